@@ -1,0 +1,23 @@
+"""The penalty `g - h`."""
+
+from .problem.custom import Custom
+from .problem.groups import GroupLasso, GroupMCP, GroupSCAD
+from .problem.penalties import L1, MCP, SCAD, CappedL1, L1Minus, L1MinusL2, LogSum, TopK
+from .problem.variation import TotalVariation, TotalVariationMCP
+
+__all__ = [
+    "CappedL1",
+    "Custom",
+    "GroupLasso",
+    "GroupMCP",
+    "GroupSCAD",
+    "L1",
+    "L1Minus",
+    "L1MinusL2",
+    "LogSum",
+    "MCP",
+    "SCAD",
+    "TopK",
+    "TotalVariation",
+    "TotalVariationMCP",
+]

@@ -1,0 +1,110 @@
+"""Convex sets: part of `g`, and the set `Y` onto which extrapolated points are projected."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .checks import as_tree, require
+from .layout import Layout
+from .module import Array, Module, PyTree, is_traced, static
+
+
+class Constraint(Module):
+    """A closed convex set."""
+
+    def bind(self, layout: Layout) -> Self:
+        """The constraint on the flat vector."""
+        return self
+
+    def project(self, v: Array, step: Array = 1.0) -> Array:
+        """The nearest point of the set in the metric `diag(1 / step)`."""
+        raise NotImplementedError
+
+
+class Box(Constraint):
+    """`lower <= x <= upper`. Each bound is a number, an array or a pytree like x, and may be infinite.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from jaxdca import constraints
+        >>> constraints.Box(0, 1).project(jnp.array([-2.0, 0.5, 3.0])).tolist()
+        [0.0, 0.5, 1.0]
+    """
+
+    lower: PyTree = -np.inf
+    upper: PyTree = np.inf
+    uniform: bool = static(default=False, init=False, repr=False)  # one pair for all penalised entries
+
+    def __post_init__(self) -> None:
+        lower = as_tree(-np.inf if self.lower is None else self.lower, "lower")
+        upper = as_tree(np.inf if self.upper is None else self.upper, "upper")
+        self._set(lower=lower, upper=upper)
+        require(lower, "lower", lambda bound: bound < np.inf, "a number or -inf")
+        require(upper, "upper", lambda bound: bound > -np.inf, "a number or inf")
+        if hasattr(lower, "shape") and hasattr(upper, "shape") and not is_traced(self):
+            require(
+                np.asarray(upper) - np.asarray(lower), "(upper - lower)", lambda d: d >= 0, "non-negative"
+            )
+
+    def bind(self, layout: Layout) -> Self:
+        def is_uniform(bound: PyTree) -> bool:
+            if hasattr(bound, "shape"):
+                return not bound.shape
+            return len(layout.penalised) == 1 and not jax.tree.leaves(bound)[layout.penalised[0]].shape
+
+        lower = layout.spread(self.lower, "lower", everywhere=True)
+        upper = layout.spread(self.upper, "upper", everywhere=True)
+        return self.replace(
+            lower=jnp.where(lower > upper, jnp.nan, lower),  # traced bounds that cross: report, do not solve
+            upper=upper,
+            uniform=is_uniform(self.lower) and is_uniform(self.upper),
+        )
+
+    def part(self, where: slice) -> Self:
+        return self.replace(lower=self.lower[where], upper=self.upper[where])
+
+    def project(self, v: Array, step: Array = 1.0) -> Array:
+        # Not `jnp.clip`, whose derivative on a bound is one half.
+        return jnp.where(v > self.lower, jnp.where(v >= self.upper, self.upper, v), self._floor(v))
+
+    def _floor(self, v: Array) -> Array:
+        return jnp.where(jnp.isnan(v), v, self.lower)
+
+    def feasible_part(self, x: Array, gradient: Array) -> Array:
+        """`gradient` without the entries whose descent direction leaves the box."""
+        blocked = ((x <= self.lower) & (gradient > 0)) | ((x >= self.upper) & (gradient < 0))
+        return jnp.where(blocked, 0, gradient)
+
+
+class NonNegative(Box):
+    """`x >= 0`."""
+
+    def __init__(self) -> None:
+        self._set(lower=0.0, upper=np.inf, uniform=False)
+
+    def __repr__(self) -> str:
+        return "NonNegative()"
+
+
+class Simplex(Constraint):
+    """`x >= 0` and `sum(x) = 1`, over all entries of x."""
+
+    def project(self, v: Array, step: Array = 1.0) -> Array:
+        step = jnp.broadcast_to(jnp.asarray(step, v.dtype), v.shape)
+        knots = jax.lax.stop_gradient(v / step)
+        order = jnp.argsort(-knots)
+        shifts = (jnp.cumsum(v[order]) - 1) / jnp.cumsum(step[order])
+        last = jnp.maximum(jnp.sum(knots[order] > shifts) - 1, 0)
+        active = ~(knots < knots[order[last]])
+        x = jnp.where(active, v, 0)
+        for _ in range(2):  # the second pass removes the rounding error that a large `v` leaves
+            x = x - jnp.where(active, step, 0) * (jnp.sum(x) - 1) / jnp.sum(jnp.where(active, step, 0))
+        return jnp.where(x < 0, 0, x)
+
+    def violation(self, x: Array, gradient: Array, weight: Array) -> Array:
+        """What is left of `gradient` after the multipliers of the simplex have taken their part."""
+        weight = jnp.where(x > 0, weight, 0)
+        rest = gradient - jnp.sum(weight * gradient) / jnp.sum(weight)
+        return jnp.where(x > 0, rest, jnp.minimum(rest, 0))

@@ -1,0 +1,199 @@
+"""Penalties on the Euclidean norms of groups of entries."""
+
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from . import shapes
+from .checks import as_float, require
+from .constraints import Box, Constraint, NonNegative
+from .layout import Layout
+from .module import Array, PyTree, is_traced
+from .penalty import Penalty
+
+
+class GroupLasso(Penalty):
+    """`lam sum_G weight_G ||x_G||_2`.
+
+    Attributes:
+        groups: One label per entry of x (per row, if x is a matrix). Groups need not be contiguous. Traced
+            labels must be integers from 0 up.
+        weights: One per group, in the order of the sorted labels; by default the square root of the
+            group's size. A `factor` must be the same throughout a group.
+
+    Examples:
+        >>> from jaxdca import penalties
+        >>> float(penalties.GroupLasso(1.0, groups=["a", "a", "b"], weights=[1, 1])([3.0, 4.0, -2.0]))
+        7.0
+    """
+
+    groups: Array = None
+    weights: Array = None
+
+    convex: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.groups is None or np.ndim(self.groups) == 0:
+            raise ValueError("groups is required: one label for each entry of x")
+        weights = None if self.weights is None else as_float(self.weights, "weights")
+        require(weights, "weights", lambda w: (w >= 0) & np.isfinite(w), "finite and non-negative")
+        if not is_traced(self.groups):
+            labels, ids = np.unique(np.asarray(self.groups), return_inverse=True)
+            if weights is not None and weights.shape != labels.shape:
+                raise ValueError(f"weights has shape {weights.shape}, but there are {len(labels)} groups")
+            self._set(groups=ids.reshape(np.shape(self.groups)).astype(np.int32))
+            self.check_factor(self.factor)
+        # From here on everything has one value per entry, which a working set can slice.
+        self._set(
+            weights=None
+            if weights is None
+            else (jnp.asarray(weights) if is_traced(self) else weights)[self.groups]
+        )
+
+    def check_factor(self, factor: Any) -> None:
+        """Refuse factors that differ inside a group."""
+        if hasattr(factor, "shape") and factor.shape == self.groups.shape and not is_traced(factor):
+            ids, factor = np.ravel(self.groups), np.ravel(factor)
+            if np.any(factor[np.unique(ids, return_index=True)[1]][ids] != factor):
+                raise ValueError("the penalty factor must be the same for every entry of a group")
+
+    def bind(self, layout: Layout) -> Self:
+        def per_entry(values: Array) -> Array:
+            if values.size == layout.n_penalised:
+                return values.ravel()
+            shape = layout.shapes[layout.penalised[0]]
+            if len(layout.penalised) > 1 or values.shape != shape[:1]:
+                raise ValueError(f"groups has {values.size} labels, but x has {layout.n_penalised} entries")
+            return jnp.repeat(values, layout.n_penalised // values.size)
+
+        weights = None if self.weights is None else per_entry(self.weights)
+        return super().bind(layout).replace(groups=per_entry(self.groups), weights=weights)
+
+    def take(self, entries: np.ndarray) -> Self:
+        ids = np.unique(np.where(entries < 0, -1, self.groups[entries]), return_inverse=True)[1]
+        return self.replace(
+            groups=ids.astype(np.int32),
+            weights=None if self.weights is None else self.weights[entries],
+            factor=None if self.factor is None else self.factor[entries],
+        )
+
+    def entry_lams(self, gradient: np.ndarray) -> np.ndarray:
+        weights = np.sqrt(np.bincount(self.groups))[self.groups] if self.weights is None else self.weights
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(
+                weights > 0, np.sqrt(np.bincount(self.groups, gradient**2))[self.groups] / weights, np.inf
+            )
+
+    def companions(self, chosen: np.ndarray) -> np.ndarray:
+        return np.bincount(self.groups, chosen)[self.groups] > 0
+
+    def _total(self, values: Array) -> Array:
+        """For each entry, the sum of `values` over its group."""
+        return jax.ops.segment_sum(values, self.groups, len(values))[self.groups]
+
+    def _count(self, x: Array) -> Array:
+        return self._total(jnp.ones_like(x))
+
+    def _norm(self, x: Array) -> Array:
+        return shapes.safe_sqrt(self._total(x**2))
+
+    def group_level(self, x: Array) -> Array:
+        """For each entry, the slope at 0 of its group's penalty."""
+        weights = jnp.sqrt(self._count(x)) if self.weights is None else self.weights
+        if self.factor is None:
+            return self.level * weights
+        return self._total(self.level) / self._count(x) * weights
+
+    def g(self, x: Array) -> Array:
+        return jnp.sum(self.group_level(x) * self._norm(x) / self._count(x) + self.ridge * x**2 / 2)
+
+    def prox(self, v: Array, step: Array) -> Array:
+        """`x = v r / (r + cut)`, where the group's norm `r` solves `||v / (r + cut)|| = 1`."""
+        v, step = self.without_ridge(v, step)
+        cut = step * self.group_level(v)
+        free = ~(self._total(cut) > 0)
+        cut = jnp.where(free, 1, cut)
+        dead = self._total((v / cut) ** 2) <= 1
+        w = jnp.where(dead | free, 2 * cut, v)  # harmless values where the root is not needed
+
+        def newton(r: Array, w: Array, cut: Array) -> Array:
+            # 1 / ||w / (r + cut)|| is concave and nearly linear in r, so the steps rise to the root.
+            share = (w / (r + cut)) ** 2
+            total = self._total(share)
+            return r + (jnp.sqrt(total) - 1) / self._total(share / total / (r + cut))
+
+        def search(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            new = newton(carry[0], *known)
+            return new, jnp.any(new - carry[0] > 1e-3 * (new + known[1])), carry[2] + 1
+
+        known = lax.stop_gradient((w, cut))
+        low = jnp.maximum(self._norm(known[0]) - self._total(known[1]), 0)
+        r = lax.while_loop(lambda c: c[1] & (c[2] < 50), search, (low, jnp.array(True), jnp.int32(0)))[0]
+        for _ in range(3):  # to full precision, and differentiable
+            r = newton(r, w, cut)
+        return jnp.where(free, v, jnp.where(dead, 0, v * r / (r + cut)))
+
+    def accepts(self, constraint: Constraint) -> bool:
+        return isinstance(constraint, NonNegative)
+
+    def prox_within(
+        self, v: Array, step: Array, box: Box | None, dual: PyTree, accuracy: Array
+    ) -> tuple[Array, PyTree]:
+        return self.prox(v if box is None else box.project(v), step), dual
+
+    def violation(self, x: Array, gradient: Array, box: Box | None, step: Array, dual: PyTree) -> Array:
+        gradient = gradient + self.ridge * x
+        gradient = gradient if box is None else box.feasible_part(x, gradient)
+        level, norm, pull = self.group_level(x), self._norm(x), self._norm(gradient)
+        at_zero = jnp.where(pull <= level, 0, gradient * (1 - level / pull))
+        return jnp.where(norm == 0, at_zero, gradient + level * x / norm)
+
+    def piece(self, x: Array) -> Array:
+        level = self.group_level(x)
+        return jnp.where(level > 0, shapes.knots_passed(self._norm(x), *self.knots(level)), 0)
+
+    def knots(self, level: Array) -> tuple[Array, ...]:
+        """The norms at which `h` is not twice differentiable."""
+        return ()
+
+
+class GroupMCP(GroupLasso):
+    """MCP of each group's norm, at the strength `lam weight_G`. See `GroupLasso`."""
+
+    gamma: Array = 3.0
+
+    convex: ClassVar[bool] = False
+    smooth_h: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._gamma_above(1)
+
+    def h(self, x: Array) -> Array:
+        return jnp.sum(shapes.mcp(self._norm(x), self.group_level(x), self.gamma) / self._count(x))
+
+    def knots(self, level: Array) -> tuple[Array, ...]:
+        return (self.gamma * level,)
+
+
+class GroupSCAD(GroupLasso):
+    """SCAD of each group's norm, at the strength `lam weight_G`. See `GroupLasso`."""
+
+    gamma: Array = 3.7
+
+    convex: ClassVar[bool] = False
+    smooth_h: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._gamma_above(2)
+
+    def h(self, x: Array) -> Array:
+        return jnp.sum(shapes.scad(self._norm(x), self.group_level(x), self.gamma) / self._count(x))
+
+    def knots(self, level: Array) -> tuple[Array, ...]:
+        return level, self.gamma * level

@@ -1,0 +1,72 @@
+"""The base of every loss, penalty, solver and result: a frozen dataclass that is a pytree."""
+
+import dataclasses
+from typing import Any, Self, dataclass_transform
+
+import jax
+import numpy as np
+
+# Fields hold Python numbers, NumPy arrays, JAX arrays or tracers, whichever the caller has.
+Array = Any
+PyTree = Any
+
+
+def static(**kwargs: Any) -> Any:
+    """Declare a field that belongs to the compiled program rather than to its inputs."""
+    return dataclasses.field(metadata={"static": True}, **kwargs)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static))
+class Module:
+    """Subclasses become frozen dataclasses and pytrees.
+
+    `__post_init__` runs for the user's call alone. JAX rebuilds pytrees with tracers and placeholders as
+    leaves, so unflattening and `replace` go around it.
+    """
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        fixed = [f.name for f in fields if f.metadata.get("static")]
+        traced = [f.name for f in fields if not f.metadata.get("static")]
+
+        def flatten(self: Module) -> tuple[list[Any], tuple[Any, ...]]:
+            return [getattr(self, n) for n in traced], tuple(getattr(self, n) for n in fixed)
+
+        def flatten_with_keys(self: Module) -> tuple[list[Any], tuple[Any, ...]]:
+            leaves, aux = flatten(self)
+            return list(zip(map(jax.tree_util.GetAttrKey, traced), leaves, strict=True)), aux
+
+        def unflatten(aux: Any, leaves: Any) -> Module:
+            new = object.__new__(cls)
+            new.__dict__.update(zip(fixed + traced, (*aux, *leaves), strict=True))
+            return new
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with some fields changed. The new values are not validated."""
+        new = object.__new__(type(self))
+        new.__dict__.update(self.__dict__, **changes)
+        return new
+
+    def _set(self, **values: Any) -> None:
+        """Normalise fields from `__post_init__`."""
+        self.__dict__.update(values)
+
+    def __repr__(self) -> str:
+        fields = [f for f in dataclasses.fields(self) if f.repr]  # type: ignore[arg-type]
+        shown = [(f.name, getattr(self, f.name), f.default) for f in sorted(fields, key=lambda f: f.kw_only)]
+        parts = [f"{name}={_brief(value)}" for name, value, default in shown if value is not default]
+        return f"{type(self).__name__}({', '.join(parts)})"
+
+
+def _brief(value: Any) -> str:
+    if not isinstance(value, np.ndarray | jax.Array):
+        return repr(value)
+    return f"{value.dtype}{list(value.shape)}" if value.ndim or is_traced(value) else f"{value:.6g}"
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether any value in `tree` is unknown until the program runs."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

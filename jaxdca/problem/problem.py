@@ -1,0 +1,164 @@
+"""A loss, a penalty and a constraint joined into one problem on a flat vector."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+
+from .constraints import Box, Constraint, Simplex
+from .lanes import when
+from .layout import Layout
+from .loss import Loss
+from .module import Array, Module, PyTree, static
+from .penalty import Penalty
+
+
+class Point(Module):
+    """A vector `x`, its image `z` under the loss's linear part, and the loss's value and slope there."""
+
+    x: Array
+    z: Array
+    f: Array
+    slope: PyTree
+
+
+class Problem(Module):
+    """Minimise `f + g - h`. The penalty sees the head of the vector; skipped leaves form its tail."""
+
+    loss: Any
+    penalty: Any
+    constraint: Any
+    held: Array | None  # entries that an infinite factor holds at 0
+    layout: Layout = static()
+
+    @classmethod
+    def of(cls, loss: Loss, penalty: Penalty, constraint: Constraint | None, layout: Layout) -> Self:
+        penalty, held = penalty.bind(layout), None
+        # Traced parameters cannot be refused, so a negative one must show in the status.
+        penalty = penalty.replace(lam=jnp.where(penalty.lam < 0, jnp.nan, penalty.lam))
+        if penalty.factor is not None:
+            held = penalty.factor == jnp.inf
+            factor = jnp.where(penalty.factor < 0, jnp.nan, penalty.factor)
+            penalty = penalty.replace(factor=jnp.where(held, 0, factor))
+        if constraint is not None:
+            constraint = constraint.bind(layout)
+            penalty.check_constraint(constraint)
+        return cls(loss, penalty, constraint, held, layout)
+
+    # The smooth part
+
+    def image(self, x: Array) -> Array:
+        return self.loss.image(self.layout.unflatten(x))
+
+    def point(self, x: Array, z: Array = None) -> Point:
+        z = self.image(x) if z is None else z
+        return Point(x, z, *self.loss.evaluate(self.layout.unflatten(x), z))
+
+    def gradient(self, point: Point) -> Array:
+        return self.layout.flatten(self.loss.pullback(point.slope))
+
+    def hessian_times(self, x: Array, v: Array) -> Array:
+        # Reverse over reverse: it also works on functions that define only a VJP.
+        return jax.vjp(lambda x: self.gradient(self.point(x)), x)[1](v)[0]
+
+    def bregman(self, x: Point, y: Point, gradient: Array) -> Array:
+        """`f(x) - f(y) - <gradient, x - y>`, for the gradient at y, without cancellation.
+
+        The trapezoidal rule keeps its digits when the direct formula has lost them. By convexity the true
+        value lies between 0 and twice the rule's.
+        """
+        dz, dslope = jax.tree.map(jnp.subtract, (x.z, x.slope), (y.z, y.slope))
+        rule = self.loss.secant(self.layout.unflatten(x.x - y.x), dz, dslope) / 2
+        if self.loss.quadratic:
+            return rule
+        direct = x.f - y.f - jnp.sum(gradient * (x.x - y.x))
+        reliable = rule > 1000 * jnp.finfo(rule.dtype).eps * (abs(x.f) + abs(y.f))
+        return jnp.where(reliable & (direct >= 0) & (direct <= 2 * rule), direct, rule)
+
+    def extrapolate(self, last: Point, before: Point, beta: Array, step: Array) -> Point:
+        """The point `last + beta (last - before)`, projected. It costs a product only if that moves it."""
+        y, z = jax.tree.map(lambda a, b: a + beta * (a - b), (last.x, last.z), (before.x, before.z))
+        if self.constraint is None:
+            return self.point(y, z)
+        moved = jnp.any(y < 0 if isinstance(self.constraint, Simplex) else self.constraint.project(y) != y)
+        y = jnp.where(moved, self.project(y, step), y)
+        return self.point(y, None if z is None else when(moved, lambda: self.image(y), z))
+
+    # The nonsmooth part
+
+    def head(self, vector: Array) -> Array:
+        return vector[: self.layout.n_penalised]
+
+    def tail(self, vector: Array) -> Array:
+        return vector[self.layout.n_penalised :]
+
+    def _boxes(self) -> tuple[Box | None, Box | None]:
+        if not isinstance(self.constraint, Box):
+            return None, None
+        n = self.layout.n_penalised
+        return self.constraint.part(slice(n)), self.constraint.part(slice(n, None))
+
+    def _hold(self, vector: Array, value: float = 0.0) -> Array:
+        if self.held is None:
+            return vector
+        return jnp.concatenate([jnp.where(self.held, value, self.head(vector)), self.tail(vector)])
+
+    def _padded(self, head: Array, like: Array) -> Array:
+        return jnp.concatenate(
+            [jnp.broadcast_to(head, self.head(like).shape), jnp.zeros_like(self.tail(like))]
+        )
+
+    def g_and_h(self, x: Array) -> tuple[Array, Array]:
+        return self.penalty.g(self.head(x)), self.penalty.h(self.head(x))
+
+    def objective(self, point: Point) -> Array:
+        g, h = self.g_and_h(point.x)
+        return point.f + (g - h)
+
+    def project(self, v: Array, step: Array = 1.0) -> Array:
+        """The nearest feasible point in the metric `diag(1 / step)`."""
+        if isinstance(self.constraint, Simplex):
+            return self.constraint.project(self._hold(v, -jnp.inf), step)
+        return self._hold(v if self.constraint is None else self.constraint.project(v))
+
+    def subgradient(self, x: Array, gradient: Array) -> Array:
+        """A subgradient of `h`, chosen at a kink so that the objective can fall."""
+        if self.penalty.convex:
+            return jnp.zeros_like(x)
+        if isinstance(self.constraint, Box):
+            gradient = self.constraint.feasible_part(x, gradient)
+        elif isinstance(self.constraint, Simplex):
+            pull = gradient - jnp.sum(x * gradient)
+            gradient = jnp.where(x > 0, pull, jnp.minimum(pull, 0) - jnp.finfo(x.dtype).tiny)
+        return self._padded(self.penalty.subgradient(self.head(x), self.head(gradient)), x)
+
+    def prox(self, v: Array, step: Array, dual: PyTree, accuracy: Array) -> tuple[Array, PyTree]:
+        """The prox of `g` and the constraint together. Only an inexact one uses `dual` and `accuracy`."""
+        if isinstance(self.constraint, Simplex):  # there |x| = x, so g is linear but for its ridge
+            shrink = 1 + step * self._padded(self.penalty.ridge, v)
+            return self.project(
+                (v - step * self._padded(self.penalty.level, v)) / shrink, step / shrink
+            ), dual
+        box, tail_box = self._boxes()
+        head, dual = self.penalty.prox_within(self.head(v), self.head(step), box, dual, accuracy)
+        tail = self.tail(v) if tail_box is None else tail_box.project(self.tail(v))
+        return self._hold(jnp.concatenate([head, tail])), dual
+
+    def violation(self, x: Array, gradient: Array, step: Array, dual: PyTree) -> Array:
+        """How far each entry is from `0 in gradient + dg(x) - dh(x)`."""
+        force = gradient - self.subgradient(x, gradient)
+        if isinstance(self.constraint, Simplex):
+            force += self._padded(self.penalty.level + self.penalty.ridge * self.head(x), x)
+            return self._hold(self.constraint.violation(x, force, step))
+        box, tail_box = self._boxes()
+        head = self.penalty.violation(self.head(x), self.head(force), box, self.head(step), dual)
+        tail = (
+            self.tail(force) if tail_box is None else tail_box.feasible_part(self.tail(x), self.tail(force))
+        )
+        return self._hold(jnp.concatenate([head, tail]))
+
+    def piece(self, x: Array) -> tuple[Array, ...]:
+        """Labels of the smooth piece of the problem that x lies on."""
+        if isinstance(self.constraint, Box):
+            return self.penalty.piece(self.head(x)), x <= self.constraint.lower, x >= self.constraint.upper
+        return (self.penalty.piece(self.head(x)), *([] if self.constraint is None else [x > 0]))
