@@ -1,0 +1,5 @@
+"""Diagonal metrics for `solvers.SPDCAe`."""
+
+from .solver.metrics import AdaGrad, Curvature, Identity, SplitGradient
+
+__all__ = ["AdaGrad", "Curvature", "Identity", "SplitGradient"]

@@ -1,0 +1,43 @@
+"""Sharing the lambdas of a path among devices."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from ..problem.module import Array, is_traced
+from .result import Solution
+
+
+def mesh_of(lams: Array) -> Mesh | None:
+    """The mesh that `lams` is spread over, if it is."""
+    sharding = None if is_traced(lams) else getattr(lams, "sharding", None)
+    spread = isinstance(sharding, NamedSharding) and not sharding.is_fully_replicated
+    return sharding.mesh if spread else None  # type: ignore[union-attr, return-value]
+
+
+def over_devices(
+    path: Callable[..., Solution], task: Any, lams: Array, batch_size: int | None, mesh: Mesh
+) -> Solution:
+    """Run `path(task, lams, batch_size)` with each device of `mesh` taking a share of `lams`."""
+    return _over_devices(path, task, lams, batch_size, mesh)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 3, 4))
+def _over_devices(
+    path: Callable[..., Solution], task: Any, lams: Array, batch_size: int | None, mesh: Mesh
+) -> Solution:
+    shares = PartitionSpec(mesh.axis_names)
+    # Each device runs a loop of its own, so none waits for another and nothing is communicated.
+    run = jax.shard_map(
+        lambda task, lams: path(task, lams, batch_size),
+        mesh=mesh,
+        in_specs=(PartitionSpec(), shares),
+        out_specs=shares,
+        check_vma=False,
+    )
+    solutions = run(task, jnp.pad(lams, (0, -len(lams) % mesh.size), mode="edge"))
+    return jax.tree.map(lambda field: field[: len(lams)], solutions)

@@ -1,0 +1,209 @@
+"""`solve` and `solve_path`: the traceable level."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..problem import checks
+from ..problem.constraints import Constraint
+from ..problem.layout import Layout
+from ..problem.loss import Function, Loss
+from ..problem.module import Array, Module, PyTree, is_traced, static
+from ..problem.penalties import L1
+from ..problem.penalty import Penalty
+from ..problem.problem import Problem
+from .devices import mesh_of, over_devices
+from .implicit import differentiable_solve
+from .result import Solution, Status
+from .spdcae import SPDCAe
+from .state import Solver
+
+
+def solve(
+    loss: Any,
+    penalty: Penalty | None = None,
+    x0: PyTree = None,
+    *,
+    constraint: Constraint | None = None,
+    solver: Solver | None = None,
+    tol: Array | None = None,
+    max_iter: Array = 10_000,
+    history: bool = False,
+) -> Solution:
+    """Find a critical point of `loss(x) + penalty(x)` within `constraint`.
+
+    It works under `jit`, `vmap` and `grad`, in the dtype of its input. Trouble with values shows in the
+    result's `status`, not as an exception.
+
+    Args:
+        loss: An object from `losses`, or any smooth convex function from a pytree to a scalar.
+        penalty: An object from `penalties`; none by default.
+        x0: The start, which is projected onto the constraint. Optional with a loss object.
+        constraint: An object from `constraints`.
+        solver: An object from `solvers`; `SPDCAe()` by default.
+        tol: The residual to reach: by default 1e-8 in float64 and 1e-5 in float32.
+        max_iter: The iteration limit. With `history` it must not be traced.
+        history: Whether to record every iteration.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxdca
+        >>> from jaxdca import losses, penalties
+        >>> sol = jaxdca.solve(losses.Squared(np.eye(2), [4.0, 0.2]), penalties.MCP(0.5))
+        >>> bool(sol.converged), [round(x, 3) for x in sol.x.tolist()]
+        (True, [4.0, 0.0])
+    """
+    return _solve(Task.of(loss, penalty, x0, constraint, solver, tol, max_iter, history))
+
+
+def solve_path(
+    loss: Any,
+    penalty: Penalty,
+    lams: Array,
+    x0: PyTree = None,
+    *,
+    batch_size: int | None = None,
+    constraint: Constraint | None = None,
+    solver: Solver | None = None,
+    tol: Array | None = None,
+    max_iter: Array = 10_000,
+    history: bool = False,
+    mesh: jax.sharding.Mesh | None = None,
+) -> Solution:
+    """Solve for each of `lams` in place of the penalty's `lam`. The other arguments are those of `solve`.
+
+    Args:
+        loss: As in `solve`.
+        penalty: Its `lam` is ignored.
+        lams: The strengths. Every field of the result gains a leading axis in this order.
+        x0: As in `solve`.
+        batch_size: `None` solves all lambdas in one `vmap`, each from `x0`. A number solves that many at
+            a time, from large to small, each batch starting from the last solution of the one before.
+        mesh: Share the lambdas among the devices of this mesh, which then work without communicating.
+            By default, the mesh that `lams` is already sharded over, if any.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxdca
+        >>> from jaxdca import losses, penalties
+        >>> sols = jaxdca.solve_path(losses.Squared(np.eye(2), [4.0, 1.0]), penalties.L1(), [1.0, 0.25])
+        >>> (sols.x != 0).sum(axis=1).tolist()
+        [1, 2]
+    """
+    if penalty is None:
+        raise TypeError("solve_path needs a penalty, whose lam it replaces")
+    lams = checks.as_float(lams, "lams")
+    if lams.ndim != 1 or not lams.size:
+        raise ValueError(f"lams must be a 1-D array with at least one value, but has shape {lams.shape}")
+    checks.require(lams, "lams", lambda lams: ~(lams < 0), "non-negative")
+    if batch_size is not None:
+        batch_size = int(checks.as_count(batch_size, "batch_size"))
+    task = Task.of(loss, penalty, x0, constraint, solver, tol, max_iter, history)
+    task.require_memory(len(lams), min(batch_size or len(lams), len(lams)))
+    lams = checks.cast(lams, task.tol.dtype)
+    if mesh is None and (mesh := mesh_of(lams)) is None:
+        return _solve_path(task, lams, batch_size)
+    return over_devices(_solve_path, task, lams, batch_size, mesh)
+
+
+class Task(Module):
+    """The arguments of `solve`, checked, with one dtype, and ready to pass through `jit`."""
+
+    loss: Loss
+    penalty: Penalty
+    x0: PyTree
+    constraint: Constraint | None
+    solver: Solver
+    tol: Array
+    max_iter: Array
+    history: int | None = static()
+
+    @staticmethod
+    def of(
+        loss: Any,
+        penalty: Any,
+        x0: PyTree,
+        constraint: Any,
+        solver: Any,
+        tol: Any,
+        max_iter: Any,
+        history: bool,
+    ) -> "Task":
+        penalty, solver = L1(0.0) if penalty is None else penalty, SPDCAe() if solver is None else solver
+        for name, value, kind, example in (
+            ("penalty", penalty, Penalty, "penalties.MCP(0.1)"),
+            ("constraint", constraint, Constraint | None, "constraints.NonNegative()"),
+            ("solver", solver, Solver, "solvers.SPDCAe()"),
+        ):
+            if not isinstance(value, kind):
+                raise TypeError(f"{name} must be an object such as {example}, not {value!r}")
+
+        is_object = isinstance(loss, Loss)
+        x0 = checks.as_tree((loss if is_object else Loss()).start() if x0 is None else x0, "x0")
+        dtype = checks.working_dtype(x0, loss if is_object else None)
+        x0 = checks.cast(x0, dtype)
+        loss = loss.bind(x0) if is_object else Function.of(loss, x0)
+        penalty = penalty.trace(Layout.of(x0, penalty.skip), x0)
+
+        tol = checks.as_scalar((1e-8 if dtype == np.float64 else 1e-5) if tol is None else tol, "tol")
+        checks.require(tol, "tol", lambda tol: tol >= 0, "non-negative")
+        max_iter = checks.as_count(max_iter, "max_iter", least=0)
+        if history and is_traced(max_iter):
+            raise ValueError("history=True needs a max_iter that is not traced: it is the history's length")
+        task = Task(loss, penalty, x0, constraint, solver, tol, max_iter, int(max_iter) if history else None)
+        task = checks.cast(task, dtype)
+        task.require_memory(1, 1)
+        return task
+
+    def require_memory(self, n_results: int, n_lanes: int) -> None:
+        n = sum(leaf.size for leaf in jax.tree.leaves(self.x0))
+        rows = getattr(getattr(self.loss, "b", None), "size", 0)
+        numbers = n_results * (n + 2 * (self.history or 0)) + n_lanes * 8 * (n + rows)
+        remedy = "lower max_iter or drop the history" if self.history else "use fewer lambdas or a batch_size"
+        if jax.process_count() == 1:
+            checks.require_memory(numbers * self.tol.dtype.itemsize, "this solve", remedy)
+
+    def problem(self) -> tuple[Problem, Array]:
+        """The problem on a flat vector, and the start."""
+        layout = Layout.of(self.x0, self.penalty.skip)
+        return Problem.of(self.loss, self.penalty, self.constraint, layout), layout.flatten(self.x0)
+
+    def at(self, lam: Array, x0: PyTree) -> "Task":
+        return self.replace(penalty=self.penalty.replace(lam=lam), x0=x0)
+
+
+@jax.jit
+def _solve(task: Task) -> Solution:
+    problem, x0 = task.problem()
+    solution = differentiable_solve(problem, task.solver, x0, task.tol, task.max_iter, task.history)
+    return solution.replace(x=problem.layout.unflatten(solution.x))
+
+
+@functools.partial(jax.jit, static_argnames="batch_size")
+def _solve_path(task: Task, lams: Array, batch_size: int | None) -> Solution:
+    def solve_batch(lams: Array, x0: PyTree) -> Solution:
+        return jax.vmap(lambda lam: _solve(task.at(lam, x0)))(lams)
+
+    if batch_size is None or batch_size >= len(lams):
+        return solve_batch(lams, task.x0)
+
+    def follow(x0: PyTree, lams: Array) -> tuple[PyTree, Solution]:
+        solutions = solve_batch(lams, x0)
+        return lax.stop_gradient(warm_start(solutions, x0)), solutions
+
+    order = jnp.argsort(-lams)
+    padded = jnp.pad(lams[order], (0, -len(lams) % batch_size), mode="edge")
+    batches = lax.scan(follow, task.x0, padded.reshape(-1, batch_size))[1]
+    places = jnp.argsort(order)
+    return jax.tree.map(lambda field: field[places // batch_size, places % batch_size], batches)
+
+
+def warm_start(solutions: Solution, x0: PyTree) -> PyTree:
+    """The last solution of a batch that is fit to start from, or else `x0`."""
+    usable = solutions.status <= int(Status.STALLED)
+    last = jnp.max(jnp.where(usable, jnp.arange(len(usable)), 0))
+    return jax.tree.map(lambda x, old: jnp.where(usable[last], x[last], old), solutions.x, x0)

@@ -1,0 +1,144 @@
+"""SPDCAe: Algorithm 1 of You and Niu, the one iteration behind every level of the library."""
+
+from dataclasses import field
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import lax
+
+from ..problem.lanes import select
+from ..problem.module import Array, Module, PyTree, static
+from ..problem.problem import Point, Problem
+from .metrics import Curvature, Metric, MetricState, SplitGradient
+from .momentum import Momentum, Restart
+from .state import Solver, State
+from .steps import Backtracking, StepRule
+
+_MAX_TRIALS = 500
+
+
+class Trial(Module):
+    """One pass through the inner loop, and what to try next if it was not accepted."""
+
+    y: Array
+    x: Point
+    objective: Array
+    theta: Array
+    metric: MetricState
+    dual: PyTree
+    accepted: Array
+    L: Array
+    extrapolate: Array
+    count: Array
+
+
+class SPDCAe(Solver):
+    """The scaled proximal DC algorithm with extrapolation and backtracking.
+
+    Attributes:
+        metric: The diagonal metric. By default `Curvature()`, or `SplitGradient()` for the
+            Kullback-Leibler loss.
+        step: `Backtracking(...)` or `FixedStep(...)`.
+        momentum: `Restart(...)` or `Contract(...)`.
+        lookahead: Linearise a smooth `h` at `y^k` rather than at `x^(k-1)`. A trial that then raises the
+            objective is repeated without extrapolation, which is a step of the paper's method.
+
+    Examples:
+        >>> from jaxdca import metrics, solvers
+        >>> monotone = solvers.SPDCAe(metrics.AdaGrad(), step=solvers.Backtracking(shrink=1.0))
+    """
+
+    metric: Any = None
+    step: StepRule = field(default_factory=Backtracking)
+    momentum: Momentum = field(default_factory=Restart)
+    lookahead: bool = static(default=True)
+
+    def iterate(self, problem: Problem, state: State, running: Array) -> State:
+        k, last = state.k + 1, state.point
+        metric = self.metric.refresh(state.metric, problem, last, k, running)
+        lookahead = self.lookahead and problem.penalty.smooth_h
+
+        def attempt(trial: Trial) -> Trial:
+            L = trial.L
+            theta, beta = self.momentum.weights(
+                jnp.where(trial.extrapolate, state.theta, 0), self.step.growth(L, state.L)
+            )
+            y = problem.extrapolate(last, state.previous, beta, 1 / metric.diagonal)
+            gradient = problem.gradient(y)
+            subgradient = problem.subgradient(y.x if lookahead else last.x, gradient)
+            updated = self.metric.update(metric, y.x, gradient, k)
+            step = 1 / (L * updated.diagonal)
+            x, dual = problem.prox(y.x - step * (gradient - subgradient), step, state.dual, state.accuracy)
+            x = problem.point(x)
+
+            objective = problem.objective(x)
+            needed = _needed(problem, x, y, gradient, updated.diagonal) if self.step.backtracks else L
+            descends = jnp.isfinite(objective) & (needed <= L)
+            # Extrapolation is at fault, not the step, if y left the domain or looking ahead went uphill.
+            overshot = (beta > 0) & (~jnp.isfinite(y.f) | (lookahead & descends & _rose(state, x, objective)))
+            L = jnp.where(descends | overshot, L, self.step.raised(L, needed))
+            accepted, extrapolate = descends & ~overshot, trial.extrapolate & ~overshot
+            return Trial(y.x, x, objective, theta, updated, dual, accepted, L, extrapolate, trial.count + 1)
+
+        def rejected(trial: Trial) -> Array:
+            limit = _MAX_TRIALS if self.step.backtracks else 2
+            return running & ~trial.accepted & (trial.count < limit) & jnp.isfinite(trial.L)
+
+        L, no, yes = self.step.guess(state.L, k, state.streak), jnp.array(False), jnp.array(True)
+        first = Trial(last.x, last, state.objective, state.theta, metric, state.dual, no, L, yes, k - k)
+        return self._accept(state, lax.while_loop(rejected, attempt, first), L)
+
+    def _accept(self, state: State, trial: Trial, guess: Array) -> State:
+        k, x, diagonal = state.k + 1, trial.x.x, trial.metric.diagonal
+        restart = self.momentum.restarts(k, x - state.point.x, trial.y - x, diagonal)
+        point, objective = select(trial.accepted, (trial.x, trial.objective), (state.point, state.objective))
+        return state.replace(
+            k=k,
+            n_trials=state.n_trials + trial.count,
+            point=point,
+            previous=state.point.replace(f=None, slope=None),
+            objective=objective,
+            pull=trial.L * diagonal * (trial.y - x),
+            L=jnp.where(trial.accepted, trial.L, state.L),
+            streak=jnp.where(trial.L > guess, 0, state.streak + 1),
+            theta=jnp.where(restart, 1, trial.theta),
+            metric=trial.metric,
+            dual=trial.dual,
+            failed=~trial.accepted,
+        )
+
+    def __post_init__(self) -> None:
+        for name, kind, example in (
+            ("metric", Metric | None, "metrics.Curvature()"),
+            ("step", StepRule, "solvers.Backtracking()"),
+            ("momentum", Momentum, "solvers.Restart()"),
+        ):
+            if not isinstance(getattr(self, name), kind):
+                raise TypeError(f"{name} must be an object such as {example}, not {getattr(self, name)!r}")
+
+    def resolve(self, problem: Problem) -> Self:
+        if self.metric is not None:
+            return self
+        splits = problem.constraint is not None and problem.loss.splits
+        return self.replace(metric=SplitGradient() if splits else Curvature())
+
+    def init(self, problem: Problem, point: Point, gradient: Array, curvature: Array) -> State:
+        metric = self.metric.init(problem, point, curvature)
+        diagonal = self.metric.update(metric, point.x, gradient, jnp.int32(1)).diagonal
+        return State.at(problem, point, gradient, self.step.first(problem, point, gradient, diagonal), metric)
+
+
+def _needed(problem: Problem, x: Point, y: Point, gradient: Array, diagonal: Array) -> Array:
+    """The least `L` with `f(x) <= f(y) + <gradient, x - y> + L ||x - y||_D^2 / 2`. NaN passes no test.
+
+    The distance counts the rounding error of x, so that noise in `f` cannot drive the step to zero.
+    """
+    distance = jnp.sum(diagonal * ((x.x - y.x) ** 2 + (8 * jnp.finfo(x.x.dtype).eps * x.x) ** 2))
+    gap = problem.bregman(x, y, gradient)
+    return jnp.where((distance == 0) & jnp.isfinite(gap), 0, 2 * gap / distance)
+
+
+def _rose(state: State, x: Point, objective: Array) -> Array:
+    """Whether the objective rose by more than rounding can explain."""
+    size = abs(x.f) + abs(objective) + abs(state.recent)
+    return objective > state.objective + 16 * jnp.finfo(size.dtype).eps * size

@@ -1,0 +1,126 @@
+"""Rules for `L_k`, the reciprocal of the step."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+
+from ..problem.checks import as_count, as_scalar, require
+from ..problem.module import Array, Module, static
+from ..problem.problem import Point, Problem
+from .curvature import largest_eigenvalue, positive
+
+
+class StepRule(Module):
+    """As it stands, a rule that keeps `L` where it began."""
+
+    backtracks: ClassVar[bool] = False
+
+    def first(self, problem: Problem, point: Point, gradient: Array, diagonal: Array) -> Array:
+        """`L_1`."""
+        raise NotImplementedError
+
+    def guess(self, L: Array, k: Array, streak: Array) -> Array:
+        """The first `L_k` to try, given `L_(k-1)` and the number of iterations since a rejection."""
+        return L
+
+    def growth(self, L: Array, before: Array) -> Array:
+        """The ratio `L_k / L_(k-1)` as the momentum should see it."""
+        return jnp.ones_like(L)
+
+    def raised(self, L: Array, needed: Array) -> Array:
+        """The next `L` to try after a rejected trial, which would have passed with `needed`."""
+        return L
+
+
+class FixedStep(StepRule):
+    """The step `1 / L`, never tested.
+
+    By default `L` is the largest eigenvalue of a bound on the Hessian, such as `A'A / (4 m)` for the
+    logistic loss. For a plain function it is that of the Hessian at 0 or at `x0`, whichever is larger.
+    """
+
+    L: Array | None = None
+
+    def __post_init__(self) -> None:
+        if self.L is not None:
+            self._set(L=as_scalar(self.L, "L"))
+            require(self.L, "L", lambda L: L > 0, "positive")
+
+    def first(self, problem: Problem, point: Point, gradient: Array, diagonal: Array) -> Array:
+        if self.L is not None:
+            return self.L
+        root, layout = jnp.sqrt(diagonal), problem.layout
+        if not problem.loss.opaque:
+            bound = problem.loss.hessian_bound()
+            return positive(
+                largest_eigenvalue(lambda v: layout.flatten(bound(layout.unflatten(v / root))) / root, root)
+            )
+
+        def at(x: Array) -> Array:
+            return largest_eigenvalue(lambda v: problem.hessian_times(x, v / root) / root, root)
+
+        return positive(jnp.fmax(at(point.x), at(problem.project(jnp.zeros_like(root)))))
+
+
+class Backtracking(StepRule):
+    """Raise `L_k` until the descent test holds, and let it fall again between iterations.
+
+    Attributes:
+        L: The first guess; by default the curvature along the first gradient.
+        grow: Multiplies `L_k` after a rejected trial (the paper's eta).
+        shrink: Multiplies `L_(k-1)` to give the first guess of `L_k`. 1 is monotone backtracking.
+        shrink_every: Shrink only when `k` is a multiple of this.
+        hold_every: If given, do not shrink when `k` is a multiple of this.
+        floor: A lower limit on `L_k`.
+        adaptive: After a rejection, go at once to the `L` that the trial showed to be needed; after a run
+            of accepted trials, shrink faster.
+    """
+
+    L: Array | None = None
+    grow: Array = 2.0
+    shrink: Array = 0.85
+    shrink_every: Array = 1
+    hold_every: Array | None = None
+    floor: Array = 1e-30
+    adaptive: bool = static(default=True)
+
+    backtracks: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        for name, holds, rule in (
+            ("L", lambda L: L > 0, "positive"),
+            ("grow", lambda grow: grow > 1, "greater than 1"),
+            ("shrink", lambda shrink: (shrink > 0) & (shrink <= 1), "above 0 and at most 1"),
+            ("floor", lambda floor: floor > 0, "positive"),
+        ):
+            if getattr(self, name) is not None:
+                self._set(**{name: as_scalar(getattr(self, name), name)})
+                require(getattr(self, name), name, holds, rule)
+        self._set(shrink_every=as_count(self.shrink_every, "shrink_every"))
+        if self.hold_every is not None:
+            self._set(hold_every=as_count(self.hold_every, "hold_every"))
+
+    def first(self, problem: Problem, point: Point, gradient: Array, diagonal: Array) -> Array:
+        if self.L is not None:
+            return self.L
+        d = gradient / diagonal
+        d = d / jnp.max(abs(d))
+        return positive(jnp.sum(d * problem.hessian_times(point.x, d)) / jnp.sum(d * diagonal * d))
+
+    def guess(self, L: Array, k: Array, streak: Array) -> Array:
+        due = (k > 1) & (k % self.shrink_every == 0)
+        if self.hold_every is not None:
+            due &= k % self.hold_every != 0
+        shrink = self.shrink
+        if self.adaptive:
+            shrink = jnp.where(streak < 8, shrink, shrink**4)
+        return jnp.maximum(jnp.where(due, shrink * L, L), self.floor)
+
+    def growth(self, L: Array, before: Array) -> Array:
+        return jnp.where(self.shrink < 1, L / before, 1)
+
+    def raised(self, L: Array, needed: Array) -> Array:
+        if not self.adaptive:
+            return self.grow * L
+        # After an overflow `needed` is NaN or absurd, and the cap keeps the step from collapsing.
+        return jnp.maximum(self.grow * L, jnp.fmin(needed, 30 * L))

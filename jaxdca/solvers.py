@@ -1,0 +1,22 @@
+"""The methods and their settings."""
+
+from .solver.adca import ADCA
+from .solver.momentum import Contract, Restart
+from .solver.spdcae import SPDCAe
+from .solver.steps import Backtracking, FixedStep
+from .solver.variants import FISTA, PDCA, SFBEM, SFISTA, PDCAe, paper
+
+__all__ = [
+    "ADCA",
+    "Backtracking",
+    "Contract",
+    "FISTA",
+    "FixedStep",
+    "PDCA",
+    "PDCAe",
+    "Restart",
+    "SFBEM",
+    "SFISTA",
+    "SPDCAe",
+    "paper",
+]
