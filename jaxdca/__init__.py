@@ -1,0 +1,32 @@
+"""Sparse nonconvex estimation on JAX: fast, batched and differentiable."""
+
+from . import constraints, datasets, losses, metrics, operators, penalties, solvers
+from .regression.fit import fit_path
+from .regression.path import Path
+from .regression.runtime import ConvergenceWarning, SeparationWarning
+from .regression.validation import CrossValidation, cross_validate
+from .solver.result import History, Solution, Status
+from .solver.solve import solve, solve_path
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "CrossValidation",
+    "History",
+    "Path",
+    "SeparationWarning",
+    "Solution",
+    "Status",
+    "constraints",
+    "cross_validate",
+    "datasets",
+    "fit_path",
+    "losses",
+    "metrics",
+    "operators",
+    "penalties",
+    "solve",
+    "solve_path",
+    "solvers",
+]

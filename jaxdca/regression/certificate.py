@@ -1,0 +1,66 @@
+"""What the residual of `fit_path` is measured against, and its evaluation over all columns."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..problem.module import Array, Module
+from .columns import Columns
+
+
+class Yardstick(Module):
+    """The scales of a fit, from the gradient at its null model.
+
+    Attributes:
+        largest: The largest entry of that gradient. The reported residual is relative to it.
+        units: The same for each variable, but less for a column of small size. The fit goes on until the
+            violations pass against these, so that an unscaled column is solved as well as any other.
+        intercept_unit: Likewise for the intercepts.
+        leak: How much of the intercept's gradient each variable would see if its column were not centred.
+    """
+
+    largest: Array
+    units: Array
+    intercept_unit: Array
+    leak: Array
+
+    @staticmethod
+    def of(gradient: np.ndarray, noise: float, columns: Columns) -> "Yardstick":
+        """`noise` is the size below which a gradient entry of a standardised column is only rounding."""
+        size, leak = (
+            np.repeat(a, len(gradient) // len(a)) for a in (columns.size, abs(columns.centre) * columns.gain)
+        )
+        largest, per_size = np.max(abs(gradient)), np.max(abs(gradient) / size)
+        if not per_size > noise:  # nothing is left to explain
+            largest, per_size = size.max() * (1e12 * noise or 1.0), 1e12 * noise or 1.0
+        intercept_unit = np.clip(largest, per_size / 100, per_size)
+        return Yardstick(
+            largest, np.minimum(largest, size * per_size), intercept_unit, np.minimum(leak, 1e3 * size)
+        )
+
+    def measure(self, violation: Array, intercept_gradient: Array) -> tuple[Array, Array, Array]:
+        """The residual to report, the stricter one that decides, and each variable's share of that."""
+        intercept = jnp.max(abs(intercept_gradient))
+        total, own = abs(violation) + self.leak * intercept, intercept / self.intercept_unit
+        reported = jnp.maximum(jnp.max(total) / self.largest, own)
+        return reported, jnp.maximum(jnp.max(total / self.units), own), abs(violation) / self.units
+
+
+@dataclass
+class Outcome:
+    """The fits of a path, in the solver's units and from the largest lambda to the smallest."""
+
+    coef: np.ndarray  # (lambdas, variables)
+    intercept: np.ndarray  # (lambdas, outputs)
+    objective: np.ndarray
+    loss: np.ndarray
+    residual: np.ndarray
+    n_iter: np.ndarray
+    status: np.ndarray
+
+    @classmethod
+    def empty(cls, n_lams: int, n_variables: int, n_outputs: int) -> Self:
+        numbers, counts = np.full((3, n_lams), np.nan), np.full((2, n_lams), -1, np.int32)
+        return cls(np.zeros((n_lams, n_variables)), np.zeros((n_lams, n_outputs)), *numbers, *counts)

@@ -1,0 +1,172 @@
+"""The device route: the matrix stays on the device, and lambdas and folds run in `vmap`ped batches."""
+
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from ..problem.checks import cast, memory_limit
+from ..problem.layout import Layout
+from ..problem.matrices import as_operator, is_jax_sparse
+from ..solver.result import RUNNING
+from . import batches
+from .batches import Fold, Shared
+from .certificate import Yardstick
+from .columns import Columns, moments, recentre, require_finite
+from .grid import fit_nulls, gradient_noise
+from .inputs import Inputs, on_host
+from .route import Fitted, Route, Tick
+
+_SECONDS_PER_CALL = 1.0  # the host looks in this often, for progress and Ctrl-C
+
+
+class DeviceRoute(Route):
+    def __init__(self, inputs: Inputs) -> None:
+        self.inputs, X = inputs, inputs.X
+        weights = inputs.weights / inputs.weights.sum()
+        self.shift = np.zeros(X.shape[1])
+        if is_jax_sparse(X):
+            self.A = as_operator(X)
+        elif scipy.sparse.issparse(X):
+            mean, square = moments(X, weights)
+            require_finite(X, square, inputs.names)
+            if inputs.fit_intercept:
+                X, self.shift, _ = recentre(X, weights, mean, square)
+            self.A = as_operator(X)
+        else:
+            X = jnp.asarray(X)
+            if inputs.fit_intercept:  # about the mean, so that centring in the products does not cancel
+                shifted, shift = batches.centred(X, weights.astype(inputs.dtype))
+                if np.all(np.isfinite(shift)):
+                    X, self.shift = shifted, np.asarray(shift, float)
+            self.A = as_operator(X)
+        self.A = cast(self.A, inputs.dtype)
+        coef = jax.ShapeDtypeStruct((X.shape[1], *inputs.response.loss.outputs), inputs.dtype)
+        layout = Layout.of((coef, jax.ShapeDtypeStruct(coef.shape[1:], inputs.dtype)), ("1",))
+        alone = Layout.of(coef)
+        penalty = inputs.penalty.trace(alone, coef)
+        if penalty.take(np.zeros(0, int)) is None:
+            penalty = penalty.replace(factor=None).bind(alone).replace(factor=penalty.factor)
+        loss, penalty = jax.device_put(cast((inputs.response.loss, penalty), inputs.dtype))
+        self.shared = Shared(self.A, loss, penalty, layout, inputs.fit_intercept)
+        self.chunk = 0.0  # iterations per call, once it has been timed
+
+    def fit(self, weightings: list[np.ndarray], lams: np.ndarray | None, tick: Tick) -> list[Fitted]:
+        inputs, width = self.inputs, self._width(len(weightings))
+        columns, folds = map(list, zip(*map(self._prepare, weightings), strict=True))
+
+        def refit(movable: np.ndarray, yardsticks: list[Yardstick], tol: float) -> list[np.ndarray]:
+            on = movable.reshape(len(self.shift), -1).any(axis=1)
+            masked = [
+                f.replace(gain=f.gain * (on | f.coef.reshape(len(on), -1).any(axis=1)), yardstick=y)
+                for f, y in zip(folds, yardsticks, strict=True)
+            ]
+            found = self._solve(self._stack(masked), np.ones(width), tol, 10_000, tick)
+            folds[:] = [
+                f.replace(coef=found["coef"][i, 0], intercept=found["intercept"][i, 0])
+                for i, f in enumerate(folds)
+            ]
+            return gradients()
+
+        def gradients() -> list[np.ndarray]:
+            value, gradient = jax.device_get(batches.gradients(self.shared, self._stack(folds)))
+            self.require_finite_start(value, gradient)
+            return list(gradient.astype(float))
+
+        nulls = fit_nulls(inputs, columns, gradients(), gradient_noise(inputs), refit)
+        fitted = [Fitted.begin(inputs, c, null, lams) for c, null in zip(columns, nulls, strict=True)]
+        self._follow(
+            [f.replace(yardstick=n.yardstick) for f, n in zip(folds, nulls, strict=True)], fitted, 0, tick
+        )
+        return fitted
+
+    def finish(
+        self, weights: np.ndarray, fitted: Fitted, coef: np.ndarray, intercept: np.ndarray, tick: Tick
+    ) -> None:
+        """Complete a path whose working set grew too large for the host route."""
+        out, columns = fitted.outcome, fitted.columns
+        if first := int(np.argmax(out.status < 0)):
+            coef, intercept = out.coef[first - 1], out.intercept[first - 1]
+        fold = self._fold(weights, columns).replace(
+            yardstick=fitted.null.yardstick, coef=coef, intercept=intercept
+        )
+        self._follow([fold], [fitted], first, tick)
+
+    def _prepare(self, weights: np.ndarray) -> tuple[Columns, Fold]:
+        inputs = self.inputs
+        mean, square = np.asarray(
+            batches.moments(self.A, (weights / weights.sum()).astype(inputs.dtype)), float
+        )
+        if not np.all(square < np.finfo(inputs.dtype).max / 1e8):
+            require_finite(on_host(inputs.X), square, inputs.names)
+        variance = square - mean**2
+        variance[variance <= 30 * np.finfo(inputs.dtype).eps * np.sqrt(len(weights)) * square] = 0
+        columns = Columns.of(mean + self.shift, variance, inputs)
+        return columns, self._fold(weights, columns, mean * inputs.fit_intercept)
+
+    def _fold(self, weights: np.ndarray, columns: Columns, centre: np.ndarray | None = None) -> Fold:
+        box, C = columns.box(self.inputs), self.inputs.response.n_outputs
+        if box is not None:
+            box = box.replace(
+                lower=np.append(box.lower, [-np.inf] * C), upper=np.append(box.upper, [np.inf] * C)
+            )
+        centre = columns.centre - self.shift if centre is None else centre
+        return Fold(
+            weights / weights.sum(), centre, columns.gain, box, None, *self.first_guess(weights, columns)
+        )
+
+    def _stack(self, folds: list[Fold]) -> Fold:
+        return jax.device_put(cast(jax.tree.map(lambda *leaves: np.stack(leaves), *folds), self.inputs.dtype))
+
+    def _width(self, n_folds: int) -> int:
+        """Lambdas per batch. A nonconvex path gets narrower ones, because each batch has a single start."""
+        inputs, device = self.inputs, next(iter(jax.tree.leaves(self.A)[0].devices()))
+        stats = device.memory_stats() or {}
+        free = stats.get("bytes_limit", memory_limit()) - stats.get("bytes_in_use", 0)
+        per_lane = 32 * (inputs.response.loss.b.size + inputs.n_variables) * inputs.dtype.itemsize
+        if n_folds * per_lane > free:
+            raise MemoryError(
+                f"{n_folds} paths at once need {n_folds * per_lane / 1e9:.1f} GB, over the device's limit of "
+                f"{free / 1e9:.1f} GB; use fewer folds, or route='host'"
+            )
+        most = (
+            (10 if device.platform == "cpu" else 100)
+            if inputs.penalty.convex
+            else (1 if device.platform == "cpu" else 10)
+        )
+        return int(np.clip(free / 2 // (n_folds * per_lane), 1, min(most, inputs.path_length)))
+
+    def _follow(self, folds: list[Fold], fitted: list[Fitted], first: int, tick: Tick) -> None:
+        lams, width, batch = fitted[0].descending, self._width(len(folds)), self._stack(folds)
+        for start in range(first, len(lams), width):
+            some = lams[start : start + width]
+            padded = np.pad(some, (0, width - len(some)), mode="edge")
+            found = self._solve(batch, padded, self.inputs.tol, self.inputs.max_iter, tick)
+            for name, values in found.items():
+                for path, rows in zip(fitted, values, strict=True):
+                    getattr(path.outcome, name)[start : start + width] = rows[: len(some)]
+            batch = batch.replace(coef=found["coef"][:, -1], intercept=found["intercept"][:, -1])
+            tick(len(some) * len(folds))
+
+    def _solve(
+        self, folds: Fold, lams: np.ndarray, tol: float, max_iter: int, tick: Tick
+    ) -> dict[str, np.ndarray]:
+        """One batch: the fields of an `Outcome`, each shaped (folds, lambdas, ...)."""
+        lams, tol = cast((lams, tol), self.inputs.dtype)
+        drivers, runs = batches.start(self.shared, folds, lams, tol, np.int32(max_iter))
+        entries = sum(leaf.size for leaf in jax.tree.leaves(self.A)) * (1 + runs.status.size / 8)
+        until, chunk = 0, self.chunk or max(5e8 / entries, 1)
+        while True:
+            began, until = time.perf_counter(), min(until + int(chunk), 2**31 - 1)
+            runs = batches.advance(self.shared, folds, lams, drivers, runs, np.int32(until))
+            if not np.any(np.asarray(runs.status) == RUNNING):
+                return jax.device_get(batches.report(self.shared, folds, lams, runs))
+            tick(0)
+            self.chunk = chunk = max(chunk * min(_SECONDS_PER_CALL / (time.perf_counter() - began), 10), 1)
+
+    def predictors(self, rows: np.ndarray, coef: np.ndarray, intercept: np.ndarray) -> np.ndarray:
+        by_column = coef.transpose(1, 0, 2).reshape(len(self.shift), intercept.size).astype(self.inputs.dtype)
+        product = np.asarray(batches.product(self.A, by_column))[rows]
+        return product.reshape(len(rows), *intercept.shape) + (intercept + self.shift @ coef)

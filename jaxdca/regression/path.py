@@ -1,0 +1,169 @@
+"""The result of `fit_path`."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..plotting import plot_path
+from ..solver.result import Status, count_statuses
+from .families import mean_response, read_numbers
+from .inputs import column_names, on_host, read_matrix
+from .runtime import double_precision
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Path:
+    """Fits along a grid of lambdas, as NumPy arrays with one entry per lambda.
+
+    Attributes:
+        lams: The lambdas, in the order given; an automatic grid runs from large to small.
+        coef: `(n_lams, n_features)` in the units of X. The multinomial loss adds an axis of classes.
+        intercept: `(n_lams,)`, or `(n_lams, n_classes)`.
+        objective: The mean loss plus the penalty.
+        residual: The largest violation of the optimality conditions over all columns, divided by the
+            largest gradient entry at the null model.
+        n_iter: Iterations of the core.
+        status: `Status` codes.
+        loss: The name of the loss.
+        classes: The sorted labels of a classification, else `None`.
+        feature_names: The column names of a data frame, else `None`.
+    """
+
+    lams: np.ndarray
+    coef: np.ndarray
+    intercept: np.ndarray
+    objective: np.ndarray
+    residual: np.ndarray
+    n_iter: np.ndarray
+    status: np.ndarray
+    loss: str
+    classes: np.ndarray | None
+    feature_names: np.ndarray | None
+    _mean_loss: np.ndarray = field(kw_only=True)
+    _n_samples: float = field(kw_only=True)
+    _scale: np.ndarray = field(kw_only=True)  # the deviation of each column
+
+    @property
+    def converged(self) -> np.ndarray:
+        """Whether each residual is below the tolerance."""
+        return self.status == Status.CONVERGED
+
+    @property
+    def n_nonzero(self) -> np.ndarray:
+        """The number of non-zero coefficients, without the intercept."""
+        return np.count_nonzero(self.coef.reshape(len(self.lams), -1), axis=1)
+
+    def decision_function(self, X: Any, offset: Any = None) -> np.ndarray:
+        """The linear predictors: `(n_samples, n_lams)`, and a last axis of classes if multinomial."""
+        names = column_names(X)
+        with double_precision():
+            X = on_host(read_matrix(X))
+        if X.shape[1] != self.coef.shape[1]:
+            raise ValueError(f"X has {X.shape[1]} columns, but the path was fitted on {self.coef.shape[1]}")
+        if names is not None and self.feature_names is not None and np.any(names != self.feature_names):
+            j = np.argmax(names != self.feature_names)
+            raise ValueError(f"column {j} of X is {names[j]!r}, but was {self.feature_names[j]!r} in the fit")
+        read_numbers(X.data if hasattr(X, "indptr") else X, "X.data" if hasattr(X, "indptr") else "X")
+        by_column = np.moveaxis(self.coef, 1, 0).reshape(X.shape[1], -1)
+        predictors = (X @ by_column).reshape(X.shape[0], *self.intercept.shape) + self.intercept
+        if offset is None:
+            return predictors
+        offset = read_numbers(offset, "offset")
+        if offset.shape != (shape := predictors[:, 0].shape):
+            raise ValueError(f"offset has shape {offset.shape}, but X calls for {shape}")
+        return predictors + offset[:, None]
+
+    def predict(self, X: Any, offset: Any = None) -> np.ndarray:
+        """The mean response, shaped as `decision_function`. For classes, their probabilities."""
+        return mean_response(self.loss, self.decision_function(X, offset))
+
+    def aic(self) -> np.ndarray:
+        """Akaike's criterion: `-2 log L + 2 k`, for `k` non-zero coefficients, up to a constant.
+
+        For the squared loss `-2 log L` is `n log(RSS / n)`; otherwise it is `2 n` times the mean loss. `n`
+        is the sum of the sample weights.
+        """
+        return self._deviance() + 2 * self.n_nonzero
+
+    def bic(self) -> np.ndarray:
+        """The Bayesian criterion: `-2 log L + k log n`. See `aic`."""
+        return self._deviance() + np.log(self._n_samples) * self.n_nonzero
+
+    def ebic(self, gamma: float = 1.0) -> np.ndarray:
+        """The extended BIC of Chen and Chen: `bic + 2 gamma log(p choose k)`, for `p` candidates."""
+        from scipy.special import gammaln
+
+        if not 0 <= gamma <= 1:
+            raise ValueError(f"gamma must be between 0 and 1, but is {gamma}")
+        p, k = self.coef[0].size, self.n_nonzero
+        return self.bic() + 2 * gamma * (gammaln(p + 1) - gammaln(k + 1) - gammaln(p - k + 1))
+
+    def _deviance(self) -> np.ndarray:
+        if self.loss != "squared":
+            return 2 * self._n_samples * self._mean_loss
+        return self._n_samples * np.log(np.maximum(2 * self._mean_loss, np.finfo(float).tiny))
+
+    def table(self) -> tuple[list[str], np.ndarray]:
+        """The header and rows of the coefficient table: lambda, the intercept, then the features."""
+        intercepts = self._per_class(["intercept"])
+        rows = [
+            self.lams[:, None],
+            self.intercept.reshape(len(self.lams), -1),
+            self.coef.reshape(len(self.lams), -1),
+        ]
+        return ["lambda", *intercepts, *self._names()], np.hstack(rows)
+
+    def to_frame(self) -> Any:
+        """The coefficient table as a pandas frame, one row per lambda."""
+        header, rows = self.table()
+        return pandas().DataFrame(rows, columns=header)
+
+    def summary(self, rows: int | None = 12) -> str:
+        """A table of so many evenly spaced lambdas, or of all."""
+        lines = [f"{'lambda':>11}  {'non-zeros':>9}  {'objective':>14}  {'residual':>8}  status"]
+        counts = self.n_nonzero
+        for i in spaced(len(self.lams), rows):
+            numbers = (
+                f"{self.lams[i]:11.4g}  {counts[i]:9d}  {self.objective[i]:14.8g}  {self.residual[i]:8.1e}"
+            )
+            lines.append(f"{numbers}  {Status(self.status[i]).label}")
+        return "\n".join(lines)
+
+    def plot(self, ax: Any = None, *, n_labels: int = 8) -> Any:
+        """Draw the coefficients against lambda, naming those of the largest effect; return the axes."""
+        coef = self.coef.reshape(len(self.lams), -1)
+        effect = abs(coef).mean(axis=0) * np.repeat(self._scale, coef.shape[1] // len(self._scale))
+        leading = np.argsort(-effect, kind="stable")[: min(n_labels, np.count_nonzero(effect))]
+        return plot_path(self.lams, coef, self._names(), leading, ax)
+
+    def _names(self) -> list[str]:
+        unnamed = self.feature_names is None
+        return self._per_class(
+            [f"x{j}" for j in range(self.coef.shape[1])] if unnamed else self.feature_names
+        )
+
+    def _per_class(self, names: Any) -> list[str]:
+        if self.loss != "multinomial" or self.classes is None:
+            return list(names)
+        return [f"{name}:{label}" for name in names for label in self.classes]
+
+    def __repr__(self) -> str:
+        counts = self.n_nonzero
+        return (
+            f"Path({self.loss} loss, {len(self.lams)} lambdas from {self.lams[0]:.3g} to {self.lams[-1]:.3g}, "
+            f"{counts.min()} to {counts.max()} non-zeros of {self.coef[0].size}, {count_statuses(self.status)})"
+        )
+
+
+def spaced(length: int, count: int | None) -> np.ndarray:
+    """So many indices from the first to the last, or all."""
+    return np.unique(np.linspace(0, length - 1, min(count or length, length)).round().astype(int))
+
+
+def pandas() -> Any:
+    try:
+        import pandas
+    except ImportError as error:
+        raise ImportError("this needs pandas: pip install pandas") from error
+    return pandas

@@ -1,0 +1,73 @@
+"""What the host levels borrow from the process while they run, and give back."""
+
+import contextlib
+import functools
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import threadpoolctl
+
+
+class FitWarning(UserWarning):
+    """A fit returned, but something about it needs attention."""
+
+
+class ConvergenceWarning(FitWarning):
+    """Some lambdas were not certified."""
+
+
+class SeparationWarning(FitWarning):
+    """The data is separable, so some coefficients have no finite optimum."""
+
+
+def double_precision() -> contextlib.AbstractContextManager[Any]:
+    """Allow float64 in this thread, inside a `with` block."""
+    if hasattr(jax, "enable_x64"):
+        return jax.enable_x64(True)
+    from jax import experimental  # JAX 0.7
+
+    return experimental.enable_x64()  # type: ignore[attr-defined]
+
+
+@functools.cache
+def _blas() -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+
+_lock = threading.Lock()
+_limits: list[Any] = []
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Keep BLAS to one thread, since its idle workers spin on the cores that XLA and other folds need.
+
+    The limit is the process's, so with overlapping calls the last to leave restores it.
+    """
+    with _lock:
+        _limits.append(None if _limits else _blas().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _lock:
+            if (limit := _limits.pop()) is not None:
+                limit.restore_original_limits()
+
+
+@contextlib.contextmanager
+def progress_bar(progress: bool | None, total: int) -> Iterator[Callable[[int], Any]]:
+    """Yields a function that counts finished lambdas. By default the bar shows only on long work."""
+    if progress is False:
+        yield lambda n: None
+        return
+    from tqdm import tqdm
+
+    # A notebook's stderr is no terminal, but it does redraw a line.
+    watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", lambda: False)()
+    with tqdm(
+        total=total, unit="lambda", disable=not (progress or watched), delay=0 if progress else 5, leave=False
+    ) as bar:
+        yield bar.update

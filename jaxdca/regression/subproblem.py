@@ -1,0 +1,184 @@
+"""The compiled core of `fit_path`: SPDCAe on a working set's quadratic model, for a window of lambdas.
+
+For least squares the model is the loss. For other losses, minimising it is one proximal step in the full
+metric of the working set's Hessian.
+"""
+
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ..problem.constraints import Box
+from ..problem.lanes import select
+from ..problem.layout import Layout
+from ..problem.loss import Loss
+from ..problem.module import Array
+from ..problem.operators import dot
+from ..problem.penalty import Penalty
+from ..problem.problem import Problem
+from ..solver.metrics import Curvature
+from ..solver.spdcae import SPDCAe
+from ..solver.state import State
+
+WINDOW = 8
+_SOLVER = SPDCAe(Curvature())
+
+
+class Quadratic(Loss):
+    """`x' (G + diag(damping)) x / 2 + linear' x`, where `G` is the one of `grams` that `bucket` selects."""
+
+    grams: tuple[Array, ...]
+    bucket: Array
+    linear: Array
+    damping: Array
+
+    quadratic: ClassVar[bool] = True
+
+    def image(self, x: Array) -> Array:
+        def product(gram: Array) -> Array:
+            return lambda: jnp.pad(dot(gram, x[: len(gram)]), (0, len(x) - len(gram)))
+
+        return lax.switch(self.bucket, [product(gram) for gram in self.grams])
+
+    def evaluate(self, x: Array, z: Array) -> tuple[Array, Array]:
+        gradient = z + self.damping * x + self.linear
+        return jnp.sum(x * (gradient + self.linear)) / 2, gradient
+
+
+class Vectors(NamedTuple):
+    """For each lambda, one value per slot."""
+
+    centre: Array  # where the model is taken
+    image: Array  # the Gram matrix times the centre
+    gradient: Array  # of the loss at the centre
+    guess: Array  # a start that may be better than the centre
+
+
+class Numbers(NamedTuple):
+    """For each lambda, one value."""
+
+    lam: Array
+    damping: Array
+    tol: Array
+    max_iter: Array
+    trend: Array  # if not negative: start from the lambda before, extrapolated by this share of its step
+
+
+@jax.jit
+def solve_window(
+    grams: tuple[Array, ...],
+    bucket: Array,
+    penalty: Penalty,
+    box: Box | None,
+    slots: Array,
+    vectors: Array,
+    numbers: Array,
+    count: Array,
+) -> Array:
+    """Solve the first `count` models in turn.
+
+    `vectors` and `numbers` stack the fields of their named tuples, and `slots` stacks the Gram matrix's
+    diagonal, the shape of the damping and the units of the residual: each argument costs time to pass.
+    Each row of the result holds the solution, followed by the number of products that it took.
+    """
+    diagonal, spread, units = slots
+
+    def solve(i: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        results, last, last_image, before, L = carry
+        given, (lam, damping, tol, max_iter, trend) = Vectors(*vectors[:, i]), numbers[:, i]
+        damping = damping * spread
+        loss = Quadratic(grams, bucket, given.gradient - given.image - damping * given.centre, damping)
+        problem = Problem(loss, penalty.replace(lam=lam), box, None, Layout.of(last))
+        start, image, guess = select(
+            trend >= 0,
+            (last, last_image, last + trend * (last - before)),
+            (given.centre, given.image, given.guess),
+        )
+        point = problem.point(start, image)
+        state = State.at(
+            problem, point, point.slope, L, _SOLVER.metric.init(problem, point, diagonal + damping)
+        )
+        state = _minimise(
+            problem, state.replace(streak=state.k), guess, tol * units, max_iter.astype(jnp.int32)
+        )
+        row = jnp.append(state.point.x, state.k.astype(last.dtype))
+        return results.at[i].set(row), state.point.x, state.point.z, start, state.L
+
+    zeros = jnp.zeros_like(diagonal)
+    results = jnp.zeros((WINDOW, len(zeros) + 1))
+    return lax.fori_loop(0, count, solve, (results, zeros, zeros, zeros, jnp.float64(4)))[0]
+
+
+def _minimise(problem: Problem, state: State, guess: Array, allowed: Array, max_iter: Array) -> State:
+    """SPDCAe. Whenever the support has stood still for a while, a Newton step on it is offered."""
+
+    def violation(state: State) -> Array:
+        return problem.violation(state.point.x, state.point.slope, state.step, None)
+
+    def unfinished(state: State) -> Array:
+        return jnp.any(abs(violation(state)) > allowed) & (state.k < max_iter) & ~state.failed
+
+    def attempt(carry: tuple[State, Array, Array, Array]) -> tuple[State, Array, Array, Array]:
+        state, guess, patience, _ = carry
+        point = problem.point(_confine(problem, guess, state.point.x))
+        objective = problem.objective(point)
+        better = objective <= state.objective
+        moved = state.replace(point=point, objective=objective, theta=0 * state.theta)
+        state, patience = select(better, moved, state), jnp.where(better, 1, 2 * patience)
+
+        def iterate(carry: tuple[State, Array]) -> tuple[State, Array]:
+            new = _SOLVER.iterate(problem, carry[0], True)
+            same = jnp.all(jnp.sign(new.point.x) == jnp.sign(new.previous.x))
+            return new, jnp.where(same, carry[1] + 1, 0)
+
+        state, still = lax.while_loop(
+            lambda c: unfinished(c[0]) & (c[1] < patience), iterate, (state, 0 * state.k)
+        )
+        going = (still >= patience) & unfinished(state)
+        guess, k = _newton(problem, state, violation(state), allowed, jnp.where(going, max_iter, 0))
+        return state.replace(k=k), guess, patience, going
+
+    return lax.while_loop(lambda c: c[3], attempt, (state, guess, jnp.int32(1), jnp.array(True)))[0]
+
+
+def _confine(problem: Problem, new: Array, old: Array) -> Array:
+    return problem.project(problem.penalty.stop_at_zero(new, old))
+
+
+def _newton(
+    problem: Problem, state: State, violation: Array, allowed: Array, max_iter: Array
+) -> tuple[Array, Array]:
+    """Conjugate gradients on the support, until they leave it or meet negative curvature."""
+    x, diagonal = state.point.x, state.metric.diagonal
+    free = x != 0
+    if problem.constraint is not None:
+        free &= (x > problem.constraint.lower) & (x < problem.constraint.upper)
+    bend = jax.linearize(lambda x: problem.violation(x, jnp.zeros_like(x), diagonal, None), x)[1]
+
+    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        new, residual, direction, before, k, _ = carry
+        size = jnp.sum(residual**2 / diagonal)
+        direction = residual / diagonal + size / before * direction
+        product = jnp.where(
+            free, problem.image(direction) + problem.loss.damping * direction + bend(direction), 0
+        )
+        curvature = jnp.sum(direction * product)
+        length = jnp.where(curvature > 0, size / curvature, 0)
+        new, residual = new + length * direction, residual - length * product
+        going = (
+            (length > 0) & jnp.any(abs(residual) > 0.7 * allowed) & jnp.all(_confine(problem, new, x) == new)
+        )
+        return new, residual, direction, size, k + 1, going & (k + 1 < max_iter)
+
+    first = (
+        x,
+        jnp.where(free, -violation, 0),
+        jnp.zeros_like(x),
+        jnp.ones((), x.dtype),
+        state.k,
+        state.k < max_iter,
+    )
+    end = lax.while_loop(lambda carry: carry[-1], iterate, first)
+    return end[0], end[-2]
