@@ -44,10 +44,9 @@ def load(name: str) -> tuple[Any, np.ndarray]:
 def correlated(n: int, p: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
     """Gaussian columns whose neighbours correlate 0.6, 50 true coefficients, and a third as much noise."""
     rng = np.random.default_rng(seed)
-    columns = rng.standard_normal((p, n))
+    X, coef = rng.standard_normal((n, p)), np.zeros(p)
     for j in range(1, p):
-        columns[j] = 0.6 * columns[j - 1] + 0.8 * columns[j]
-    X, coef = np.ascontiguousarray(columns.T), np.zeros(p)
+        X[:, j] = 0.6 * X[:, j - 1] + 0.8 * X[:, j]
     coef[rng.choice(p, 50, replace=False)] = rng.uniform(0.5, 1.5, 50) * rng.choice([-1, 1], 50)
     signal = X @ coef
     return X, signal + signal.std() / 3 * rng.standard_normal(n)

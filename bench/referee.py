@@ -9,8 +9,7 @@ GAMMA = 3.0
 
 
 def judge(
-    work: Workload, penalty: str, coef: np.ndarray, intercept: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+    work: Workload, penalty: str, coef: np.ndarray, intercept: np.ndarray, free_intercept: bool = True) -> tuple[np.ndarray, np.ndarray]:
     """For each lambda: the largest violation of optimality over lambda_max, and the objective."""
     lams, y, size = work.lams[: len(coef), None], work.y[:, None], abs(coef)
     u = work.X @ coef.T + intercept
@@ -25,5 +24,5 @@ def judge(
         capped = np.minimum(size, GAMMA * lams)
         push, value = lams - capped / GAMMA, lams * capped - capped**2 / (2 * GAMMA)
     violation = np.where(coef == 0, np.maximum(abs(gradient) - lams, 0), abs(gradient + push * np.sign(coef)))
-    worst = np.maximum(violation.max(axis=1), abs(slope.mean(axis=0)))
+    worst = np.maximum(violation.max(axis=1), abs(slope.mean(axis=0)) * free_intercept)
     return worst / work.lams[0], loss.mean(axis=0) + value.sum(axis=1)

@@ -1,6 +1,7 @@
 """Sparse nonconvex estimation on JAX: fast, batched and differentiable."""
 
 from . import constraints, datasets, losses, metrics, operators, penalties, solvers
+from .problem.sharded import shard_rows
 from .regression.fit import fit_path
 from .regression.path import Path
 from .regression.runtime import ConvergenceWarning, SeparationWarning
@@ -26,6 +27,7 @@ __all__ = [
     "metrics",
     "operators",
     "penalties",
+    "shard_rows",
     "solve",
     "solve_path",
     "solvers",

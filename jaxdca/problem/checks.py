@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .meshes import on_auto_axes
 from .module import Array, PyTree, is_traced
 
 
@@ -24,7 +25,7 @@ def as_array(value: Any, name: str) -> Array:
             raise ValueError(f"{name} must be an array of numbers: {error}") from error
     if value.dtype.kind in "cmM":
         raise ValueError(f"{name} must hold real numbers, not {value.dtype}. Complex data not supported")
-    return value
+    return on_auto_axes(value)
 
 
 def as_float(value: Any, name: str) -> Array:

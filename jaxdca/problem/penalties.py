@@ -83,6 +83,9 @@ class L1MinusL2(_Restrictable):
         chosen = jnp.arange(len(x)) == jnp.argmax(pull)
         return jnp.where(largest > 0, smooth, jnp.where(chosen, -jnp.sign(gradient) * level, 0))
 
+    def n_unpenalised(self) -> int:
+        return 1
+
 
 class MCP(_Restrictable):
     """The minimax concave penalty: `lam t - t^2 / (2 gamma)` up to `t = |x| = gamma lam`, then flat."""
@@ -186,3 +189,6 @@ class TopK(_Restrictable):
 
     def piece(self, x: Array) -> Array:
         return super().piece(x) * jnp.where(self._largest(x, jnp.zeros_like(x)), 2, 1)
+
+    def n_unpenalised(self) -> int:
+        return int(self.k)

@@ -143,6 +143,10 @@ class Penalty(Module):
         """On the host: the `level` below which each entry, now 0, would leave 0, before any factor."""
         return abs(gradient)
 
+    def n_unpenalised(self) -> int:
+        """On the host: how many entries can leave 0 at no cost, however large `lam` is."""
+        return 0
+
     def companions(self, chosen: np.ndarray) -> np.ndarray:
         """On the host: the mask `chosen`, with the entries that a working set must hold along with those."""
         return chosen

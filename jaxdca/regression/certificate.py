@@ -1,8 +1,9 @@
 """What the residual of `fit_path` is measured against, and its evaluation over all columns."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -40,12 +41,20 @@ class Yardstick(Module):
             largest, np.minimum(largest, size * per_size), intercept_unit, np.minimum(leak, 1e3 * size)
         )
 
-    def measure(self, violation: Array, intercept_gradient: Array) -> tuple[Array, Array, Array]:
-        """The residual to report, the stricter one that decides, and each variable's share of that."""
-        intercept = jnp.max(abs(intercept_gradient))
-        total, own = abs(violation) + self.leak * intercept, intercept / self.intercept_unit
-        reported = jnp.maximum(jnp.max(total) / self.largest, own)
-        return reported, jnp.maximum(jnp.max(total / self.units), own), abs(violation) / self.units
+    def measure(self, violations: Array, pulls: Array, variables: Array = slice(None)) -> tuple[Array, Array]:
+        """The residual to report, and the stricter one that decides. On NumPy or JAX arrays.
+
+        `violations` belong to `variables`, the others having none; `pulls` are the intercepts' gradients.
+        """
+        xp: Any = jnp if isinstance(violations, jax.Array) else np
+        pull = abs(pulls).max(axis=-1)
+        total = abs(violations) + self.leak[variables] * pull[..., None]
+
+        def against(units: Array, all_units: Array) -> Array:
+            leaked = xp.maximum(1 / self.intercept_unit, (self.leak / all_units).max())
+            return xp.maximum((total / units).max(axis=-1, initial=0), pull * leaked)
+
+        return against(self.largest, self.largest), against(self.units[variables], self.units)
 
 
 @dataclass

@@ -27,14 +27,20 @@ class Design:
     def __init__(self, X: Any, columns: Columns, centre: np.ndarray) -> None:
         self.X, self.columns, self.centre, self.gain = X, columns, centre, columns.gain
 
-    def times(self, used: np.ndarray, coef: np.ndarray) -> np.ndarray:
-        """`Z[:, used] @ coef`."""
+    def times(self, used: np.ndarray, coef: np.ndarray, intercept: np.ndarray) -> np.ndarray:
+        """`coef @ Z[:, used].T + intercept[:, None]`."""
         raise NotImplementedError
 
-    def adjoint(self, rows: np.ndarray) -> np.ndarray:
-        """`rows.T @ Z`."""
-        product = rows.T.astype(self.X.dtype, copy=False) @ self.X
-        return (product - np.outer(rows.sum(axis=0), self.centre)) * self.gain
+    def adjoint(self, rows: np.ndarray, totals: np.ndarray) -> np.ndarray:
+        """`rows @ Z`, given the sum of each of `rows`."""
+        product = self._raw_adjoint(rows).astype(float, copy=False)
+        for row, total in zip(product, totals, strict=True):
+            row -= total * self.centre
+        product *= self.gain
+        return product
+
+    def _raw_adjoint(self, rows: np.ndarray) -> np.ndarray:
+        return rows.astype(self.X.dtype, copy=False) @ self.X
 
     def gram(self, new: np.ndarray, old: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`Z[:, new].T @ diag(w) @ Z[:, old]`, and `w @ Z[:, new]`. Faster if `new is old`."""
@@ -62,11 +68,11 @@ class DenseDesign(Design):
             self.count += len(missing)
         return self.place[used]
 
-    def times(self, used: np.ndarray, coef: np.ndarray) -> np.ndarray:
+    def times(self, used: np.ndarray, coef: np.ndarray, intercept: np.ndarray) -> np.ndarray:
         places = self._places(used)
-        spread = np.zeros((self.count, coef.shape[1]), self.X.dtype)
-        spread[places] = coef
-        return (spread.T @ self.store[: self.count]).T.astype(float, copy=False)
+        spread = np.zeros((len(coef), self.count), self.X.dtype)
+        spread[:, places] = coef
+        return spread @ self.store[: self.count] + intercept[:, None]
 
     def gram(self, new: np.ndarray, old: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rows, w = self.store[self._places(new)], w.astype(self.X.dtype, copy=False)
@@ -87,26 +93,39 @@ class SparseDesign(Design):
 
     def __init__(self, X: Any, columns: Columns, centre: np.ndarray) -> None:
         super().__init__(X, columns, centre)
-        self.by_column = scipy.sparse.csr_array(X.T)
+        self.by_column = scipy.sparse.csr_array(X.T, dtype=float)
+        self.slice: tuple[np.ndarray, Any] = np.zeros(0, int), self.by_column[:0].T
 
-    def times(self, used: np.ndarray, coef: np.ndarray) -> np.ndarray:
-        coef = coef * self.gain[used, None]
-        return self.by_column[used].T @ coef - self.centre[used] @ coef
+    def times(self, used: np.ndarray, coef: np.ndarray, intercept: np.ndarray) -> np.ndarray:
+        if not np.array_equal(used, self.slice[0]):
+            self.slice = used, self.by_column[used].T
+        coef = coef * self.gain[used]
+        product = _by_vectors(self.slice[1], coef)
+        product += (intercept - coef @ self.centre[used])[:, None]
+        return product
 
-    def adjoint(self, rows: np.ndarray) -> np.ndarray:
-        return ((self.by_column @ rows).T - np.outer(rows.sum(axis=0), self.centre)) * self.gain
+    def _raw_adjoint(self, rows: np.ndarray) -> np.ndarray:
+        return _by_vectors(self.by_column, rows)
 
     def gram(self, new: np.ndarray, old: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        left, right = self.by_column[new], self.by_column[old]
+        right = self.by_column[old]
+        left = right.copy() if new is old else self.by_column[new]
         sums = left @ w - w.sum() * self.centre[new]
-        left.data = left.data * w[left.indices]
-        product = (
-            (left @ right.T).toarray()
-            - np.outer(self.centre[new], right @ w)
-            - np.outer(sums, self.centre[old])
-        )
-        return product * np.outer(self.gain[new], self.gain[old]), sums * self.gain[new]
+        left.data *= w[left.indices]
+        # A few dense columns are quicker than a product of two sparse matrices, which needs a transposition.
+        product = _by_vectors(right, left.toarray()) if len(new) <= 6 else (left @ right.T).toarray()
+        product -= np.column_stack([self.centre[new], sums]) @ np.stack([right @ w, self.centre[old]])
+        product *= self.gain[new, None]
+        return product * self.gain[old], sums * self.gain[new]
 
     def cost_ratio(self, used: np.ndarray) -> float:
-        per_row = np.bincount(self.by_column[used].indices)
-        return (5 * per_row @ per_row + 10 * len(used) ** 2) / (self.X.nnz + 15 * self.X.shape[0])
+        entries = np.diff(self.by_column.indptr)[used].sum()
+        pairs = np.sum(np.diff(self.X.indptr).astype(float) ** 2) * (entries / max(self.X.nnz, 1)) ** 2
+        return (3 * pairs + 10 * entries + 5 * len(used) ** 2) / (self.X.nnz + 10 * sum(self.X.shape))
+
+
+def _by_vectors(matrix: Any, vectors: np.ndarray) -> np.ndarray:
+    """`vectors @ matrix.T`. SciPy's product with a block pays off from about four vectors."""
+    if len(vectors) < 4:
+        return np.array([matrix @ vector for vector in vectors]).reshape(len(vectors), matrix.shape[0])
+    return np.ascontiguousarray((matrix @ vectors.T).T)

@@ -80,13 +80,19 @@ def fit_path(
         >>> path.coef.round(4).tolist()
         [[0.0], [0.25]]
     """
-    options = {name: value for name, value in locals().items() if name != "progress"}
+    path, troubles = fit_quietly(**locals())
+    for trouble in troubles:
+        warnings.warn(trouble, stacklevel=2)
+    return path
+
+
+def fit_quietly(X: Any, y: Any, *, progress: bool | None, **options: Any) -> tuple[Path, list[Warning]]:
+    """`fit_path` with every keyword given. It returns its warnings, for the caller to issue."""
     with double_precision():
-        inputs = read_inputs(**options)
+        inputs = read_inputs(X, y, **options)
         with progress_bar(progress, inputs.path_length) as tick:
             path, separation = fit_whole(choose_route(inputs), tick)
-    warn_of(path.status, separation, inputs)
-    return path
+    return path, troubles_of(path.status, separation, inputs)
 
 
 def choose_route(inputs: Inputs) -> Route:
@@ -132,17 +138,18 @@ def in_user_units(fitted: Fitted, inputs: Inputs) -> tuple[np.ndarray, np.ndarra
     return coef, out.intercept
 
 
-def warn_of(status: np.ndarray, separation: float | None, inputs: Inputs) -> None:
-    """One warning for each kind of trouble, pointing at the caller of the public function."""
+def troubles_of(status: np.ndarray, separation: float | None, inputs: Inputs) -> list[Warning]:
+    """One warning for each kind of trouble."""
+    troubles: list[Warning] = []
     if len(failed := status[status != Status.CONVERGED]):
         reasons = "; ".join(Status(code).message for code in np.unique(failed))
         message = f"{len(failed)} of {status.size} fits did not converge to tol={inputs.tol:g}: {reasons}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        troubles.append(ConvergenceWarning(message))
     if separation is not None:
-        warnings.warn(
-            f"separation: from lambda = {separation:.4g} down, the data is separable along coefficients that the "
-            "penalty no longer shrinks. They have no finite optimum, so their size reflects tol. Use larger "
-            "lambdas, or add a ridge term with l1_ratio below 1",
-            SeparationWarning,
-            stacklevel=3,
+        message = (
+            f"separation: from lambda = {separation:.4g} down, the data is separable along coefficients that "
+            "the penalty no longer shrinks. They have no finite optimum, so their size reflects tol. Use "
+            "larger lambdas, or add a ridge term with l1_ratio below 1"
         )
+        troubles.append(SeparationWarning(message))
+    return troubles

@@ -4,6 +4,7 @@ import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -14,10 +15,10 @@ from .design import design_of
 from .device import DeviceRoute
 from .grid import Null, fit_nulls, gradient_noise
 from .inputs import Inputs, on_host
-from .models import GeneralModel, Model, MultinomialModel, SquaredModel
+from .models import Model, model_of
 from .route import Fitted, Route, Tick
 from .runtime import double_precision, one_blas_thread
-from .tracker import Tracker, window_width
+from .tracker import Tracker
 from .working_set import TooManyVariables
 
 
@@ -50,12 +51,8 @@ class HostRoute(Route):
     def _model(self, weights: np.ndarray) -> Model:
         if self.covariances is not None and (model := self.covariances.model(weights)) is not None:
             return model
-        inputs, weights = self.inputs, weights / weights.sum()
-        design = design_of(self.X, weights, inputs)
-        if inputs.response.name == "squared":
-            return SquaredModel(design, weights, inputs)
-        kind = MultinomialModel if inputs.response.name == "multinomial" else GeneralModel
-        return kind(design, weights, inputs, window_width(inputs))
+        weights = weights / weights.sum()
+        return model_of(design_of(self.X, weights, self.inputs), weights, self.inputs)
 
     def _fit(self, weights: np.ndarray, lams: np.ndarray | None, tick: Callable[[int], object]) -> Fitted:
         inputs, model = self.inputs, self._model(weights)
@@ -66,7 +63,7 @@ class HostRoute(Route):
 
         def refit(movable: np.ndarray, yardsticks: list[Yardstick], tol: float) -> list[np.ndarray]:
             nonlocal start
-            tracker = Tracker(inputs, model, yardsticks[0], start, 1.0, tol, 10_000, movable)
+            tracker = Tracker(replace(inputs, tol=tol, max_iter=10_000), model, yardsticks[0], start, 1.0, movable)
             start = tracker.follow(np.ones(1), Outcome.empty(1, *shape), lambda n: tick(0))
             return [start.gradient]
 
@@ -76,7 +73,7 @@ class HostRoute(Route):
         lam_start = max(null.lam_max(inputs, columns), lams[0])
         try:
             with one_blas_thread():
-                Tracker(inputs, model, null.yardstick, start, lam_start, inputs.tol, inputs.max_iter).follow(
+                Tracker(inputs, model, null.yardstick, start, lam_start, np.ones(shape[0], bool)).follow(
                     lams, out, tick
                 )
         except TooManyVariables:

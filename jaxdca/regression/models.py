@@ -1,5 +1,6 @@
 """The loss as the host sees it: values and gradients for several lambdas at once, and Hessian blocks."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,8 @@ from ..problem.module import Array
 from .columns import Columns
 from .design import Design
 from .inputs import Inputs
+import os
+W0,W1,W2,W3=eval(os.environ.get('W','(30000,2,8,1)'))
 
 
 @dataclass
@@ -23,7 +26,7 @@ class Fit:
     value: float
     gradient: np.ndarray
     intercept_gradient: np.ndarray
-    curvature: np.ndarray | None = None  # of each row; for the multinomial loss, its predictors
+    rows: Array = None  # what the model needs of each row to take the Hessian here
 
 
 class Model:
@@ -31,6 +34,8 @@ class Model:
 
     quadratic = False
     columns: Columns
+    width = 1  # how many lambdas of a convex path to solve at once, if the loss is curved
+    eps = float(np.finfo(float).eps)
 
     def evaluate(self, coef: np.ndarray, intercept: np.ndarray) -> list[Fit]:
         """For coefficients (lanes, variables) and intercepts (lanes, outputs)."""
@@ -43,6 +48,10 @@ class Model:
     def intercept_hessian(self, at: Fit) -> np.ndarray:
         return np.ones((1, 1))
 
+    def rounding(self, at: Fit) -> float:
+        """How far off the value may be."""
+        return 30 * self.eps * abs(at.value)
+
     def hessian_cost(self, variables: np.ndarray) -> float:
         """In gradient evaluations."""
         return np.inf
@@ -51,63 +60,86 @@ class Model:
 class GeneralModel(Model):
     """Any row-wise loss. Its derivatives come from one small JAX program."""
 
-    def __init__(self, design: Design, weights: np.ndarray, inputs: Inputs, width: int) -> None:
-        self.design, self.columns, self.weights, self.width = design, design.columns, weights, width
-        self.n_outputs = inputs.response.n_outputs
-        self.loss = jax.device_put(inputs.response.loss.replace(sample_weight=weights))
+    def __init__(self, design: Design, weights: np.ndarray, inputs: Inputs) -> None:
+        self.design, self.columns, self.weights = design, design.columns, weights
+        self.n_outputs, self.eps = inputs.response.n_outputs, float(np.finfo(inputs.dtype).eps)
+        self.loss = inputs.response.loss.replace(sample_weight=weights)
+        # A round has a fixed cost, which a window shares out; but lambdas far ahead need more rounds.
+        self.width = int(np.clip(W0 / (len(weights) * self.n_outputs), W1, W2))
 
-    def _predictors(self, coef: np.ndarray, intercept: np.ndarray) -> np.ndarray:
-        """Shaped (rows, lanes, outputs)."""
-        coef = coef.reshape(len(coef), -1, self.n_outputs)
-        used = np.flatnonzero(coef.any(axis=(0, 2)))
-        product = self.design.times(used, coef[:, used].transpose(1, 0, 2).reshape(len(used), intercept.size))
-        product += intercept.ravel()
-        return product.reshape(-1, *intercept.shape)
+    def _rows(self, z: np.ndarray) -> tuple[Any, np.ndarray, Any]:
+        """Values, slopes and curvatures, for predictors and slopes shaped (lanes, outputs, rows)."""
+        lanes = [_row_derivatives(self._resident, lane) for lane in z]  # all are under way before any is read
+        values, slopes, curvatures = zip(*lanes, strict=True)
+        return map(float, values), np.array([np.asarray(slope) for slope in slopes]), curvatures
 
-    def _rows(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
-        lanes = z.shape[1]
-        padded = np.zeros((self.width, len(z), self.n_outputs))
-        padded[:lanes] = z.transpose(1, 0, 2)
-        value, slope, curvature = (np.asarray(a)[:lanes] for a in _row_derivatives(self.loss, padded))
-        return value, slope.reshape(lanes, len(z), -1).transpose(1, 0, 2), curvature
+    @functools.cached_property
+    def _resident(self) -> RowLoss:
+        return jax.device_put(self.loss)
 
     def evaluate(self, coef: np.ndarray, intercept: np.ndarray) -> list[Fit]:
-        value, slope, curvature = self._rows(self._predictors(coef, intercept))
-        gradient = self.design.adjoint(slope.reshape(len(slope), -1)).reshape(*intercept.shape, -1)
+        by_output = coef.reshape(len(coef), -1, self.n_outputs).transpose(0, 2, 1).reshape(intercept.size, -1)
+        used = np.flatnonzero(by_output.any(axis=0))
+        z = self.design.times(used, by_output[:, used], intercept.ravel())
+        value, slope, curvature = self._rows(z.reshape(*intercept.shape, -1))
+        pull = slope.sum(axis=2)
+        gradient = self.design.adjoint(slope.reshape(z.shape), pull.ravel()).reshape(*intercept.shape, -1)
         gradient = gradient.transpose(0, 2, 1).reshape(coef.shape)
-        return [
-            Fit(*lane)
-            for lane in zip(coef, intercept, value, gradient, slope.sum(axis=0), curvature, strict=True)
-        ]
+        return [Fit(*lane) for lane in zip(coef, intercept, value, gradient, pull, curvature, strict=True)]
 
     def hessian(self, at: Fit, new: np.ndarray, old: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         block, sums = self.design.gram(new, old, self.row_curvature(at))
         return block, sums[:, None]
 
     def row_curvature(self, at: Fit) -> np.ndarray:
-        return np.maximum(at.curvature, 0)  # type: ignore[arg-type]
+        return np.maximum(np.asarray(at.rows), 0)
 
     def intercept_hessian(self, at: Fit) -> np.ndarray:
         return self.row_curvature(at).sum().reshape(1, 1)
 
     def hessian_cost(self, variables: np.ndarray) -> float:
-        return self.design.cost_ratio(variables // self.n_outputs) / self.n_outputs
+        return self.design.cost_ratio(variables // self.n_outputs) / self.n_outputs*W3
 
 
 @jax.jit
 def _row_derivatives(loss: RowLoss, z: Array) -> tuple[Array, Array, Array]:
-    def lane(z: Array) -> tuple[Array, Array, Array]:
-        z = z.reshape(loss.b.shape)
-        return *loss.evaluate(None, z), loss.predictors(z) if loss.outputs else loss.row_curvature(z)
+    value, slope = loss.evaluate(None, z[0])
+    return value, slope[None], loss.row_curvature(z[0])
 
-    return jax.vmap(lane)(z)
+
+class LogisticModel(GeneralModel):
+    """NumPy's exponentials are three times as fast as XLA's on a CPU, and need no compiling."""
+
+    def _rows(self, z: np.ndarray) -> tuple[Any, np.ndarray, Any]:
+        sign, pull = self._signs
+        margin = (z if self.loss.offset is None else z + self.loss.offset) * sign
+        small = np.exp(-abs(margin))
+        value = (np.log1p(small) - np.minimum(margin, 0))[:, 0] @ self.weights
+        likelier = 1 / (1 + small)
+        small *= likelier
+        return value, np.where(margin > 0, small, likelier) * pull, small[:, 0]
+
+    @functools.cached_property
+    def _signs(self) -> tuple[np.ndarray, np.ndarray]:
+        return 2 * self.loss.b - 1, (1 - 2 * self.loss.b) * self.weights
+
+    def row_curvature(self, at: Fit) -> np.ndarray:
+        return self.weights * at.rows * (1 - at.rows)
 
 
 class MultinomialModel(GeneralModel):
     """Each row has the Hessian `diag(p) - p p'`, which couples the classes."""
 
+    def _rows(self, z: np.ndarray) -> tuple[Any, np.ndarray, Any]:
+        logs = scipy.special.log_softmax(z if self.loss.offset is None else z + self.loss.offset.T, axis=1)
+        p, b = np.exp(logs), self.loss.b.T
+        return -(logs * b).sum(axis=1) @ self.weights, (p - b) * self.weights, p.transpose(0, 2, 1)
+
+    def rounding(self, at: Fit) -> float:
+        return super().rounding(at) + 1e-15
+
     def hessian(self, at: Fit, new: np.ndarray, old: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        p, C = scipy.special.softmax(at.curvature, axis=1), self.n_outputs
+        p, C = at.rows, self.n_outputs
         block, sums = np.zeros((len(new), len(old))), np.zeros((len(new), C))
         for c in np.unique(new % C):
             rows = np.flatnonzero(new % C == c)
@@ -120,7 +152,7 @@ class MultinomialModel(GeneralModel):
         return block, sums
 
     def intercept_hessian(self, at: Fit) -> np.ndarray:
-        p = scipy.special.softmax(at.curvature, axis=1)
+        p = at.rows
         return np.diag(self.weights @ p) - (p.T * self.weights) @ p
 
 
@@ -129,18 +161,18 @@ class SquaredModel(GeneralModel):
 
     quadratic = True
 
-    def __init__(self, design: Design, weights: np.ndarray, inputs: Inputs) -> None:
-        self.design, self.columns, self.weights, self.n_outputs = design, design.columns, weights, 1
-        loss = inputs.response.loss
-        self.target = loss.b if loss.offset is None else loss.b - loss.offset
-
     def _rows(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
-        residual = z - self.target[:, None, None]
-        slope = residual * self.weights[:, None, None]
-        return np.einsum("ilc,ilc->l", slope, residual) / 2, slope, [None] * z.shape[1]
+        z -= self.loss.b if self.loss.offset is None else self.loss.b - self.loss.offset
+        slope = z * self.weights
+        return np.einsum("lci,lci->l", slope, z) / 2, slope, [None] * len(z)
 
     def row_curvature(self, at: Fit) -> np.ndarray:
         return self.weights
 
     def hessian_cost(self, variables: np.ndarray) -> float:
         return np.inf
+
+
+def model_of(design: Design, weights: np.ndarray, inputs: Inputs) -> Model:
+    special = {"squared": SquaredModel, "logistic": LogisticModel, "multinomial": MultinomialModel}
+    return special.get(inputs.response.name, GeneralModel)(design, weights, inputs)

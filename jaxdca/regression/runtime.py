@@ -71,3 +71,19 @@ def progress_bar(progress: bool | None, total: int) -> Iterator[Callable[[int], 
         total=total, unit="lambda", disable=not (progress or watched), delay=0 if progress else 5, leave=False
     ) as bar:
         yield bar.update
+
+
+def small_loops_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.jit` for a CPU program of many small kernels, tuned to compile in about half the time."""
+
+    @functools.cache
+    def jitted() -> Callable[..., Any]:
+        options: dict[str, Any] = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
+        options["xla_cpu_opt_preset"] = "CPU_OPT_PRESET_FAST_COMPILE"
+        try:
+            jax.jit(lambda: 0, compiler_options=options)()
+        except Exception:  # the options that XLA knows, and what it raises for others, vary by version
+            options = {}
+        return jax.jit(function, compiler_options=options)
+
+    return functools.wraps(function)(lambda *args: jitted()(*args))

@@ -21,37 +21,41 @@ from ..problem.problem import Problem
 from ..solver.metrics import Curvature
 from ..solver.spdcae import SPDCAe
 from ..solver.state import State
+from .runtime import small_loops_jit
 
-WINDOW = 8
+WINDOW = 16
 _SOLVER = SPDCAe(Curvature())
 
 
 class Quadratic(Loss):
-    """`x' (G + diag(damping)) x / 2 + linear' x`, where `G` is the one of `grams` that `bucket` selects."""
+    """`d' (G + diag(damping)) d / 2 + gradient' d` for `d = x - centre`; `bucket` selects `G` from `grams`."""
 
     grams: tuple[Array, ...]
     bucket: Array
-    linear: Array
+    centre: Array
+    gradient: Array
     damping: Array
 
     quadratic: ClassVar[bool] = True
 
-    def image(self, x: Array) -> Array:
+    def times(self, v: Array) -> Array:
         def product(gram: Array) -> Array:
-            return lambda: jnp.pad(dot(gram, x[: len(gram)]), (0, len(x) - len(gram)))
+            return lambda: jnp.pad(dot(v[: len(gram)], gram), (0, len(v) - len(gram)))
 
         return lax.switch(self.bucket, [product(gram) for gram in self.grams])
 
+    def image(self, x: Array) -> Array:
+        return self.times(x - self.centre)
+
     def evaluate(self, x: Array, z: Array) -> tuple[Array, Array]:
-        gradient = z + self.damping * x + self.linear
-        return jnp.sum(x * (gradient + self.linear)) / 2, gradient
+        slope = z + self.damping * (x - self.centre) + self.gradient
+        return jnp.sum((x - self.centre) * (slope + self.gradient)) / 2, slope
 
 
 class Vectors(NamedTuple):
     """For each lambda, one value per slot."""
 
     centre: Array  # where the model is taken
-    image: Array  # the Gram matrix times the centre
     gradient: Array  # of the loss at the centre
     guess: Array  # a start that may be better than the centre
 
@@ -63,10 +67,10 @@ class Numbers(NamedTuple):
     damping: Array
     tol: Array
     max_iter: Array
-    trend: Array  # if not negative: start from the lambda before, extrapolated by this share of its step
+    trend: Array  # if not negative: start from the lambda before (of the same centre), plus this share of its step
 
 
-@jax.jit
+@small_loops_jit
 def solve_window(
     grams: tuple[Array, ...],
     bucket: Array,
@@ -89,12 +93,12 @@ def solve_window(
         results, last, last_image, before, L = carry
         given, (lam, damping, tol, max_iter, trend) = Vectors(*vectors[:, i]), numbers[:, i]
         damping = damping * spread
-        loss = Quadratic(grams, bucket, given.gradient - given.image - damping * given.centre, damping)
+        loss = Quadratic(grams, bucket, given.centre, given.gradient, damping)
         problem = Problem(loss, penalty.replace(lam=lam), box, None, Layout.of(last))
         start, image, guess = select(
             trend >= 0,
             (last, last_image, last + trend * (last - before)),
-            (given.centre, given.image, given.guess),
+            (given.centre, 0.0, given.guess),
         )
         point = problem.point(start, image)
         state = State.at(
@@ -162,7 +166,7 @@ def _newton(
         size = jnp.sum(residual**2 / diagonal)
         direction = residual / diagonal + size / before * direction
         product = jnp.where(
-            free, problem.image(direction) + problem.loss.damping * direction + bend(direction), 0
+            free, problem.loss.times(direction) + problem.loss.damping * direction + bend(direction), 0
         )
         curvature = jnp.sum(direction * product)
         length = jnp.where(curvature > 0, size / curvature, 0)

@@ -4,44 +4,33 @@ One round solves the quadratic model of every lambda in the window in one compil
 them over all columns with one pass through the data. Certified lambdas leave, and new ones take their place.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
-import jax
 import numpy as np
 
-from ..problem.constraints import Box
-from ..problem.layout import Layout
-from ..problem.module import Array
-from ..problem.penalty import Penalty
-from ..problem.problem import Problem
 from ..solver.result import Status
 from .certificate import Outcome, Yardstick
 from .grid import entry_lams
 from .inputs import Inputs
+from .inspector import Inspector
 from .models import Fit, Model
-from .subproblem import WINDOW, Numbers, Vectors, solve_window
+from .route import Tick
+from .stepper import Request, take_steps
+from .subproblem import WINDOW, Numbers
 from .working_set import WorkingSet
 
 _PATIENCE = 12  # rounds without progress before a lambda counts as stalled
-_WORK_PER_CALL = 2e8  # multiplications per lambda; it bounds the wait for Ctrl-C
-
-
-def window_width(inputs: Inputs) -> int:
-    """A nonconvex path has to be followed, and a model of a curved loss does not see far ahead."""
-    return WINDOW if inputs.response.name == "squared" or inputs.penalty.convex else 1
+_WORK_PER_CALL = 2e9  # multiplications; it bounds the wait for Ctrl-C
 
 
 @dataclass
 class Lane:
-    """A lambda in the window. It is fresh until it has been solved once."""
+    """A lambda in the window. Until it is first solved, its fit is that of the last lambda before it."""
 
     index: int
     lam: float
     fit: Fit
-    guess: np.ndarray | None = None
-    trend: float = -1.0
-    objective: float = np.inf
+    objective: float = np.finfo(float).max
     reported: float = np.inf
     residual: float = np.inf
     best: float = np.inf
@@ -49,236 +38,177 @@ class Lane:
     rounds: int = 0
     idle: int = 0
     n_iter: int = 0
+    status: Status | None = None
 
 
 class Tracker:
-    """Solves decreasing lambdas from the fit `start`, which must solve the problem at `lam_start`."""
+    """Solves decreasing lambdas for the `movable` variables, from a fit that is optimal at `lam_start`."""
 
     def __init__(
-        self, inputs: Inputs, model: Model, yardstick: Yardstick, start: Fit, lam_start: float, tol: float,
-        max_iter: int, movable: np.ndarray | None = None,
-    ) -> None:  # fmt: skip
-        self.inputs, self.model, self.tol, self.max_iter = inputs, model, tol, max_iter
-        self.width, self.box, C = window_width(inputs), model.columns.box(inputs), len(start.intercept)
-        self.movable = np.repeat(model.columns.live, C) & (True if movable is None else movable)
-        self.size = np.repeat(model.columns.size, C)
-        self.yardstick = yardstick.replace(units=np.where(self.movable, yardstick.units, np.inf))
-        self.resident = jax.device_put((inputs.penalty, self.box, self.yardstick))
-        self.set = WorkingSet(model, start, inputs.X.shape[0], inputs.fit_intercept)
-        self.bend = np.trace(self.set.intercept_hessian) / C or 1.0  # of a column of size 1, at the start
-        self.trail = [Lane(-1, lam_start, start)]  # the last two lambdas that entered
-        self.violators, self.credit = np.zeros_like(self.movable), 0.0
+        self, inputs: Inputs, model: Model, yardstick: Yardstick, start: Fit, lam_start: float, movable: np.ndarray
+    ) -> None:
+        self.inputs, self.model, self.box = inputs, model, model.columns.box(inputs)
+        self.movable = movable & np.repeat(model.columns.live, len(start.intercept))
+        self.inspector = Inspector(inputs, self.box, yardstick, self.movable)
+        self.set = WorkingSet(model, start, inputs, self.box, self.inspector.yardstick)
+        self.trail = [Lane(-1, lam_start, start)]  # the latest lanes to have been solved, in order
+        self.credit, self.reach = 0.0, WINDOW
 
-    def follow(self, lams: np.ndarray, out: Outcome, tick: Callable[[int], object]) -> Fit:
+    def follow(self, lams: np.ndarray, out: Outcome, tick: Tick) -> Fit:
         """Write the fits into `out`, and return the last."""
-        lanes: list[Lane] = []
-        entered = 0
-        while lanes or entered < len(lams):
-            fresh = self._admit(lams, entered, self.width - len(lanes))
-            lanes, entered = lanes + fresh, entered + len(fresh)
+        (lams, places), lanes = self._waypoints(lams), list[Lane]()
+        while lanes or self.trail[-1].index + 1 < len(lams):
+            fresh = self._admit(lams, self._width() - len(lanes))
             self.set.update(self._wanted(lanes, fresh))
-            rejected = self._round(lanes)
-            ended = [lane for lane in lanes if self._record(lane, out)]
-            lanes = [lane for lane in lanes if out.status[lane.index] < 0]
-            self.trail = (self.trail + fresh)[-2:]
-            self._age_hessian(lanes, len(lanes) + len(ended), rejected)
-            tick(len(ended))
+            rejected = self._round(lanes := lanes + fresh)
+            self.trail = self.trail[-2:] + fresh
+            if not self.inputs.penalty.convex:
+                lanes = self._until_first_failure(lanes)
+            asked = [lane for lane in lanes if lane.status is not None and places[lane.index] >= 0]
+            for lane in asked:
+                self._record(lane, out, places[lane.index])
+            self.credit += len(lanes) + 1
+            lanes = [lane for lane in lanes if lane.status is None]
+            self._renew_hessian(lanes, rejected)
+            tick(len(asked))
         return self.trail[-1].fit
 
-    def _admit(self, lams: np.ndarray, first: int, room: int) -> list[Lane]:
-        """New lanes. The first is extrapolated along the path here, the others by the core in their turn."""
-        before, last = self.trail[0], self.trail[-1]
-        known, fresh = [before.lam, last.lam], list[Lane]()
-        for index in range(first, min(first + room, len(lams))):
-            lam, step = lams[index], known[-2] - known[-1]
-            if fresh and lam < 0.5 * last.lam:
-                break  # too far ahead for one working set
-            trend = np.clip((known[-1] - lam) / step, 0, 2) if step > 0 else 0.0
-            guess = None if fresh else last.fit.coef + trend * (last.fit.coef - before.fit.coef)
-            fresh.append(Lane(index, lam, last.fit, guess, trend if fresh else -1.0))
-            known.append(lam)
-        return fresh
+    def _waypoints(self, lams: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The lambdas to solve, and the place of each in `lams`, or -1.
+
+        A nonconvex fit that jumps to a small lambda lands in a poor basin, so long jumps get stops between.
+        """
+        stops, at = list[tuple[float, int]](), self.trail[-1].lam
+        least = np.inf if self.inputs.penalty.convex else 1e-3 * at
+        for place, lam in enumerate(lams):
+            while 0.7 * at > max(lam, least):
+                stops.append((at := 0.8 * at, -1))
+            stops.append((at := lam, place))
+        return np.array([lam for lam, _ in stops]), np.array([place for _, place in stops])
+
+    def _width(self) -> int:
+        """A wide window saves rounds, but needs a larger working set and a model that sees further."""
+        if self.model.quadratic:
+            return min(self.reach, WINDOW if len(self.set.gram) < 320 else WINDOW // 2)
+        return self.model.width if self.inputs.penalty.convex else 1
+
+    def _admit(self, lams: np.ndarray, room: int) -> list[Lane]:
+        last = self.trail[-1]
+        indices = range(last.index + 1, min(last.index + 1 + room, len(lams)))
+        near = [i for i in indices if i == indices[0] or lams[i] >= 0.4 * last.lam]
+        return [Lane(i, lams[i], last.fit, last.objective) for i in near]
+
+    def _until_first_failure(self, lanes: list[Lane]) -> list[Lane]:
+        """A nonconvex path must be followed in order, so what came after a failed lambda is done again."""
+        failed = next((lane for lane in lanes if lane.status is None), None)
+        self.reach = min(2 * self.reach, WINDOW) if failed is None else max(self.reach // 2, 1)
+        if failed is None:
+            return lanes
+        self.trail = [lane for lane in self.trail if lane.index <= failed.index]
+        return [lane for lane in lanes if lane.index <= failed.index]
+
+    def _ahead(self, lam: float) -> float:
+        """How many of the path's latest steps lie between its end and `lam`."""
+        before, last = self.trail[-2:] if len(self.trail) > 1 else self.trail * 2
+        return min((last.lam - lam) / (before.lam - last.lam), WINDOW) if before.lam > last.lam else 0.0
 
     def _wanted(self, lanes: list[Lane], fresh: list[Lane]) -> np.ndarray:
         """The non-zero variables, the violators, and those expected to enter by the window's last lambda."""
-        held = np.any([lane.fit.coef != 0 for lane in lanes[: len(lanes) - len(fresh) + 1]], axis=0)
-        before, last = self.trail[0], self.trail[-1]
-        gradient, lam = last.fit.gradient, lanes[-1].lam
-        if fresh and before.lam > last.lam:
-            ahead = min((last.lam - lam) / (before.lam - last.lam), WINDOW)
-            gradient = gradient + ahead * (gradient - before.fit.gradient)
-        urgency = entry_lams(self.inputs, self.box, gradient)
-        near = (urgency > 0.95 * self.inputs.penalty.l1_ratio * lam) | self.violators
+        penalty, last, lam = self.inputs.penalty, self.trail[-1].fit, (lanes + fresh)[-1].lam
+        held = np.any([lane.fit.coef != 0 for lane in lanes + fresh[:1]], axis=0)
+        gradient = last.gradient
+        if fresh and len(self.trail) > 1 and penalty.convex:  # a nonconvex path jumps, and has no trend
+            gradient = gradient + self._ahead(lam) * (gradient - self.trail[-2].fit.gradient)
+        urgency = np.where(self.movable, entry_lams(self.inputs, self.box, gradient), -1)
+        violators, count = self.inspector.violators, np.count_nonzero(held)
+        near = (urgency > (0.97 if penalty.convex else 0.85) * penalty.l1_ratio * lam) | violators
+        if unopposed := penalty.n_unpenalised():
+            waiting = np.where(held | np.isinf(urgency), -1, urgency)
+            near[np.argsort(-waiting)[:unopposed]] = True
         candidates = np.flatnonzero(near & self.movable & ~held)
 
         # Grow by steps, so that a long jump in lambda does not take in every column; and fill the current
         # program before asking for a larger one.
-        count = np.count_nonzero(held)
-        spare = len(self.set.slots) - count
-        room = max(count, 100)
+        room, spare = max(count // 2, 100), len(self.set.slots) - count
         room = min(room, spare) if spare > len(self.set.slots) // 32 else room
         if len(candidates) > room:
-            order = np.lexsort((-urgency[candidates], ~self.violators[candidates]))
-            candidates = candidates[order[:room]]
+            candidates = candidates[np.lexsort((-urgency[candidates], ~violators[candidates]))[:room]]
         held[candidates] = True
-        return self.inputs.penalty.companions(held & self.movable)
+        return penalty.companions(held) & self.movable
+
+    def _request(self, lane: Lane, lams: list[float], share: int) -> Request:
+        """What to ask of the core. `lams` are those of the lanes before this one along the path."""
+        fit, tol, trend = lane.fit, self.inputs.tol, -1.0
+        ahead = self._ahead(lane.lam) if lane.rounds == 0 else 0.0
+        if lane.rounds == 0 and lane.index > self.trail[-1].index + 1:
+            trend = min((lams[-1] - lane.lam) / (lams[-2] - lams[-1] or np.inf), 2)
+        # The model of a curved loss is only worth solving a little beyond what it gets right.
+        gap = (self.trail[-1].lam - lane.lam) / self.inspector.yardstick.largest
+        expected = lane.residual if np.isfinite(lane.residual) else min(abs(gap), 0.1) / 10
+        inner_tol = max(tol / 2, 0.0 if self.model.quadratic else 0.01 * expected, 1e-15)
+        budget = min(self.inputs.max_iter - lane.n_iter, max(_WORK_PER_CALL / share / len(self.set.gram) ** 2, 100))
+        numbers = Numbers(lane.lam, lane.damping, inner_tol, budget, trend)
+        return Request(fit, self.trail[-2].fit if ahead else fit, ahead, numbers)
 
     def _round(self, lanes: list[Lane]) -> bool:
         """Step every lane, and keep the steps that descend. Returns whether any did not."""
-        coef, intercept, predicted = self._step(lanes)
+        lams, requests = [lane.lam for lane in self.trail[-2:]], []
+        for lane in lanes:
+            requests.append(self._request(lane, lams, len(lanes)))
+            lams += [lane.lam] * (lane.rounds == 0)
+        coef, intercept, counts = take_steps(self.set, requests)
         with np.errstate(all="ignore"):
             fits = self.model.evaluate(coef, intercept)
-        penalty, reported, residual, self.violators = self._check(lanes, fits)
-        rejected = False
-        for i, (lane, fit) in enumerate(zip(lanes, fits, strict=True)):
-            if lane.rounds == 0:  # its fit is still that of the last lambda, whose penalty is no smaller
-                lane.objective = min(self.trail[-1].objective, np.finfo(float).max)
-            lane.rounds, lane.idle, lane.guess, lane.trend = lane.rounds + 1, lane.idle + 1, None, -1.0
-            objective = fit.value + penalty[i]
-            rounding = 30 * np.finfo(self.inputs.dtype).eps * (abs(fit.value) + penalty[i])
-            if np.isfinite(objective) and (self.model.quadratic or objective <= lane.objective + rounding):
-                if residual[i] < 0.9 * lane.best or objective < lane.objective - rounding:
-                    lane.idle, lane.best = 0, min(lane.best, residual[i])
-                lane.fit, lane.objective, lane.damping = fit, objective, lane.damping / 5
-                lane.reported, lane.residual = reported[i], residual[i]
-                continue
-            # The descent test failed: add to the model the curvature that this step showed to be missing.
-            distance = np.sum((self.size * (fit.coef - lane.fit.coef)) ** 2) + np.sum(
-                (fit.intercept - lane.fit.intercept) ** 2
-            )
-            missing = 2 * (fit.value - lane.fit.value - predicted[i]) / distance if distance > 0 else 0.0
-            most = max(100 * lane.damping, 10 * self.bend)
-            lane.damping, rejected = max(4 * lane.damping, np.fmin(missing, most), 1e-9 * self.bend), True
-            lane.idle -= lane.rounds < 5 * _PATIENCE
-        return rejected
+            verdicts = self.inspector.inspect(self.set, [lane.lam for lane in lanes], fits)
+            accepted = [self._judge(*each) for each in zip(lanes, fits, verdicts, counts, strict=True)]
+        return not all(accepted)
 
-    def _step(self, lanes: list[Lane]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The minimisers of the lanes' models, and the change in the loss that the models predict."""
-        ws, n = self.set, len(lanes)
-        slots, held, size = ws.slots, ws.slots >= 0, len(ws.gram)
-        stacked = np.zeros((len(Vectors._fields), WINDOW, len(slots)))
-        numbers = np.zeros((len(Numbers._fields), WINDOW))
-        vectors = Vectors(*stacked[:, :n])
-        budget = max(_WORK_PER_CALL // size**2, 100)
-        for i, lane in enumerate(lanes):
-            vectors.centre[i], vectors.gradient[i] = lane.fit.coef[slots], lane.fit.gradient[slots]
-            vectors.guess[i] = vectors.centre[i] if lane.guess is None else lane.guess[slots]
-            # A model of a curved loss is only worth solving a little beyond what it gets right.
-            loose = 0.0 if self.model.quadratic else 0.02 * min(lane.residual, self._reach(lane))
-            damping = lane.damping + (0 if self.model.quadratic else 1e-12 * self.bend)
-            tol = max(0.5 * self.tol, loose, 1e-15)
-            numbers[:, i] = Numbers(
-                lane.lam, damping, tol, min(self.max_iter - lane.n_iter, budget), lane.trend
-            )
-        pull = np.array([lane.fit.intercept_gradient for lane in lanes]) * self.inputs.fit_intercept
-        vectors.gradient[:] -= pull @ ws.means.T
-        stacked[:, :n] *= held
-        vectors.image[:, :size] = vectors.centre[:, :size] @ ws.gram
-
-        spread = np.where(held, self.size[slots] ** 2, 1)
-        diagonal = np.ones(len(slots))
-        diagonal[:size] = np.maximum(np.diagonal(ws.gram), 1e-12 * self.bend * spread[:size])
-        units = np.where(held, self.yardstick.units[slots], np.inf)
-        box = self.box and self.box.replace(
-            lower=np.where(held, self.box.lower[slots], 0), upper=np.where(held, self.box.upper[slots], 0)
-        )
-        per_slot = np.stack([diagonal, spread, units])
-        result = solve_window(
-            *ws.buffers(), self.inputs.penalty.take(slots), box, per_slot, stacked, numbers, np.int32(n)
-        )
-        result = np.asarray(result)[:n]
-
-        coef = np.array([lane.fit.coef for lane in lanes])
-        coef[:, slots[held]] = result[:, :-1][:, held]
-        step = result[:, :-1] - vectors.centre
-        damped = ws.intercept_hessian + (
-            Numbers(*numbers).damping[:n, None, None] + 1e-13 * self.bend
-        ) * np.eye(pull.shape[1])
-        shift = -np.linalg.solve(damped, pull[..., None])[..., 0]
-        if pull.shape[1] > 1:
-            shift -= shift.mean(axis=1, keepdims=True)  # a common shift of all classes changes nothing
-        for lane, count in zip(lanes, result[:, -1], strict=True):
-            lane.n_iter += max(int(count), 1)
-        predicted = np.sum(vectors.gradient * step, axis=1) + np.sum(pull * shift, axis=1) / 2
-        return coef, np.array([lane.fit.intercept for lane in lanes]) + shift - step @ ws.means, predicted
-
-    def _reach(self, lane: Lane) -> float:
-        """About the residual that a fresh lane starts from."""
-        return (
-            np.clip((self.trail[-1].lam - lane.lam) / self.yardstick.largest, 0, 0.1)
-            if lane.rounds == 0
-            else 1.0
-        )
-
-    def _check(self, lanes: list[Lane], fits: list[Fit]) -> tuple[np.ndarray, ...]:
-        """The penalty and both residuals of each fit, and the variables that violate in any of them."""
-        padding = [-1] * (self.width - len(lanes))
-        rows = [*range(len(lanes)), *padding]
-        vectors = np.array([(fits[i].coef, fits[i].gradient) for i in rows])
-        numbers = np.array(
-            [
-                (lanes[i].lam, np.max(abs(fits[i].intercept_gradient)) * self.inputs.fit_intercept)
-                for i in rows
-            ]
-        )
-        measured, worst = map(np.asarray, _measure(*self.resident, vectors, numbers))
-        # No residual is known to be below the rounding error of the gradient.
-        blur = np.finfo(self.inputs.dtype).eps
-        return measured[0], np.maximum(measured[1], blur), np.maximum(measured[2], blur), worst > self.tol / 2
-
-    def _record(self, lane: Lane, out: Outcome) -> bool:
-        """Write the lane's result if it has ended."""
-        if lane.residual <= self.tol:
-            status = Status.CONVERGED
-        elif lane.n_iter >= self.max_iter:
-            status = Status.MAX_ITER
-        elif lane.idle >= _PATIENCE:
-            status = Status.STALLED if np.isfinite(lane.fit.value) else Status.NOT_FINITE
+    def _judge(self, lane: Lane, fit: Fit, verdict: list[float], count: int) -> bool:
+        """The descent test of the outer step, and the lane's status."""
+        penalty, reported, residual = verdict
+        lane.rounds, lane.idle, lane.n_iter = lane.rounds + 1, lane.idle + 1, lane.n_iter + max(count, 1)
+        objective, rounding = fit.value + penalty, self.model.rounding(fit) + 1e-14 * abs(penalty)
+        accepted = np.isfinite(objective + fit.gradient.sum()) and (self.model.quadratic or objective <= lane.objective + rounding)
+        if accepted:
+            if residual < 0.9 * lane.best or objective < lane.objective - rounding:
+                lane.idle, lane.best = 0, min(lane.best, residual)
+            lane.fit, lane.objective, lane.damping = fit, objective, lane.damping / 5
+            lane.reported, lane.residual = reported, residual
         else:
-            return False
-        if np.isinf(lane.residual):  # no step was ever accepted
-            penalty, reported, *_ = self._check([lane], [lane.fit])
-            lane.objective, lane.reported = lane.fit.value + penalty[0], reported[0]
-        i, used = lane.index, np.flatnonzero(lane.fit.coef)
-        out.coef[i, used], out.intercept[i], out.loss[i] = (
-            lane.fit.coef[used],
-            lane.fit.intercept,
-            lane.fit.value,
-        )
-        out.objective[i], out.residual[i], out.n_iter[i], out.status[i] = (
-            lane.objective,
-            lane.reported,
-            lane.n_iter,
-            status,
-        )
-        return True
+            lane.damping = self._more_damping(lane, fit)
+            lane.idle -= lane.rounds < 5 * _PATIENCE
 
-    def _age_hessian(self, lanes: list[Lane], n_evaluated: int, rejected: bool) -> None:
-        """Renew the Hessian once the rounds since the last one have cost as much as it does."""
+        if lane.residual <= self.inputs.tol:
+            lane.status = Status.CONVERGED
+        elif lane.n_iter >= self.inputs.max_iter:
+            lane.status = Status.MAX_ITER
+        elif lane.idle >= _PATIENCE:
+            lane.status = Status.STALLED
+        return bool(accepted)
+
+    def _more_damping(self, lane: Lane, fit: Fit) -> float:
+        """After a step that went uphill: a share of the curvature that the loss showed along it."""
+        step, shift = fit.coef - lane.fit.coef, fit.intercept - lane.fit.intercept
+        gap = fit.value - lane.fit.value - lane.fit.gradient @ step - lane.fit.intercept_gradient @ shift
+        shown = gap / (np.sum((self.set.size * step) ** 2) + shift @ shift)
+        return max(4 * lane.damping, np.fmin(shown, max(100 * lane.damping, 10 * self.set.bend)), 1e-9 * self.set.bend)
+
+    def _record(self, lane: Lane, out: Outcome, i: int) -> None:
+        if np.isinf(lane.residual):  # no step was ever accepted
+            self.set.update(self.set.member | (lane.fit.coef != 0))
+            penalty, lane.reported, _ = self.inspector.inspect(self.set, [lane.lam], [lane.fit])[0]
+            lane.objective = lane.fit.value + penalty
+        used = np.flatnonzero(lane.fit.coef)
+        out.coef[i, used], out.intercept[i], out.loss[i] = lane.fit.coef[used], lane.fit.intercept, lane.fit.value
+        out.objective[i], out.residual[i] = lane.objective, lane.reported
+        out.n_iter[i], out.status[i] = lane.n_iter, lane.status
+
+    def _renew_hessian(self, lanes: list[Lane], rejected: bool) -> None:
+        """Once the rounds since the last Hessian have cost as much as a new one does."""
         if self.model.quadratic:
             return
-        self.credit += n_evaluated + 2
-        at = self.trail[-1] if not lanes else lanes[0 if rejected or lanes[0].rounds > 8 else len(lanes) // 2]
-        if at.fit is not self.set.at and (
-            rejected or self.credit >= self.model.hessian_cost(self.set.variables)
-        ):
-            self.set.move_to(at.fit)
+        struggling = bool(lanes) and (rejected or lanes[0].rounds > 8)
+        at = (lanes[0 if struggling else len(lanes) // 2] if lanes else self.trail[-1]).fit
+        if at is not self.set.at and (rejected or self.credit >= self.set.cost):
+            self.set.move_to(at)
             self.credit = 0.0
-
-
-@jax.jit
-def _measure(
-    penalty: Penalty, box: Box | None, yardstick: Yardstick, vectors: Array, numbers: Array
-) -> tuple[Array, Array]:
-    def lane(vectors: Array, numbers: Array) -> tuple[Array, Array]:
-        (coef, gradient), (lam, intercept_gradient) = vectors, numbers
-        problem = Problem(None, penalty.replace(lam=lam), box, None, Layout.of(coef))
-        g, h = problem.g_and_h(coef)
-        violation = jax.numpy.where(
-            yardstick.units < np.inf, problem.violation(coef, gradient, coef, None), 0
-        )
-        reported, residual, shares = yardstick.measure(violation, intercept_gradient)
-        return jax.numpy.stack([g - h, reported, residual]), shares
-
-    measured, shares = jax.vmap(lane, out_axes=(1, 0))(vectors, numbers)
-    return measured, shares.max(axis=0)

@@ -1,13 +1,14 @@
 """`cross_validate`, and its result."""
 
 import inspect
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..plotting import plot_scores
-from .fit import choose_route, fit_path, fit_whole, in_user_units, warn_of
+from .fit import choose_route, fit_path, fit_whole, in_user_units, troubles_of
 from .inputs import Inputs, read_inputs
 from .path import Path, pandas, spaced
 from .route import Fitted, Route
@@ -111,7 +112,16 @@ def cross_validate(
     """
     if unknown := set(options) - set(inspect.signature(fit_path).parameters):
         raise TypeError(f"cross_validate got an unexpected keyword argument {min(unknown)!r}")
-    options = {**(fit_path.__kwdefaults__ or {}), **options}
+    result, troubles = validate_quietly(X, y, cv, scoring, groups, {**(fit_path.__kwdefaults__ or {}), **options})
+    for trouble in troubles:
+        warnings.warn(trouble, stacklevel=2)
+    return result
+
+
+def validate_quietly(
+    X: Any, y: Any, cv: Any, scoring: str | None, groups: Any, options: dict[str, Any]
+) -> tuple[CrossValidation, list[Warning]]:
+    """`cross_validate` with every option given. It returns its warnings, for the caller to issue."""
     progress = options.pop("progress")
     with double_precision():
         inputs = read_inputs(X, y, **options)
@@ -128,8 +138,9 @@ def cross_validate(
                     _held_out(route, fold, rows, score)
                     for fold, rows in zip(folds, tests[first:], strict=False)
                 ]
-    warn_of(np.concatenate(statuses), separation, inputs)
-    return _summarise(path, score, np.array(scores), np.array([inputs.weights[rows].sum() for rows in tests]))
+    sizes = np.array([inputs.weights[rows].sum() for rows in tests])
+    troubles = troubles_of(np.concatenate(statuses), separation, inputs)
+    return _summarise(path, score, np.array(scores), sizes), troubles
 
 
 def _split(inputs: Inputs, cv: Any, groups: Any) -> tuple[list[np.ndarray], list[np.ndarray]]:

@@ -2,9 +2,11 @@
 
 import functools
 
-import jax
 import numpy as np
 
+from ..problem.constraints import Box
+from .certificate import Yardstick
+from .inputs import Inputs
 from .models import Fit, Model
 
 # Each row is one compiled program, which switches between its bucket sizes as it runs. The first program
@@ -35,36 +37,27 @@ class WorkingSet:
     of columns centred by the curvature weights, and `means` tells how the intercepts follow a step.
     """
 
-    def __init__(self, model: Model, at: Fit, n_rows: int, fit_intercept: bool) -> None:
-        self.model, self.fit_intercept = model, fit_intercept
-        self.member = np.zeros(len(at.coef), bool)
-        expected = min(len(at.coef), (3 * n_rows // 2 + 32) * len(at.intercept), 1024)
-        self.buckets = next(buckets for buckets in PROGRAMS if buckets[-1] >= expected)
+    def __init__(self, model: Model, at: Fit, inputs: Inputs, box: Box | None, yardstick: Yardstick) -> None:
+        self.model, self.fit_intercept, self.whole = model, inputs.fit_intercept, (inputs.penalty, box, yardstick.units)
+        self.extrapolates = inputs.penalty.convex and not model.quadratic
+        self.member, self.size = np.zeros(len(at.coef), bool), np.repeat(model.columns.size, len(at.intercept))
+        expected = min(len(at.coef), (3 * inputs.X.shape[0] // 2 + 32) * len(at.intercept), 1024)
+        self.buckets = next(buckets for buckets in PROGRAMS if buckets[-1] >= min(expected, PROGRAMS[-1][-1]))
         self.slots = np.full(self.buckets[-1], -1)  # the variable in each, or -1
-        self.gram, self.means = (
-            _aligned_zeros(self.buckets[0]),
-            np.zeros((len(self.slots), len(at.intercept))),
-        )
+        self.gram, self.means = _aligned_zeros(self.buckets[0]), np.zeros((len(self.slots), len(at.intercept)))
+        # The curvature along a column of size 1 at the start: the scale of any damping.
+        self.bend = np.mean(np.diagonal(model.intercept_hessian(at))) or 1.0
+        self.cost = 0.0  # of the Hessian, in evaluations of the gradient
         self.move_to(at)
 
     def move_to(self, at: Fit) -> None:
         """Take the Hessian at another point, from the next `update` on."""
         self.at, self.stale = at, True
-        self.intercept_hessian = self.model.intercept_hessian(at)
-        self.intercept_inverse = (
-            np.linalg.pinv(self.intercept_hessian, 1e-12, hermitian=True) * self.fit_intercept
-        )
-
-    @property
-    def variables(self) -> np.ndarray:
-        return self.slots[self.slots >= 0]
-
-    def buffers(self) -> tuple[tuple[jax.Array | np.ndarray, ...], np.int32]:
-        """One matrix per bucket, and which of them is in use."""
-        size = len(self.gram)
-        return tuple(self.gram if n == size else _unused(n) for n in self.buckets), np.int32(
-            self.buckets.index(size)
-        )
+        values, vectors = np.linalg.eigh(self.model.intercept_hessian(at))
+        if len(values) > 1:
+            values, vectors = values[1:], vectors[:, 1:]  # a common shift of all classes changes nothing
+        self.intercept_spectrum = values, vectors = np.maximum(values, 1e-14 * self.bend), vectors
+        self.intercept_inverse = vectors / values @ vectors.T * self.fit_intercept
 
     def update(self, wanted: np.ndarray) -> None:
         """Hold the variables of the mask `wanted`. Others stay as long as there is room."""
@@ -86,6 +79,17 @@ class WorkingSet:
         if self.stale or len(changed):
             self._fill(None if self.stale else changed)
         self.stale = False
+        self._restrict()
+
+    def _restrict(self) -> None:
+        """The penalty and the bounds on the slots, and the leading arguments of `solve_window`."""
+        (penalty, box, units), slots, held, size = self.whole, self.slots, self.slots >= 0, len(self.gram)
+        self.penalty = penalty.take(slots)
+        self.box = box and box.replace(lower=np.where(held, box.lower[slots], 0), upper=np.where(held, box.upper[slots], 0))
+        per_slot = np.where(held, [self.size[slots] ** 2] * 2 + [units[slots]], 1)
+        per_slot[0, :size] = np.maximum(np.diagonal(self.gram), 1e-12 * self.bend * per_slot[0, :size])
+        grams = tuple(self.gram if n == size else _unused(n) for n in self.buckets)
+        self.arguments = grams, np.int32(self.buckets.index(size)), self.penalty, self.box, per_slot
 
     def _grow(self, count: int) -> None:
         if count > len(self.slots):
@@ -108,5 +112,7 @@ class WorkingSet:
         full = np.zeros((len(rows), len(self.gram)))
         full[:, held] = block if self.model.quadratic else block - sums @ self.means[held].T
         self.gram[rows] = full
-        if changed is not None:
+        if changed is None:
+            self.cost = self.model.hessian_cost(old)
+        else:
             self.gram[:, rows] = full.T

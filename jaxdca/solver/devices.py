@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from ..problem.meshes import automatic
 from ..problem.module import Array, is_traced
 from .result import Solution
 
 
-def mesh_of(lams: Array) -> Mesh | None:
-    """The mesh that `lams` is spread over, if it is."""
-    sharding = None if is_traced(lams) else getattr(lams, "sharding", None)
+def mesh_of(array: Array) -> Mesh | None:
+    """The mesh that `array` is spread over, if it is."""
+    sharding = None if is_traced(array) else getattr(array, "sharding", None)
     spread = isinstance(sharding, NamedSharding) and not sharding.is_fully_replicated
     return sharding.mesh if spread else None  # type: ignore[union-attr, return-value]
 
@@ -23,7 +24,9 @@ def over_devices(
     path: Callable[..., Solution], task: Any, lams: Array, batch_size: int | None, mesh: Mesh
 ) -> Solution:
     """Run `path(task, lams, batch_size)` with each device of `mesh` taking a share of `lams`."""
-    return _over_devices(path, task, lams, batch_size, mesh)
+    if any(mesh_of(leaf) is not None for leaf in jax.tree.leaves(task.loss)):
+        raise ValueError("shard either the rows or the lambdas, not both: drop `mesh`, or drop `shard_rows`")
+    return _over_devices(path, task, lams, batch_size, automatic(mesh))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 3, 4))

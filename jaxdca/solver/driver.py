@@ -70,7 +70,10 @@ class Driver(Module):
         return lax.while_loop(running, lambda run: self.iterate(run, running(run)), run)
 
     def iterate(self, run: Run, running: Array) -> Run:
-        state = self.solver.iterate(self.problem, run.state, running)
+        return self.record(run, self.solver.iterate(self.problem, run.state, running), running)
+
+    def record(self, run: Run, state: State, running: Array) -> Run:
+        """Take in the state after one more iteration, and decide whether to go on."""
         estimate = self.gauge.size(state.pull)
 
         blur = 100 * jnp.finfo(estimate.dtype).eps

@@ -12,6 +12,7 @@ from ..problem import checks
 from ..problem.constraints import Constraint
 from ..problem.layout import Layout
 from ..problem.loss import Function, Loss
+from ..problem.meshes import require_auto_context
 from ..problem.module import Array, Module, PyTree, is_traced, static
 from ..problem.penalties import L1
 from ..problem.penalty import Penalty
@@ -94,6 +95,7 @@ def solve_path(
         >>> (sols.x != 0).sum(axis=1).tolist()
         [1, 2]
     """
+    require_auto_context()
     if penalty is None:
         raise TypeError("solve_path needs a penalty, whose lam it replaces")
     lams = checks.as_float(lams, "lams")
@@ -142,6 +144,7 @@ class Task(Module):
             if not isinstance(value, kind):
                 raise TypeError(f"{name} must be an object such as {example}, not {value!r}")
 
+        require_auto_context()
         is_object = isinstance(loss, Loss)
         x0 = checks.as_tree((loss if is_object else Loss()).start() if x0 is None else x0, "x0")
         dtype = checks.working_dtype(x0, loss if is_object else None)

@@ -28,7 +28,7 @@ class Trial(Module):
     dual: PyTree
     accepted: Array
     L: Array
-    extrapolate: Array
+    momentum: Array  # 1, or 0 to go without
     count: Array
 
 
@@ -54,41 +54,44 @@ class SPDCAe(Solver):
     lookahead: bool = static(default=True)
 
     def iterate(self, problem: Problem, state: State, running: Array) -> State:
-        k, last = state.k + 1, state.point
-        metric = self.metric.refresh(state.metric, problem, last, k, running)
-        lookahead = self.lookahead and problem.penalty.smooth_h
+        """Iteration `k`: pick `L_k`, and repeat `attempt` until the descent test holds."""
+        metric = self.metric.refresh(state.metric, problem, state.point, state.k + 1, running)
+        first, limit = self.first_trial(state, metric), _MAX_TRIALS if self.step.backtracks else 2
+        trial = lax.while_loop(
+            lambda trial: running & ~trial.accepted & (trial.count < limit) & jnp.isfinite(trial.L),
+            lambda trial: self.attempt(problem, state, metric, trial),
+            first,
+        )
+        return self.accept(state, trial, first.L)
 
-        def attempt(trial: Trial) -> Trial:
-            L = trial.L
-            theta, beta = self.momentum.weights(
-                jnp.where(trial.extrapolate, state.theta, 0), self.step.growth(L, state.L)
-            )
-            y = problem.extrapolate(last, state.previous, beta, 1 / metric.diagonal)
-            gradient = problem.gradient(y)
-            subgradient = problem.subgradient(y.x if lookahead else last.x, gradient)
-            updated = self.metric.update(metric, y.x, gradient, k)
-            step = 1 / (L * updated.diagonal)
-            x, dual = problem.prox(y.x - step * (gradient - subgradient), step, state.dual, state.accuracy)
-            x = problem.point(x)
+    def attempt(self, problem: Problem, state: State, metric: MetricState, trial: Trial) -> Trial:
+        L, lookahead = trial.L, self.lookahead and problem.penalty.smooth_h
 
-            objective = problem.objective(x)
-            needed = _needed(problem, x, y, gradient, updated.diagonal) if self.step.backtracks else L
-            descends = jnp.isfinite(objective) & (needed <= L)
-            # Extrapolation is at fault, not the step, if y left the domain or looking ahead went uphill.
-            overshot = (beta > 0) & (~jnp.isfinite(y.f) | (lookahead & descends & _rose(state, x, objective)))
-            L = jnp.where(descends | overshot, L, self.step.raised(L, needed))
-            accepted, extrapolate = descends & ~overshot, trial.extrapolate & ~overshot
-            return Trial(y.x, x, objective, theta, updated, dual, accepted, L, extrapolate, trial.count + 1)
+        theta, beta = self.momentum.weights(state.theta * trial.momentum, self.step.growth(L, state.L))
+        y = problem.extrapolate(state.point, state.previous, beta, 1 / metric.diagonal)
+        gradient = problem.gradient(y)
+        subgradient = problem.subgradient(y.x if lookahead else state.point.x, gradient)
+        metric = self.metric.update(metric, y.x, gradient, state.k + 1)
+        step = 1 / (L * metric.diagonal)
+        x, dual = problem.prox(y.x - step * (gradient - subgradient), step, state.dual, state.accuracy)
+        x = problem.point(x)
 
-        def rejected(trial: Trial) -> Array:
-            limit = _MAX_TRIALS if self.step.backtracks else 2
-            return running & ~trial.accepted & (trial.count < limit) & jnp.isfinite(trial.L)
+        objective = problem.objective(x)
+        needed = _needed(problem, x, y, gradient, metric.diagonal) if self.step.backtracks else L
+        descends = jnp.isfinite(objective) & (needed <= L)
+        # The momentum is at fault, not the step, if y left the domain or looking ahead went uphill.
+        uphill = descends & _rose(state, x, objective) if lookahead else False
+        overshot = (beta > 0) & (~jnp.isfinite(y.f) | uphill)
+        L = jnp.where(descends | overshot, L, self.step.raised(L, needed))
+        momentum = jnp.where(overshot, 0, trial.momentum)
+        return Trial(y.x, x, objective, theta, metric, dual, descends & ~overshot, L, momentum, trial.count + 1)
 
-        L, no, yes = self.step.guess(state.L, k, state.streak), jnp.array(False), jnp.array(True)
-        first = Trial(last.x, last, state.objective, state.theta, metric, state.dual, no, L, yes, k - k)
-        return self._accept(state, lax.while_loop(rejected, attempt, first), L)
+    def first_trial(self, state: State, metric: MetricState) -> Trial:
+        L, x = self.step.guess(state.L, state.k + 1, state.streak), state.point
+        no, one, count = jnp.array(False), jnp.ones_like(L), jnp.int32(0)
+        return Trial(x.x, x, state.objective, state.theta, metric, state.dual, no, L, one, count)
 
-    def _accept(self, state: State, trial: Trial, guess: Array) -> State:
+    def accept(self, state: State, trial: Trial, guess: Array) -> State:
         k, x, diagonal = state.k + 1, trial.x.x, trial.metric.diagonal
         restart = self.momentum.restarts(k, x - state.point.x, trial.y - x, diagonal)
         point, objective = select(trial.accepted, (trial.x, trial.objective), (state.point, state.objective))

@@ -1,0 +1,50 @@
+"""Timing, tables and the record of the machine."""
+
+import importlib.metadata
+import os
+import platform
+import statistics
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+RESULTS = Path(__file__).parent / "results"
+
+
+def median_time(function: Callable[[], Any], repeats: int = 5, *, warm: bool = True) -> float:
+    """Seconds per call. With `warm`, one more call comes first and pays for compilation."""
+    import jax
+
+    times = []
+    for _ in range(repeats + warm):
+        began = time.perf_counter()
+        jax.block_until_ready(function())
+        times.append(time.perf_counter() - began)
+    return statistics.median(times[warm:])
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """In Markdown."""
+    lines = [header, ["---"] * len(header), *rows]
+    return "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
+
+
+def machine() -> str:
+    import jax
+
+    info = Path("/proc/cpuinfo")
+    names = [line.split(":")[1].strip() for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
+    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in ("jax", "numpy", "scipy"))
+    return (
+        f"{names[0] if names else platform.machine()}, {os.cpu_count()} cores; JAX device: "
+        f"{jax.devices()[0].device_kind}; Python {platform.python_version()}, {versions}"
+    )
+
+
+def report(name: str, text: str) -> None:
+    """Print `text` under the machine's description, and keep it in bench/results."""
+    text = f"{machine()}\n\n{text}"
+    RESULTS.mkdir(exist_ok=True)
+    (RESULTS / f"{name}.md").write_text(text)
+    print(text)

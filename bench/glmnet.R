@@ -1,0 +1,25 @@
+# One timed glmnet path for peers.py. Arguments: folder, rows, columns, loss, setting, threshold.
+suppressMessages(library(glmnet))
+args <- commandArgs(trailingOnly = TRUE)
+setwd(args[1])
+dims <- as.integer(args[2:3])
+numbers <- function(name) readBin(name, "double", file.size(name) / 8)
+X <- if (file.exists("i")) {
+  sparseMatrix(i = numbers("i") + 1, p = numbers("p"), x = numbers("x"), dims = dims)
+} else {
+  matrix(numbers("x"), dims[1], dims[2])
+}
+y <- numbers("y")
+lams <- numbers("lams")
+glmnet.control(fdev = 0, devmax = 1)
+path <- function(lams) {
+  thresh <- as.numeric(args[6])
+  if (args[4] == "squared") {
+    glmnet(X, y, lambda = lams, standardize = FALSE, thresh = thresh, maxit = 1e7, type.gaussian = args[5])
+  } else {
+    glmnet(X, y, "binomial", lambda = lams, standardize = FALSE, thresh = thresh, maxit = 1e7)
+  }
+}
+invisible(path(lams[1:2]))  # loads and byte-compiles what the timed call needs
+seconds <- system.time(fit <- path(lams))[["elapsed"]]
+writeBin(c(seconds, as.vector(as.matrix(coef(fit)))), "out")

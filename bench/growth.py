@@ -1,0 +1,75 @@
+"""What cross-validation costs, and how time and memory grow with the data."""
+
+import argparse
+import json
+import resource
+import subprocess
+import sys
+import warnings
+
+import jaxdca
+
+from . import data
+from .common import median_time, report, table
+
+# name: (the smaller shape, the larger shape, the loss)
+SIZES = {
+    "rows": ((20_000, 500), (200_000, 500), "squared"),
+    "rows, logistic": ((10_000, 200), (100_000, 200), "logistic"),
+    "columns": ((1000, 5000), (1000, 50_000), "squared"),
+}
+
+
+def _measure(n: int, p: int, loss: str) -> None:
+    """Runs in a process of its own. The peak includes the interpreter, JAX, compilation and the data."""
+    X, y = data.correlated(n, p)
+    y = y > 0 if loss == "logistic" else y
+    seconds = median_time(lambda: jaxdca.fit_path(X, y, loss=loss, penalty="l1").coef, 3)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    print(json.dumps([seconds, peak / 1e9, (X.nbytes + 100 * p * 8) / 1e9]))
+
+
+def _growth() -> str:
+    rows = []
+    for name, (*shapes, loss) in SIZES.items():
+        commands = [[sys.executable, "-m", "bench.growth", "--measure", *map(str, shape), str(loss)] for shape in shapes]
+        small, large = (json.loads(subprocess.run(c, check=True, capture_output=True).stdout) for c in commands)
+        rows.append(
+            [
+                name,
+                " to ".join(f"{n} x {p}" for n, p in shapes),
+                f"{small[0]:.2f} to {large[0]:.2f} ({large[0] / small[0]:.1f}x)",
+                f"{small[1]:.2f} to {large[1]:.2f} ({large[1] / small[1]:.1f}x)",
+                f"{large[2]:.2f}",
+            ]
+        )
+    return table(["ten times the", "shape", "seconds", "peak GB", "larger data and result, GB"], rows)
+
+
+def _cross_validation() -> str:
+    rows = []
+    for name in data.WORKLOADS:
+        try:
+            work = data.workload(name)
+        except data.MissingData as reason:
+            print(f"skipping {name}: {reason}", file=sys.stderr)
+            continue
+        arguments = {"X": work.X, "y": work.y, "loss": work.loss, "penalty": "l1", "lams": work.lams, "standardize": False}
+        one = median_time(lambda: jaxdca.fit_path(**arguments).coef, 3)  # noqa: B023
+        ten = median_time(lambda: jaxdca.cross_validate(cv=10, **arguments).mean, 3 if one < 0.7 else 1, warm=one < 0.7)  # noqa: B023
+        rows.append([name, f"{one:.3g}", f"{ten:.3g}", f"{ten / one:.1f}"])
+    return table(["workload", "one path, seconds", "10-fold `cross_validate`, seconds", "ratio"], rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--measure", nargs=3, help=argparse.SUPPRESS)
+    warnings.simplefilter("error", jaxdca.ConvergenceWarning)
+    if arguments := parser.parse_args().measure:
+        _measure(int(arguments[0]), int(arguments[1]), arguments[2])
+    else:
+        report("growth", _cross_validation() + "\n" + _growth())
+
+
+if __name__ == "__main__":
+    main()

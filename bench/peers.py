@@ -1,0 +1,182 @@
+"""How each solver in the race computes a path. Each gets warm starts and the matrix format it likes best.
+
+A runner takes a workload, a penalty and a setting, and returns `run(tol, deadline)`, which gives
+coefficients, intercepts and, if the solver timed itself, its seconds. A runner that reaches the deadline
+returns the lambdas that it finished.
+"""
+
+import importlib.metadata
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .data import Workload
+from .referee import GAMMA
+
+Run = Callable[[float, float], tuple[Any, ...]]
+
+
+def _by_column(X: Any) -> Any:
+    return scipy.sparse.csc_matrix(X) if scipy.sparse.issparse(X) else np.asfortranarray(X)
+
+
+def _jaxdca(work: Workload, penalty: str, setting: str) -> Run:
+    import jaxdca
+
+    def run(tol: float, deadline: float) -> tuple[Any, ...]:
+        path = jaxdca.fit_path(work.X, work.y, loss=work.loss, penalty=penalty, lams=work.lams, standardize=False, tol=tol)
+        return path.coef, path.intercept
+
+    return run
+
+
+def _one_by_one(work: Workload, deadline: float, solve: Callable[[float], tuple[Any, float]]) -> tuple[Any, ...]:
+    fits = []
+    for lam in work.lams:
+        fits.append(solve(lam))
+        if time.perf_counter() > deadline:
+            break
+    return tuple(map(np.array, zip(*fits, strict=True)))
+
+
+def _skglm(work: Workload, penalty: str, setting: str) -> Run:
+    from skglm import datafits, penalties, solvers
+
+    X, squared = _by_column(work.X), work.loss == "squared"
+    p, y = X.shape[1], work.y - work.y.mean() if squared else 2 * work.y - 1
+
+    def run(tol: float, deadline: float) -> tuple[Any, ...]:
+        options = {"tol": tol * work.lams[0], "fit_intercept": not squared, "max_iter": 1000}
+        if setting == "GramCD":
+            options.update(use_acc=True, greedy_cd=False, max_iter=100_000)
+        solver, w = getattr(solvers, setting)(**options), np.zeros(p + (not squared))
+        datafit = None if setting == "GramCD" else datafits.Quadratic() if squared else datafits.Logistic()
+
+        def solve(lam: float) -> tuple[Any, float]:
+            nonlocal w
+            term = penalties.L1(lam) if penalty == "l1" else penalties.MCPenalty(lam, GAMMA)
+            w = solver.solve(X, y, datafit, term, w.copy(), X @ w[:p] + (0 if squared else w[p]))[0]
+            return w[:p], work.y.mean() if squared else w[p]
+
+        return _one_by_one(work, deadline, solve)
+
+    return run
+
+
+def _celer(work: Workload, penalty: str, setting: str) -> Run:
+    from celer import celer_path
+
+    X = _by_column(work.X)
+
+    def run(tol: float, deadline: float) -> tuple[Any, ...]:
+        coef = celer_path(X, work.y - work.y.mean(), "lasso", alphas=work.lams, tol=tol, max_iter=1000, prune=True)[1]
+        return coef.T, np.full(len(work.lams), work.y.mean())
+
+    return run
+
+
+def _sklearn(work: Workload, penalty: str, setting: str) -> Run:
+    from sklearn.linear_model import LogisticRegression, lasso_path
+
+    X = work.X if setting == "saga" else _by_column(work.X)
+
+    def lasso(tol: float, deadline: float) -> tuple[Any, ...]:
+        y = work.y - work.y.mean()
+        coef = lasso_path(X, y, alphas=work.lams, tol=tol, precompute=setting == "gram", max_iter=100_000)[1]
+        return coef.T, np.full(len(work.lams), work.y.mean())
+
+    def logistic(tol: float, deadline: float) -> tuple[Any, ...]:
+        model = LogisticRegression(l1_ratio=1, solver="saga", tol=tol, warm_start=True, max_iter=10_000)
+
+        def solve(lam: float) -> tuple[Any, float]:
+            model.set_params(C=1 / (lam * len(work.y))).fit(X, work.y)
+            return model.coef_[0].copy(), model.intercept_[0]
+
+        return _one_by_one(work, deadline, solve)
+
+    return logistic if setting == "saga" else lasso
+
+
+def _adelie(work: Workload, penalty: str, setting: str) -> Run:
+    import adelie
+
+    X, threads = _by_column(work.X), 2 if setting == "2 threads" else 1
+
+    def run(tol: float, deadline: float) -> tuple[Any, ...]:
+        options = {"lmda_path": work.lams, "tol": tol, "early_exit": False, "progress_bar": False, "max_iters": 10**7}
+        if setting == "covariance":
+            gram = adelie.matrix.dense((X.T @ X).T / len(X), method="cov")
+            state = adelie.gaussian_cov(gram, X.T @ work.y / len(X), **options)
+            return state.betas.toarray(), np.full(state.betas.shape[0], work.y.mean())
+        wrap = adelie.matrix.sparse if scipy.sparse.issparse(X) else adelie.matrix.dense
+        glm = adelie.glm.gaussian(work.y) if work.loss == "squared" else adelie.glm.binomial(work.y)
+        irls = max(np.sqrt(tol) / 10, 1e-9)
+        state = adelie.grpnet(wrap(X, n_threads=threads), glm, irls_tol=irls, n_threads=threads, **options)
+        return state.betas.toarray(), state.intercepts
+
+    return run
+
+
+def _glmnet(work: Workload, penalty: str, setting: str) -> Run:
+    folder, X = tempfile.TemporaryDirectory(), _by_column(work.X)
+    sparse, (n, p) = scipy.sparse.issparse(X), X.shape
+    parts = {"i": X.indices, "p": X.indptr, "x": X.data} if sparse else {"x": X.ravel("F")}
+    for name, values in {**parts, "y": work.y, "lams": work.lams}.items():
+        values.astype(float).tofile(Path(folder.name) / name)
+
+    def run(tol: float, deadline: float) -> tuple[Any, ...]:
+        command = ["Rscript", Path(__file__).with_name("glmnet.R"), folder.name, n, p, work.loss, setting, tol]
+        subprocess.run(list(map(str, command)), check=True, capture_output=True)
+        out = np.fromfile(Path(folder.name) / "out")
+        fits = out[1:].reshape(-1, p + 1)
+        return fits[:, 1:], fits[:, 0], out[0]
+
+    return run
+
+
+def _glmnet_version() -> str:
+    command = ["Rscript", "-e", 'cat(format(packageVersion("glmnet")))']
+    return subprocess.run(command, check=True, capture_output=True, text=True).stdout
+
+
+@dataclass(frozen=True)
+class Peer:
+    """`power` says how the solver's own tolerance goes with the violation: as that power of it."""
+
+    runner: Callable[[Workload, str, str], Run]
+    squared: tuple[str, ...]  # its settings for the squared loss
+    tall: tuple[str, ...]  # and those to try first if there are more rows than columns
+    logistic: tuple[str, ...]
+    penalties: tuple[str, ...] = ("l1",)
+    power: float = 1.0
+    first_tol: float = 1.0  # times the target to that power
+
+    def settings(self, work: Workload, penalty: str) -> tuple[str, ...]:
+        if penalty not in self.penalties:
+            return ()
+        is_tall = work.X.shape[0] > work.X.shape[1]
+        return self.logistic if work.loss == "logistic" else self.tall * is_tall + self.squared
+
+
+PEERS = {
+    "jaxdca": Peer(_jaxdca, ("default",), (), ("default",), ("l1", "mcp")),
+    "glmnet": Peer(_glmnet, ("naive", "covariance"), (), ("Newton",), power=2, first_tol=0.05),
+    "adelie": Peer(_adelie, ("1 thread", "2 threads"), ("covariance",), ("1 thread", "2 threads"), power=2, first_tol=0.05),
+    "scikit-learn": Peer(_sklearn, ("plain",), ("gram",), ("saga",)),
+    "celer": Peer(_celer, ("default",), (), ()),  # its logistic regression has no intercept
+    "skglm": Peer(_skglm, ("AndersonCD",), ("GramCD",), ("ProxNewton",), ("l1", "mcp"), first_tol=0.9),
+}
+
+
+def version(name: str) -> str:
+    """Raises if the peer is not installed."""
+    if name == "jaxdca":
+        return importlib.import_module(name).__version__
+    return _glmnet_version() if name == "glmnet" else importlib.metadata.version(name)

@@ -1,0 +1,99 @@
+"""The speed race: whole paths at equal accuracy, against every peer that is installed.
+
+adelie needs NumPy 1, so it needs an environment of its own: name that environment's Python in
+`JAXDCA_ADELIE_PYTHON`. glmnet needs `Rscript`.
+"""
+
+import argparse
+import json
+import os
+import select
+import signal
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from . import entrant, scoreboard
+from .common import RESULTS, report
+from .data import WORKLOADS, MissingData, workload
+from .peers import PEERS
+
+TARGETS = (1e-6, 1e-3)
+
+
+def _events(name: str, setting: str, path: Path, penalty: str, caps: dict[float, float]) -> list[dict[str, Any]]:
+    """What an entrant reports. It is stopped if it stays silent for much longer than its cap."""
+    python = os.environ.get("JAXDCA_ADELIE_PYTHON", sys.executable) if name == "adelie" else sys.executable
+    command = [python, "-m", "bench.entrant", name, setting, str(path), penalty, json.dumps(caps)]
+    events: list[dict[str, Any]] = []
+    with subprocess.Popen(command, stdout=subprocess.PIPE, bufsize=0, cwd=RESULTS.parents[1], start_new_session=True) as process:
+        assert process.stdout is not None
+        try:
+            while True:
+                compiling = name in ("jaxdca", "skglm") and len(events) < 2
+                left = [cap for target, cap in caps.items() if all(e.get("target") != target for e in events)]
+                patience = 90 if compiling else max(left, default=0) + (10 if len(events) < 2 else 4)
+                if not select.select([process.stdout], [], [], patience)[0]:
+                    return events
+                if not (line := process.stdout.readline()):
+                    return events + [{"crashed": True}] * bool(process.wait())
+                if line.startswith(b"{"):
+                    events.append(json.loads(line))
+        finally:
+            if process.poll() is None:
+                os.killpg(process.pid, signal.SIGKILL)
+
+
+def _row(work: Any, path: Path, penalty: str, names: list[str], cap: float) -> dict[str, Any]:
+    """For each solver: its version, its first call, and its best result at each accuracy."""
+    row: dict[str, Any] = {}
+    fastest = dict.fromkeys(TARGETS, cap)
+    for name in names:
+        for setting in PEERS[name].settings(work, penalty):
+            # A peer that is far behind another cannot decide the row, so it gets less time.
+            caps = {target: min(cap, max(3 * fastest[target], 3)) for target in TARGETS}
+            entry = row.setdefault(name, {str(t): {"passed": False, "cap": caps[t]} for t in TARGETS})
+            for event in _events(name, setting, path, penalty, caps):
+                if (target := event.get("target")) is None:
+                    entry.update(event)
+                    continue
+                old = entry[str(target)]
+                if not old["passed"] or (event["passed"] and event["seconds"] < old["seconds"]):
+                    entry[str(target)] = {**event, "setting": setting, "cap": caps[target]}
+                if event["passed"] and name != "jaxdca":
+                    fastest[target] = min(fastest[target], event["seconds"])
+        if name in row:
+            print(f"  {penalty} {name}:", *(scoreboard.cell(row[name], t) for t in TARGETS), file=sys.stderr)
+    return row
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--workloads", nargs="+", choices=list(WORKLOADS), default=list(WORKLOADS))
+    parser.add_argument("--penalties", nargs="+", choices=["l1", "mcp"], default=["l1", "mcp"])
+    parser.add_argument("--peers", nargs="+", choices=list(PEERS)[1:], default=list(PEERS)[1:])
+    parser.add_argument("--cap", type=float, default=25, help="the seconds that one path may take")
+    args = parser.parse_args()
+
+    results: dict[str, dict[str, Any]] = {penalty: {} for penalty in args.penalties}
+    RESULTS.mkdir(exist_ok=True)
+    with tempfile.TemporaryDirectory() as folder:
+        for name in args.workloads:
+            try:
+                work = workload(name)
+            except MissingData as reason:
+                print(f"skipping {name}: {reason}", file=sys.stderr)
+                continue
+            print(name, file=sys.stderr)
+            entrant.save(work, path := Path(folder) / "workload.npz")
+            for penalty in args.penalties:
+                results[penalty][name] = _row(work, path, penalty, ["jaxdca", *args.peers], args.cap)
+    (RESULTS / "race.json").write_text(json.dumps(results))
+    report("race", scoreboard.tables(results, TARGETS))
+    scoreboard.chart(results, TARGETS, RESULTS / "race.png")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,126 @@
+"""Random problems against an independent optimality check. It fails if any certificate is false.
+
+Shapes come from a short list, so that thousands of problems share a few compiled programs.
+"""
+
+import argparse
+import itertools
+import sys
+import warnings
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+import jaxdca
+from jaxdca import constraints
+from jaxdca.regression.families import LOSSES
+from jaxdca.regression.inputs import PENALTIES
+from jaxdca.regression.runtime import double_precision
+from tests import textbook
+
+from .common import report, table
+
+SHAPES = ((40, 8), (12, 24))
+
+
+@dataclass(frozen=True)
+class Case:
+    """A random problem. Everything but the first five fields follows from the seed."""
+
+    loss: str
+    penalty: str
+    shape: tuple[int, int]
+    dtype: type
+    bounded: bool
+    seed: int
+
+    def draw(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.random.Generator]:
+        """X, y and weights: scales over many decades, with duplicate, empty or thinned columns."""
+        rng, (n, p) = np.random.default_rng(self.seed), self.shape
+        X, y = textbook.regression(self.seed, n, p, self.loss)
+        X *= rng.random((n, p)) < rng.choice([0.3, 1])
+        X[:, -1] = [X[:, -1], X[:, 0], 0 * X[:, 0], X[:, 1] + 1e-3 * X[:, -1]][rng.integers(4)]
+        X *= 10 ** (rng.uniform(-3, 3) + rng.choice([0, 2]) * rng.uniform(-1, 1, p))
+        weights = np.ones(n) if rng.random() < 0.5 else rng.integers(0, 4, n).astype(float)
+        weights[:3], y[:3] = 1, {"logistic": [0, 1, 0], "multinomial": [0, 1, 2], "poisson": [1, 0, 2]}.get(self.loss, y[:3])
+        y = y * 10 ** rng.uniform(-3, 3) if self.loss == "squared" else y
+        return X.astype(self.dtype), y.astype(self.dtype), weights.astype(self.dtype), rng
+
+
+def check_solve(case: Case) -> tuple[list[int], list[str]]:
+    """The status of `solve` on the case, and what is wrong with its answer."""
+    X, y, w, rng = case.draw()
+    exact, outputs = X.astype(float), (3,) if case.loss == "multinomial" else ()
+
+    def loss_at(x: np.ndarray) -> tuple[float, np.ndarray]:
+        with np.errstate(all="ignore"):
+            value, slope = textbook.row_loss(case.loss, exact @ x, y.astype(float))
+            return w @ value / w.sum(), (exact.T * w) @ slope / w.sum()
+
+    scale = np.max(abs(loss_at(np.zeros((X.shape[1], *outputs)))[1]))
+    lam, size = float(case.dtype(scale * 10 ** rng.uniform(-2, 0.1))), float(case.dtype(1 / np.max(abs(X))))
+    bounds = (0, 4 * size) if case.bounded else (-np.inf, np.inf)
+    x0 = np.clip(rng.choice([0, size]) * rng.standard_normal((X.shape[1], *outputs)), *bounds).astype(case.dtype)
+    with double_precision():
+        loss, box = LOSSES[case.loss](X, y, sample_weight=w), constraints.Box(*bounds)
+        sol = jaxdca.solve(loss, PENALTIES[case.penalty](lam), x0, constraint=box if case.bounded else None)
+    x, x0, faults = np.asarray(sol.x, float), x0.astype(float), []
+    (value, gradient), tol = loss_at(x), 1e-8 if case.dtype == np.float64 else 1e-5
+    if sol.converged and not textbook.violation(case.penalty, x, gradient, lam, *bounds) <= 1.1 * tol * scale:
+        faults.append("false certificate")
+    first = loss_at(x0)[0] + textbook.penalty_value(case.penalty, x0, lam)
+    if not value + textbook.penalty_value(case.penalty, x, lam) <= first + 100 * np.finfo(case.dtype).eps * (abs(first) + 1):
+        faults.append("the objective rose")
+    return [int(sol.status)], faults
+
+
+def check_fit_path(case: Case) -> tuple[list[int], list[str]]:
+    """The statuses of a path of five lambdas, and what is wrong with it."""
+    X, y, w, rng = case.draw()
+    options: dict[str, Any] = {
+        "loss": case.loss,
+        "penalty": case.penalty,
+        "sample_weight": w,
+        "standardize": rng.random() < 0.7,
+        "fit_intercept": rng.random() < 0.8,
+        "l1_ratio": rng.choice([1, 1, 0.5]),
+        "bounds": (0, 4 / float(np.max(abs(X)))) if case.bounded else None,
+    }
+    given = scipy.sparse.csr_array(X) if rng.random() < 0.3 else X
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jaxdca.ConvergenceWarning)
+        warnings.simplefilter("ignore", jaxdca.SeparationWarning)
+        path = jaxdca.fit_path(given, y, n_lams=5, lam_ratio=0.03, **options)
+    violations = textbook.check_path(path, X, y, **options)[0]
+    scale = textbook.null_gradient(X, y, **options)
+    tol = 1e-6 if case.dtype == np.float64 else 1e-4
+    faults = ["false certificate"] * bool(np.any(path.converged & ~(violations <= 1.1 * tol * scale)))
+    return path.status.tolist(), faults + ["not finite"] * (not np.isfinite(path.coef).all())
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--per-kind", type=int, default=40, help="problems of each kind, at each level")
+    per_kind = parser.parse_args().per_kind
+    counts: defaultdict[tuple[str, str], Counter[Any]] = defaultdict(Counter)
+    seeds, failed = itertools.count(), False
+    for (i, loss), (j, penalty) in itertools.product(enumerate(LOSSES), enumerate(PENALTIES)):
+        # A Latin square: every loss and every penalty meets both shapes, both dtypes and bounds.
+        shape, dtype, bounded = SHAPES[(i + j) % 2], (np.float64, np.float32)[(i + j // 2) % 3 == 0], (2 * i + j) % 4 == 1
+        for check, _ in itertools.product((check_solve, check_fit_path), range(per_kind)):
+            statuses, faults = check(case := Case(loss, penalty, shape, dtype, bounded, next(seeds)))
+            counts[check.__name__.removeprefix("check_"), dtype.__name__].update(["problems", *statuses, *faults])
+            if faults or any(statuses):
+                print(check.__name__, case, statuses, *faults, file=sys.stderr, flush=True)
+            failed |= bool(faults)
+    columns = ["problems", *jaxdca.Status, "false certificate"]
+    rows = [[f"`{level}`", dtype, *(found[c] for c in columns)] for (level, dtype), found in sorted(counts.items())]
+    report("sweep", table(["level", "dtype", *(getattr(c, "label", c) for c in columns)], rows))
+    sys.exit(failed)
+
+
+if __name__ == "__main__":
+    main()

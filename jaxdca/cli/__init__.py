@@ -1,0 +1,1 @@
+"""The `jaxdca` command, and the files that it reads and writes."""

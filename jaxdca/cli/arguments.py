@@ -1,0 +1,55 @@
+"""The command's options."""
+
+import argparse
+from pathlib import Path
+
+from .. import __version__
+from ..regression.families import LOSSES
+from ..regression.inputs import PENALTIES
+
+_EXAMPLES = """examples:
+  jaxdca path --loss logistic --penalty l1-l2         on data that ships with scikit-learn
+  jaxdca path train.svm.gz --loss logistic --output coefs.csv
+  jaxdca cv houses.csv --target price --plot scores.png
+
+exit status: 0 done, 1 bad input, 2 bad usage, 3 some lambdas did not converge, 130 interrupted"""
+
+
+def parser() -> argparse.ArgumentParser:
+    style = {"epilog": _EXAMPLES, "formatter_class": argparse.RawDescriptionHelpFormatter}
+    top = argparse.ArgumentParser("jaxdca", description="Sparse regression with certified paths.", **style)  # type: ignore[arg-type]
+    top.add_argument("--version", action="version", version=f"jaxdca {__version__}")
+    commands = top.add_subparsers(dest="command", required=True)
+    for name, purpose in ("path", "fit a regularisation path"), ("cv", "choose lambda by cross-validation"):
+        command = commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.", **style)  # type: ignore[arg-type]
+        _add_options(command, name == "cv")
+    return top
+
+
+def _add_options(command: argparse.ArgumentParser, is_cv: bool) -> None:
+    add = command.add_argument_group("input").add_argument
+    add("file", nargs="?", type=Path, metavar="FILE", help="LIBSVM, CSV or TSV; plain, gzip, bzip2 or xz (default: bundled data)")
+    add("--target", metavar="COLUMN", help="the column to predict; it marks FILE as a CSV or TSV table")
+    add("--drop", metavar="COLUMN", action="append", default=[], help="a column to leave out; may be repeated")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the table's decimal mark, where its cells do not show it")
+    add("--encoding", help="such as cp1250, where FILE is not Unicode")
+
+    add = command.add_argument_group("model").add_argument
+    add("--loss", choices=list(LOSSES), default="squared", help="default: squared")
+    add("--penalty", choices=list(PENALTIES), default="mcp", help="default: mcp")
+    add("--gamma", type=float, help="of mcp (default: 3) or scad (default: 3.7)")
+    add("--l1-ratio", type=float, default=1.0, metavar="R", help="the penalty's share of lambda; the rest is ridge")
+    add("--n-lams", type=int, default=100, metavar="N", help="the number of lambdas (default: 100)")
+    add("--lam-ratio", type=float, metavar="R", help="the smallest lambda over the largest (default: 0.01)")
+    add("--no-intercept", action="store_true", help="fit no intercept")
+    add("--no-standardize", action="store_true", help="penalise the coefficients in the file's own units")
+    add("--tol", type=float, help="the residual to reach (default: 1e-6)")
+    add("--max-iter", type=int, default=10_000, metavar="N", help="per lambda (default: 10000)")
+    if is_cv:
+        add("--folds", type=int, default=5, metavar="K", help="default: 5; rows with one qid stay together")
+        add("--scoring", metavar="NAME", help="deviance (default), mse, mae, misclassification, auc, ...")
+
+    add = command.add_argument_group("output").add_argument
+    scores = "; then its mean score and standard error" if is_cv else ""
+    add("--output", type=Path, metavar="CSV", help=f"a row per lambda: lambda, intercept, the features{scores}")
+    add("--plot", type=Path, metavar="IMAGE", help=f"draw the {'scores' if is_cv else 'path'}: .png, .svg or .pdf")

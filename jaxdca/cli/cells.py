@@ -1,0 +1,89 @@
+"""From the text in a table's cells to numbers and labels, with nothing retyped in silence."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "?"}
+
+
+def _number_pattern(decimal: str) -> str:
+    """A number with this decimal mark, whose thousands may be grouped by the other mark or by spaces."""
+    mark, other = re.escape(decimal), re.escape(",." .replace(decimal, ""))
+    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{other} '][0-9]{{3}})+)"
+    return rf"[+-]?(?:{whole}(?:{mark}[0-9]*)?|{mark}[0-9]+)(?:[eE][+-]?[0-9]+)?"
+
+
+_NUMBER = {decimal: re.compile(_number_pattern(decimal)) for decimal in ".,"}
+_TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"})
+
+
+def is_number(cell: str) -> bool:
+    return any(pattern.fullmatch(cell.translate(_TYPOGRAPHY)) for pattern in _NUMBER.values())
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Stripped text cells, with the line of each row and the name of each column."""
+
+    text: np.ndarray
+    lines: list[int]
+    names: list[str]
+
+    def only(self, columns: list[int]) -> "Cells":
+        return Cells(self.text[:, columns], self.lines, [self.names[j] for j in columns])
+
+    def _fault(self, where: np.ndarray, problem: str) -> ValueError:
+        i, j = divmod(int(np.argmax(where)), len(self.names))
+        cell = self.text[i, j]
+        what = f"{cell[:40]!r} {problem}" if cell else "the cell is empty"
+        return ValueError(f"line {self.lines[i]}, column {self.names[j]!r}: {what}")
+
+    def numbers(self, decimal: str | None, delimiter: str) -> np.ndarray:
+        """Every cell as a float. Unless it is given, the decimal mark is the one that the cells prove."""
+        import pandas
+
+        codes, words = pandas.factorize(self.text.ravel())  # each distinct word is looked at once
+        words = [word.translate(_TYPOGRAPHY) if not word.isascii() else word for word in words]
+
+        def fitting(mark: str) -> np.ndarray:
+            return np.array([bool(_NUMBER[mark].fullmatch(word)) for word in words])
+
+        def values(mark: str) -> np.ndarray:
+            plain = str.maketrans({**dict.fromkeys(".,' "), mark: "."})
+            return np.array([float(word.translate(plain)) for word in words])
+
+        fits = {mark: fitting(mark) for mark in (decimal or ".,")}
+        marks = [mark for mark, fit in fits.items() if fit.all()]
+        if not marks:
+            mark = max(fits, key=lambda mark: fits[mark][codes].sum())
+            if not (either := np.any(list(fits.values()), axis=0)).all():
+                raise self._fault(~either[codes], f"is not a number{f' with --decimal {decimal!r}' if decimal else ''}")
+            raise self._fault(~fits[mark][codes], f"does not use the decimal mark {mark!r} as other cells do")
+        result = values(marks[0])
+        # With commas between cells, a point is a decimal point; other readings must be proved by some cell.
+        if len(marks) == 2 and (differ := result != values(",")).any():
+            doubtful = differ & np.array(["," in word or delimiter == ";" for word in words])
+            if doubtful.any():
+                raise self._fault(doubtful[codes], "is ambiguous; give --decimal . or --decimal ,")
+        if not np.isfinite(result).all():
+            raise self._fault(~np.isfinite(result)[codes], "is too large")
+        return result[codes].reshape(self.text.shape)
+
+    def labels(self) -> Any:
+        """One column as class labels: `None` if they are all numbers, and otherwise their text."""
+        words = self.text[:, 0]
+        distinct = dict.fromkeys(words)
+        if missing := [word for word in distinct if word.casefold() in _MISSING]:
+            raise self._fault(words == missing[0], "marks a missing value")
+        if all(map(is_number, distinct)):
+            return None
+        spellings: dict[str, str] = {}
+        for word in distinct:
+            if (first := spellings.setdefault(word.casefold(), word)) != word:
+                raise self._fault(words == word, f"differs from the label {first!r} only in letter case")
+        if sum(map(is_number, distinct)) > 1:
+            raise self._fault(np.array([not is_number(word) for word in words]), "is not a number, as other labels are")
+        return words.astype(str)

@@ -1,0 +1,103 @@
+"""CSV and TSV tables as people save them: finding the delimiter, the header and the target."""
+
+import csv
+import io
+import itertools
+import re
+import unicodedata
+from collections.abc import Iterator
+
+import numpy as np
+
+from .cells import Cells, is_number
+from .dataset import Dataset
+
+_DELIMITERS = "\t;,|"
+
+
+def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """The rows that are not blank, each with its line. pandas's reader would lose the line numbers."""
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        for row in reader:
+            if any(cells := [cell.strip() for cell in row]):
+                yield reader.line_num, cells
+    except csv.Error as error:
+        raise ValueError(f"line {reader.line_num}: {error}") from error
+
+
+def _key(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def _find_header(text: str, target: str) -> tuple[str, int]:
+    """The delimiter and the line of the header: the row that names the target among most other columns."""
+    found, widest = [], list[str]()
+    for delimiter in _DELIMITERS:
+        try:
+            rows = list(itertools.islice(_rows(text, delimiter), 50))
+        except ValueError:  # a very wide line is one oversized cell under the wrong delimiter
+            continue
+        for line, cells in rows:
+            names = [cell for cell in cells if cell]
+            if len(names) > 1 and _key(target) in map(_key, names):
+                found.append((-len(names), line, delimiter))
+            if len(names) > len(widest) and not any(map(is_number, names)):
+                widest = names
+    if not found:
+        known = f"; the columns are {', '.join(widest[:20])}" if len(widest) > 1 else "; the table needs a header row"
+        raise ValueError(f"no column is named {target!r}{known}")
+    return min(found)[2], min(found)[1]
+
+
+def _column(names: list[str], wanted: str, line: int) -> int:
+    matches = [j for j, name in enumerate(names) if name == wanted.strip()]
+    matches = matches or [j for j, name in enumerate(names) if _key(name) == _key(wanted)]
+    if not matches:
+        raise ValueError(f"line {line}: no column is named {wanted!r}")
+    if len(matches) > 1:
+        raise ValueError(f"line {line}: columns {matches[0] + 1} and {matches[1] + 1} are both named {wanted!r}")
+    return matches[0]
+
+
+def read_table(text: str, target: str, drop: list[str], decimal: str | None, classes: bool, notes: list[str]) -> Dataset:
+    """Every column but `target` and those in `drop` is a feature. What is passed over is added to `notes`."""
+    try:
+        import pandas  # noqa: F401
+    except ImportError as error:
+        raise ImportError("reading a CSV or TSV table needs pandas: pip install pandas") from error
+    delimiter, start = _find_header(text, target)
+    rows = list(_rows(text, delimiter))
+    above, ((_, names), *body) = [row for row in rows if row[0] < start], [row for row in rows if row[0] >= start]
+    for line, cells in above:
+        if sum(map(is_number, cells)) > 1 and len(cells) >= len(names):
+            raise ValueError(f"line {line} looks like data, but is above the header on line {start}")
+        if not re.fullmatch("sep=.?", cells[0]):
+            notes.append(f"line {line} is above the header and was skipped: {' '.join(filter(None, cells))[:60]!r}")
+    if not body:
+        raise ValueError(f"there are no rows below the header on line {start}")
+    for line, cells in body:
+        if any(cells[len(names) :]):
+            raise ValueError(f"line {line} has {len(cells)} cells, but the header on line {start} has {len(names)}")
+    text_cells = np.array([(cells + [""] * len(names))[: len(names)] for _, cells in body], dtype=object)
+    table = Cells(text_cells, [line for line, _ in body], names)
+
+    y_column = _column(names, target, start)
+    unnamed = [j for j, name in enumerate(names) if not name]
+    left_out = {y_column, *(j for j in unnamed if "" in drop or not text_cells[:, j].any())}
+    left_out |= {_column(names, name, start) for name in drop if name}
+    features = [j for j in range(len(names)) if j not in left_out]
+    if not features:
+        raise ValueError("no column is left to serve as a feature")
+    seen: set[str] = set()
+    for j in features:
+        if not names[j]:
+            raise ValueError(f"line {start}: column {j + 1} has no name. Name it, or leave it out with --drop ''")
+        if names[j] in seen:
+            _column(names, names[j], start)
+        seen.add(names[j])
+
+    labels = table.only([y_column]).labels() if classes else None
+    numbers = table.only(features + ([y_column] if labels is None else [])).numbers(decimal, delimiter)
+    y = numbers[:, -1] if labels is None else labels
+    return Dataset(numbers[:, : len(features)], y, np.array([names[j] for j in features], object))

@@ -1,0 +1,209 @@
+"""scikit-learn estimators on top of `fit_path` and `cross_validate`."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+import sklearn.exceptions
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from ..problem.checks import as_scalar, require
+from .families import CLASSIFIERS, mean_response
+from .fit import fit_path, fit_quietly
+from .path import Path
+from .runtime import ConvergenceWarning
+from .validation import validate_quietly
+
+_SHARED = ("penalty", "l1_ratio", "fit_intercept", "standardize", "penalty_factor", "bounds", "tol", "max_iter")
+
+
+class _Linear(BaseEstimator):
+    """What all four estimators do. A subclass supplies the loss and the choice of `alpha`."""
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any, **extra: Any) -> Self:
+        is_classifier = isinstance(self, ClassifierMixin)
+        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=[np.float64, np.float32], y_numeric=not is_classifier)
+        options = {**(fit_path.__kwdefaults__ or {}), **{name: getattr(self, name) for name in _SHARED}}
+        options.update(sample_weight=sample_weight, progress=False, **self._loss_options(y))
+        path, index, troubles = self._choose(X, y, options, **extra)
+        for trouble in troubles:
+            is_convergence = isinstance(trouble, ConvergenceWarning)
+            warnings.warn(sklearn.exceptions.ConvergenceWarning(*trouble.args) if is_convergence else trouble, stacklevel=3)
+        self.coef_, self.intercept_ = path.coef[index].T.copy(), path.intercept[index].copy()
+        if is_classifier:
+            self.coef_, self.intercept_ = np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)
+        self.n_iter_ = int(path.n_iter[index])
+        return self
+
+    def _loss_options(self, y: np.ndarray) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _choose(self, X: Any, y: Any, options: dict[str, Any], **extra: Any) -> tuple[Path, int, list[Warning]]:
+        raise NotImplementedError
+
+    def _predictors(self, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        return validate_data(self, X, accept_sparse="csr", reset=False) @ self.coef_.T + self.intercept_
+
+
+class _Regressor(RegressorMixin, _Linear):
+    loss: str | Callable[..., Any]
+    huber_delta: float
+
+    def _loss_options(self, y: np.ndarray) -> dict[str, Any]:
+        if self.loss in CLASSIFIERS:
+            raise ValueError(f"the {self.loss} loss is for classes: use DCClassifier")
+        return {"loss": self.loss, "huber_delta": self.huber_delta}
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The mean response."""
+        return mean_response(str(self.loss), self._predictors(X))
+
+
+class _Classifier(ClassifierMixin, _Linear):
+    def _loss_options(self, y: np.ndarray) -> dict[str, Any]:
+        check_classification_targets(y)
+        self.classes_ = np.unique(y)
+        return {"loss": "multinomial" if len(self.classes_) > 2 else "logistic"}
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """The log-odds of `classes_[1]`; with more than two classes, one score per class."""
+        scores = self._predictors(X)
+        return scores[:, 0] if scores.shape[1] == 1 else scores
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """The probability of each of `classes_`."""
+        scores = self._predictors(X)
+        return mean_response("multinomial", np.hstack([0 * scores, scores]) if scores.shape[1] == 1 else scores)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The most probable class."""
+        best = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[best]
+
+
+class _OneAlpha(_Linear):
+    alpha: float
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Follow the path from lambda_max down to `alpha`, which keeps a nonconvex fit in a good basin."""
+        return self._fit(X, y, sample_weight)
+
+    def _choose(self, X: Any, y: Any, options: dict[str, Any], **extra: Any) -> tuple[Path, int, list[Warning]]:
+        alpha = as_scalar(self.alpha, "alpha")
+        require(alpha, "alpha", lambda alpha: (alpha >= 0) & np.isfinite(alpha), "finite and non-negative")
+        path, troubles = fit_quietly(X, y, **{**options, "lams": [alpha]})
+        return path, 0, troubles
+
+
+class _ChosenAlpha(_Linear):
+    alphas: Any
+    eps: float | None
+    cv: Any
+    scoring: str | None
+    rule: str
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Cross-validate a path, and keep its fit on all rows at the chosen `alpha_`."""
+        return self._fit(X, y, sample_weight, groups=groups)
+
+    def _choose(self, X: Any, y: Any, options: dict[str, Any], **extra: Any) -> tuple[Path, int, list[Warning]]:
+        if self.rule not in ("best", "1se"):
+            raise ValueError(f"unknown rule {self.rule!r}; choose from best, 1se")
+        options.update({"lams" if np.ndim(self.alphas) else "n_lams": self.alphas, "lam_ratio": self.eps})
+        result, troubles = validate_quietly(X, y, self.cv, self.scoring, extra["groups"], options)
+        object.__setattr__(result.path, "feature_names", getattr(self, "feature_names_in_", None))
+        index = result.index_best if self.rule == "best" else result.index_1se
+        self.cv_, self.alphas_, self.alpha_ = result, result.path.lams, float(result.path.lams[index])
+        return result.path, index, troubles
+
+
+def _store(estimator: BaseEstimator, arguments: dict[str, Any]) -> None:
+    for name, value in arguments.items():
+        if name != "self":
+            setattr(estimator, name, value)
+
+
+class DCRegressor(_Regressor, _OneAlpha):
+    """Sparse regression at one strength `alpha`. The other parameters are those of `fit_path`.
+
+    Attributes:
+        coef_: `(n_features,)`.
+        intercept_: A number.
+        n_iter_: Iterations of the core.
+
+    Examples:
+        >>> from jaxdca.sklearn import DCRegressor
+        >>> model = DCRegressor(alpha=0.1).fit([[0.0], [1.0], [2.0]], [1.0, 3.0, 5.0])
+        >>> model.coef_.round(3).tolist()
+        [2.0]
+    """
+
+    def __init__(
+        self, alpha: float = 0.01, *, penalty: Any = "mcp", loss: Any = "squared", l1_ratio: float = 1.0,
+        fit_intercept: bool = True, standardize: bool = True, penalty_factor: Any = None, bounds: Any = None,
+        huber_delta: float = 1.345, tol: float | None = None, max_iter: int = 10_000,
+    ) -> None:  # fmt: skip
+        _store(self, locals())
+
+
+class DCClassifier(_Classifier, _OneAlpha):
+    """Sparse logistic regression, or multinomial for more than two classes. See `DCRegressor`.
+
+    Attributes:
+        classes_: The sorted labels.
+        coef_: `(1, n_features)` for two classes, else `(n_classes, n_features)`.
+        intercept_: `(1,)` or `(n_classes,)`.
+    """
+
+    def __init__(
+        self, alpha: float = 0.01, *, penalty: Any = "mcp", l1_ratio: float = 1.0, fit_intercept: bool = True,
+        standardize: bool = True, penalty_factor: Any = None, bounds: Any = None, tol: float | None = None,
+        max_iter: int = 10_000,
+    ) -> None:  # fmt: skip
+        _store(self, locals())
+
+
+class DCRegressorCV(_Regressor, _ChosenAlpha):
+    """`DCRegressor` with `alpha` chosen by `cross_validate`.
+
+    Args:
+        alphas: The strengths to try, or the length of an automatic grid.
+        eps: That grid's smallest value over its largest.
+        cv: As in `cross_validate`.
+        scoring: As in `cross_validate`.
+        rule: `"best"`, or `"1se"` for the sparsest model within one standard error of the best.
+
+    Attributes:
+        alpha_: The chosen strength.
+        alphas_: Those tried.
+        cv_: The `CrossValidation`, with its path, table and plot.
+    """
+
+    def __init__(
+        self, alphas: Any = 100, *, eps: float | None = None, cv: Any = 5, scoring: str | None = None,
+        rule: str = "best", penalty: Any = "mcp", loss: Any = "squared", l1_ratio: float = 1.0,
+        fit_intercept: bool = True, standardize: bool = True, penalty_factor: Any = None, bounds: Any = None,
+        huber_delta: float = 1.345, tol: float | None = None, max_iter: int = 10_000,
+    ) -> None:  # fmt: skip
+        _store(self, locals())
+
+
+class DCClassifierCV(_Classifier, _ChosenAlpha):
+    """`DCClassifier` with `alpha` chosen by `cross_validate`. See `DCRegressorCV`."""
+
+    def __init__(
+        self, alphas: Any = 100, *, eps: float | None = None, cv: Any = 5, scoring: str | None = None,
+        rule: str = "best", penalty: Any = "mcp", l1_ratio: float = 1.0, fit_intercept: bool = True,
+        standardize: bool = True, penalty_factor: Any = None, bounds: Any = None, tol: float | None = None,
+        max_iter: int = 10_000,
+    ) -> None:  # fmt: skip
+        _store(self, locals())

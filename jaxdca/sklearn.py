@@ -1,0 +1,5 @@
+"""Estimators with scikit-learn's interface."""
+
+from .regression.estimators import DCClassifier, DCClassifierCV, DCRegressor, DCRegressorCV
+
+__all__ = ["DCClassifier", "DCClassifierCV", "DCRegressor", "DCRegressorCV"]

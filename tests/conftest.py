@@ -1,0 +1,82 @@
+"""Settings for the whole suite: float64 unless a test asks otherwise, strict ranks, and the real data."""
+
+import contextlib
+import os
+import shutil
+import tempfile
+
+os.environ.setdefault("MPLBACKEND", "agg")
+
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+
+from bench import data
+from jaxdca.regression.runtime import double_precision
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_num_cpu_devices", 4)
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=12, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+_compilations = []
+
+
+def _listen(event, *args, **kwargs):
+    if event.endswith("jaxpr_to_mlir_module_duration"):
+        _compilations.append(kwargs)
+
+
+jax.monitoring.register_event_duration_secs_listener(_listen)
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "x32: run with JAX's default precision, as most users do")
+    # Most of the suite's time is compilation, and its processes compile many of the same programs.
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxdca-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+
+
+@pytest.fixture(autouse=True)
+def precision(request):
+    """x64 stays off globally, as on Colab. The host levels must manage without it, so they never get it."""
+    is_host = request.path.parent.name in ("regression", "cli", "jaxdca")
+    wants_x32 = is_host or request.node.get_closest_marker("x32") or not hasattr(request.node, "function")
+    with contextlib.nullcontext() if wants_x32 else double_precision():
+        yield
+
+
+@pytest.fixture(scope="module", autouse=True)
+def forget_programs(request):
+    """Each compiled program holds memory maps, of which a process may have only so many."""
+    yield
+    if request.path.parent.name in ("problem", "solver"):
+        jax.clear_caches()
+
+
+@pytest.fixture
+def compiles_nothing():
+    @contextlib.contextmanager
+    def block():
+        before = len(_compilations)
+        yield
+        assert _compilations[before:] == []
+
+    before = len(_compilations)
+    jax.jit(lambda x: x)(1.0)
+    assert len(_compilations) > before, "the listener no longer hears compilations"
+    return block
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    try:
+        return (yield)
+    except data.MissingData as reason:
+        if os.environ.get("CI"):
+            raise
+        pytest.skip(str(reason))

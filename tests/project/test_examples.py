@@ -1,0 +1,46 @@
+import json
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from examples import learn_measurements, learn_weights, multi_host
+from jaxdca import losses, penalties, solve
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.mark.x32
+def test_learnt_weights_beat_the_best_single_lambda_on_held_out_data():
+    single, learnt = learn_weights.main()
+    assert learnt < 0.8 * single
+
+
+@pytest.mark.x32
+def test_a_learnt_matrix_recovers_new_signals_better():
+    before, after = learn_measurements.main()
+    assert after < 0.6 * before
+
+
+def test_two_processes_on_loopback_match_one():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    env = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
+    env.update(JAX_ENABLE_X64="1", JAX_PLATFORMS="cpu", PYTHONPATH=str(ROOT), JAX_ENABLE_COMPILATION_CACHE="0")
+    command = [sys.executable, multi_host.__file__, address, "2"]
+    processes = [subprocess.Popen([*command, rank], env=env, stdout=subprocess.PIPE, text=True) for rank in "01"]
+    try:
+        printed = "".join(process.communicate(timeout=180)[0] for process in processes)
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+    assert [process.returncode for process in processes] == [0, 0]
+    found = [json.loads(line.partition("x =")[2]) for line in printed.splitlines() if "x =" in line]
+    A, b = map(np.concatenate, zip(multi_host.load_rows(0), multi_host.load_rows(1), strict=True))
+    np.testing.assert_allclose(found, [solve(losses.Squared(A, b), penalties.L1(0.05)).x] * 4, atol=1e-9)

@@ -1,0 +1,55 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.feature_selection import SelectFromModel
+from sklearn.linear_model import ElasticNet
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+from jaxdca import cross_validate
+from jaxdca.sklearn import DCClassifier, DCClassifierCV, DCRegressor, DCRegressorCV
+from tests.textbook import regression
+
+X, y = regression()
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "estimator", [DCRegressor(), DCClassifier(), DCRegressorCV(10, cv=3), DCClassifierCV(10, cv=3)], ids=repr
+)
+def test_scikit_learns_checks(estimator):
+    results = check_estimator(estimator, on_fail=None, on_skip=None)
+    assert len(results) > 40
+    assert {r["check_name"]: str(r["exception"])[:300] for r in results if r["status"] == "failed"} == {}
+
+
+def test_the_elastic_net_matches_scikit_learn():
+    ours = DCRegressor(0.1, penalty="l1", l1_ratio=0.6, standardize=False, tol=1e-10).fit(X, y)
+    theirs = ElasticNet(0.1, l1_ratio=0.6, tol=1e-12).fit(X, y)
+    np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-8)
+    np.testing.assert_allclose(ours.predict(X), theirs.predict(X), atol=1e-7)
+
+
+def test_pipeline_grid_search_selection_and_pickle():
+    search = GridSearchCV(make_pipeline(StandardScaler(), DCRegressor()), {"dcregressor__alpha": [5, 0.15]}, n_jobs=2)
+    search = pickle.loads(pickle.dumps(search.fit(X, y)))
+    assert search.best_params_ == {"dcregressor__alpha": 0.15} and search.score(X, y) > 0.7
+    frame = pd.DataFrame(X, columns=list("abcdefghijkl"))
+    assert SelectFromModel(DCRegressor(0.15), threshold=1e-12).fit(frame, y).get_feature_names_out().tolist() == list("abc")
+
+
+def test_the_cv_estimator_keeps_its_cross_validation():
+    model = DCRegressorCV(rule="1se").fit(pd.DataFrame(X, columns=list("abcdefghijkl")), y)
+    cv = cross_validate(X, y)
+    assert model.alpha_ == pytest.approx(cv.lam_1se) and "a" in model.cv_.path.to_frame()
+    np.testing.assert_allclose(model.coef_, cv.path.coef[cv.index_1se], atol=1e-6)
+
+
+def test_scikit_learns_convergence_warning():
+    with pytest.warns(ConvergenceWarning, match="max_iter"):
+        DCRegressor(max_iter=1).fit(X, y)

@@ -1,0 +1,62 @@
+"""Properties of random problems. `python -m bench.sweep` checks the certificates on thousands more."""
+
+import warnings
+
+import numpy as np
+import pytest
+import scipy.sparse
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxdca
+from bench.sweep import SHAPES, Case, check_fit_path, check_solve
+from jaxdca import losses, penalties
+from jaxdca.regression.families import LOSSES
+from jaxdca.regression.inputs import PENALTIES
+
+seeds = st.integers(10**6, 10**7)
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        ("squared", "scad", SHAPES[1], np.float64, True),
+        ("logistic", "l1-l2", SHAPES[0], np.float32, False),
+        ("poisson", "log-sum", SHAPES[0], np.float64, False),
+        ("huber", "capped-l1", SHAPES[1], np.float32, True),
+        ("multinomial", "mcp", SHAPES[0], np.float64, False),
+    ],
+    ids=lambda kind: "-".join(kind[:2]),
+)
+@given(seed=seeds)
+def test_solve_certifies_truly_and_never_ends_above_its_start(kind, seed):
+    assert check_solve(Case(*kind, seed))[1] == []
+
+
+@given(*map(st.sampled_from, (list(LOSSES), list(PENALTIES), SHAPES, (np.float32, np.float64))), st.just(False), seeds)
+def test_fit_path_certifies_truly(loss, penalty, shape, dtype, bounded, seed):
+    assert check_fit_path(Case(loss, penalty, shape, dtype, bounded, seed))[1] == []
+
+
+@given(st.sampled_from(list(LOSSES)), seeds)
+def test_permuting_rescaling_and_sparsity_map_a_convex_path(loss, seed):
+    X, y, w, rng = Case(loss, "l1", SHAPES[0], np.float64, False, seed).draw()
+    rows, columns, sizes = rng.permutation(40), rng.permutation(8), 10 ** rng.uniform(-4, 4, 8)
+    options = {"loss": loss, "penalty": "l1", "l1_ratio": 0.8, "n_lams": 4, "lam_ratio": 0.1, "tol": 1e-10}
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        plain = jaxdca.fit_path(X, y, sample_weight=w, **options)
+        moved = scipy.sparse.csr_array((X * sizes)[rows][:, columns])
+        mapped = jaxdca.fit_path(moved, y[rows], sample_weight=w[rows], **options)
+    expected = plain.predict(X)[rows]
+    np.testing.assert_allclose(mapped.predict(moved), expected, atol=1e-5 * abs(expected).max())
+
+
+@given(seeds)
+def test_batched_equals_solo(seed):
+    X, y, w, _ = Case("squared", "mcp", SHAPES[0], np.float64, False, seed).draw()
+    loss, lams = losses.Squared(X, y, sample_weight=w), np.max(abs(X.T @ y)) / 40 * np.array([0.02, 0.5, 0.1])
+    batch = jaxdca.solve_path(loss, penalties.L1(l1_ratio=0.9), lams)
+    solo = [jaxdca.solve(loss, penalties.L1(lam, l1_ratio=0.9)) for lam in lams]
+    np.testing.assert_allclose(batch.objective, [sol.objective for sol in solo], rtol=1e-8)
+    assert batch.status.tolist() == [sol.status for sol in solo]

@@ -1,0 +1,143 @@
+"""Formulas and optimality checks in plain NumPy. They share no code with the library."""
+
+import numpy as np
+import scipy.optimize
+import scipy.sparse
+import scipy.special
+
+
+def regression(seed=0, n=60, p=12, loss="squared"):
+    """Correlated columns of unequal size, of which three matter."""
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((n, p)) + 0.5 * rng.standard_normal((n, 1))
+    u = X[:, :3] @ np.array([0.9, -0.7, 0.5])[:p]
+    y = {
+        "squared": lambda: u + 0.5 * rng.standard_normal(n) + 1,
+        "huber": lambda: u + rng.standard_t(2, n) + 1,
+        "logistic": lambda: (u + rng.logistic(size=n) > 0).astype(float),
+        "poisson": lambda: rng.poisson(np.exp(u / 2 + 0.5)).astype(float),
+        "multinomial": lambda: np.argmax(np.outer(u, [-1, 0, 1]) + rng.gumbel(size=(n, 3)), axis=1),
+    }[loss]()
+    return X * rng.uniform(0.5, 2, p), y
+
+
+def row_loss(loss, u, y, delta=1.345):
+    """The loss of each row, and its derivative."""
+    if loss == "multinomial":
+        hot = np.eye(u.shape[1])[y.astype(int)]
+        return scipy.special.logsumexp(u, axis=1) - (hot * u).sum(1), scipy.special.softmax(u, axis=1) - hot
+    if loss == "logistic":
+        return np.logaddexp(0, u) - y * u, scipy.special.expit(u) - y
+    if loss == "poisson":
+        return np.exp(u) - y * u, np.exp(u) - y
+    if loss == "huber":
+        return scipy.special.huber(delta, u - y), np.clip(u - y, -delta, delta)
+    return (u - y) ** 2 / 2, u - y
+
+
+def penalty_value(name, x, lam):
+    """With each penalty's default shape."""
+    t = abs(x)
+    if name == "l1-l2":
+        return np.sum(lam * t) - np.linalg.norm(lam * t)
+    if name == "mcp":
+        return np.sum(np.where(t <= 3 * lam, lam * t - t**2 / 6, 1.5 * lam**2))
+    if name == "scad":
+        middle = (7.4 * lam * t - t**2 - lam**2) / 5.4
+        return np.sum(np.where(t <= lam, lam * t, np.where(t <= 3.7 * lam, middle, 2.35 * lam**2)))
+    return np.sum(lam * {"l1": t, "capped-l1": np.minimum(t, 1), "log-sum": np.log1p(t)}[name])
+
+
+def penalty_slope(name, x, lam):
+    """The derivative in `|x|`."""
+    t = abs(x)
+    if name == "l1-l2":
+        return lam - lam**2 * t / (np.linalg.norm(lam * t) or 1)
+    return {
+        "l1": lam + 0 * t,
+        "mcp": np.maximum(lam - t / 3, 0),
+        "scad": np.where(t <= lam, lam, np.maximum(3.7 * lam - t, 0) / 2.7),
+        "capped-l1": lam * (t <= 1),
+        "log-sum": lam / (1 + t),
+    }[name]
+
+
+def violation(name, x, gradient, lam, lower=-np.inf, upper=np.inf):
+    """The steepest rate at which moving one entry, within the bounds, lowers the objective."""
+    slope = penalty_slope(name, x, lam)
+    up = np.where(x < upper, gradient + np.where(x >= 0, slope, -slope), 0)
+    down = np.where(x > lower, -gradient + np.where(x <= 0, slope, -slope), 0)
+    return max(0, -up.min(), -down.min())
+
+
+def check_path(
+    path, X, y, *, loss="squared", penalty="mcp", l1_ratio=1.0, fit_intercept=True, standardize=True,
+    sample_weight=None, offset=None, penalty_factor=None, bounds=None, **ignored,
+):  # fmt: skip
+    """For the keywords of `fit_path`: each lambda's largest violation, and its objective."""
+    X = np.array(X.toarray() if scipy.sparse.issparse(X) else X, float)
+    w = np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight, float)
+    w, y = w / w.sum(), np.asarray(y, float)
+    mean = w @ X
+    deviation = np.sqrt(w @ (X - mean) ** 2)
+    per_column = (slice(None), None) if loss == "multinomial" else slice(None)
+    scale = (np.where(deviation > 1e-14 * abs(mean), deviation, 1) if standardize else np.ones(len(mean)))[per_column]
+    factor = (np.ones(len(mean)) if penalty_factor is None else np.asarray(penalty_factor, float))[per_column]
+    lower, upper = (np.broadcast_to(b, len(mean))[per_column] for b in bounds or (-np.inf, np.inf))
+    lower, upper = (np.where(np.isinf(factor), 0, b) * scale for b in (lower, upper))
+    factor, centre = np.where(np.isinf(factor), 0, factor), mean * fit_intercept
+    violations, objectives = [], []
+    for lam, coef, intercept in zip(path.lams, path.coef.astype(float), path.intercept, strict=True):
+        u = (X - centre) @ coef + (intercept + centre @ coef) + (0 if offset is None else offset)
+        value, slope = row_loss(loss, u, y)
+        beta, ridge = coef * scale, (1 - l1_ratio) * lam * factor
+        gradient = ((X - centre).T * w) @ slope / scale + ridge * beta
+        violations.append(violation(penalty, beta, gradient, l1_ratio * lam * factor, lower, upper))
+        if fit_intercept and standardize:
+            violations[-1] = max(violations[-1], np.max(abs(w @ slope)))
+        objectives.append(w @ value + penalty_value(penalty, beta, l1_ratio * lam * factor) + np.sum(ridge * beta**2) / 2)
+    return np.array(violations), np.array(objectives)
+
+
+def null_gradient(X, y, *, loss, sample_weight, standardize, fit_intercept, **ignored):
+    """The largest gradient entry of the intercept-only model."""
+    X, y, w = X.astype(float), y.astype(float), sample_weight.astype(float) / sample_weight.sum()
+    u = np.zeros((len(y), 3) if loss == "multinomial" else len(y))
+    if fit_intercept and loss == "multinomial":
+        u += np.log(np.bincount(y.astype(int), w))
+    elif fit_intercept:
+        reach = 30 if loss in ("logistic", "poisson") else abs(y).max() + 1
+        u += scipy.optimize.brentq(lambda c: w @ row_loss(loss, u + c, y)[1], -reach, reach)
+    deviation = np.sqrt(w @ (X - w @ X) ** 2)
+    return np.max(abs(((X / np.where(standardize & (deviation > 0), deviation, 1)).T * w) @ row_loss(loss, u, y)[1]))
+
+
+def assert_certified(path, X, y, tol=1e-6, scale=None, **options):
+    """`scale` is the largest gradient entry at the null model; by default it is read off the grid."""
+    violations, objectives = check_path(path, X, y, **options)
+    assert path.converged.all(), path
+    assert violations.max() <= tol * (scale or path.lams.max() * options.get("l1_ratio", 1))
+    np.testing.assert_allclose(path.objective, objectives, rtol=max(tol / 10, 1e-9), atol=1e-12)
+
+
+def spdcae(f, gradient, lam, x, steps, *, L, grow, shrink, metric, nonnegative=False):
+    """Algorithm 1 with the paper's settings and the l1-l2 penalty, line by line. Yields each iterate."""
+    before, theta, squares = x, 0.0, 0.0
+    for k in range(1, steps + 1):
+        subgradient, last_L = lam * x / np.linalg.norm(x), L
+        L = max(L * shrink, 1e-10) if k > 1 and k % 5 else L
+        while True:
+            new_theta = (1 + np.sqrt(1 + 4 * theta**2 * (L / last_L if shrink < 1 else 1))) / 2
+            y = x + max(theta - 1, 0) / new_theta * (x - before)
+            y = np.maximum(y, 0) if nonnegative else y
+            g, gamma = gradient(y), np.sqrt(1 + 1e13 / (k + 1) ** 2)
+            D = np.clip(metric(y, squares + g**2), 1 / gamma, gamma)
+            v = y - (g - subgradient) / (L * D)
+            new = np.sign(v) * np.maximum(abs(v) - lam / (L * D), 0)
+            new = np.maximum(new, 0) if nonnegative else new
+            if grow is None or f(new) <= f(y) + g @ (new - y) + L / 2 * D @ (new - y) ** 2:
+                break
+            L *= grow
+        theta = 1.0 if k % 200 == 0 or (new - x) @ (y - new) > 0 else new_theta
+        before, x, squares = x, new, squares + g**2
+        yield x
