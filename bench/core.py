@@ -54,14 +54,19 @@ def paths() -> Iterator[Row]:
         loss, found = _loss(work), {}
         theirs = jax.jit(jax.vmap(_jaxopt(work, 1e-4 * work.lams[0]), (0, None, None)))
         compiled = theirs.lower(*(arguments := (work.lams, loss.A.matrix, loss.b))).compile()
-        seconds = median_time(lambda: found.update(x=jax.block_until_ready(compiled(*arguments))), 1, warm=False)  # noqa: B023
+        seconds = median_time(lambda: found.update(x=jax.block_until_ready(compiled(*arguments))), 1, warm=False)
         reached = _violation(work, found["x"])
 
         def ours(loss: Any = loss, work: data.Workload = work, tol: float = reached) -> Any:
             return jaxdca.solve_path(loss, penalties.L1(), work.lams, tol=tol).x
 
         assert _violation(work, ours()) <= reached
-        yield f"`solve_path`, 100 lambdas, {name}, at {reached:.0e}", median_time(ours, 1, warm=False), "jaxopt under `vmap`", seconds
+        yield (
+            f"`solve_path`, 100 lambdas, {name}, at {reached:.0e}",
+            median_time(ours, 1, warm=False),
+            "jaxopt under `vmap`",
+            seconds,
+        )
 
 
 def derivatives() -> Iterator[Row]:
@@ -75,7 +80,12 @@ def derivatives() -> Iterator[Row]:
 
     value, both = jax.jit(ours), jax.jit(jax.value_and_grad(ours))
     seconds = median_time(lambda: both(lam, loss, held_out))
-    yield "value and gradient, wide", seconds, "the solve alone", median_time(lambda: value(lam, loss, held_out))
+    yield (
+        "value and gradient, wide",
+        seconds,
+        "the solve alone",
+        median_time(lambda: value(lam, loss, held_out)),
+    )
 
     x = np.asarray(jaxdca.solve(loss, penalties.L1(lam), tol=1e-13).x)
     S = x != 0
@@ -84,14 +94,23 @@ def derivatives() -> Iterator[Row]:
     theirs = jax.jit(jax.value_and_grad(lambda lam, A, b, held_out: held_out(solver(lam, A, b))))
     arguments = lam, loss.A.matrix, loss.b, held_out
     errors = [abs(float(g) / exact - 1) for g in (both(lam, loss, held_out)[1], theirs(*arguments)[1])]
-    yield f"lasso hypergradient, error {errors[0]:.0e}", seconds, f"jaxopt, error {errors[1]:.0e}", median_time(lambda: theirs(*arguments), 3)
+    yield (
+        f"lasso hypergradient, error {errors[0]:.0e}",
+        seconds,
+        f"jaxopt, error {errors[1]:.0e}",
+        median_time(lambda: theirs(*arguments), 3),
+    )
 
 
 def iterations() -> Iterator[Row]:
     """The difference between runs of 20 and 60 iterations, on a dense 2000 x 5000 lasso."""
     X, y = data.correlated(2000, 5000)
     loss, A, transposed = losses.Squared(X, y), jnp.asarray(X), jnp.asarray(X.T.copy())
-    layouts = (lambda A, T, x: dot(dot(A, x), A), lambda A, T, x: dot(T, dot(A, x)), lambda A, T, x: dot(dot(x, T), A))
+    layouts = (
+        lambda A, T, x: dot(dot(A, x), A),
+        lambda A, T, x: dot(T, dot(A, x)),
+        lambda A, T, x: dot(dot(x, T), A),
+    )
     for lanes in 1, 32:
         lams = np.geomspace(0.02, 0.01, lanes)
 
@@ -104,7 +123,12 @@ def iterations() -> Iterator[Row]:
         pairs = [jax.jit(pair if lanes == 1 else jax.vmap(pair, (None, None, 0))) for pair in layouts]
         bare = min(median_time(lambda pair=pair, x=x: pair(A, transposed, x), 15) for pair in pairs)
         seconds = (median_time(lambda: run(60), 3) - median_time(lambda: run(20), 3)) / 40
-        yield f"one iteration with its rejected trials, {lanes} lane{'s' * (lanes > 1)}", seconds, "the bare pair of products", bare
+        yield (
+            f"one iteration with its rejected trials, {lanes} lane{'s' * (lanes > 1)}",
+            seconds,
+            "the bare pair of products",
+            bare,
+        )
 
 
 def sparse() -> Iterator[Row]:
@@ -112,7 +136,7 @@ def sparse() -> Iterator[Row]:
         X = data.workload(name).X
         A, block = as_operator(X), np.random.default_rng(0).normal(size=(X.shape[1], 32))
         pair, lanes = jax.jit(jax.vmap(lambda A, x: A.adjoint(A.apply(x)), (None, 0))), jnp.asarray(block.T)
-        ours, theirs = median_time(lambda: pair(A, lanes), 15), median_time(lambda: X.T @ (X @ block), 15)  # noqa: B023
+        ours, theirs = median_time(lambda: pair(A, lanes), 15), median_time(lambda: X.T @ (X @ block), 15)
         yield f"sparse products, 32 lanes, {name}", ours, "SciPy", theirs
 
 
@@ -120,8 +144,8 @@ def backtracking() -> Iterator[Row]:
     for name in "CINA", "wide":
         work = data.workload(name)
         loss, lams = _loss(work), work.lams[:64:2]
-        nested = median_time(lambda: jaxdca.solve_path(loss, penalties.L1(), lams, tol=1e-6), 3)  # noqa: B023
-        flat = median_time(lambda: flattened_path(loss, lams, 1e-6), 3)  # noqa: B023
+        nested = median_time(lambda: jaxdca.solve_path(loss, penalties.L1(), lams, tol=1e-6), 3)
+        flat = median_time(lambda: flattened_path(loss, lams, 1e-6), 3)
         yield f"nested backtracking, 32 lanes, {name}", nested, "flattened", flat
 
 

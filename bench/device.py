@@ -27,7 +27,9 @@ def main() -> None:
     loss, options = losses.Squared(resident, y), {"penalty": "l1", "lams": lams, "standardize": False}
     runs = {
         "`solve_path`, one `vmap`": lambda: jaxdca.solve_path(loss, penalties.L1(), lams, tol=1e-4).x,
-        "`solve_path`, `batch_size=10`": lambda: jaxdca.solve_path(loss, penalties.L1(), lams, tol=1e-4, batch_size=10).x,
+        "`solve_path`, `batch_size=10`": lambda: (
+            jaxdca.solve_path(loss, penalties.L1(), lams, tol=1e-4, batch_size=10).x
+        ),
         "`solve_path`, `batch_size=1`": lambda: jaxdca.solve_path(loss, penalties.L1(), lams, tol=1e-4, batch_size=1).x,
         "`fit_path`, device route": lambda: jaxdca.fit_path(resident, y, route="device", **options).coef,
         "`fit_path`, host route": lambda: jaxdca.fit_path(X, y, route="host", **options).coef,

@@ -40,7 +40,12 @@ def _attempt(run: Run, work: Workload, penalty: str, tol: float, cap: float) -> 
     violation, objective = judge(work, penalty, coef, intercept)
     _say()  # a sign of life
     finished = bool(len(coef) == len(work.lams) and seconds <= cap)
-    return {"seconds": seconds, "finished": finished, "violation": violation.tolist(), "objective": objective.tolist()}
+    return {
+        "seconds": seconds,
+        "finished": finished,
+        "violation": violation.tolist(),
+        "objective": objective.tolist(),
+    }
 
 
 def _best(peer: Peer, run: Run, work: Workload, penalty: str, target: float, cap: float, tune: bool) -> dict[str, Any]:
@@ -59,7 +64,10 @@ def _best(peer: Peer, run: Run, work: Workload, penalty: str, target: float, cap
         return {**result, "passed": False}
     tol, result = passed
     repeats = 4 if result["seconds"] < 1 else 2 if result["seconds"] < 4 else 0
-    times = [result["seconds"], *(_attempt(run, work, penalty, tol, np.inf)["seconds"] for _ in range(repeats))]
+    times = [
+        result["seconds"],
+        *(_attempt(run, work, penalty, tol, np.inf)["seconds"] for _ in range(repeats)),
+    ]
     return {**result, "passed": True, "seconds": statistics.median(times)}
 
 

@@ -26,7 +26,7 @@ def flattened_path(loss: Any, lams: Any, tol: float) -> Any:
         def step(carry: Any) -> Any:
             run, L, guess = carry
             state, running = run.state, run.status == RUNNING
-            metric = solver.metric.refresh(state.metric, problem, state.point, state.k + 1, running & (L == guess))
+            metric = solver.metric.refresh(state.metric, problem, state.point, state.k + 1, running & (guess == L))
             trial = solver.attempt(problem, state, metric, solver.first_trial(state, metric).replace(L=L))
             ahead = driver.record(run, solver.accept(state, trial, guess), running & trial.accepted)
             next_guess = solver.step.guess(ahead.state.L, ahead.state.k + 1, ahead.state.streak)

@@ -32,7 +32,9 @@ def _measure(n: int, p: int, loss: str) -> None:
 def _growth() -> str:
     rows = []
     for name, (*shapes, loss) in SIZES.items():
-        commands = [[sys.executable, "-m", "bench.growth", "--measure", *map(str, shape), str(loss)] for shape in shapes]
+        commands = [
+            [sys.executable, "-m", "bench.growth", "--measure", *map(str, shape), str(loss)] for shape in shapes
+        ]
         small, large = (json.loads(subprocess.run(c, check=True, capture_output=True).stdout) for c in commands)
         rows.append(
             [
@@ -54,9 +56,16 @@ def _cross_validation() -> str:
         except data.MissingData as reason:
             print(f"skipping {name}: {reason}", file=sys.stderr)
             continue
-        arguments = {"X": work.X, "y": work.y, "loss": work.loss, "penalty": "l1", "lams": work.lams, "standardize": False}
-        one = median_time(lambda: jaxdca.fit_path(**arguments).coef, 3)  # noqa: B023
-        ten = median_time(lambda: jaxdca.cross_validate(cv=10, **arguments).mean, 3 if one < 0.7 else 1, warm=one < 0.7)  # noqa: B023
+        arguments = {
+            "X": work.X,
+            "y": work.y,
+            "loss": work.loss,
+            "penalty": "l1",
+            "lams": work.lams,
+            "standardize": False,
+        }
+        one = median_time(lambda: jaxdca.fit_path(**arguments).coef, 3)
+        ten = median_time(lambda: jaxdca.cross_validate(cv=10, **arguments).mean, 3 if one < 0.7 else 1, warm=one < 0.7)
         rows.append([name, f"{one:.3g}", f"{ten:.3g}", f"{ten / one:.1f}"])
     return table(["workload", "one path, seconds", "10-fold `cross_validate`, seconds", "ratio"], rows)
 

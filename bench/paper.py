@@ -24,9 +24,24 @@ from .counting import count_products
 LIMIT, PENALTY, DEFAULTS = 10_000, penalties.L1MinusL2(1e-3), "jaxdca defaults"
 TOLERANCES = {"logistic": (1e-2, 1e-4, 1e-6, 1e-8), "poisson": (1e-1, 1e-2, 1e-3, 1e-4, 1e-5)}
 PUBLISHED: dict[str, dict[str, tuple[int, ...]]] = {  # a short row went over the limit after its last count
-    "w8a": {"SPDCAe1": (18, 32, 41, 50), "PDCAe1": (36, 57, 70, 89), "pDCAe": (148, 587, 1113, 1571), "ADCA": (153, 356, 486, 739)},
-    "CINA.test": {"SPDCAe1": (186, 684, 1059, 1524), "PDCAe1": (743, 1992, 3799, 5964), "pDCAe": (5781,), "ADCA": (1082, 1656, 2467, 3152)},
-    "poisson": {"SPDCAe1": (28, 38, 42, 54, 55), "PDCAe1": (78, 101, 104, 110, 112), "SPDCAe0": (79, 298, 456, 953, 2508), "PDCAe0": (2910,)},
+    "w8a": {
+        "SPDCAe1": (18, 32, 41, 50),
+        "PDCAe1": (36, 57, 70, 89),
+        "pDCAe": (148, 587, 1113, 1571),
+        "ADCA": (153, 356, 486, 739),
+    },
+    "CINA.test": {
+        "SPDCAe1": (186, 684, 1059, 1524),
+        "PDCAe1": (743, 1992, 3799, 5964),
+        "pDCAe": (5781,),
+        "ADCA": (1082, 1656, 2467, 3152),
+    },
+    "poisson": {
+        "SPDCAe1": (28, 38, 42, 54, 55),
+        "PDCAe1": (78, 101, 104, 110, 112),
+        "SPDCAe0": (79, 298, 456, 953, 2508),
+        "PDCAe0": (2910,),
+    },
 }
 
 
@@ -41,7 +56,13 @@ class Instance:
     def arguments(self, method: str) -> dict[str, Any]:
         solver = None if method == DEFAULTS else solvers.paper(method, self.experiment)
         constraint = constraints.NonNegative() if self.experiment == "poisson" else None
-        return {"loss": self.loss, "penalty": PENALTY, "x0": self.x0, "constraint": constraint, "solver": solver}
+        return {
+            "loss": self.loss,
+            "penalty": PENALTY,
+            "x0": self.x0,
+            "constraint": constraint,
+            "solver": solver,
+        }
 
 
 def instances(problem: str, runs: int) -> Iterator[Instance]:
@@ -49,7 +70,12 @@ def instances(problem: str, runs: int) -> Iterator[Instance]:
     if problem != "poisson":
         loss = losses.Logistic(*data.load(problem))
         for seed in range(runs):
-            yield Instance("logistic", loss, np.random.default_rng(seed).random(loss.A.in_shape), data.PAPER_OPTIMA[problem])
+            yield Instance(
+                "logistic",
+                loss,
+                np.random.default_rng(seed).random(loss.A.in_shape),
+                data.PAPER_OPTIMA[problem],
+            )
         return
     for seed in range(runs):
         A, b, signal = datasets.poisson_sensing(seed)
@@ -78,7 +104,9 @@ def _run_to(task: Task, goal: float) -> Any:
     """The library's loop under the paper's stopping rule, which needs the optimum."""
     problem, x0 = task.problem()
     driver, run = Driver.start(problem, task.solver, x0, task.tol, task.max_iter, task.history)
-    return jax.lax.while_loop(lambda r: (r.status < 0) & (r.state.objective > goal), lambda r: driver.iterate(r, True), run)
+    return jax.lax.while_loop(
+        lambda r: (r.status < 0) & (r.state.objective > goal), lambda r: driver.iterate(r, True), run
+    )
 
 
 def count(error: np.ndarray, tol: float) -> float:
@@ -122,7 +150,9 @@ def main() -> None:
             rows.append([method, *map(functools.partial(_cell, curves), tolerances, theirs)])
             ax.loglog(curves[0][1], np.maximum(curves[0][0], tolerances[-1] / 2), label=method)
             if method in ("SPDCAe1", DEFAULTS):
-                spent[method] = [products(case, method, len(error)) for case, (error, _) in zip(cases, curves, strict=True)]
+                spent[method] = [
+                    products(case, method, len(error)) for case, (error, _) in zip(cases, curves, strict=True)
+                ]
         passes.append([problem, *(f"{np.mean([n for n, _ in found]):.0f}" for found in spent.values())])
         text += f"### {problem}\n\n" + table(["method", *(f"{tol:.0e}" for tol in tolerances)], rows) + "\n"
         ax.set(title=problem, xlabel="seconds", ylabel="relative error", ylim=(tolerances[-1], None))

@@ -31,7 +31,9 @@ def _jaxdca(work: Workload, penalty: str, setting: str) -> Run:
     import jaxdca
 
     def run(tol: float, deadline: float) -> tuple[Any, ...]:
-        path = jaxdca.fit_path(work.X, work.y, loss=work.loss, penalty=penalty, lams=work.lams, standardize=False, tol=tol)
+        path = jaxdca.fit_path(
+            work.X, work.y, loss=work.loss, penalty=penalty, lams=work.lams, standardize=False, tol=tol
+        )
         return path.coef, path.intercept
 
     return run
@@ -110,7 +112,13 @@ def _adelie(work: Workload, penalty: str, setting: str) -> Run:
     X, threads = _by_column(work.X), 2 if setting == "2 threads" else 1
 
     def run(tol: float, deadline: float) -> tuple[Any, ...]:
-        options = {"lmda_path": work.lams, "tol": tol, "early_exit": False, "progress_bar": False, "max_iters": 10**7}
+        options = {
+            "lmda_path": work.lams,
+            "tol": tol,
+            "early_exit": False,
+            "progress_bar": False,
+            "max_iters": 10**7,
+        }
         if setting == "covariance":
             gram = adelie.matrix.dense((X.T @ X).T / len(X), method="cov")
             state = adelie.gaussian_cov(gram, X.T @ work.y / len(X), **options)
@@ -132,7 +140,16 @@ def _glmnet(work: Workload, penalty: str, setting: str) -> Run:
         values.astype(float).tofile(Path(folder.name) / name)
 
     def run(tol: float, deadline: float) -> tuple[Any, ...]:
-        command = ["Rscript", Path(__file__).with_name("glmnet.R"), folder.name, n, p, work.loss, setting, tol]
+        command = [
+            "Rscript",
+            Path(__file__).with_name("glmnet.R"),
+            folder.name,
+            n,
+            p,
+            work.loss,
+            setting,
+            tol,
+        ]
         subprocess.run(list(map(str, command)), check=True, capture_output=True)
         out = np.fromfile(Path(folder.name) / "out")
         fits = out[1:].reshape(-1, p + 1)
@@ -168,7 +185,14 @@ class Peer:
 PEERS = {
     "jaxdca": Peer(_jaxdca, ("default",), (), ("default",), ("l1", "mcp")),
     "glmnet": Peer(_glmnet, ("naive", "covariance"), (), ("Newton",), power=2, first_tol=0.05),
-    "adelie": Peer(_adelie, ("1 thread", "2 threads"), ("covariance",), ("1 thread", "2 threads"), power=2, first_tol=0.05),
+    "adelie": Peer(
+        _adelie,
+        ("1 thread", "2 threads"),
+        ("covariance",),
+        ("1 thread", "2 threads"),
+        power=2,
+        first_tol=0.05,
+    ),
     "scikit-learn": Peer(_sklearn, ("plain",), ("gram",), ("saga",)),
     "celer": Peer(_celer, ("default",), (), ()),  # its logistic regression has no intercept
     "skglm": Peer(_skglm, ("AndersonCD",), ("GramCD",), ("ProxNewton",), ("l1", "mcp"), first_tol=0.9),

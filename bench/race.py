@@ -28,7 +28,9 @@ def _events(name: str, setting: str, path: Path, penalty: str, caps: dict[float,
     python = os.environ.get("JAXDCA_ADELIE_PYTHON", sys.executable) if name == "adelie" else sys.executable
     command = [python, "-m", "bench.entrant", name, setting, str(path), penalty, json.dumps(caps)]
     events: list[dict[str, Any]] = []
-    with subprocess.Popen(command, stdout=subprocess.PIPE, bufsize=0, cwd=RESULTS.parents[1], start_new_session=True) as process:
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, bufsize=0, cwd=RESULTS.parents[1], start_new_session=True
+    ) as process:
         assert process.stdout is not None
         try:
             while True:

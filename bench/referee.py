@@ -9,7 +9,8 @@ GAMMA = 3.0
 
 
 def judge(
-    work: Workload, penalty: str, coef: np.ndarray, intercept: np.ndarray, free_intercept: bool = True) -> tuple[np.ndarray, np.ndarray]:
+    work: Workload, penalty: str, coef: np.ndarray, intercept: np.ndarray, free_intercept: bool = True
+) -> tuple[np.ndarray, np.ndarray]:
     """For each lambda: the largest violation of optimality over lambda_max, and the objective."""
     lams, y, size = work.lams[: len(coef), None], work.y[:, None], abs(coef)
     u = work.X @ coef.T + intercept

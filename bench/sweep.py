@@ -45,7 +45,10 @@ class Case:
         X[:, -1] = [X[:, -1], X[:, 0], 0 * X[:, 0], X[:, 1] + 1e-3 * X[:, -1]][rng.integers(4)]
         X *= 10 ** (rng.uniform(-3, 3) + rng.choice([0, 2]) * rng.uniform(-1, 1, p))
         weights = np.ones(n) if rng.random() < 0.5 else rng.integers(0, 4, n).astype(float)
-        weights[:3], y[:3] = 1, {"logistic": [0, 1, 0], "multinomial": [0, 1, 2], "poisson": [1, 0, 2]}.get(self.loss, y[:3])
+        weights[:3], y[:3] = (
+            1,
+            {"logistic": [0, 1, 0], "multinomial": [0, 1, 2], "poisson": [1, 0, 2]}.get(self.loss, y[:3]),
+        )
         y = y * 10 ** rng.uniform(-3, 3) if self.loss == "squared" else y
         return X.astype(self.dtype), y.astype(self.dtype), weights.astype(self.dtype), rng
 
@@ -72,7 +75,9 @@ def check_solve(case: Case) -> tuple[list[int], list[str]]:
     if sol.converged and not textbook.violation(case.penalty, x, gradient, lam, *bounds) <= 1.1 * tol * scale:
         faults.append("false certificate")
     first = loss_at(x0)[0] + textbook.penalty_value(case.penalty, x0, lam)
-    if not value + textbook.penalty_value(case.penalty, x, lam) <= first + 100 * np.finfo(case.dtype).eps * (abs(first) + 1):
+    if not value + textbook.penalty_value(case.penalty, x, lam) <= first + 100 * np.finfo(case.dtype).eps * (
+        abs(first) + 1
+    ):
         faults.append("the objective rose")
     return [int(sol.status)], faults
 
@@ -109,7 +114,11 @@ def main() -> None:
     seeds, failed = itertools.count(), False
     for (i, loss), (j, penalty) in itertools.product(enumerate(LOSSES), enumerate(PENALTIES)):
         # A Latin square: every loss and every penalty meets both shapes, both dtypes and bounds.
-        shape, dtype, bounded = SHAPES[(i + j) % 2], (np.float64, np.float32)[(i + j // 2) % 3 == 0], (2 * i + j) % 4 == 1
+        shape, dtype, bounded = (
+            SHAPES[(i + j) % 2],
+            (np.float64, np.float32)[(i + j // 2) % 3 == 0],
+            (2 * i + j) % 4 == 1,
+        )
         for check, _ in itertools.product((check_solve, check_fit_path), range(per_kind)):
             statuses, faults = check(case := Case(loss, penalty, shape, dtype, bounded, next(seeds)))
             counts[check.__name__.removeprefix("check_"), dtype.__name__].update(["problems", *statuses, *faults])

@@ -5,11 +5,14 @@ from .problem.sharded import shard_rows
 from .regression.fit import fit_path
 from .regression.path import Path
 from .regression.runtime import ConvergenceWarning, SeparationWarning
+from .regression.runtime import warn_of_faulty_jax as _warn_of_faulty_jax
 from .regression.validation import CrossValidation, cross_validate
 from .solver.result import History, Solution, Status
 from .solver.solve import solve, solve_path
 
 __version__ = "0.1.0"
+
+_warn_of_faulty_jax()
 
 __all__ = [
     "ConvergenceWarning",

@@ -51,9 +51,7 @@ def plot_path(lams: np.ndarray, coef: np.ndarray, names: Sequence[str], leading:
     lines = [ax.plot(lams[order], coef[order, j], linewidth=1.6, marker=marker)[0] for j in leading]
     if lines:
         # The texts are set afterwards, or a name with "$" would be typeset and one with "_" left out.
-        legend = ax.legend(
-            lines, ["name"] * len(lines), loc="center left", bbox_to_anchor=(1, 0.5), frameon=False
-        )
+        legend = ax.legend(lines, ["name"] * len(lines), loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
         for text, j in zip(legend.get_texts(), leading, strict=True):
             text.set(text=names[j], parse_math=False)
     _lambda_axis(ax, lams)

@@ -13,7 +13,7 @@ FACTOR = np.array([1.0, 0.5, 1.0, 0.0, 0.0, 1.0])
 
 def _by_group(name):
     return lambda x, lam: sum(
-        penalty_value(name, np.linalg.norm(x[GROUPS == g]), lam * np.sqrt(np.sum(GROUPS == g))) for g in range(3)
+        penalty_value(name, np.linalg.norm(x[g == GROUPS]), lam * np.sqrt(np.sum(g == GROUPS))) for g in range(3)
     )
 
 

@@ -95,7 +95,9 @@ def check_path(
         violations.append(violation(penalty, beta, gradient, l1_ratio * lam * factor, lower, upper))
         if fit_intercept and standardize:
             violations[-1] = max(violations[-1], np.max(abs(w @ slope)))
-        objectives.append(w @ value + penalty_value(penalty, beta, l1_ratio * lam * factor) + np.sum(ridge * beta**2) / 2)
+        objectives.append(
+            w @ value + penalty_value(penalty, beta, l1_ratio * lam * factor) + np.sum(ridge * beta**2) / 2
+        )
     return np.array(violations), np.array(objectives)
 
 

@@ -11,7 +11,7 @@ _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "?"}
 
 def _number_pattern(decimal: str) -> str:
     """A number with this decimal mark, whose thousands may be grouped by the other mark or by spaces."""
-    mark, other = re.escape(decimal), re.escape(",." .replace(decimal, ""))
+    mark, other = re.escape(decimal), re.escape(",.".replace(decimal, ""))
     whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{other} '][0-9]{{3}})+)"
     return rf"[+-]?(?:{whole}(?:{mark}[0-9]*)?|{mark}[0-9]+)(?:[eE][+-]?[0-9]+)?"
 

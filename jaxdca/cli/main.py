@@ -80,7 +80,10 @@ def _run(args: argparse.Namespace) -> int:
     print(f"\n{(cv or path).summary()}\n")
     if cv:
         print(_chosen(cv, path))
-    print(f"{path.converged.sum()} of {len(path.lams)} lambdas certified in {seconds:.2f} s, compilation included", flush=True)
+    print(
+        f"{path.converged.sum()} of {len(path.lams)} lambdas certified in {seconds:.2f} s, compilation included",
+        flush=True,
+    )
     for warning in caught:
         _tell(f"warning: {warning.message}")
     return 3 if any(warning.category is ConvergenceWarning for warning in caught) else 0
@@ -109,7 +112,9 @@ def _load(args: argparse.Namespace) -> tuple[str, Dataset]:
     try:
         text = read_text(args.file, args.encoding, notes)
         if args.target is not None:
-            return args.file.name, read_table(text, args.target, args.drop, args.decimal, args.loss in CLASSIFIERS, notes)
+            return args.file.name, read_table(
+                text, args.target, args.drop, args.decimal, args.loss in CLASSIFIERS, notes
+            )
         if not looks_like_libsvm(text):
             raise ValueError("this is not LIBSVM. For a CSV or TSV table, name the column to predict with --target")
         return args.file.name, read_libsvm(text)

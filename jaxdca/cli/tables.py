@@ -60,7 +60,9 @@ def _column(names: list[str], wanted: str, line: int) -> int:
     return matches[0]
 
 
-def read_table(text: str, target: str, drop: list[str], decimal: str | None, classes: bool, notes: list[str]) -> Dataset:
+def read_table(
+    text: str, target: str, drop: list[str], decimal: str | None, classes: bool, notes: list[str]
+) -> Dataset:
     """Every column but `target` and those in `drop` is a feature. What is passed over is added to `notes`."""
     try:
         import pandas  # noqa: F401
@@ -68,7 +70,10 @@ def read_table(text: str, target: str, drop: list[str], decimal: str | None, cla
         raise ImportError("reading a CSV or TSV table needs pandas: pip install pandas") from error
     delimiter, start = _find_header(text, target)
     rows = list(_rows(text, delimiter))
-    above, ((_, names), *body) = [row for row in rows if row[0] < start], [row for row in rows if row[0] >= start]
+    above, ((_, names), *body) = (
+        [row for row in rows if row[0] < start],
+        [row for row in rows if row[0] >= start],
+    )
     for line, cells in above:
         if sum(map(is_number, cells)) > 1 and len(cells) >= len(names):
             raise ValueError(f"line {line} looks like data, but is above the header on line {start}")

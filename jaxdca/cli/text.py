@@ -57,7 +57,9 @@ def _decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
         if encoding:
             raise ValueError(f"line {line} is not valid {encoding}; name the right --encoding") from error
     # Digits are the same in every legacy code page, so only names and labels depend on this guess.
-    notes.append(f"line {line} is not UTF-8, so the file was read as Windows-1252; if names look wrong, give --encoding")
+    notes.append(
+        f"line {line} is not UTF-8, so the file was read as Windows-1252; if names look wrong, give --encoding"
+    )
     try:
         return data.decode("cp1252")
     except UnicodeDecodeError:

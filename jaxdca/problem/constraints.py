@@ -44,9 +44,7 @@ class Box(Constraint):
         require(lower, "lower", lambda bound: bound < np.inf, "a number or -inf")
         require(upper, "upper", lambda bound: bound > -np.inf, "a number or inf")
         if hasattr(lower, "shape") and hasattr(upper, "shape") and not is_traced(self):
-            require(
-                np.asarray(upper) - np.asarray(lower), "(upper - lower)", lambda d: d >= 0, "non-negative"
-            )
+            require(np.asarray(upper) - np.asarray(lower), "(upper - lower)", lambda d: d >= 0, "non-negative")
 
     def bind(self, layout: Layout) -> Self:
         def is_uniform(bound: PyTree) -> bool:

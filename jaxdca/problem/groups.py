@@ -49,9 +49,7 @@ class GroupLasso(Penalty):
             self.check_factor(self.factor)
         # From here on everything has one value per entry, which a working set can slice.
         self._set(
-            weights=None
-            if weights is None
-            else (jnp.asarray(weights) if is_traced(self) else weights)[self.groups]
+            weights=None if weights is None else (jnp.asarray(weights) if is_traced(self) else weights)[self.groups]
         )
 
     def check_factor(self, factor: Any) -> None:
@@ -84,9 +82,7 @@ class GroupLasso(Penalty):
     def entry_lams(self, gradient: np.ndarray) -> np.ndarray:
         weights = np.sqrt(np.bincount(self.groups))[self.groups] if self.weights is None else self.weights
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(
-                weights > 0, np.sqrt(np.bincount(self.groups, gradient**2))[self.groups] / weights, np.inf
-            )
+            return np.where(weights > 0, np.sqrt(np.bincount(self.groups, gradient**2))[self.groups] / weights, np.inf)
 
     def companions(self, chosen: np.ndarray) -> np.ndarray:
         return np.bincount(self.groups, chosen)[self.groups] > 0

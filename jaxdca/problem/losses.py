@@ -76,9 +76,7 @@ class RowLoss(Loss):
 
     def bind(self, x: PyTree) -> Self:
         if not hasattr(x, "shape"):
-            raise TypeError(
-                f"{type(self).__name__} takes one array as x; for a pytree, pass a plain function"
-            )
+            raise TypeError(f"{type(self).__name__} takes one array as x; for a pytree, pass a plain function")
         loss = self.replace(A=shaped(self.A, x.shape[: x.ndim - len(self.outputs)]))
         loss._check_rows()
         if x.shape != (shape := loss.A.in_shape + self.outputs):
@@ -275,9 +273,7 @@ class KullbackLeibler(RowLoss):
         return jax.lax.stop_gradient(ones * jnp.where(flux > 0, jnp.sum(self.b) / flux, 1))
 
     def weighted(self, values: Array) -> Array:
-        return (
-            values if self.sample_weight is None else super().weighted(values) * jnp.sum(self.sample_weight)
-        )
+        return values if self.sample_weight is None else super().weighted(values) * jnp.sum(self.sample_weight)
 
     def row(self, u: Array, b: Array) -> Array:
         u = u + self.background

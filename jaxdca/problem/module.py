@@ -56,7 +56,7 @@ class Module:
 
     def __repr__(self) -> str:
         fields = [f for f in dataclasses.fields(self) if f.repr]  # type: ignore[arg-type]
-        shown = [(f.name, getattr(self, f.name), f.default) for f in sorted(fields, key=lambda f: f.kw_only)]
+        shown = [(f.name, getattr(self, f.name), f.default) for f in sorted(fields, key=lambda f: bool(f.kw_only))]
         parts = [f"{name}={_brief(value)}" for name, value, default in shown if value is not default]
         return f"{type(self).__name__}({', '.join(parts)})"
 

@@ -90,9 +90,7 @@ class Linear(Operator):
         try:
             jax.eval_shape(lambda r: jax.linear_transpose(self.function, example)(r), self._output)
         except (NotImplementedError, AssertionError, ValueError, TypeError) as error:
-            raise ValueError(
-                f"an operator must be a linear function, and this one is not: {error}"
-            ) from error
+            raise ValueError(f"an operator must be a linear function, and this one is not: {error}") from error
 
     @property
     def _output(self) -> Any:

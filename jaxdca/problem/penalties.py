@@ -13,7 +13,13 @@ from .penalty import Penalty
 
 
 class L1Minus(Penalty):
-    """`sum(level |x|) - h(x)`. A subclass defines the convex function `h`, in terms of `self.level`."""
+    """`sum(level |x|) - h(x)`. A subclass defines the convex function `h`, in terms of `self.level`.
+
+    It may set `working_sets = True`, which makes `fit_path` much faster, if neither the entries at 0 nor the
+    order of the entries make any difference to `h`.
+    """
+
+    working_sets: ClassVar[bool] = False
 
     def g(self, x: Array) -> Array:
         return jnp.sum(self.level * abs(x) + self.ridge * x**2 / 2)
@@ -42,15 +48,17 @@ class L1Minus(Penalty):
         """The sizes at which `h` is not twice differentiable."""
         return ()
 
-
-class _Restrictable(L1Minus):
-    """A penalty to which entries at 0 make no difference, so that it works on a working set."""
-
-    def take(self, entries: np.ndarray) -> Self:
+    def take(self, entries: np.ndarray) -> Self | None:
+        if not self.working_sets:
+            return None
         return self if self.factor is None else self.replace(factor=self.factor[entries])
 
 
-class L1(_Restrictable):
+class _BuiltIn(L1Minus):
+    working_sets: ClassVar[bool] = True
+
+
+class L1(_BuiltIn):
     """The lasso, `lam ||x||_1`; with `l1_ratio` below 1, the elastic net.
 
     Examples:
@@ -62,7 +70,7 @@ class L1(_Restrictable):
     convex: ClassVar[bool] = True
 
 
-class L1MinusL2(_Restrictable):
+class L1MinusL2(_BuiltIn):
     """`lam (||x||_1 - ||x||_2)`, which is 0 on vectors with one non-zero entry.
 
     With factors, both norms are taken of `factor * x`.
@@ -87,7 +95,7 @@ class L1MinusL2(_Restrictable):
         return 1
 
 
-class MCP(_Restrictable):
+class MCP(_BuiltIn):
     """The minimax concave penalty: `lam t - t^2 / (2 gamma)` up to `t = |x| = gamma lam`, then flat."""
 
     gamma: Array = 3.0
@@ -105,7 +113,7 @@ class MCP(_Restrictable):
         return (self.gamma * self.level,)
 
 
-class SCAD(_Restrictable):
+class SCAD(_BuiltIn):
     """The smoothly clipped absolute deviation.
 
     With `t = |x|`: `lam t` up to `lam`, then `(2 gamma lam t - t^2 - lam^2) / (2 (gamma - 1))` up to
@@ -127,7 +135,7 @@ class SCAD(_Restrictable):
         return self.level, self.gamma * self.level
 
 
-class CappedL1(_Restrictable):
+class CappedL1(_BuiltIn):
     """`lam min(|x|, theta)`."""
 
     theta: Array = 1.0
@@ -149,7 +157,7 @@ class CappedL1(_Restrictable):
         return (self.theta,)
 
 
-class LogSum(_Restrictable):
+class LogSum(_BuiltIn):
     """`lam eps log(1 + |x| / eps)`, whose slope at 0 is `lam`."""
 
     eps: Array = 1.0
@@ -164,7 +172,7 @@ class LogSum(_Restrictable):
         return jnp.sum(self.level * (abs(x) - self.eps * jnp.log1p(abs(x) / self.eps)))
 
 
-class TopK(_Restrictable):
+class TopK(_BuiltIn):
     """`lam` times the l1 norm of all but the `k` largest entries of `factor * x`."""
 
     k: Array = 1

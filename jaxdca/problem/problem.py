@@ -104,9 +104,7 @@ class Problem(Module):
         return jnp.concatenate([jnp.where(self.held, value, self.head(vector)), self.tail(vector)])
 
     def _padded(self, head: Array, like: Array) -> Array:
-        return jnp.concatenate(
-            [jnp.broadcast_to(head, self.head(like).shape), jnp.zeros_like(self.tail(like))]
-        )
+        return jnp.concatenate([jnp.broadcast_to(head, self.head(like).shape), jnp.zeros_like(self.tail(like))])
 
     def g_and_h(self, x: Array) -> tuple[Array, Array]:
         return self.penalty.g(self.head(x)), self.penalty.h(self.head(x))
@@ -136,9 +134,7 @@ class Problem(Module):
         """The prox of `g` and the constraint together. Only an inexact one uses `dual` and `accuracy`."""
         if isinstance(self.constraint, Simplex):  # there |x| = x, so g is linear but for its ridge
             shrink = 1 + step * self._padded(self.penalty.ridge, v)
-            return self.project(
-                (v - step * self._padded(self.penalty.level, v)) / shrink, step / shrink
-            ), dual
+            return self.project((v - step * self._padded(self.penalty.level, v)) / shrink, step / shrink), dual
         box, tail_box = self._boxes()
         head, dual = self.penalty.prox_within(self.head(v), self.head(step), box, dual, accuracy)
         tail = self.tail(v) if tail_box is None else tail_box.project(self.tail(v))
@@ -152,9 +148,7 @@ class Problem(Module):
             return self._hold(self.constraint.violation(x, force, step))
         box, tail_box = self._boxes()
         head = self.penalty.violation(self.head(x), self.head(force), box, self.head(step), dual)
-        tail = (
-            self.tail(force) if tail_box is None else tail_box.feasible_part(self.tail(x), self.tail(force))
-        )
+        tail = self.tail(force) if tail_box is None else tail_box.feasible_part(self.tail(x), self.tail(force))
         return self._hold(jnp.concatenate([head, tail]))
 
     def piece(self, x: Array) -> tuple[Array, ...]:

@@ -70,7 +70,11 @@ def shard_rows(loss: AnyRowLoss, mesh: Mesh) -> AnyRowLoss:
     if not isinstance(loss, RowLoss) or not isinstance(loss.A, Dense | Sparse):
         raise TypeError("shard_rows needs a loss object on a dense or sparse matrix that is not sharded yet")
     mesh = automatic(mesh)
-    sharding, n_local, n_rows = NamedSharding(mesh, PartitionSpec(mesh.axis_names)), len(mesh.local_devices), len(loss.b)
+    sharding, n_local, n_rows = (
+        NamedSharding(mesh, PartitionSpec(mesh.axis_names)),
+        len(mesh.local_devices),
+        len(loss.b),
+    )
     height = _largest(-(-n_rows // n_local), mesh)
     if _largest(-loss.A.in_shape[0], mesh) != -_largest(loss.A.in_shape[0], mesh):
         raise ValueError("the processes' matrices must have the same number of columns")

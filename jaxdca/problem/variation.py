@@ -41,9 +41,7 @@ def _regions(joined: Array) -> Array:
         old = new = carry[0]
         for axis, edge in enumerate(joined):
             new = jnp.where(edge, jnp.minimum(new, _neighbour(new, axis, 1)), new)
-            new = jnp.where(
-                _neighbour(edge, axis, -1, "zero"), jnp.minimum(new, _neighbour(new, axis, -1)), new
-            )
+            new = jnp.where(_neighbour(edge, axis, -1, "zero"), jnp.minimum(new, _neighbour(new, axis, -1)), new)
         roots = old.ravel().at[old.ravel()].min(new.ravel())  # tell each pixel's root, then follow roots
         new = roots[roots[jnp.minimum(new, roots.reshape(shape))]]
         return new, jnp.any(new != old)
@@ -76,9 +74,7 @@ class TotalVariation(Penalty):
     def bind(self, layout: Layout) -> Self:
         found = [layout.shapes[i] for i in layout.penalised]
         if len(found) != 1 or len(found[0]) not in (1, 2):
-            raise ValueError(
-                f"total variation needs one 1-D or 2-D array, not {found}; skip the other leaves"
-            )
+            raise ValueError(f"total variation needs one 1-D or 2-D array, not {found}; skip the other leaves")
         return self.replace(shape=found[0])
 
     def _grid(self, x: Array) -> Array:

@@ -128,10 +128,8 @@ def start(shared: Shared, folds: Fold, lams: Array, tol: Array, max_iter: Array)
         problem, x0 = shared.problem(fold, lam), _first_point(fold)
         yardstick: Yardstick = fold.yardstick
         # A tenth of the tolerance goes to what the intercept's gradient leaks into uncentred columns.
-        intercept_unit = jnp.minimum(
-            yardstick.intercept_unit, 0.1 * jnp.min(yardstick.units / yardstick.leak)
-        )
-        units = jnp.concatenate([0.9 * yardstick.units, jnp.full_like(fold.intercept, intercept_unit)])
+        intercept_unit = jnp.minimum(yardstick.intercept_unit, 0.1 * jnp.min(yardstick.units / yardstick.leak))
+        units = jnp.concatenate([0.9 * yardstick.units, jnp.full(fold.intercept.shape, intercept_unit)])
         gauge = Gauge(positive(hessian_diagonal(problem, problem.point(x0))), units)
         driver, run = Driver.start(problem, SPDCAe(), x0, tol, max_iter, gauge=gauge)
         return driver.replace(problem=None, solver=None), run

@@ -30,16 +30,12 @@ class Yardstick(Module):
     @staticmethod
     def of(gradient: np.ndarray, noise: float, columns: Columns) -> "Yardstick":
         """`noise` is the size below which a gradient entry of a standardised column is only rounding."""
-        size, leak = (
-            np.repeat(a, len(gradient) // len(a)) for a in (columns.size, abs(columns.centre) * columns.gain)
-        )
+        size, leak = (np.repeat(a, len(gradient) // len(a)) for a in (columns.size, abs(columns.centre) * columns.gain))
         largest, per_size = np.max(abs(gradient)), np.max(abs(gradient) / size)
         if not per_size > noise:  # nothing is left to explain
             largest, per_size = size.max() * (1e12 * noise or 1.0), 1e12 * noise or 1.0
         intercept_unit = np.clip(largest, per_size / 100, per_size)
-        return Yardstick(
-            largest, np.minimum(largest, size * per_size), intercept_unit, np.minimum(leak, 1e3 * size)
-        )
+        return Yardstick(largest, np.minimum(largest, size * per_size), intercept_unit, np.minimum(leak, 1e3 * size))
 
     def measure(self, violations: Array, pulls: Array, variables: Array = slice(None)) -> tuple[Array, Array]:
         """The residual to report, and the stricter one that decides. On NumPy or JAX arrays.

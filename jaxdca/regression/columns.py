@@ -31,11 +31,7 @@ class Columns:
         size = np.sqrt(variance if inputs.fit_intercept else variance + mean**2)
         live = (size > 0) & ~inputs.excluded
         size = np.where(live, size, 1)
-        scale = (
-            np.where(live & (variance > 0), np.sqrt(variance), size)
-            if inputs.standardize
-            else np.ones_like(size)
-        )
+        scale = np.where(live & (variance > 0), np.sqrt(variance), size) if inputs.standardize else np.ones_like(size)
         return cls(mean * inputs.fit_intercept, scale, size / scale, live)
 
     @property
@@ -94,9 +90,7 @@ def dense_columns(X: Any, which: np.ndarray) -> np.ndarray:
     return X[:, which].toarray() if scipy.sparse.issparse(X) else np.asarray(X[:, which])
 
 
-def recentre(
-    X: Any, weights: np.ndarray, mean: np.ndarray, square: np.ndarray
-) -> tuple[Any, np.ndarray, np.ndarray]:
+def recentre(X: Any, weights: np.ndarray, mean: np.ndarray, square: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
     """Shift the columns whose mean dwarfs their deviation, which implicit centring would lose in rounding.
 
     Such a column has no zeros to speak of, so a sparse X stays as sparse. Returns X (a copy, if it had to
@@ -118,9 +112,7 @@ def recentre(
     if varies.any():
         taken = shift.astype(X.dtype)
         if scipy.sparse.issparse(X):
-            X = X - scipy.sparse.csr_array(np.ones((X.shape[0], 1), X.dtype)) @ scipy.sparse.csr_array(
-                taken[None, :]
-            )
+            X = X - scipy.sparse.csr_array(np.ones((X.shape[0], 1), X.dtype)) @ scipy.sparse.csr_array(taken[None, :])
         else:
             X = X - taken
     return X, shift, variance

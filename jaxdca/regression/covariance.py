@@ -28,9 +28,7 @@ class Sums:
             elif weights.min() == weights.max():
                 gram = weights[0] * (X.T @ X)
             else:
-                blocks = (
-                    X[i : i + 4096] * np.sqrt(weights[i : i + 4096, None]) for i in range(0, len(X), 4096)
-                )
+                blocks = (X[i : i + 4096] * np.sqrt(weights[i : i + 4096, None]) for i in range(0, len(X), 4096))
                 gram = sum(block.T @ block for block in blocks)
             return cls(gram, (sides * weights) @ X, (sides * weights) @ sides.T)
 
@@ -43,9 +41,7 @@ class Covariances:
 
     def __init__(self, X: Any, inputs: Inputs) -> None:
         loss, self.X, self.inputs = inputs.response.loss, X, inputs
-        self.shift = (
-            inputs.response.first_intercept(inputs.weights / inputs.weights.sum()) * inputs.fit_intercept
-        )
+        self.shift = inputs.response.first_intercept(inputs.weights / inputs.weights.sum()) * inputs.fit_intercept
         self.target = (loss.b if loss.offset is None else loss.b - loss.offset) - self.shift
         self.whole = Sums.of(X, self.target, inputs.weights)
         require_finite(X, np.diag(self.whole.gram) / inputs.weights.sum(), inputs.names)
@@ -88,9 +84,7 @@ class CovarianceModel(Model):
     def evaluate(self, coef: np.ndarray, intercept: np.ndarray) -> list[Fit]:
         gradient, excess = coef @ self.gram - self.pull, intercept - self.mean
         value = (np.einsum("lj,lj->l", coef, gradient - self.pull) + self.spread + excess[:, 0] ** 2) / 2
-        return [
-            Fit(*lane) for lane in zip(coef, intercept, np.maximum(value, 0), gradient, excess, strict=True)
-        ]
+        return [Fit(*lane) for lane in zip(coef, intercept, np.maximum(value, 0), gradient, excess, strict=True)]
 
     def hessian(self, at: Fit, new: np.ndarray, old: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.gram[new][:, old], np.zeros((len(new), 1))

@@ -121,7 +121,7 @@ class SparseDesign(Design):
     def cost_ratio(self, used: np.ndarray) -> float:
         entries = np.diff(self.by_column.indptr)[used].sum()
         pairs = np.sum(np.diff(self.X.indptr).astype(float) ** 2) * (entries / max(self.X.nnz, 1)) ** 2
-        return (3 * pairs + 10 * entries + 5 * len(used) ** 2) / (self.X.nnz + 10 * sum(self.X.shape))
+        return (5 * pairs + 20 * entries + 10 * len(used) ** 2) / (self.X.nnz + 10 * sum(self.X.shape))
 
 
 def _by_vectors(matrix: Any, vectors: np.ndarray) -> np.ndarray:

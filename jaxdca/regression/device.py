@@ -65,8 +65,7 @@ class DeviceRoute(Route):
             ]
             found = self._solve(self._stack(masked), np.ones(width), tol, 10_000, tick)
             folds[:] = [
-                f.replace(coef=found["coef"][i, 0], intercept=found["intercept"][i, 0])
-                for i, f in enumerate(folds)
+                f.replace(coef=found["coef"][i, 0], intercept=found["intercept"][i, 0]) for i, f in enumerate(folds)
             ]
             return gradients()
 
@@ -77,28 +76,20 @@ class DeviceRoute(Route):
 
         nulls = fit_nulls(inputs, columns, gradients(), gradient_noise(inputs), refit)
         fitted = [Fitted.begin(inputs, c, null, lams) for c, null in zip(columns, nulls, strict=True)]
-        self._follow(
-            [f.replace(yardstick=n.yardstick) for f, n in zip(folds, nulls, strict=True)], fitted, 0, tick
-        )
+        self._follow([f.replace(yardstick=n.yardstick) for f, n in zip(folds, nulls, strict=True)], fitted, 0, tick)
         return fitted
 
-    def finish(
-        self, weights: np.ndarray, fitted: Fitted, coef: np.ndarray, intercept: np.ndarray, tick: Tick
-    ) -> None:
+    def finish(self, weights: np.ndarray, fitted: Fitted, coef: np.ndarray, intercept: np.ndarray, tick: Tick) -> None:
         """Complete a path whose working set grew too large for the host route."""
         out, columns = fitted.outcome, fitted.columns
         if first := int(np.argmax(out.status < 0)):
             coef, intercept = out.coef[first - 1], out.intercept[first - 1]
-        fold = self._fold(weights, columns).replace(
-            yardstick=fitted.null.yardstick, coef=coef, intercept=intercept
-        )
+        fold = self._fold(weights, columns).replace(yardstick=fitted.null.yardstick, coef=coef, intercept=intercept)
         self._follow([fold], [fitted], first, tick)
 
     def _prepare(self, weights: np.ndarray) -> tuple[Columns, Fold]:
         inputs = self.inputs
-        mean, square = np.asarray(
-            batches.moments(self.A, (weights / weights.sum()).astype(inputs.dtype)), float
-        )
+        mean, square = np.asarray(batches.moments(self.A, (weights / weights.sum()).astype(inputs.dtype)), float)
         if not np.all(square < np.finfo(inputs.dtype).max / 1e8):
             require_finite(on_host(inputs.X), square, inputs.names)
         variance = square - mean**2
@@ -109,13 +100,9 @@ class DeviceRoute(Route):
     def _fold(self, weights: np.ndarray, columns: Columns, centre: np.ndarray | None = None) -> Fold:
         box, C = columns.box(self.inputs), self.inputs.response.n_outputs
         if box is not None:
-            box = box.replace(
-                lower=np.append(box.lower, [-np.inf] * C), upper=np.append(box.upper, [np.inf] * C)
-            )
+            box = box.replace(lower=np.append(box.lower, [-np.inf] * C), upper=np.append(box.upper, [np.inf] * C))
         centre = columns.centre - self.shift if centre is None else centre
-        return Fold(
-            weights / weights.sum(), centre, columns.gain, box, None, *self.first_guess(weights, columns)
-        )
+        return Fold(weights / weights.sum(), centre, columns.gain, box, None, *self.first_guess(weights, columns))
 
     def _stack(self, folds: list[Fold]) -> Fold:
         return jax.device_put(cast(jax.tree.map(lambda *leaves: np.stack(leaves), *folds), self.inputs.dtype))
@@ -150,9 +137,7 @@ class DeviceRoute(Route):
             batch = batch.replace(coef=found["coef"][:, -1], intercept=found["intercept"][:, -1])
             tick(len(some) * len(folds))
 
-    def _solve(
-        self, folds: Fold, lams: np.ndarray, tol: float, max_iter: int, tick: Tick
-    ) -> dict[str, np.ndarray]:
+    def _solve(self, folds: Fold, lams: np.ndarray, tol: float, max_iter: int, tick: Tick) -> dict[str, np.ndarray]:
         """One batch: the fields of an `Outcome`, each shaped (folds, lambdas, ...)."""
         lams, tol = cast((lams, tol), self.inputs.dtype)
         drivers, runs = batches.start(self.shared, folds, lams, tol, np.int32(max_iter))

@@ -17,7 +17,16 @@ from .path import Path
 from .runtime import ConvergenceWarning
 from .validation import validate_quietly
 
-_SHARED = ("penalty", "l1_ratio", "fit_intercept", "standardize", "penalty_factor", "bounds", "tol", "max_iter")
+_SHARED = (
+    "penalty",
+    "l1_ratio",
+    "fit_intercept",
+    "standardize",
+    "penalty_factor",
+    "bounds",
+    "tol",
+    "max_iter",
+)
 
 
 class _Linear(BaseEstimator):
@@ -30,13 +39,18 @@ class _Linear(BaseEstimator):
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, **extra: Any) -> Self:
         is_classifier = isinstance(self, ClassifierMixin)
-        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=[np.float64, np.float32], y_numeric=not is_classifier)
+        X, y = validate_data(
+            self, X, y, accept_sparse="csr", dtype=[np.float64, np.float32], y_numeric=not is_classifier
+        )
         options = {**(fit_path.__kwdefaults__ or {}), **{name: getattr(self, name) for name in _SHARED}}
         options.update(sample_weight=sample_weight, progress=False, **self._loss_options(y))
         path, index, troubles = self._choose(X, y, options, **extra)
         for trouble in troubles:
             is_convergence = isinstance(trouble, ConvergenceWarning)
-            warnings.warn(sklearn.exceptions.ConvergenceWarning(*trouble.args) if is_convergence else trouble, stacklevel=3)
+            warnings.warn(
+                sklearn.exceptions.ConvergenceWarning(*trouble.args) if is_convergence else trouble,
+                stacklevel=3,
+            )
         self.coef_, self.intercept_ = path.coef[index].T.copy(), path.intercept[index].copy()
         if is_classifier:
             self.coef_, self.intercept_ = np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)

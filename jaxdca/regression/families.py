@@ -101,9 +101,7 @@ def read_response(y: Any, n_rows: int, loss: Any, offset: Any, huber_delta: floa
 
     offset = None if offset is None else read_numbers(offset, "offset")
     extra = {"custom": [loss], "huber": [huber_delta]}.get(name, [])
-    return Response(
-        name, y, LOSSES.get(name, losses.Rowwise)(_Rows(n_rows), b, *extra, offset=offset), classes
-    )
+    return Response(name, y, LOSSES.get(name, losses.Rowwise)(_Rows(n_rows), b, *extra, offset=offset), classes)
 
 
 def read_numbers(values: Any, name: str) -> np.ndarray:
@@ -129,9 +127,7 @@ def _read_labels(y: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
     if len(classes) > 2 and y.dtype.kind == "f" and np.any(classes != np.round(classes)):
         raise ValueError(f"the {name} loss needs class labels, but y is continuous; use loss='squared'")
     if name == "logistic" and len(classes) > 2:
-        raise ValueError(
-            f"the logistic loss needs two classes, but y has {len(classes)}; use loss='multinomial'"
-        )
+        raise ValueError(f"the logistic loss needs two classes, but y has {len(classes)}; use loss='multinomial'")
     return classes, codes
 
 

@@ -100,9 +100,7 @@ def choose_route(inputs: Inputs) -> Route:
     platform = next(iter(array.devices())).platform if isinstance(array, jax.Array) else jax.default_backend()
     has_working_sets = inputs.penalty.take(np.zeros(0, int)) is not None
     if inputs.route == "host" and not has_working_sets:
-        raise ValueError(
-            f"{type(inputs.penalty).__name__} cannot be cut down to a working set; use route='auto'"
-        )
+        raise ValueError(f"{type(inputs.penalty).__name__} cannot be cut down to a working set; use route='auto'")
     on_host = inputs.route == "host" or (inputs.route == "auto" and platform == "cpu" and has_working_sets)
     return HostRoute(inputs) if on_host else DeviceRoute(inputs)
 

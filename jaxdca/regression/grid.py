@@ -14,13 +14,9 @@ from .inputs import Inputs
 def entry_lams(inputs: Inputs, box: Box | None, gradient: np.ndarray) -> np.ndarray:
     """For each variable at 0, the value of `l1_ratio * lam` below which it would move. Infinite if free."""
     if box is not None:
-        gradient = np.where(
-            ((box.lower >= 0) & (gradient > 0)) | ((box.upper <= 0) & (gradient < 0)), 0, gradient
-        )
+        gradient = np.where(((box.lower >= 0) & (gradient > 0)) | ((box.upper <= 0) & (gradient < 0)), 0, gradient)
     lams, factor = inputs.penalty.entry_lams(gradient), inputs.penalty.factor
-    return (
-        lams if factor is None else np.divide(lams, factor, out=np.full_like(lams, np.inf), where=factor > 0)
-    )
+    return lams if factor is None else np.divide(lams, factor, out=np.full_like(lams, np.inf), where=factor > 0)
 
 
 def free_variables(inputs: Inputs) -> np.ndarray:
@@ -80,8 +76,7 @@ def gradient_noise(inputs: Inputs) -> float:
     """The size below which the gradient of a standardised column is only rounding."""
     b = inputs.response.loss.b
     size = np.std(b) + 1e-2 * np.max(abs(b))
-    if inputs.response.name == "huber":
-        size = min(size, inputs.response.loss.delta)
+    size = min(size, getattr(inputs.response.loss, "delta", np.inf))
     return float(100 * np.finfo(float).eps * size)
 
 

@@ -142,7 +142,8 @@ def _first_bad_cell(X: Any) -> str | None:
         try:
             float(cell)
         except (TypeError, ValueError):
-            return f"X must hold real numbers, but row {i} of column {j if names is None else repr(names[j])} is {cell!r}"
+            column = j if names is None else repr(names[j])
+            return f"X must hold real numbers, but row {i} of column {column} is {cell!r}"
     return None
 
 
@@ -171,15 +172,11 @@ def _per_item(values: Any, name: str, n: int, items: str) -> np.ndarray:
     return np.broadcast_to(array.ravel(), n).copy()
 
 
-def _read_penalty(
-    penalty: Any, l1_ratio: float, factor: Any, p: int, n_outputs: int
-) -> tuple[Penalty, np.ndarray]:
+def _read_penalty(penalty: Any, l1_ratio: float, factor: Any, p: int, n_outputs: int) -> tuple[Penalty, np.ndarray]:
     if not isinstance(penalty, Penalty):
         if penalty not in list(PENALTIES):
             known = ", ".join(PENALTIES)
-            raise ValueError(
-                f"unknown penalty {penalty!r}; choose from {known}, or pass an object from penalties"
-            )
+            raise ValueError(f"unknown penalty {penalty!r}; choose from {known}, or pass an object from penalties")
         penalty = PENALTIES[penalty]()
     if penalty.skip:
         raise ValueError("a penalty's skip is for pytrees; in fit_path, free a column with penalty_factor 0")
@@ -217,9 +214,7 @@ def _read_bounds(bounds: Any, excluded: np.ndarray, penalty: Penalty, standardiz
     if isinstance(bounds, Box):
         bounds = bounds.lower, bounds.upper
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-        raise ValueError(
-            "bounds must be a pair (lower, upper), each None, a number, or one number per column"
-        )
+        raise ValueError("bounds must be a pair (lower, upper), each None, a number, or one number per column")
     lower = _per_item(-np.inf if bounds[0] is None else bounds[0], "bounds[0]", len(excluded), "columns")
     upper = _per_item(np.inf if bounds[1] is None else bounds[1], "bounds[1]", len(excluded), "columns")
     try:

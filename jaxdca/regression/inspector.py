@@ -22,7 +22,9 @@ class Inspector:
 
     def __init__(self, inputs: Inputs, box: Box | None, yardstick: Yardstick, movable: np.ndarray) -> None:
         self.inputs, self.box, self.movable = inputs, box, movable
-        self.yardstick = yardstick.replace(units=np.where(movable, yardstick.units, np.inf), leak=yardstick.leak * movable)
+        self.yardstick = yardstick.replace(
+            units=np.where(movable, yardstick.units, np.inf), leak=yardstick.leak * movable
+        )
         self.violators = np.zeros_like(movable)  # outside the working set, at the last inspection
 
     def inspect(self, ws: WorkingSet, lams: list[float], fits: list[Fit]) -> list[list[float]]:

@@ -13,8 +13,6 @@ from ..problem.module import Array
 from .columns import Columns
 from .design import Design
 from .inputs import Inputs
-import os
-W0,W1,W2,W3=eval(os.environ.get('W','(30000,2,8,1)'))
 
 
 @dataclass
@@ -65,7 +63,7 @@ class GeneralModel(Model):
         self.n_outputs, self.eps = inputs.response.n_outputs, float(np.finfo(inputs.dtype).eps)
         self.loss = inputs.response.loss.replace(sample_weight=weights)
         # A round has a fixed cost, which a window shares out; but lambdas far ahead need more rounds.
-        self.width = int(np.clip(W0 / (len(weights) * self.n_outputs), W1, W2))
+        self.width = int(np.clip(150_000 / (len(weights) * self.n_outputs), 3, 8))
 
     def _rows(self, z: np.ndarray) -> tuple[Any, np.ndarray, Any]:
         """Values, slopes and curvatures, for predictors and slopes shaped (lanes, outputs, rows)."""
@@ -98,7 +96,7 @@ class GeneralModel(Model):
         return self.row_curvature(at).sum().reshape(1, 1)
 
     def hessian_cost(self, variables: np.ndarray) -> float:
-        return self.design.cost_ratio(variables // self.n_outputs) / self.n_outputs*W3
+        return self.design.cost_ratio(variables // self.n_outputs) / self.n_outputs
 
 
 @jax.jit
@@ -146,9 +144,7 @@ class MultinomialModel(GeneralModel):
             for d in range(C):
                 others = np.flatnonzero(old % C == d)
                 w = self.weights * p[:, c] * ((c == d) - p[:, d])
-                block[np.ix_(rows, others)], sums[rows, d] = self.design.gram(
-                    new[rows] // C, old[others] // C, w
-                )
+                block[np.ix_(rows, others)], sums[rows, d] = self.design.gram(new[rows] // C, old[others] // C, w)
         return block, sums
 
     def intercept_hessian(self, at: Fit) -> np.ndarray:

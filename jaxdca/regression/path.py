@@ -124,9 +124,7 @@ class Path:
         lines = [f"{'lambda':>11}  {'non-zeros':>9}  {'objective':>14}  {'residual':>8}  status"]
         counts = self.n_nonzero
         for i in spaced(len(self.lams), rows):
-            numbers = (
-                f"{self.lams[i]:11.4g}  {counts[i]:9d}  {self.objective[i]:14.8g}  {self.residual[i]:8.1e}"
-            )
+            numbers = f"{self.lams[i]:11.4g}  {counts[i]:9d}  {self.objective[i]:14.8g}  {self.residual[i]:8.1e}"
             lines.append(f"{numbers}  {Status(self.status[i]).label}")
         return "\n".join(lines)
 
@@ -139,9 +137,7 @@ class Path:
 
     def _names(self) -> list[str]:
         unnamed = self.feature_names is None
-        return self._per_class(
-            [f"x{j}" for j in range(self.coef.shape[1])] if unnamed else self.feature_names
-        )
+        return self._per_class([f"x{j}" for j in range(self.coef.shape[1])] if unnamed else self.feature_names)
 
     def _per_class(self, names: Any) -> list[str]:
         if self.loss != "multinomial" or self.classes is None:

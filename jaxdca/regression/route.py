@@ -26,9 +26,7 @@ class Fitted:
     @classmethod
     def begin(cls, inputs: Inputs, columns: Columns, null: Null, lams: np.ndarray | None) -> Self:
         lams = choose_lams(inputs, null, columns) if lams is None else lams
-        return cls(
-            columns, null, lams, Outcome.empty(len(lams), inputs.n_variables, inputs.response.n_outputs)
-        )
+        return cls(columns, null, lams, Outcome.empty(len(lams), inputs.n_variables, inputs.response.n_outputs))
 
     @property
     def order(self) -> np.ndarray:
@@ -50,16 +48,14 @@ class Route:
         """Coefficients as near 0 as the bounds allow, and intercepts to go with them."""
         inputs, box = self.inputs, columns.box(self.inputs)
         coef = np.zeros(inputs.n_variables) if box is None else np.clip(0.0, box.lower, box.upper)
-        return coef, inputs.response.first_intercept(
-            weights / weights.sum()
-        ) if inputs.fit_intercept else np.zeros(inputs.response.n_outputs)
+        return coef, inputs.response.first_intercept(weights / weights.sum()) if inputs.fit_intercept else np.zeros(
+            inputs.response.n_outputs
+        )
 
     @staticmethod
     def require_finite_start(*values: np.ndarray | float) -> None:
         if not all(np.all(np.isfinite(value)) for value in values):
-            raise ValueError(
-                "the loss or its gradient is not finite at the null model: check y, offset and bounds"
-            )
+            raise ValueError("the loss or its gradient is not finite at the null model: check y, offset and bounds")
 
     def predictors(self, rows: np.ndarray, coef: np.ndarray, intercept: np.ndarray) -> np.ndarray:
         """Shaped (rows, lambdas, outputs), for coefficients in the user's units."""

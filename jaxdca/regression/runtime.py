@@ -4,10 +4,12 @@ import contextlib
 import functools
 import sys
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jaxlib
 import threadpoolctl
 
 
@@ -21,6 +23,12 @@ class ConvergenceWarning(FitWarning):
 
 class SeparationWarning(FitWarning):
     """The data is separable, so some coefficients have no finite optimum."""
+
+
+def warn_of_faulty_jax() -> None:
+    if "0.10.2" in (jax.__version__, jaxlib.__version__):
+        message = "JAX 0.10.2 computes wrong results for large vmap batches on a CPU: pip install 'jax!=0.10.2'"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
 def double_precision() -> contextlib.AbstractContextManager[Any]:
@@ -79,7 +87,7 @@ def small_loops_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.cache
     def jitted() -> Callable[..., Any]:
         options: dict[str, Any] = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
-        options["xla_cpu_opt_preset"] = "CPU_OPT_PRESET_FAST_COMPILE"
+        options.update(xla_cpu_opt_preset="CPU_OPT_PRESET_FAST_COMPILE", xla_backend_optimization_level=1)
         try:
             jax.jit(lambda: 0, compiler_options=options)()
         except Exception:  # the options that XLA knows, and what it raises for others, vary by version

@@ -14,9 +14,7 @@ from .route import Fitted
 _MOST_VARIABLES = 3000  # beyond this, only saturation of every row is looked for
 
 
-def separation_begins(
-    inputs: Inputs, fitted: Fitted, coef: np.ndarray, intercept: np.ndarray
-) -> float | None:
+def separation_begins(inputs: Inputs, fitted: Fitted, coef: np.ndarray, intercept: np.ndarray) -> float | None:
     """The largest lambda from which on the fits are separated, if the last one is.
 
     `coef` and `intercept` are in the user's units, and in the order of `fitted.descending`.
@@ -74,11 +72,7 @@ def _loses_rank(X: Any, weights: np.ndarray, curvature: np.ndarray, fit_intercep
     """Whether some combination of the columns has a mean curvature below 1."""
     if fit_intercept:
         ones = np.ones((len(weights), 1))
-        X = (
-            scipy.sparse.hstack([X, ones], "csr")
-            if scipy.sparse.issparse(X)
-            else np.hstack([X - weights @ X, ones])
-        )
+        X = scipy.sparse.hstack([X, ones], "csr") if scipy.sparse.issparse(X) else np.hstack([X - weights @ X, ones])
 
     def gram(w: np.ndarray) -> np.ndarray:
         product = X.T @ (scipy.sparse.diags_array(w) @ X)

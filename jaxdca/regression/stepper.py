@@ -21,12 +21,22 @@ class Request(NamedTuple):
 def take_steps(ws: WorkingSet, requests: list[Request]) -> tuple[np.ndarray, np.ndarray, list[int]]:
     """The minimisers of the models, as coefficients and intercepts, and the iterations that each took."""
     n, size, slots, held = len(requests), len(ws.gram), ws.slots, ws.slots >= 0
-    stacked, numbers = np.zeros((len(Vectors._fields), WINDOW, len(slots))), np.zeros((len(Numbers._fields), WINDOW))
-    vectors, numbers[:, :n] = Vectors(*stacked[:, :n]), np.transpose([request.numbers for request in requests])
+    stacked, numbers = (
+        np.zeros((len(Vectors._fields), WINDOW, len(slots))),
+        np.zeros((len(Numbers._fields), WINDOW)),
+    )
+    vectors, numbers[:, :n] = (
+        Vectors(*stacked[:, :n]),
+        np.transpose([request.numbers for request in requests]),
+    )
     intercept, pull = np.zeros((2, n, ws.means.shape[1]))
     for i, (fit, before, ahead, _) in enumerate(requests):
         vectors.centre[i] = vectors.guess[i] = fit.coef[slots]
-        vectors.gradient[i], intercept[i], pull[i] = fit.gradient[slots], fit.intercept, fit.intercept_gradient
+        vectors.gradient[i], intercept[i], pull[i] = (
+            fit.gradient[slots],
+            fit.intercept,
+            fit.intercept_gradient,
+        )
         if ahead:
             vectors.guess[i] += ahead * (vectors.centre[i] - before.coef[slots])
             if ws.extrapolates:

@@ -101,12 +101,8 @@ def solve_window(
             (given.centre, 0.0, given.guess),
         )
         point = problem.point(start, image)
-        state = State.at(
-            problem, point, point.slope, L, _SOLVER.metric.init(problem, point, diagonal + damping)
-        )
-        state = _minimise(
-            problem, state.replace(streak=state.k), guess, tol * units, max_iter.astype(jnp.int32)
-        )
+        state = State.at(problem, point, point.slope, L, _SOLVER.metric.init(problem, point, diagonal + damping))
+        state = _minimise(problem, state.replace(streak=state.k), guess, tol * units, max_iter.astype(jnp.int32))
         row = jnp.append(state.point.x, state.k.astype(last.dtype))
         return results.at[i].set(row), state.point.x, state.point.z, start, state.L
 
@@ -137,9 +133,7 @@ def _minimise(problem: Problem, state: State, guess: Array, allowed: Array, max_
             same = jnp.all(jnp.sign(new.point.x) == jnp.sign(new.previous.x))
             return new, jnp.where(same, carry[1] + 1, 0)
 
-        state, still = lax.while_loop(
-            lambda c: unfinished(c[0]) & (c[1] < patience), iterate, (state, 0 * state.k)
-        )
+        state, still = lax.while_loop(lambda c: unfinished(c[0]) & (c[1] < patience), iterate, (state, 0 * state.k))
         going = (still >= patience) & unfinished(state)
         guess, k = _newton(problem, state, violation(state), allowed, jnp.where(going, max_iter, 0))
         return state.replace(k=k), guess, patience, going
@@ -151,9 +145,7 @@ def _confine(problem: Problem, new: Array, old: Array) -> Array:
     return problem.project(problem.penalty.stop_at_zero(new, old))
 
 
-def _newton(
-    problem: Problem, state: State, violation: Array, allowed: Array, max_iter: Array
-) -> tuple[Array, Array]:
+def _newton(problem: Problem, state: State, violation: Array, allowed: Array, max_iter: Array) -> tuple[Array, Array]:
     """Conjugate gradients on the support, until they leave it or meet negative curvature."""
     x, diagonal = state.point.x, state.metric.diagonal
     free = x != 0
@@ -165,15 +157,11 @@ def _newton(
         new, residual, direction, before, k, _ = carry
         size = jnp.sum(residual**2 / diagonal)
         direction = residual / diagonal + size / before * direction
-        product = jnp.where(
-            free, problem.loss.times(direction) + problem.loss.damping * direction + bend(direction), 0
-        )
+        product = jnp.where(free, problem.loss.times(direction) + problem.loss.damping * direction + bend(direction), 0)
         curvature = jnp.sum(direction * product)
         length = jnp.where(curvature > 0, size / curvature, 0)
         new, residual = new + length * direction, residual - length * product
-        going = (
-            (length > 0) & jnp.any(abs(residual) > 0.7 * allowed) & jnp.all(_confine(problem, new, x) == new)
-        )
+        going = (length > 0) & jnp.any(abs(residual) > 0.7 * allowed) & jnp.all(_confine(problem, new, x) == new)
         return new, residual, direction, size, k + 1, going & (k + 1 < max_iter)
 
     first = (

@@ -45,7 +45,13 @@ class Tracker:
     """Solves decreasing lambdas for the `movable` variables, from a fit that is optimal at `lam_start`."""
 
     def __init__(
-        self, inputs: Inputs, model: Model, yardstick: Yardstick, start: Fit, lam_start: float, movable: np.ndarray
+        self,
+        inputs: Inputs,
+        model: Model,
+        yardstick: Yardstick,
+        start: Fit,
+        lam_start: float,
+        movable: np.ndarray,
     ) -> None:
         self.inputs, self.model, self.box = inputs, model, model.columns.box(inputs)
         self.movable = movable & np.repeat(model.columns.live, len(start.intercept))
@@ -120,7 +126,7 @@ class Tracker:
         if fresh and len(self.trail) > 1 and penalty.convex:  # a nonconvex path jumps, and has no trend
             gradient = gradient + self._ahead(lam) * (gradient - self.trail[-2].fit.gradient)
         urgency = np.where(self.movable, entry_lams(self.inputs, self.box, gradient), -1)
-        violators, count = self.inspector.violators, np.count_nonzero(held)
+        violators, count = self.inspector.violators, int(np.count_nonzero(held))
         near = (urgency > (0.97 if penalty.convex else 0.85) * penalty.l1_ratio * lam) | violators
         if unopposed := penalty.n_unpenalised():
             waiting = np.where(held | np.isinf(urgency), -1, urgency)
@@ -168,7 +174,9 @@ class Tracker:
         penalty, reported, residual = verdict
         lane.rounds, lane.idle, lane.n_iter = lane.rounds + 1, lane.idle + 1, lane.n_iter + max(count, 1)
         objective, rounding = fit.value + penalty, self.model.rounding(fit) + 1e-14 * abs(penalty)
-        accepted = np.isfinite(objective + fit.gradient.sum()) and (self.model.quadratic or objective <= lane.objective + rounding)
+        accepted = np.isfinite(objective + fit.gradient.sum()) and (
+            self.model.quadratic or objective <= lane.objective + rounding
+        )
         if accepted:
             if residual < 0.9 * lane.best or objective < lane.objective - rounding:
                 lane.idle, lane.best = 0, min(lane.best, residual)
@@ -191,7 +199,11 @@ class Tracker:
         step, shift = fit.coef - lane.fit.coef, fit.intercept - lane.fit.intercept
         gap = fit.value - lane.fit.value - lane.fit.gradient @ step - lane.fit.intercept_gradient @ shift
         shown = gap / (np.sum((self.set.size * step) ** 2) + shift @ shift)
-        return max(4 * lane.damping, np.fmin(shown, max(100 * lane.damping, 10 * self.set.bend)), 1e-9 * self.set.bend)
+        return max(
+            4 * lane.damping,
+            np.fmin(shown, max(100 * lane.damping, 10 * self.set.bend)),
+            1e-9 * self.set.bend,
+        )
 
     def _record(self, lane: Lane, out: Outcome, i: int) -> None:
         if np.isinf(lane.residual):  # no step was ever accepted
@@ -199,7 +211,11 @@ class Tracker:
             penalty, lane.reported, _ = self.inspector.inspect(self.set, [lane.lam], [lane.fit])[0]
             lane.objective = lane.fit.value + penalty
         used = np.flatnonzero(lane.fit.coef)
-        out.coef[i, used], out.intercept[i], out.loss[i] = lane.fit.coef[used], lane.fit.intercept, lane.fit.value
+        out.coef[i, used], out.intercept[i], out.loss[i] = (
+            lane.fit.coef[used],
+            lane.fit.intercept,
+            lane.fit.value,
+        )
         out.objective[i], out.residual[i] = lane.objective, lane.reported
         out.n_iter[i], out.status[i] = lane.n_iter, lane.status
 

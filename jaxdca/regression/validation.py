@@ -63,12 +63,8 @@ class CrossValidation:
         width, counts = max(len(self.scoring), 11), self.path.n_nonzero
         lines = [f"{'lambda':>11}  {'non-zeros':>9}  {self.scoring:>{width}}  {'stderr':>9}"]
         for i in np.union1d(spaced(len(self.mean), rows), [self.index_best, self.index_1se]):
-            marks = [
-                name for name, j in (("lam_1se", self.index_1se), ("lam_best", self.index_best)) if i == j
-            ]
-            numbers = (
-                f"{self.path.lams[i]:11.4g}  {counts[i]:9d}  {self.mean[i]:{width}.6g}  {self.stderr[i]:9.3g}"
-            )
+            marks = [name for name, j in (("lam_1se", self.index_1se), ("lam_best", self.index_best)) if i == j]
+            numbers = f"{self.path.lams[i]:11.4g}  {counts[i]:9d}  {self.mean[i]:{width}.6g}  {self.stderr[i]:9.3g}"
             lines.append(f"{numbers}  {', '.join(marks)}".rstrip())
         return "\n".join(lines)
 
@@ -135,8 +131,7 @@ def validate_quietly(
                 folds = route.fit(weightings[first : first + step], path.lams, tick)
                 statuses += [fold.outcome.status for fold in folds]
                 scores += [
-                    _held_out(route, fold, rows, score)
-                    for fold, rows in zip(folds, tests[first:], strict=False)
+                    _held_out(route, fold, rows, score) for fold, rows in zip(folds, tests[first:], strict=False)
                 ]
     sizes = np.array([inputs.weights[rows].sum() for rows in tests])
     troubles = troubles_of(np.concatenate(statuses), separation, inputs)
@@ -169,9 +164,7 @@ def _split(inputs: Inputs, cv: Any, groups: Any) -> tuple[list[np.ndarray], list
                 raise ValueError("it has no rows of positive weight")
             response.check_optimum(weights / weights.sum(), inputs.fit_intercept)
         except ValueError as error:
-            raise ValueError(
-                f"cannot train on fold {k}: {error}. Use fewer folds or another splitter"
-            ) from error
+            raise ValueError(f"cannot train on fold {k}: {error}. Use fewer folds or another splitter") from error
         if len(test := test[inputs.weights[test] > 0]):
             weightings.append(weights)
             tests.append(test)
@@ -193,15 +186,11 @@ def _summarise(path: Path, score: Score, scores: np.ndarray, sizes: np.ndarray) 
         mean = np.average(scores, axis=0, weights=sizes)
         stderr = np.sqrt(np.average((scores - mean) ** 2, axis=0, weights=sizes) / max(len(sizes) - 1, 1))
     if not np.isfinite(mean).any():
-        raise ValueError(
-            f"the score {score.name!r} is undefined on some fold; use fewer folds or another score"
-        )
+        raise ValueError(f"the score {score.name!r} is undefined on some fold; use fewer folds or another score")
     badness = np.where(np.isfinite(mean), -mean if score.greater_is_better else mean, np.inf)
 
     def largest_within(limit: float) -> int:
         return int(np.argmax(np.where(badness <= limit, path.lams, -1)))
 
     best = largest_within(badness.min())
-    return CrossValidation(
-        path, score.name, scores, mean, stderr, best, largest_within(badness[best] + stderr[best])
-    )
+    return CrossValidation(path, score.name, scores, mean, stderr, best, largest_within(badness[best] + stderr[best]))

@@ -38,13 +38,23 @@ class WorkingSet:
     """
 
     def __init__(self, model: Model, at: Fit, inputs: Inputs, box: Box | None, yardstick: Yardstick) -> None:
-        self.model, self.fit_intercept, self.whole = model, inputs.fit_intercept, (inputs.penalty, box, yardstick.units)
+        self.model, self.fit_intercept, self.whole = (
+            model,
+            inputs.fit_intercept,
+            (inputs.penalty, box, yardstick.units),
+        )
         self.extrapolates = inputs.penalty.convex and not model.quadratic
-        self.member, self.size = np.zeros(len(at.coef), bool), np.repeat(model.columns.size, len(at.intercept))
+        self.member, self.size = (
+            np.zeros(len(at.coef), bool),
+            np.repeat(model.columns.size, len(at.intercept)),
+        )
         expected = min(len(at.coef), (3 * inputs.X.shape[0] // 2 + 32) * len(at.intercept), 1024)
         self.buckets = next(buckets for buckets in PROGRAMS if buckets[-1] >= min(expected, PROGRAMS[-1][-1]))
         self.slots = np.full(self.buckets[-1], -1)  # the variable in each, or -1
-        self.gram, self.means = _aligned_zeros(self.buckets[0]), np.zeros((len(self.slots), len(at.intercept)))
+        self.gram, self.means = (
+            _aligned_zeros(self.buckets[0]),
+            np.zeros((len(self.slots), len(at.intercept))),
+        )
         # The curvature along a column of size 1 at the start: the scale of any damping.
         self.bend = np.mean(np.diagonal(model.intercept_hessian(at))) or 1.0
         self.cost = 0.0  # of the Hessian, in evaluations of the gradient
@@ -62,14 +72,12 @@ class WorkingSet:
     def update(self, wanted: np.ndarray) -> None:
         """Hold the variables of the mask `wanted`. Others stay as long as there is room."""
         new = np.flatnonzero(wanted & ~self.member)
-        if (count := np.count_nonzero(wanted)) > len(self.gram):
+        if (count := int(np.count_nonzero(wanted))) > len(self.gram):
             self._grow(count)
         slots = self.slots[: len(self.gram)]
         empty = np.flatnonzero(slots < 0)
         if self.stale or len(empty) < len(new):
-            dropped = np.flatnonzero((slots >= 0) & ~wanted[slots])[
-                : None if self.stale else len(new) - len(empty)
-            ]
+            dropped = np.flatnonzero((slots >= 0) & ~wanted[slots])[: None if self.stale else len(new) - len(empty)]
             self.member[slots[dropped]], slots[dropped] = False, -1
             empty = np.flatnonzero(slots < 0)
         changed = empty[: len(new)]
@@ -85,7 +93,9 @@ class WorkingSet:
         """The penalty and the bounds on the slots, and the leading arguments of `solve_window`."""
         (penalty, box, units), slots, held, size = self.whole, self.slots, self.slots >= 0, len(self.gram)
         self.penalty = penalty.take(slots)
-        self.box = box and box.replace(lower=np.where(held, box.lower[slots], 0), upper=np.where(held, box.upper[slots], 0))
+        self.box = box and box.replace(
+            lower=np.where(held, box.lower[slots], 0), upper=np.where(held, box.upper[slots], 0)
+        )
         per_slot = np.where(held, [self.size[slots] ** 2] * 2 + [units[slots]], 1)
         per_slot[0, :size] = np.maximum(np.diagonal(self.gram), 1e-12 * self.bend * per_slot[0, :size])
         grams = tuple(self.gram if n == size else _unused(n) for n in self.buckets)

@@ -17,12 +17,10 @@ def mesh_of(array: Array) -> Mesh | None:
     """The mesh that `array` is spread over, if it is."""
     sharding = None if is_traced(array) else getattr(array, "sharding", None)
     spread = isinstance(sharding, NamedSharding) and not sharding.is_fully_replicated
-    return sharding.mesh if spread else None  # type: ignore[union-attr, return-value]
+    return sharding.mesh if spread else None  # type: ignore[union-attr]
 
 
-def over_devices(
-    path: Callable[..., Solution], task: Any, lams: Array, batch_size: int | None, mesh: Mesh
-) -> Solution:
+def over_devices(path: Callable[..., Solution], task: Any, lams: Array, batch_size: int | None, mesh: Mesh) -> Solution:
     """Run `path(task, lams, batch_size)` with each device of `mesh` taking a share of `lams`."""
     if any(mesh_of(leaf) is not None for leaf in jax.tree.leaves(task.loss)):
         raise ValueError("shard either the rows or the lambdas, not both: drop `mesh`, or drop `shard_rows`")

@@ -69,12 +69,13 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[An
     dx = _solve_fixed_point(
         lambda u: d_prox(root * u) / root, lambda u: root * d_force(root * u), change / root, converged, tol
     )
-    d_objective = _guarded(lambda u: u, *[lambda r: (r, converged)] * 2, d_objective)
+    d_objective = _guarded(lambda u: u, lambda r: (r, converged), lambda r: (r, converged), d_objective)
     return (x, objective), (root * dx, d_objective)
 
 
 def _jvp_of_perturbed(function: Callable[[Any], Any], primal: PyTree, tangent: PyTree) -> Any:
     """The JVP with respect to only those leaves that vary: a zero tangent of the matrix is not free."""
+    tree: Any
     leaves, tree = jax.tree.flatten(primal)
     moving = {
         i: t

@@ -24,9 +24,7 @@ class Metric(Module):
         """The state before the first iteration; `curvature` is the Hessian's diagonal at the null point."""
         return MetricState(jnp.ones_like(point.x))
 
-    def refresh(
-        self, state: MetricState, problem: Problem, point: Point, k: Array, running: Array
-    ) -> MetricState:
+    def refresh(self, state: MetricState, problem: Problem, point: Point, k: Array, running: Array) -> MetricState:
         """Called once per iteration, at `x^(k-1)`."""
         return state
 
@@ -122,9 +120,7 @@ class Curvature(Metric):
             curvature = curvature * _uneven(curvature)
         return MetricState(curvature, None if problem.loss.quadratic else curvature)
 
-    def refresh(
-        self, state: MetricState, problem: Problem, point: Point, k: Array, running: Array
-    ) -> MetricState:
+    def refresh(self, state: MetricState, problem: Problem, point: Point, k: Array, running: Array) -> MetricState:
         if problem.loss.quadratic:
             return state
 

@@ -103,7 +103,7 @@ class SPDCAe(Solver):
             objective=objective,
             pull=trial.L * diagonal * (trial.y - x),
             L=jnp.where(trial.accepted, trial.L, state.L),
-            streak=jnp.where(trial.L > guess, 0, state.streak + 1),
+            streak=jnp.where(guess < trial.L, 0, state.streak + 1),
             theta=jnp.where(restart, 1, trial.theta),
             metric=trial.metric,
             dual=trial.dual,

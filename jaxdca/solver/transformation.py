@@ -73,7 +73,7 @@ def spdcae(
         wanted = _keywords_of(value_fn, extra)
         return _update(task(lambda x: value_fn(x, **wanted), params), state)
 
-    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
 def _keywords_of(function: Any, offered: dict[str, Any]) -> dict[str, Any]:

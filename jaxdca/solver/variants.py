@@ -35,9 +35,7 @@ class SFISTA(SPDCAe):
     def resolve(self, problem: Problem) -> Self:
         if not problem.penalty.convex:
             name = type(self).__name__
-            raise ValueError(
-                f"{name} needs a convex penalty; for {type(problem.penalty).__name__} use SPDCAe"
-            )
+            raise ValueError(f"{name} needs a convex penalty; for {type(problem.penalty).__name__} use SPDCAe")
         return super().resolve(problem)
 
 
@@ -96,7 +94,5 @@ def paper(name: str, experiment: str) -> Solver:
     if experiment not in experiments:
         raise ValueError(f"unknown experiment {experiment!r}; choose from {', '.join(experiments)}")
     if name not in (methods := experiments[experiment]):
-        raise ValueError(
-            f"the {experiment} experiment has no method {name!r}; choose from {', '.join(methods)}"
-        )
+        raise ValueError(f"the {experiment} experiment has no method {name!r}; choose from {', '.join(methods)}")
     return methods[name]

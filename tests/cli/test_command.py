@@ -34,7 +34,9 @@ def run(tmp_path, capsys):
 
 def assert_is_the_path(rows):
     path = jaxdca.fit_path(X, y, n_lams=5)
-    np.testing.assert_allclose(np.array(rows[1:], float), np.column_stack([path.lams, path.intercept, path.coef]), atol=1e-6)
+    np.testing.assert_allclose(
+        np.array(rows[1:], float), np.column_stack([path.lams, path.intercept, path.coef]), atol=1e-6
+    )
 
 
 @pytest.mark.parametrize(
@@ -66,7 +68,9 @@ def test_libsvm_in_every_form(run, tmp_path, pack, zero_based):
     dump_svmlight_file(X, y, str(tmp_path / "svm"), zero_based=zero_based, comment="a: 1", query_id=np.arange(30))
     status, printed, rows = run(pack((tmp_path / "svm").read_bytes()))
     assert status == 0 and rows[0][2] == ("x0" if zero_based else "x1")
-    assert all(word in printed for word in ("non-zeros", "objective", "residual", "converged", "5 of 5 lambdas certified in"))
+    assert all(
+        word in printed for word in ("non-zeros", "objective", "residual", "converged", "5 of 5 lambdas certified in")
+    )
     assert_is_the_path(rows)
 
 
@@ -111,7 +115,10 @@ def test_a_bad_libsvm_file_is_refused_with_its_line(run, content, message):
 
 def test_text_labels_and_dropped_columns(run, tmp_path):
     lines = [f"id{i},{a},{b},{'yes' if i % 3 else 'no'}" for i, (a, b, _) in enumerate(X)]
-    table, options = "\n".join(["id,a,b,y", *lines]), ("--target", "y", "--drop", "id", "--loss", "logistic", "--penalty", "l1")
+    table, options = (
+        "\n".join(["id,a,b,y", *lines]),
+        ("--target", "y", "--drop", "id", "--loss", "logistic", "--penalty", "l1"),
+    )
     status, printed, rows = run(table, *options, "--plot", str(tmp_path / "cv.png"), command="cv")
     assert status == 0 and "positive class: yes" in printed and "lam_1se" in printed
     assert rows[0] == ["lambda", "intercept", "a", "b", "cv_mean", "cv_stderr"]

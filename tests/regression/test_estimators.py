@@ -40,7 +40,9 @@ def test_pipeline_grid_search_selection_and_pickle():
     search = pickle.loads(pickle.dumps(search.fit(X, y)))
     assert search.best_params_ == {"dcregressor__alpha": 0.15} and search.score(X, y) > 0.7
     frame = pd.DataFrame(X, columns=list("abcdefghijkl"))
-    assert SelectFromModel(DCRegressor(0.15), threshold=1e-12).fit(frame, y).get_feature_names_out().tolist() == list("abc")
+    assert SelectFromModel(DCRegressor(0.15), threshold=1e-12).fit(frame, y).get_feature_names_out().tolist() == list(
+        "abc"
+    )
 
 
 def test_the_cv_estimator_keeps_its_cross_validation():

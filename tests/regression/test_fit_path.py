@@ -62,7 +62,9 @@ def test_intercept_and_standardisation(shape, standardize, fit_intercept):
     np.testing.assert_allclose(path.predict(X), X @ path.coef.T + path.intercept)
 
 
-@pytest.mark.parametrize("name", ["biochemists-offset", "heart-weights-factors", "prostate-mcp", "prostate-scad-factors"])
+@pytest.mark.parametrize(
+    "name", ["biochemists-offset", "heart-weights-factors", "prostate-mcp", "prostate-scad-factors"]
+)
 def test_fits_by_glmnet_and_ncvreg_are_matched(name):
     reference = json.loads(data.locate(f"reference/{name}.json").read_text())
     penalty = PENALTIES[reference["penalty"]](**({"gamma": reference["gamma"]} if reference["gamma"] else {}))
@@ -103,7 +105,9 @@ def test_unscaled_cpusmall(penalty):
 def test_the_group_lasso_matches_skglm():
     X, y = data.load("bardet.npz")
     skglm = pytest.importorskip("skglm")
-    path = fit_path(X, y, penalty=penalties.GroupLasso(groups=np.arange(100) // 5), standardize=False, tol=1e-10, **GRID)
+    path = fit_path(
+        X, y, penalty=penalties.GroupLasso(groups=np.arange(100) // 5), standardize=False, tol=1e-10, **GRID
+    )
     for i in 3, 11:
         peer = skglm.GroupLasso(5, path.lams[i], np.full(20, np.sqrt(5)), tol=1e-12, max_iter=1000).fit(X, y)
         np.testing.assert_allclose(path.coef[i], peer.coef_, atol=1e-6)
@@ -132,7 +136,10 @@ def test_penalty_objects_give_points_that_solve_certifies(penalty):
 
 def test_a_loss_of_ones_own():
     X, y = regression(loss="poisson")
-    own, known = (fit_path(X, y, loss=loss, penalty="l1", tol=1e-9, **GRID) for loss in (lambda u, y: jnp.exp(u) - y * u, "poisson"))
+    own, known = (
+        fit_path(X, y, loss=loss, penalty="l1", tol=1e-9, **GRID)
+        for loss in (lambda u, y: jnp.exp(u) - y * u, "poisson")
+    )
     np.testing.assert_allclose(own.lams, known.lams)
     np.testing.assert_allclose(own.coef, known.coef, atol=1e-7)
 
@@ -142,7 +149,10 @@ def test_the_device_route_gives_the_same_lasso(form):
     X, y = regression(n=120, p=9, loss="logistic")
     X = np.maximum(X, 0).astype(np.float32)
     options = {"loss": "logistic", "penalty": "l1"}
-    host, device = fit_path(X.astype(float), y, **options, **GRID), fit_path(form(X), y, route="device", **options, **GRID)
+    host, device = (
+        fit_path(X.astype(float), y, **options, **GRID),
+        fit_path(form(X), y, route="device", **options, **GRID),
+    )
     assert device.coef.dtype == np.float32
     assert_certified(device, X, y, 1e-4, **options)
     np.testing.assert_allclose(device.lams, host.lams, rtol=1e-5)

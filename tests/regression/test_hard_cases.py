@@ -66,7 +66,15 @@ def test_float32_with_a_tolerance_out_of_reach_stalls_at_a_good_point(fit):
 
 
 def test_the_elastic_net_by_hand():
-    path = fit_path([[-1], [0], [1]], [-1, 0, 1], penalty="l1", lams=0.5, l1_ratio=0.3, fit_intercept=False, standardize=False)
+    path = fit_path(
+        [[-1], [0], [1]],
+        [-1, 0, 1],
+        penalty="l1",
+        lams=0.5,
+        l1_ratio=0.3,
+        fit_intercept=False,
+        standardize=False,
+    )
     assert path.coef[0, 0] == pytest.approx(0.5082, abs=5e-5)
 
 
@@ -137,7 +145,10 @@ def test_extreme_shapes_down_to_lambda_zero(shape):
 def test_integer_weights_equal_repeated_rows(loss):
     counts, target = np.random.default_rng(0).integers(0, 4, 60), y if loss == "squared" else LABELS
     options = {"loss": loss, "penalty": "l1", "tol": 1e-9, "n_lams": 10}
-    weighted, repeated = fit_path(X, target, sample_weight=counts, **options), fit_path(X.repeat(counts, 0), target.repeat(counts), **options)
+    weighted, repeated = (
+        fit_path(X, target, sample_weight=counts, **options),
+        fit_path(X.repeat(counts, 0), target.repeat(counts), **options),
+    )
     np.testing.assert_allclose(weighted.lams, repeated.lams)
     np.testing.assert_allclose(weighted.coef, repeated.coef, atol=1e-6)
     np.testing.assert_allclose(weighted.bic(), repeated.bic())
@@ -157,7 +168,13 @@ def test_lambdas_come_back_in_the_order_given(fit):
 
 
 def test_every_kind_of_label_gives_the_same_fit():
-    kinds = 2 * LABELS - 1, LABELS + 1, LABELS > 0, np.where(LABELS, "yes", "no"), pd.Series(LABELS).map({0: "a", 1: "b"})
+    kinds = (
+        2 * LABELS - 1,
+        LABELS + 1,
+        LABELS > 0,
+        np.where(LABELS, "yes", "no"),
+        pd.Series(LABELS).map({0: "a", 1: "b"}),
+    )
     expected = fit_path(X, LABELS, loss="logistic", penalty="l1", n_lams=5)
     for labels in kinds:
         np.testing.assert_array_equal(fit_path(X, labels, loss="logistic", penalty="l1", n_lams=5).coef, expected.coef)
@@ -259,7 +276,10 @@ def test_a_path_that_cannot_fit_in_memory_is_refused():
 
 
 def test_threads_are_safe_and_no_setting_changes():
-    settings, blas = dict(jax.config.values), [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]
+    settings, blas = (
+        dict(jax.config.values),
+        [pool["num_threads"] for pool in threadpoolctl.threadpool_info()],
+    )
 
     def fit(seed):
         return fit_path(*regression(seed, loss="logistic"), loss="logistic", penalty="l1", n_lams=20).coef

@@ -16,7 +16,15 @@ def by_hand(X, y, splits, lams, score, offset=None, **options):
     scores = []
     for train, test in splits:
         offsets = (None, None) if offset is None else (offset[train], offset[test])
-        path = fit_path(X[train], y[train], lams=lams, sample_weight=WEIGHTS[train], offset=offsets[0], **OPTIONS, **options)
+        path = fit_path(
+            X[train],
+            y[train],
+            lams=lams,
+            sample_weight=WEIGHTS[train],
+            offset=offsets[0],
+            **OPTIONS,
+            **options,
+        )
         predictions = np.moveaxis(path.predict(X[test], offsets[1]), 1, 0)
         scores.append([score(y[test], p, sample_weight=WEIGHTS[test]) for p in predictions])
     return np.array(scores)
@@ -44,7 +52,18 @@ def test_scores_equal_separate_fits_scored_by_scikit_learn(loss, scoring, score,
     X[:20] *= 3  # so that each fold has a standardisation of its own
     offset = np.linspace(0, 1, 60) if loss in ("poisson", "squared") else None
     lams = np.array([0.05, 0.4, 0.02, 0.1])
-    cv = cross_validate(X, y, cv=KFold(3), scoring=scoring, loss=loss, sample_weight=WEIGHTS, offset=offset, lams=lams, route=route, **OPTIONS)
+    cv = cross_validate(
+        X,
+        y,
+        cv=KFold(3),
+        scoring=scoring,
+        loss=loss,
+        sample_weight=WEIGHTS,
+        offset=offset,
+        lams=lams,
+        route=route,
+        **OPTIONS,
+    )
     scores = by_hand(X, y, KFold(3).split(X), lams, score, offset, loss=loss)
     sizes = WEIGHTS.reshape(3, 20).sum(axis=1)
     np.testing.assert_allclose(cv.scores, scores, rtol=1e-5)
@@ -64,7 +83,15 @@ def test_groups_and_a_column_that_is_constant_in_one_fold():
     X, y = regression()
     groups = np.arange(60) % 4
     X[:, 5] = 0.7 * (groups == 0)
-    cv = cross_validate(scipy.sparse.csr_array(X), y, cv=GroupKFold(4), groups=groups, sample_weight=WEIGHTS, n_lams=5, **OPTIONS)
+    cv = cross_validate(
+        scipy.sparse.csr_array(X),
+        y,
+        cv=GroupKFold(4),
+        groups=groups,
+        sample_weight=WEIGHTS,
+        n_lams=5,
+        **OPTIONS,
+    )
     scores = by_hand(X, y, GroupKFold(4).split(X, y, groups), cv.path.lams, metrics.mean_squared_error)
     np.testing.assert_allclose(cv.scores, scores, rtol=1e-5)
     counted = cross_validate(X, y, cv=4, groups=groups, sample_weight=WEIGHTS, n_lams=5, **OPTIONS)

@@ -196,7 +196,9 @@ def test_a_kink_is_flagged():
 def test_no_square_matrix_and_no_memory_per_iteration():
     def gradient(max_iter):
         def value(target):
-            return solve(lambda x: jnp.sum((x - target) ** 2), penalties.MCP(0.1), np.zeros(5000), max_iter=max_iter).x.sum()
+            return solve(
+                lambda x: jnp.sum((x - target) ** 2), penalties.MCP(0.1), np.zeros(5000), max_iter=max_iter
+            ).x.sum()
 
         return jax.jit(jax.grad(value)).lower(np.ones(5000)).as_text()
 

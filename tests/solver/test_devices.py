@@ -54,24 +54,35 @@ def test_sharded_rows_need_only_small_reductions(form, kind):
     assert_same(compiled(sharded), run(loss))
     found = collectives(compiled)
     assert {kind for kind, _ in found} == {"all-reduce"}
-    sizes = [np.prod([int(n) for n in dims.split(",") if n]) for _, r in found for dims in re.findall(r"\[([\d,]*)\]", r)]
+    sizes = [
+        np.prod([int(n) for n in dims.split(",") if n]) for _, r in found for dims in re.findall(r"\[([\d,]*)\]", r)
+    ]
     assert max(sizes) <= 2 * 7  # lanes by columns: nothing that grows with the rows
 
 
-@pytest.mark.parametrize(("form", "kind", "batch_size"), [("dense", AxisType.Explicit, None), ("sparse", AxisType.Auto, 1)])
+@pytest.mark.parametrize(
+    ("form", "kind", "batch_size"), [("dense", AxisType.Explicit, None), ("sparse", AxisType.Auto, 1)]
+)
 def test_sharded_lambdas_match_with_uneven_counts(form, kind, batch_size):
     loss, options = losses.Logistic(FORMS[form](A), b), {"batch_size": batch_size, "tol": 1e-11}
     runs = [
-        with_gradient(lambda loss, scale, mesh=choice: solve_path(loss, penalties.L1(), scale * LAMS, mesh=mesh, **options))
+        with_gradient(
+            lambda loss, scale, mesh=choice: solve_path(loss, penalties.L1(), scale * LAMS, mesh=mesh, **options)
+        )
         for choice in (mesh(kind), None)
     ]
     assert_same(runs[0](loss), runs[1](loss))
 
 
 def test_sharded_lambdas_never_communicate():
-    loss, lams = losses.Logistic(A, b), jax.device_put(LAMS[:4], NamedSharding(mesh(), PartitionSpec("devices")))
+    loss, lams = (
+        losses.Logistic(A, b),
+        jax.device_put(LAMS[:4], NamedSharding(mesh(), PartitionSpec("devices"))),
+    )
     assert len(solve_path(loss, penalties.L1(), lams).x.addressable_shards[0].data) == 1
-    compiled = jax.jit(lambda loss, lams: solve_path(loss, penalties.L1(), lams, mesh=mesh())).lower(loss, lams).compile()
+    compiled = (
+        jax.jit(lambda loss, lams: solve_path(loss, penalties.L1(), lams, mesh=mesh())).lower(loss, lams).compile()
+    )
     assert collectives(compiled) == [] and " while(" in compiled.as_text()
 
 

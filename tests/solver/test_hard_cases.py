@@ -36,7 +36,11 @@ def test_a_long_plain_function_with_badly_scaled_columns():
 @pytest.mark.parametrize(("scale", "constant"), [(1, -np.mean(b**2) / 2), (1, -1e6), (1, 1e12), (1e-12, 0), (1e12, 0)])
 def test_scaling_f_or_adding_a_constant_changes_nothing(scale, constant):
     scale, constant = np.array([scale], float), np.array([constant], float)
-    sol = solve(lambda x: (scale * jnp.mean((A @ x - b) ** 2) / 2 + constant)[0], penalties.L1(0.1 * scale[0]), np.zeros(12))
+    sol = solve(
+        lambda x: (scale * jnp.mean((A @ x - b) ** 2) / 2 + constant)[0],
+        penalties.L1(0.1 * scale[0]),
+        np.zeros(12),
+    )
     assert sol.converged and sol.n_iter <= 2 * lasso().n_iter
     np.testing.assert_allclose(sol.x, lasso().x, atol=1e-6)
 
@@ -60,7 +64,10 @@ def test_a_start_outside_the_constraint_is_projected():
 
 @pytest.mark.parametrize(
     ("f", "penalty"),
-    [(lambda x: x[0] + x[1] ** 2, None), (lambda x: jnp.sum(x**2), penalties.Custom(h=lambda x: 2 * jnp.sum(x**2)))],
+    [
+        (lambda x: x[0] + x[1] ** 2, None),
+        (lambda x: jnp.sum(x**2), penalties.Custom(h=lambda x: 2 * jnp.sum(x**2))),
+    ],
 )
 def test_an_objective_unbounded_below_is_diverging(f, penalty):
     sol = solve(f, penalty, np.ones(2))

@@ -108,7 +108,9 @@ def test_the_path_equals_single_solves_under_the_callers_jit(batch_size):
 
 def test_sparse_equals_dense_along_a_path():
     S = A * (abs(A) > 0.7)
-    dense, thin = (solve_path(losses.Logistic(M, b > 1), penalties.L1(), LAMS / 5) for M in (S, scipy.sparse.csr_array(S)))
+    dense, thin = (
+        solve_path(losses.Logistic(M, b > 1), penalties.L1(), LAMS / 5) for M in (S, scipy.sparse.csr_array(S))
+    )
     assert thin.converged.all()
     np.testing.assert_allclose(thin.x, dense.x, atol=1e-6)
 
@@ -117,7 +119,9 @@ def test_history():
     sol = solve(losses.Squared(A, b), penalties.L1(0.1), history=True, max_iter=200)
     k = int(sol.n_iter)
     assert sol.history.objective[k - 1] == sol.objective and np.isnan(sol.history.objective[k:]).all()
-    assert sol.history.objective[2] == pytest.approx(solve(losses.Squared(A, b), penalties.L1(0.1), max_iter=3).objective)
+    assert sol.history.objective[2] == pytest.approx(
+        solve(losses.Squared(A, b), penalties.L1(0.1), max_iter=3).objective
+    )
     assert len(sol.history.plot().lines[0].get_xdata()) == k
 
 
@@ -132,7 +136,12 @@ def test_new_values_compile_nothing(compiles_nothing):
     def calls(seed, lam):
         A, b = regression(seed)
         on_device = jnp.asarray(A), jnp.asarray(b)
-        solve(losses.Squared(A, b), penalties.MCP(lam, gamma=3 + seed), tol=1e-6 / (1 + seed), max_iter=100 + seed)
+        solve(
+            losses.Squared(A, b),
+            penalties.MCP(lam, gamma=3 + seed),
+            tol=1e-6 / (1 + seed),
+            max_iter=100 + seed,
+        )
         solve_path(losses.Squared(*on_device), penalties.L1(), LAMS * (1 + seed))
         return solve(lambda x: jnp.mean(jax.nn.softplus(A @ x) + (A @ x - b) ** 2), penalties.L1(lam), np.zeros(12))
 
@@ -157,7 +166,10 @@ def test_a_changed_global_is_seen():
 
 def test_large_batches_match_numpy():
     """JAX 0.10.2 gets this shape wrong on a CPU."""
-    M, B = np.random.default_rng(0).normal(size=(3, 3)) + 3 * np.eye(3), np.random.default_rng(1).normal(size=(16385, 3))
+    M, B = (
+        np.random.default_rng(0).normal(size=(3, 3)) + 3 * np.eye(3),
+        np.random.default_rng(1).normal(size=(16385, 3)),
+    )
     np.testing.assert_allclose(jax.jit(jax.vmap(lambda x: ((M @ x) ** 2).sum()))(B), ((B @ M.T) ** 2).sum(1))
     sols = jax.jit(jax.vmap(lambda b: solve(losses.Squared(M, b))))(B)
     assert sols.converged.all()
@@ -174,10 +186,22 @@ def test_large_batches_match_numpy():
         (lambda: solve(losses.Squared(A, b), penalties.L1(factor=[1, 2])), ValueError, "factor has shape"),
         (lambda: solve(losses.Squared(A, b), tol=-1), ValueError, "tol must be"),
         (lambda: solve_path(losses.Squared(A, b), penalties.L1(), [1, -1]), ValueError, r"lams\[1\] is -1"),
-        (lambda: solve_path(losses.Squared(A, b), penalties.L1(), [1], batch_size=0), ValueError, "batch_size"),
-        (lambda: solve_path(losses.Squared(A, b), penalties.L1(), np.ones(10**5), history=True, max_iter=10**9), MemoryError, "limit of"),
+        (
+            lambda: solve_path(losses.Squared(A, b), penalties.L1(), [1], batch_size=0),
+            ValueError,
+            "batch_size",
+        ),
+        (
+            lambda: solve_path(losses.Squared(A, b), penalties.L1(), np.ones(10**5), history=True, max_iter=10**9),
+            MemoryError,
+            "limit of",
+        ),
         (lambda: solve(losses.Squared(A, b), penalties.MCP(), solver=solvers.SFISTA()), ValueError, "convex"),
-        (lambda: solve(losses.Squared(A, b), solver=solvers.SPDCAe(metrics.SplitGradient())), ValueError, "Kullback"),
+        (
+            lambda: solve(losses.Squared(A, b), solver=solvers.SPDCAe(metrics.SplitGradient())),
+            ValueError,
+            "Kullback",
+        ),
     ],
 )
 def test_bad_arguments_are_named(call, error, message):

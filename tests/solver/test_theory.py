@@ -75,7 +75,16 @@ def test_the_iterates_equal_a_numpy_transcription_and_obey_the_theory(experiment
     f, gradient, x0 = PROBLEMS[experiment]
     s = states(experiment, solvers.paper(name, experiment), 25)
     expected = textbook.spdcae(
-        f, gradient, 1e-3, x0, 25, L=L, grow=grow, shrink=shrink, metric=metric, nonnegative=experiment == "poisson"
+        f,
+        gradient,
+        1e-3,
+        x0,
+        25,
+        L=L,
+        grow=grow,
+        shrink=shrink,
+        metric=metric,
+        nonnegative=experiment == "poisson",
     )
     np.testing.assert_allclose(s.point.x[1:], list(expected), rtol=1e-6, atol=1e-8)
     check_descent(s, f)
@@ -113,7 +122,7 @@ def test_the_default_metrics_and_steps_obey_the_theory(experiment, momentum):
 def test_the_clipped_metrics_grow_summably(metric):
     D = states("poisson", solvers.SPDCAe(metric), 60).metric.diagonal[1:]
     gamma = np.sqrt(1 + 50 / np.arange(2, 62) ** 2)[:, None]  # gamma^2 - 1 is summable
-    assert np.all(D >= 1 / gamma[0] - 1e-12)
+    assert np.all(1 / gamma[0] - 1e-12 <= D)
     assert np.all(D[1:] <= gamma[:-1] ** 2 * D[:-1] * (1 + 1e-12))
 
 
@@ -145,7 +154,9 @@ def test_adca_equals_its_transcription_and_estimates_its_own_step():
 
 
 @pytest.mark.parametrize(
-    "solver", [solvers.SFISTA(), solvers.SFBEM(metrics.AdaGrad(bound=10)), solvers.FISTA()], ids=["SFISTA", "SFBEM", "FISTA"]
+    "solver",
+    [solvers.SFISTA(), solvers.SFBEM(metrics.AdaGrad(bound=10)), solvers.FISTA()],
+    ids=["SFISTA", "SFBEM", "FISTA"],
 )
 def test_sfista_meets_its_rate_at_every_step(solver):
     best = solve(losses.Logistic(X, y), penalties.L1(1e-3), tol=1e-12)
