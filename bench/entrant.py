@@ -1,10 +1,12 @@
 """One solver on one row of the race, in a process of its own. It prints one line of JSON per event."""
 
+import functools
 import json
 import statistics
 import sys
 import time
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,8 @@ import scipy.sparse
 from .data import Workload
 from .peers import PEERS, Peer, Run, version
 from .referee import judge
+
+Result = dict[str, Any]
 
 
 def save(work: Workload, path: Path) -> None:
@@ -48,26 +52,22 @@ def _attempt(run: Run, work: Workload, penalty: str, tol: float, cap: float) -> 
     }
 
 
-def _best(peer: Peer, run: Run, work: Workload, penalty: str, target: float, cap: float, tune: bool) -> dict[str, Any]:
-    """Search for the loosest tolerance that passes the referee, and time that."""
+def _best(peer: Peer, attempt: Callable[[float], Result], target: float, known: Result | None) -> Result:
+    """Search for the loosest tolerance that passes the referee, and time that. `known` is the first try."""
     tol, passed = peer.first_tol * target**peer.power, None
-    for attempt in range(7 if tune else 1):
-        result = _attempt(run, work, penalty, tol, cap)
+    for count in range(6):
+        result = known if known and not count else attempt(tol)
         worst = np.max(result["violation"])
         if result["finished"] and worst <= target:
             passed = tol, result
-        slack = worst < target / (2 if result["finished"] else 10)
-        if (passed and attempt >= 3) or not (slack or (result["finished"] and passed is None)):
+        slack = not peer.exact and worst < target / (2.5 if result["finished"] else 10)
+        if (passed and count >= 2) or not (slack or (result["finished"] and passed is None)):
             break
         tol *= np.clip(np.nan_to_num(0.7 * target / (worst + 1e-300)), 1e-3, 1e2) ** peer.power
     if passed is None:
         return {**result, "passed": False}
     tol, result = passed
-    repeats = 4 if result["seconds"] < 1 else 2 if result["seconds"] < 4 else 0
-    times = [
-        result["seconds"],
-        *(_attempt(run, work, penalty, tol, np.inf)["seconds"] for _ in range(repeats)),
-    ]
+    times = [result["seconds"], *(attempt(tol)["seconds"] for _ in range(2 * (result["seconds"] < 2.5)))]
     return {**result, "passed": True, "seconds": statistics.median(times)}
 
 
@@ -79,15 +79,15 @@ def main(name: str, setting: str, path: str, penalty: str, caps: str) -> None:
         _say(version=version(name))
     except Exception:
         return
-    run = peer.runner(work, penalty, setting)
-    # The first call pays for compilation. It runs at the loosest accuracy, and so does its repeat.
-    loosest = max(limits)
-    if name in ("jaxdca", "skglm"):
-        first, later = (_attempt(run, work, penalty, peer.first_tol * loosest, cap) for cap in (60, limits[loosest]))
-        _say(first=first["seconds"], later=later["seconds"] if later["finished"] else None)
+    attempt = functools.partial(_attempt, peer.runner(work, penalty, setting), work, penalty)
+    known = None
+    if peer.compiles:  # the first call and its repeat, at the loosest accuracy
+        tol, cap = peer.first_tol * max(limits), limits[max(limits)]
+        first, known = attempt(tol, cap=15), attempt(tol, cap=cap)
+        _say(first=first["seconds"], first_finished=len(first["violation"]) == len(work.lams), later=known["seconds"])
     for target, cap in sorted(limits.items(), reverse=True):
-        result = _best(peer, run, work, penalty, target, cap, tune=name != "jaxdca")
-        _say(target=target, **result)
+        _say(target=target, **_best(peer, functools.partial(attempt, cap=cap), target, known))
+        known = None
 
 
 if __name__ == "__main__":

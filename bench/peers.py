@@ -169,22 +169,23 @@ class Peer:
 
     runner: Callable[[Workload, str, str], Run]
     squared: tuple[str, ...]  # its settings for the squared loss
-    tall: tuple[str, ...]  # and those to try first if there are more rows than columns
+    tall: tuple[str, ...]  # those to use instead, if any, when there are more rows than columns
     logistic: tuple[str, ...]
     penalties: tuple[str, ...] = ("l1",)
     power: float = 1.0
     first_tol: float = 1.0  # times the target to that power
+    exact: bool = False  # its tolerance is the violation itself, so there is nothing to search for
+    compiles: bool = False
 
     def settings(self, work: Workload, penalty: str) -> tuple[str, ...]:
         if penalty not in self.penalties:
             return ()
         is_tall = work.X.shape[0] > work.X.shape[1]
-        return self.logistic if work.loss == "logistic" else self.tall * is_tall + self.squared
+        return self.logistic if work.loss == "logistic" else self.tall * is_tall or self.squared
 
 
 PEERS = {
-    "jaxdca": Peer(_jaxdca, ("default",), (), ("default",), ("l1", "mcp")),
-    "glmnet": Peer(_glmnet, ("naive", "covariance"), (), ("Newton",), power=2, first_tol=0.05),
+    "jaxdca": Peer(_jaxdca, ("default",), (), ("default",), ("l1", "mcp"), exact=True, compiles=True),
     "adelie": Peer(
         _adelie,
         ("1 thread", "2 threads"),
@@ -194,8 +195,11 @@ PEERS = {
         first_tol=0.05,
     ),
     "scikit-learn": Peer(_sklearn, ("plain",), ("gram",), ("saga",)),
+    "glmnet": Peer(_glmnet, ("covariance", "naive"), ("covariance",), ("Newton",), power=2, first_tol=0.05),
     "celer": Peer(_celer, ("default",), (), ()),  # its logistic regression has no intercept
-    "skglm": Peer(_skglm, ("AndersonCD",), ("GramCD",), ("ProxNewton",), ("l1", "mcp"), first_tol=0.9),
+    "skglm": Peer(
+        _skglm, ("AndersonCD",), ("GramCD",), ("ProxNewton",), ("l1", "mcp"), first_tol=0.9, exact=True, compiles=True
+    ),
 }
 
 

@@ -34,9 +34,9 @@ def _events(name: str, setting: str, path: Path, penalty: str, caps: dict[float,
         assert process.stdout is not None
         try:
             while True:
-                compiling = name in ("jaxdca", "skglm") and len(events) < 2
+                compiling = PEERS[name].compiles and len(events) < 2
                 left = [cap for target, cap in caps.items() if all(e.get("target") != target for e in events)]
-                patience = 90 if compiling else max(left, default=0) + (10 if len(events) < 2 else 4)
+                patience = 90 if compiling else (left[-1] if left else 0) + (8 if len(events) < 2 else 3.5)
                 if not select.select([process.stdout], [], [], patience)[0]:
                     return events
                 if not (line := process.stdout.readline()):
@@ -54,8 +54,8 @@ def _row(work: Any, path: Path, penalty: str, names: list[str], cap: float) -> d
     fastest = dict.fromkeys(TARGETS, cap)
     for name in names:
         for setting in PEERS[name].settings(work, penalty):
-            # A peer that is far behind another cannot decide the row, so it gets less time.
-            caps = {target: min(cap, max(3 * fastest[target], 3)) for target in TARGETS}
+            # A peer that is behind another cannot decide the row, so it gets less time.
+            caps = {target: 60 if name == "jaxdca" else min(cap, max(1.5 * fastest[target], 1)) for target in TARGETS}
             entry = row.setdefault(name, {str(t): {"passed": False, "cap": caps[t]} for t in TARGETS})
             for event in _events(name, setting, path, penalty, caps):
                 if (target := event.get("target")) is None:
@@ -76,7 +76,7 @@ def main() -> None:
     parser.add_argument("--workloads", nargs="+", choices=list(WORKLOADS), default=list(WORKLOADS))
     parser.add_argument("--penalties", nargs="+", choices=["l1", "mcp"], default=["l1", "mcp"])
     parser.add_argument("--peers", nargs="+", choices=list(PEERS)[1:], default=list(PEERS)[1:])
-    parser.add_argument("--cap", type=float, default=25, help="the seconds that one path may take")
+    parser.add_argument("--cap", type=float, default=20, help="the seconds that one path may take")
     args = parser.parse_args()
 
     results: dict[str, dict[str, Any]] = {penalty: {} for penalty in args.penalties}

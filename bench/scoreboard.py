@@ -49,8 +49,11 @@ def _quality(row: dict[str, Any], target: float) -> list[Any]:
 
 
 def _first(entry: dict[str, Any]) -> list[str]:
-    first, later = entry.get("first"), entry.get("later")
-    return ["" if first is None else f"{first:.1f}", f"{first - later:.1f}" if first and later else ""]
+    if "first" not in entry:
+        return ["", ""]
+    if not entry["first_finished"]:
+        return [f"over {entry['first']:.0f}", ""]
+    return [f"{entry['first']:.1f}", f"{entry['first'] - entry['later']:.1f}"]
 
 
 def tables(results: Results, targets: tuple[float, ...]) -> str:

@@ -3,9 +3,12 @@
 import contextlib
 import os
 import shutil
+import subprocess
+import sys
 import tempfile
 
 os.environ.setdefault("MPLBACKEND", "agg")
+os.environ.setdefault("NUMBA_DISABLE_JIT", "1")  # skglm, as a peer, takes longer to compile than to interpret
 
 import jax
 import pytest
@@ -39,11 +42,19 @@ jax.monitoring.register_event_duration_secs_listener(_listen)
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "x32: run with JAX's default precision, as most users do")
+    config.addinivalue_line("markers", "colab: also run on JAX 0.7.2, and with the optimiser on")
     # Most of the suite's time is compilation, and its processes compile many of the same programs.
+    jax.config.update("jax_disable_most_optimizations", config.option.markexpr != "colab")
+    if "XLA_FLAGS" not in os.environ:
+        flags = "--xla_cpu_parallel_codegen_split_count=1 --xla_cpu_use_new_xtile_lowering=false"
+        probe = [sys.executable, "-c", "import jax; jax.devices()"]  # XLA aborts on a flag that it does not know
+        known = subprocess.run(probe, env={**os.environ, "XLA_FLAGS": flags}, capture_output=True).returncode == 0
+        os.environ["XLA_FLAGS"] = flags if known else ""
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxdca-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.5)
 
 
 @pytest.fixture(autouse=True)

@@ -73,7 +73,7 @@ def _move_lanes(size: int, batched: list[Any], strips: Strips, x: Array) -> tupl
 
 @jax.custom_jvp
 def _product(strips: Strips, x: Array) -> Array:
-    return _lanes_last(strips, x)
+    return _lanes_last(strips, jnp.copy(x))  # `custom_vmap` fails on a batch that is a NumPy constant
 
 
 # `custom_vmap` has no reverse mode, so derivatives take the plain product.

@@ -61,7 +61,7 @@ class Covariances:
         total, squares = sums.small[0, 0], np.diag(self.whole.gram)
         mean = sums.cross[0] / total
         variance = np.diag(sums.gram) / total - mean**2
-        doubtful = np.flatnonzero((variance * total <= 1e-4 * squares) & (squares > 0))
+        doubtful = np.flatnonzero((variance * total <= 1e-4 * squares) & ((squares > 0) | (mean != 0)))
         if len(doubtful):
             values = self.X[:, doubtful][np.flatnonzero(weights)]
             if (values.max(axis=0) != values.min(axis=0)).sum() or not self.inputs.fit_intercept:

@@ -102,6 +102,8 @@ class Driver(Module):
         status = jnp.int32(RUNNING)
         for holds, code in (  # later rows win
             (state.k >= self.max_iter, Status.MAX_ITER),
+            # A slow slide would take too long to reach the abyss, but by the limit it is far on its way.
+            ((state.k >= self.max_iter) & (state.objective < 1e-9 * self.abyss), Status.DIVERGING),
             (stalled, Status.STALLED),
             (state.failed | jnp.isnan(residual), Status.NOT_FINITE),
             (residual <= self.tol, Status.CONVERGED),

@@ -106,7 +106,7 @@ class Curvature(Metric):
 
     Attributes:
         floor: Far from the solution a loss can be nearly flat in some entries. Relative to its curvature
-            at the null point, no entry counts as less than `floor / k` times the average.
+            at the null point, no entry counts as less than `floor / k` times the geometric mean.
     """
 
     floor: Array = 4.0
@@ -127,7 +127,8 @@ class Curvature(Metric):
         def measure() -> Array:
             found = hessian_diagonal(problem, point, state.diagonal)
             found = found if problem.penalty.convex else found * _uneven(found)
-            least = self.floor / k.astype(found.dtype) * jnp.mean(found / state.memory) * state.memory
+            typical = jnp.exp(jnp.mean(jnp.log(positive(found / state.memory))))
+            least = self.floor / k.astype(found.dtype) * typical * state.memory
             found = jnp.maximum(found, least)
             return jnp.where(jnp.all((found > 0) & jnp.isfinite(found)), found, state.diagonal)
 

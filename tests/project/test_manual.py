@@ -27,7 +27,7 @@ def test_the_code_on_a_page_runs(page):
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_a_notebook_runs_and_draws(path):
     notebook = nbformat.read(path, 4)
-    env = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
+    env = {name: value for name, value in os.environ.items() if name not in ("MPLBACKEND", "XLA_FLAGS")}
     nbclient.NotebookClient(notebook, timeout=300).execute(env={**env, "PYTHONPATH": str(ROOT)})
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)

@@ -9,7 +9,11 @@ from sklearn.linear_model import ElasticNet
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import check_estimator
+from sklearn.utils.estimator_checks import (
+    check_estimator,
+    check_sample_weight_equivalence_on_dense_data,
+    check_sample_weight_equivalence_on_sparse_data,
+)
 
 from jaxdca import cross_validate
 from jaxdca.sklearn import DCClassifier, DCClassifierCV, DCRegressor, DCRegressorCV
@@ -23,9 +27,18 @@ X, y = regression()
     "estimator", [DCRegressor(), DCClassifier(), DCRegressorCV(10, cv=3), DCClassifierCV(10, cv=3)], ids=repr
 )
 def test_scikit_learns_checks(estimator):
-    results = check_estimator(estimator, on_fail=None, on_skip=None)
+    expected = {}
+    if isinstance(estimator, DCClassifier):
+        reason = "its 15 x 30 data is separable, so MCP has no finite optimum for two fits to agree on"
+        expected = {f"check_sample_weight_equivalence_on_{kind}_data": reason for kind in ("dense", "sparse")}
+    results = check_estimator(estimator, expected_failed_checks=expected, on_fail=None, on_skip=None)
     assert len(results) > 40
     assert {r["check_name"]: str(r["exception"])[:300] for r in results if r["status"] == "failed"} == {}
+
+
+def test_the_classifiers_weights_pass_that_check_where_there_is_an_optimum():
+    for check in check_sample_weight_equivalence_on_dense_data, check_sample_weight_equivalence_on_sparse_data:
+        check("DCClassifier", DCClassifier(penalty="l1", l1_ratio=0.5, tol=1e-12))
 
 
 def test_the_elastic_net_matches_scikit_learn():

@@ -65,6 +65,7 @@ def test_intercept_and_standardisation(shape, standardize, fit_intercept):
 @pytest.mark.parametrize(
     "name", ["biochemists-offset", "heart-weights-factors", "prostate-mcp", "prostate-scad-factors"]
 )
+@pytest.mark.colab
 def test_fits_by_glmnet_and_ncvreg_are_matched(name):
     reference = json.loads(data.locate(f"reference/{name}.json").read_text())
     penalty = PENALTIES[reference["penalty"]](**({"gamma": reference["gamma"]} if reference["gamma"] else {}))
@@ -86,6 +87,7 @@ def test_the_benchmark_paths_pass_the_referee(name):
         np.testing.assert_allclose(path.objective, objective, rtol=1e-10)
 
 
+@pytest.mark.colab
 def test_logistic_mcp_on_real_data_is_certified_and_reports_separation():
     work = data.workload("CINA")
     with pytest.warns(SeparationWarning):
@@ -134,6 +136,7 @@ def test_penalty_objects_give_points_that_solve_certifies(penalty):
         assert float(sol.objective) == pytest.approx(path.objective[7])
 
 
+@pytest.mark.colab
 def test_a_loss_of_ones_own():
     X, y = regression(loss="poisson")
     own, known = (
@@ -159,6 +162,7 @@ def test_the_device_route_gives_the_same_lasso(form):
     np.testing.assert_allclose(device.coef, host.coef, atol=2e-3)
 
 
+@pytest.mark.colab
 def test_the_device_route_never_fetches_a_jax_matrix(monkeypatch):
     matrix, fetched = jnp.asarray(X), []
     original = np.asarray
@@ -178,6 +182,7 @@ def test_a_working_set_too_large_for_a_gram_matrix_takes_the_other_route(monkeyp
 
 
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
+@pytest.mark.colab
 def test_new_lambdas_and_new_data_compile_nothing(loss, compiles_nothing):
     fit_path(*regression(0, 400, 300, loss), loss=loss, penalty="l1", n_lams=3, lam_ratio=0.9)
     with compiles_nothing():

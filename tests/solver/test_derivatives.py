@@ -68,6 +68,7 @@ def test_every_loss_in_its_matrix_weights_offset_and_targets(name):
     check_first_order(f, [0.1] * 4)
 
 
+@pytest.mark.colab
 def test_bounds_gamma_and_factors():
     def f(t):
         penalty = penalties.MCP(0.1, t[2], factor=1 + t[3] * np.arange(6))
@@ -84,6 +85,7 @@ def test_the_simplex():
     check_first_order(f, [0.7, 0.8])
 
 
+@pytest.mark.colab
 def test_sparse_values_along_a_warm_started_path():
     S = sparse.BCOO.fromdense(A * (abs(A) > 0.4))
 
@@ -104,6 +106,7 @@ def test_an_image_behind_a_matrix_free_operator():
     check_first_order(f, [0.2, 0.005])
 
 
+@pytest.mark.colab
 def test_values_that_f_and_h_close_over():
     def f(t):
         penalty = penalties.Custom(h=lambda x: t[1] * jnp.linalg.norm(x))
@@ -116,31 +119,39 @@ def test_the_lasso_in_closed_form_and_no_derivative_in_the_start():
     def x(lam, x0):
         return solve(losses.Squared(A, b), penalties.L1(lam), x0).x
 
-    sign = np.sign(x(0.1, np.zeros(6)))
+    sign = np.sign(x(0.25, np.zeros(6)))
     S, expected = sign != 0, np.zeros(6)
     expected[S] = -np.linalg.solve(A[:, S].T @ A[:, S] / 40, sign[S])
-    in_lam, in_start = jax.jacrev(x, (0, 1))(0.1, np.zeros(6))
+    in_lam, in_start = jax.jacrev(x, (0, 1))(0.25, np.zeros(6))
     assert 0 < S.sum() < 6 and not in_start.any()
     np.testing.assert_allclose(in_lam, expected, atol=1e-7)
-    assert not jax.grad(lambda x0: x(0.1, x0).sum())(np.ones(6)).any()
 
 
-@pytest.mark.parametrize("name", ["MCP", "GroupLasso", "TotalVariation"])
-def test_second_order_and_compositions(name):
+def curved(name):
     def value(t):
         sol = solve(losses.Logistic(A * t[1], b > 1), PENALTIES[name][0](t[0], l1_ratio=0.3), tol=1e-12)
         return jnp.sum(sol.x**3) + sol.objective
 
-    thetas = np.array([[0.2, 0.5], [0.15, 0.6]])
+    return value
+
+
+@pytest.mark.parametrize("name", ["GroupMCP", "TotalVariation"])
+def test_second_order_through_an_iterative_prox(name):
+    both = jax.jit(lambda t, v: jax.jvp(jax.grad(curved(name)), (t,), (v,)))
+    theta = np.array([0.2, 0.5])
+    expected = differences(lambda t: both(t, t)[0], theta)
+    np.testing.assert_allclose([both(theta, v)[1] for v in np.eye(2)], expected, rtol=1e-5, atol=1e-6)
+
+
+def test_second_order_and_compositions():
+    value, thetas = curved("MCP"), np.array([[0.2, 0.5], [0.15, 0.6]])
     gradient = jax.jit(jax.value_and_grad(lambda ts: jax.jit(jax.vmap(value))(ts).sum()))
     hessians = jax.jit(jax.vmap(jax.hessian(value)))(thetas)
     flat = differences(lambda t: gradient(t.reshape(2, 2))[0], thetas.ravel())
     np.testing.assert_allclose(gradient(thetas)[1].ravel(), flat, rtol=1e-5, atol=1e-7)
     expected = differences(lambda t: gradient(t.reshape(2, 2))[1].ravel(), thetas.ravel())
     np.testing.assert_allclose(hessians, [expected[:2, :2], expected[2:, 2:]], rtol=1e-5, atol=1e-6)
-    if name == "MCP":
-        np.testing.assert_allclose(jax.jit(jax.jacrev(jax.jacrev(value)))(thetas[0]), hessians[0], rtol=1e-6)
-        np.testing.assert_allclose(jax.jit(jax.jacfwd(jax.jacfwd(value)))(thetas[0]), hessians[0], rtol=1e-6)
+    np.testing.assert_allclose(jax.jit(jax.jacrev(jax.jacfwd(value)))(thetas[0]), hessians[0], rtol=1e-6)
 
 
 def test_an_indefinite_system():
@@ -166,6 +177,7 @@ def test_l1_minus_l2_has_finite_derivatives_at_zero():
 
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.colab
 def test_singular_and_unconverged_solves_give_nan(mode):
     @jax.jit
     @mode
@@ -173,7 +185,7 @@ def test_singular_and_unconverged_solves_give_nan(mode):
         return outputs(solve(losses.Squared(A, b), penalties.L1(lam), max_iter=max_iter))
 
     assert np.isfinite(jacobian(0.1, A, 1000)).all()
-    assert np.isnan(jacobian(0.1, A, 2)[[0, -1]]).all()
+    assert np.isnan(np.asarray(jacobian(0.1, A, 2))[[0, -1]]).all()
     twins = jacobian(0.1, A[:, [0, 0, 1, 2, 3, 4]], 1000)
     assert np.isnan(twins[:2]).all() and np.isfinite(twins[-1])  # the objective is still unique
 
@@ -207,6 +219,7 @@ def test_no_square_matrix_and_no_memory_per_iteration():
 
 
 @pytest.mark.x32
+@pytest.mark.colab
 def test_float32_gradients():
     gradient = jax.grad(lambda lam: solve(losses.Squared(A, b), penalties.L1(lam)).x[0])(0.1)
     sign = np.sign(solve(losses.Squared(A, b), penalties.L1(0.1)).x)

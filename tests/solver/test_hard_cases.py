@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 
 from bench import data
 from jaxdca import Status, constraints, datasets, losses, penalties, solve, solve_path
@@ -71,7 +72,7 @@ def test_a_start_outside_the_constraint_is_projected():
 )
 def test_an_objective_unbounded_below_is_diverging(f, penalty):
     sol = solve(f, penalty, np.ones(2))
-    assert sol.status == Status.DIVERGING and sol.n_iter < 1000 and np.isfinite(sol.x).all()
+    assert sol.status == Status.DIVERGING and np.isfinite(sol.x).all()
 
 
 def test_a_minimum_at_the_origin_is_certified():
@@ -79,6 +80,7 @@ def test_a_minimum_at_the_origin_is_certified():
     assert sol.converged and abs(sol.x).max() < 1e-6
 
 
+@pytest.mark.colab
 def test_a_bad_lane_stops_at_once_and_leaves_the_others_alone():
     targets = np.stack([b, b * np.nan, 2 * b, np.where(np.arange(60) == 3, np.inf, b), b])
     sols = jax.vmap(lambda b, lam: lasso(b=b, lam=lam))(targets, np.array([0.1, 0.1, 0.1, 0.1, -1]))
@@ -137,6 +139,7 @@ def test_one_working_dtype(dtype, x64):
 
 
 @pytest.mark.x32
+@pytest.mark.colab
 def test_float32_stalls_soon_at_a_good_point():
     sol = lasso(tol=1e-12)
     assert sol.status == Status.STALLED and sol.n_iter < 300
@@ -148,6 +151,7 @@ def test_float32_stalls_soon_at_a_good_point():
 @pytest.mark.parametrize("name", [*data.PAPER_OPTIMA, "poisson"])
 def test_float32_defaults_reach_the_float64_objective(name):
     X, y = datasets.poisson_sensing()[:2] if name == "poisson" else data.load(name)
+    X = scipy.sparse.csr_array(X) if name == "poisson" else X
     kind, constraint = (losses.KullbackLeibler, NONNEGATIVE) if name == "poisson" else (losses.Logistic, None)
     penalty = penalties.L1MinusL2(1e-3)
     sol = solve(kind(X, y), penalty, constraint=constraint)

@@ -18,6 +18,7 @@ def lasso_violation(x, lam, name="l1"):
     return violation(name, np.asarray(x), A.T @ (A @ x - b) / 60, lam) / np.max(abs(A.T @ b) / 60)
 
 
+@pytest.mark.colab
 def test_orthogonal_design_gives_firm_thresholding():
     v = np.linspace(-4, 4, 12)
     sol = solve(losses.Squared(np.sqrt(12) * np.eye(12), np.sqrt(12) * v), penalties.MCP(1.0))
@@ -27,6 +28,7 @@ def test_orthogonal_design_gives_firm_thresholding():
 
 
 @pytest.mark.parametrize("name", data.PAPER_OPTIMA)
+@pytest.mark.colab
 def test_defaults_reach_the_known_optimum(name):
     sol = solve(losses.Logistic(*data.load(name)), penalties.L1MinusL2(1e-3))
     assert sol.converged
@@ -50,6 +52,7 @@ def test_every_setting_certifies(solver):
     assert lasso_violation(sol.x, 0.1, "mcp") <= 1e-8
 
 
+@pytest.mark.colab
 def test_a_plain_function_on_a_pytree_with_a_leaf_left_alone():
     def f(x):
         return jnp.mean((A @ x["w"].ravel() + x["bias"] - b) ** 2) / 2
@@ -91,6 +94,7 @@ def test_an_infinite_factor_holds_an_entry_at_zero():
 
 
 @pytest.mark.parametrize("batch_size", [None, 2])
+@pytest.mark.colab
 def test_the_path_equals_single_solves_under_the_callers_jit(batch_size):
     @jax.jit
     def path(A, b, lams):
@@ -106,6 +110,7 @@ def test_the_path_equals_single_solves_under_the_callers_jit(batch_size):
         assert sols.n_iter[3] != solve(losses.Squared(A, b), penalties.L1(0.1)).n_iter
 
 
+@pytest.mark.colab
 def test_sparse_equals_dense_along_a_path():
     S = A * (abs(A) > 0.7)
     dense, thin = (
@@ -132,6 +137,7 @@ def test_a_trial_costs_one_product_each_way():
     assert 0 <= counts["apply"] - sol.n_trials <= 4 and 0 <= counts["adjoint"] - sol.n_trials <= 8
 
 
+@pytest.mark.colab
 def test_new_values_compile_nothing(compiles_nothing):
     def calls(seed, lam):
         A, b = regression(seed)
@@ -153,6 +159,7 @@ def test_new_values_compile_nothing(compiles_nothing):
     assert all(sol.converged and sol.objective != first.objective for sol in sols)
 
 
+@pytest.mark.colab
 def test_a_changed_global_is_seen():
     target = np.ones(3)
 
@@ -164,6 +171,7 @@ def test_a_changed_global_is_seen():
     np.testing.assert_allclose(solve(f, x0=np.zeros(3)).x, target, atol=1e-7)
 
 
+@pytest.mark.colab
 def test_large_batches_match_numpy():
     """JAX 0.10.2 gets this shape wrong on a CPU."""
     M, B = (

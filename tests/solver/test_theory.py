@@ -135,22 +135,24 @@ def test_a_fixed_step_and_the_identity_give_pdcae():
 
 
 def test_adca_equals_its_transcription_and_estimates_its_own_step():
-    s = states("logistic", solvers.paper("ADCA", "logistic"), 80)
+    s = states("logistic", solvers.paper("ADCA", "logistic"), 400)
     assert s.L[0] == pytest.approx(LOGISTIC_L, rel=1e-7)
 
     def F(x):
         return logistic(x) + textbook.penalty_value("l1-l2", x, 1e-3)
 
     xs, theta, declined = [s.point.x[0]], 1.0, 0
-    for k in range(80):
+    for k in range(400):
         new_theta = (1 + np.sqrt(1 + 4 * theta**2)) / 2 if k else 1.0
         z, theta = xs[-1] + (theta - 1) / new_theta * (xs[-1] - xs[max(k - 1, 0)]), new_theta
         if F(z) > max(map(F, xs[-4:])):
             z, declined = xs[-1], declined + 1
         v = z - (logistic_gradient(z) - 1e-3 * z / np.linalg.norm(z)) / s.L[0]
         xs.append(np.sign(v) * np.maximum(abs(v) - 1e-3 / s.L[0], 0))
+        if declined == 2:  # later, the comparison is one of rounding errors
+            break
     assert declined
-    np.testing.assert_allclose(s.point.x, xs, atol=1e-9)
+    np.testing.assert_allclose(s.point.x[: len(xs)], xs, atol=1e-9)
 
 
 @pytest.mark.parametrize(
