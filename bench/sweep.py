@@ -92,7 +92,7 @@ def check_fit_path(case: Case) -> tuple[list[int], list[str]]:
         "standardize": rng.random() < 0.7,
         "fit_intercept": rng.random() < 0.8,
         "l1_ratio": rng.choice([1, 1, 0.5]),
-        "bounds": (0, 4 / float(np.max(abs(X)))) if case.bounded else None,
+        "bounds": (0, float(case.dtype(4 / np.max(abs(X))))) if case.bounded else None,
     }
     given = scipy.sparse.csr_array(X) if rng.random() < 0.3 else X
     with warnings.catch_warnings():

@@ -42,9 +42,9 @@ jax.monitoring.register_event_duration_secs_listener(_listen)
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "x32: run with JAX's default precision, as most users do")
-    config.addinivalue_line("markers", "colab: also run on JAX 0.7.2, and with the optimiser on")
+    config.addinivalue_line("markers", "colab: also run on JAX 0.7.2")
     # Most of the suite's time is compilation, and its processes compile many of the same programs.
-    jax.config.update("jax_disable_most_optimizations", config.option.markexpr != "colab")
+    jax.config.update("jax_disable_most_optimizations", True)
     if "XLA_FLAGS" not in os.environ:
         flags = "--xla_cpu_parallel_codegen_split_count=1 --xla_cpu_use_new_xtile_lowering=false"
         probe = [sys.executable, "-c", "import jax; jax.devices()"]  # XLA aborts on a flag that it does not know
@@ -72,6 +72,14 @@ def forget_programs(request):
     yield
     if request.path.parent.name in ("problem", "solver"):
         jax.clear_caches()
+
+
+@pytest.fixture
+def optimised():
+    """Compile as users do."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture

@@ -73,7 +73,7 @@ def _move_lanes(size: int, batched: list[Any], strips: Strips, x: Array) -> tupl
 
 @jax.custom_jvp
 def _product(strips: Strips, x: Array) -> Array:
-    return _lanes_last(strips, jnp.copy(x))  # `custom_vmap` fails on a batch that is a NumPy constant
+    return _lanes_last(strips, x)
 
 
 # `custom_vmap` has no reverse mode, so derivatives take the plain product.
@@ -107,7 +107,7 @@ class Sparse(Operator):
         return (self.by_row.n_rows,)
 
     def apply(self, x: Array) -> Array:
-        return _product(self.by_row, x)
+        return _product(self.by_row, 1 * x)  # under `jit`, custom rules reject a `vmap` of a NumPy constant
 
     def adjoint(self, r: Array) -> Array:
         return _product(self.by_column, r)

@@ -31,6 +31,7 @@ class Model:
     """A loss on a design."""
 
     quadratic = False
+    strictly_convex = True  # in each row's predictor
     columns: Columns
     width = 1  # how many lambdas of a convex path to solve at once, if the loss is curved
     eps = float(np.finfo(float).eps)
@@ -62,6 +63,7 @@ class GeneralModel(Model):
         self.design, self.columns, self.weights = design, design.columns, weights
         self.n_outputs, self.eps = inputs.response.n_outputs, float(np.finfo(inputs.dtype).eps)
         self.loss = inputs.response.loss.replace(sample_weight=weights)
+        self.strictly_convex = inputs.response.name not in ("huber", "custom")
         # A round has a fixed cost, which a window shares out; but lambdas far ahead need more rounds.
         self.width = int(np.clip(150_000 / (len(weights) * self.n_outputs), 3, 8))
 

@@ -102,7 +102,13 @@ class Tracker:
         last = self.trail[-1]
         indices = range(last.index + 1, min(last.index + 1 + room, len(lams)))
         near = [i for i in indices if i == indices[0] or lams[i] >= 0.4 * last.lam]
-        return [Lane(i, lams[i], last.fit, last.objective) for i in near]
+        # Where the Hessian may be singular, an undamped model can be unbounded.
+        caution = 0.0 if self.model.strictly_convex else 0.1 * self.set.bend
+        gaps = np.minimum((last.lam - lams[near]) / self.inspector.yardstick.largest, 1)
+        return [
+            Lane(i, lams[i], last.fit, last.objective, damping=caution * (gap or 1))
+            for i, gap in zip(near, gaps, strict=True)
+        ]
 
     def _until_first_failure(self, lanes: list[Lane]) -> list[Lane]:
         """A nonconvex path must be followed in order, so what came after a failed lambda is done again."""
@@ -153,6 +159,7 @@ class Tracker:
         expected = lane.residual if np.isfinite(lane.residual) else min(abs(gap), 0.1) / 10
         inner_tol = max(tol / 2, 0.0 if self.model.quadratic else 0.01 * expected, 1e-15)
         budget = min(self.inputs.max_iter - lane.n_iter, max(_WORK_PER_CALL / share / len(self.set.gram) ** 2, 100))
+        budget = budget if self.model.quadratic else min(budget, 200 * (1 + lane.rounds // 10))
         numbers = Numbers(lane.lam, lane.damping, inner_tol, budget, trend)
         return Request(fit, self.trail[-2].fit if ahead else fit, ahead, numbers)
 

@@ -68,7 +68,7 @@ def paper(name: str, experiment: str) -> Solver:
     Examples:
         >>> from jaxdca import solvers
         >>> solvers.paper("SPDCAe1", "logistic").metric
-        AdaGrad(eps=1e-06, bound=10000000000000.0)
+        AdaGrad()
     """
 
     def variant(metric: Metric, L: float, *, monotone: bool = False) -> SPDCAe:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from examples import learn_measurements, learn_weights, multi_host
+from examples import learn_dictionary, learn_weights, multi_host
 from jaxdca import losses, penalties, solve
 
 ROOT = Path(__file__).parents[2]
@@ -21,9 +21,9 @@ def test_learnt_weights_beat_the_best_single_lambda_on_held_out_data():
 
 
 @pytest.mark.x32
-def test_a_learnt_matrix_recovers_new_signals_better():
-    before, after = learn_measurements.main()
-    assert after < 0.6 * before
+def test_a_learnt_dictionary_finds_the_true_atoms():
+    before, after, correlation = learn_dictionary.main()
+    assert after < 0.6 * before and correlation > 0.95
 
 
 def test_two_processes_on_loopback_match_one():

@@ -28,7 +28,6 @@ def test_orthogonal_design_gives_firm_thresholding():
 
 
 @pytest.mark.parametrize("name", data.PAPER_OPTIMA)
-@pytest.mark.colab
 def test_defaults_reach_the_known_optimum(name):
     sol = solve(losses.Logistic(*data.load(name)), penalties.L1MinusL2(1e-3))
     assert sol.converged
@@ -98,19 +97,17 @@ def test_an_infinite_factor_holds_an_entry_at_zero():
 def test_the_path_equals_single_solves_under_the_callers_jit(batch_size):
     @jax.jit
     def path(A, b, lams):
-        return solve_path(losses.Squared(A, b), penalties.L1(), lams, batch_size=batch_size)
+        return solve_path(losses.Squared(A, b), penalties.L1(), lams, batch_size=batch_size, tol=1e-12)
 
     sols = path(A, b, LAMS)
     for i, lam in enumerate(LAMS):
-        alone = solve(losses.Squared(A, b), penalties.L1(lam))
-        np.testing.assert_allclose(sols.x[i], alone.x, atol=1e-10 if batch_size is None else 1e-6)
-        assert batch_size or sols.n_iter[i] == alone.n_iter
+        alone = solve(losses.Squared(A, b), penalties.L1(lam), tol=1e-12)
+        np.testing.assert_allclose(sols.x[i], alone.x, atol=1e-10)
         assert lasso_violation(sols.x[i], lam) <= 1e-8
-    if batch_size:  # the second 0.1 starts from the first
-        assert sols.n_iter[3] != solve(losses.Squared(A, b), penalties.L1(0.1)).n_iter
+    repeats = path(A, b, np.full(5, 0.1))  # a later batch starts from the solution of the one before
+    assert np.count_nonzero(repeats.n_iter) == (batch_size or 5)
 
 
-@pytest.mark.colab
 def test_sparse_equals_dense_along_a_path():
     S = A * (abs(A) > 0.7)
     dense, thin = (
@@ -172,7 +169,7 @@ def test_a_changed_global_is_seen():
 
 
 @pytest.mark.colab
-def test_large_batches_match_numpy():
+def test_large_batches_match_numpy(optimised):
     """JAX 0.10.2 gets this shape wrong on a CPU."""
     M, B = (
         np.random.default_rng(0).normal(size=(3, 3)) + 3 * np.eye(3),
