@@ -22,6 +22,7 @@ from .common import RESULTS, report, table
 from .counting import count_products
 
 LIMIT, PENALTY, DEFAULTS = 10_000, penalties.L1MinusL2(1e-3), "jaxdca defaults"
+POISSON_LIMIT = 3000  # above every published count; two of its methods seldom finish at any limit
 TOLERANCES = {"logistic": (1e-2, 1e-4, 1e-6, 1e-8), "poisson": (1e-1, 1e-2, 1e-3, 1e-4, 1e-5)}
 PUBLISHED: dict[str, dict[str, tuple[int, ...]]] = {  # a short row went over the limit after its last count
     "w8a": {
@@ -125,7 +126,8 @@ def _cell(curves: list[tuple[np.ndarray, np.ndarray]], tol: float, published: An
     if (missed := np.isinf(counts)).all():
         return f"max{published}"
     seconds = np.mean([times[int(min(k, len(times))) - 1] for (_, times), k in zip(curves, counts, strict=True)])
-    return f"{'over ' * bool(missed.any())}{np.minimum(counts, LIMIT).mean():.0f}{published}, {seconds:.2f} s"
+    mean = np.minimum(counts, [len(error) for error, _ in curves]).mean()
+    return f"{'over ' * bool(missed.any())}{mean:.0f}{published}, {seconds:.2f} s"
 
 
 def main() -> None:
@@ -145,7 +147,7 @@ def main() -> None:
             continue
         tolerances, rows, spent = TOLERANCES[cases[0].experiment], [], {}
         for method in [*published, DEFAULTS]:
-            curves = [errors(case, method) for case in cases]
+            curves = [errors(case, method, POISSON_LIMIT if problem == "poisson" else LIMIT) for case in cases]
             theirs = [f" ({k})" for k in published.get(method, ())] + [" (max)" * (method != DEFAULTS)] * 5
             rows.append([method, *map(functools.partial(_cell, curves), tolerances, theirs)])
             ax.loglog(curves[0][1], np.maximum(curves[0][0], tolerances[-1] / 2), label=method)

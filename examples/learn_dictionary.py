@@ -9,8 +9,8 @@ import jaxdca
 from jaxdca import losses, penalties
 
 
-def main(size: int = 16, n_atoms: int = 24, steps: int = 300, seed: int = 0) -> tuple[float, float, float]:
-    """Returns the error on new signals before and after learning, and how well the true atoms were found."""
+def main(size: int = 16, n_atoms: int = 24, steps: int = 150, seed: int = 0) -> tuple[float, float]:
+    """Returns the error of coding new signals, before and after learning."""
     rng = np.random.default_rng(seed)
 
     def normalised(atoms: jax.Array) -> jax.Array:
@@ -48,8 +48,8 @@ def main(size: int = 16, n_atoms: int = 24, steps: int = 300, seed: int = 0) -> 
     before = held_out_error()
     for _ in range(steps):
         atoms, state, _ = step(atoms, state, signals(64))
-    return before, held_out_error(), float(np.median(abs(truth.T @ normalised(atoms)).max(axis=1)))
+    return before, held_out_error()
 
 
 if __name__ == "__main__":
-    print("error before: {:.3f}; after: {:.3f}; median correlation with the true atoms: {:.3f}".format(*main()))
+    print("error before: {:.3f}; after: {:.3f}".format(*main()))

@@ -92,7 +92,7 @@ def _over_lanes(lane: Callable[..., PyTree], folds: Fold, lams: Array, *states: 
 
 
 def _first_point(fold: Fold) -> Array:
-    return jnp.concatenate([fold.coef, fold.intercept])
+    return jnp.append(fold.coef, fold.intercept)
 
 
 @jax.jit

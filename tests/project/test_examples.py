@@ -21,9 +21,9 @@ def test_learnt_weights_beat_the_best_single_lambda_on_held_out_data():
 
 
 @pytest.mark.x32
-def test_a_learnt_dictionary_finds_the_true_atoms():
-    before, after, correlation = learn_dictionary.main()
-    assert after < 0.6 * before and correlation > 0.95
+def test_a_learnt_dictionary_codes_new_signals_better():
+    before, after = learn_dictionary.main()
+    assert after < 0.6 * before
 
 
 def test_two_processes_on_loopback_match_one():

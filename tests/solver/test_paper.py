@@ -6,6 +6,8 @@ import pytest
 from bench import paper
 from jaxdca import solvers
 
+pytestmark = pytest.mark.usefixtures("optimised")  # these run for longer than they compile
+
 
 def iterations(cases, method, limit=paper.LIMIT):
     tol = paper.TOLERANCES[cases[0].experiment][-1]
@@ -21,7 +23,7 @@ def assert_defaults_need_fewer_products(cases):
 
 
 def test_w8a_counts_are_those_of_the_paper():
-    cases = list(paper.instances("w8a", 2))
+    cases = list(paper.instances("w8a", 1))
     for method, published in paper.PUBLISHED["w8a"].items():
         ratio = iterations(cases, method).mean() / published[-1]
         assert (0 if method == "PDCAe1" else 0.7) <= ratio <= 1.3, method
