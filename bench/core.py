@@ -98,7 +98,7 @@ def derivatives() -> Iterator[Row]:
         f"lasso hypergradient, error {errors[0]:.0e}",
         seconds,
         f"jaxopt, error {errors[1]:.0e}",
-        median_time(lambda: theirs(*arguments), 3),
+        median_time(lambda: theirs(*arguments), 1, warm=False),
     )
 
 

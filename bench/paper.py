@@ -10,7 +10,6 @@ from typing import Any
 
 import jax
 import numpy as np
-import scipy.sparse
 
 import jaxdca
 from jaxdca import constraints, datasets, losses, penalties, solvers
@@ -80,7 +79,7 @@ def instances(problem: str, runs: int) -> Iterator[Instance]:
         return
     for seed in range(runs):
         A, b, signal = datasets.poisson_sensing(seed)
-        loss = losses.KullbackLeibler(scipy.sparse.csr_array(A), b)
+        loss = losses.KullbackLeibler(A, b)
         best = jaxdca.solve(loss, PENALTY, np.ones(len(signal)), constraint=constraints.NonNegative())
         assert best.converged
         yield Instance("poisson", loss, np.ones(len(signal)), float(best.objective), signal)

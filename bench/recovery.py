@@ -1,7 +1,6 @@
-"""Recovering a sparse signal from coherent measurements: l1-l2 and MCP against the lasso.
+"""Recovering a sparse signal from 64 coherent measurements: l1-l2 and MCP against the lasso.
 
-The columns are cosines at closely spaced frequencies, so neighbours are nearly parallel. Each penalty
-follows a path of 25 lambdas to a tiny one, and succeeds if it ends within 1% of the signal.
+Each penalty follows a path of 25 lambdas to a tiny one, and succeeds if it ends within 1% of the signal.
 """
 
 import argparse
@@ -13,16 +12,28 @@ import jaxdca
 
 from .common import RESULTS, report, table
 
-ROWS, COLUMNS, OVERSAMPLING = 64, 512, 8
-SPARSITIES = (6, 10, 14, 18, 22, 26)
+ROWS, SPARSITIES = 64, (6, 10, 14, 18, 22, 26)
 
 
-def instance(seed: int, k: int) -> tuple[np.ndarray, np.ndarray]:
-    """The matrix, and a signal with `k` spikes at least `2 * OVERSAMPLING` apart."""
-    rng, gap = np.random.default_rng([seed, k]), 2 * OVERSAMPLING
-    A = np.cos(2 * np.pi * np.outer(rng.random(ROWS), np.arange(1, COLUMNS + 1)) / OVERSAMPLING)
-    places = np.sort(rng.choice(COLUMNS - (k - 1) * (gap - 1), k, replace=False)) + (gap - 1) * np.arange(k)
-    signal = np.zeros(COLUMNS)
+def correlated(rng: np.random.Generator, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """256 Gaussian columns, every pair correlated 0.8; and the places of `k` spikes."""
+    A = 0.8**0.5 * rng.standard_normal((ROWS, 1)) + 0.2**0.5 * rng.standard_normal((ROWS, 256))
+    return A, rng.choice(256, k, replace=False)
+
+
+def cosines(rng: np.random.Generator, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """512 cosines, oversampled 8 times; and the places of `k` spikes at least 16 apart."""
+    A = np.cos(2 * np.pi * np.outer(rng.random(ROWS), np.arange(1, 513)) / 8)
+    return A, np.sort(rng.choice(512 - (k - 1) * 15, k, replace=False)) + 15 * np.arange(k)
+
+
+DESIGNS = {"correlated": correlated, "cosines": cosines}
+
+
+def instance(design: str, seed: int, k: int) -> tuple[np.ndarray, np.ndarray]:
+    rng = np.random.default_rng([seed, k])
+    A, places = DESIGNS[design](rng, k)
+    signal = np.zeros(A.shape[1])
     signal[places] = rng.standard_normal(k)
     return A / np.sqrt(np.mean(A**2, axis=0)), signal
 
@@ -41,15 +52,17 @@ def main() -> None:
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=20)
-    trials = parser.parse_args().trials
+    parser.add_argument("--design", choices=list(DESIGNS), default="correlated")
+    args = parser.parse_args()
+    trials, design = args.trials, args.design
     figure, rows = Figure(figsize=(6.5, 4), layout="constrained"), []
     ax = figure.add_subplot()
     for penalty, label in ("l1", "lasso"), ("l1-l2", "l1-l2"), ("mcp", "MCP, gamma 100"):
-        rates = [np.mean([recovers(penalty, *instance(seed, k)) for seed in range(trials)]) for k in SPARSITIES]
+        rates = [np.mean([recovers(penalty, *instance(design, seed, k)) for seed in range(trials)]) for k in SPARSITIES]
         rows.append([label, *(f"{rate:.0%}" for rate in rates)])
         ax.plot(SPARSITIES, rates, "o-", label=label)
     ax.set(xlabel="non-zeros in the signal", ylabel=f"share of {trials} signals recovered", xticks=SPARSITIES)
-    ax.set_title(f"{ROWS} coherent measurements of {COLUMNS} entries")
+    ax.set_title(f"{ROWS} coherent measurements ({design})")
     ax.legend()
     report("recovery", table(["non-zeros", *map(str, SPARSITIES)], rows))
     figure.savefig(RESULTS / "recovery.png", dpi=110)

@@ -41,8 +41,6 @@ jax.monitoring.register_event_duration_secs_listener(_listen)
 
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "x32: run with JAX's default precision, as most users do")
-    config.addinivalue_line("markers", "colab: also run on JAX 0.7.2")
     # Most of the suite's time is compilation, and its processes compile many of the same programs.
     jax.config.update("jax_disable_most_optimizations", True)
     if "XLA_FLAGS" not in os.environ:

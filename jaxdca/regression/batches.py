@@ -105,7 +105,7 @@ def centred(X: Array, weights: Array) -> tuple[Array, Array]:
 
 @jax.jit
 def moments(A: Operator, weights: Array) -> Array:
-    return jnp.stack([A.adjoint(weights), A.gram_diagonal(weights)])
+    return jnp.array([A.adjoint(weights), A.gram_diagonal(weights)])
 
 
 @jax.jit

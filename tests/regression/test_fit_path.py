@@ -87,7 +87,6 @@ def test_the_benchmark_paths_pass_the_referee(name):
         np.testing.assert_allclose(path.objective, objective, rtol=1e-10)
 
 
-@pytest.mark.colab
 def test_logistic_mcp_on_real_data_is_certified_and_reports_separation():
     work = data.workload("CINA")
     with pytest.warns(SeparationWarning):
@@ -162,7 +161,6 @@ def test_the_device_route_gives_the_same_lasso(form):
     np.testing.assert_allclose(device.coef, host.coef, atol=2e-3)
 
 
-@pytest.mark.colab
 def test_the_device_route_never_fetches_a_jax_matrix(monkeypatch):
     matrix, fetched = jnp.asarray(X), []
     original = np.asarray

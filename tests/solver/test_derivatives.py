@@ -85,7 +85,6 @@ def test_the_simplex():
     check_first_order(f, [0.7, 0.8])
 
 
-@pytest.mark.colab
 def test_sparse_values_along_a_warm_started_path():
     S = sparse.BCOO.fromdense(A * (abs(A) > 0.4))
 
@@ -136,6 +135,7 @@ def curved(name):
 
 
 @pytest.mark.parametrize("name", ["GroupMCP", "TotalVariation"])
+@pytest.mark.slow
 def test_second_order_through_an_iterative_prox(name):
     both = jax.jit(lambda t, v: jax.jvp(jax.grad(curved(name)), (t,), (v,)))
     theta = np.array([0.2, 0.5])

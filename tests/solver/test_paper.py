@@ -22,6 +22,7 @@ def assert_defaults_need_fewer_products(cases):
     assert mean(paper.DEFAULTS) < mean("SPDCAe1")
 
 
+@pytest.mark.slow
 def test_w8a_counts_are_those_of_the_paper():
     cases = list(paper.instances("w8a", 1))
     for method, published in paper.PUBLISHED["w8a"].items():
@@ -30,12 +31,14 @@ def test_w8a_counts_are_those_of_the_paper():
     assert_defaults_need_fewer_products(cases)
 
 
+@pytest.mark.slow
 def test_cina_ranks_the_methods_as_the_paper_does():
     cases = list(paper.instances("CINA.test", 1))
     assert np.all(np.diff([iterations(cases, m)[0] for m in ("SPDCAe1", "ADCA", "PDCAe1", "pDCAe")]) > 0)
     assert_defaults_need_fewer_products(cases)
 
 
+@pytest.mark.slow
 def test_poisson_recovery():
     cases = list(paper.instances("poisson", 3))
     best = iterations(cases, "SPDCAe1")

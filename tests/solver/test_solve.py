@@ -1,3 +1,5 @@
+import gc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -134,7 +136,6 @@ def test_a_trial_costs_one_product_each_way():
     assert 0 <= counts["apply"] - sol.n_trials <= 4 and 0 <= counts["adjoint"] - sol.n_trials <= 8
 
 
-@pytest.mark.colab
 def test_new_values_compile_nothing(compiles_nothing):
     def calls(seed, lam):
         A, b = regression(seed)
@@ -217,3 +218,16 @@ def test_bad_arguments_are_named(call, error, message):
 def test_every_failure_names_a_remedy():
     assert all(": " in status.message for status in Status)
     assert "raise max_iter" in solve(losses.Squared(A, b), penalties.L1(0.1), max_iter=2).message
+
+
+def test_repeated_solves_keep_no_arrays_alive():
+    def solve_one(seed):
+        M, target = map(jnp.asarray, regression(seed))
+        return bool(solve(lambda x: jnp.mean((M @ x - target) ** 2), x0=np.zeros(12)).converged)
+
+    solve_one(0)
+    gc.collect()
+    before = len(jax.live_arrays())
+    assert all(solve_one(seed) for seed in range(100))
+    gc.collect()
+    assert len(jax.live_arrays()) <= before + 10
