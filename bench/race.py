@@ -76,7 +76,7 @@ def main() -> None:
     parser.add_argument("--workloads", nargs="+", choices=list(WORKLOADS), default=list(WORKLOADS))
     parser.add_argument("--penalties", nargs="+", choices=["l1", "mcp"], default=["l1", "mcp"])
     parser.add_argument("--peers", nargs="+", choices=list(PEERS)[1:], default=list(PEERS)[1:])
-    parser.add_argument("--cap", type=float, default=20, help="the seconds that one path may take")
+    parser.add_argument("--cap", type=float, default=15, help="the seconds that one path may take")
     args = parser.parse_args()
 
     results: dict[str, dict[str, Any]] = {penalty: {} for penalty in args.penalties}
@@ -92,7 +92,7 @@ def main() -> None:
             entrant.save(work, path := Path(folder) / "workload.npz")
             for penalty in args.penalties:
                 results[penalty][name] = _row(work, path, penalty, ["jaxdca", *args.peers], args.cap)
-    (RESULTS / "race.json").write_text(json.dumps(results))
+            (RESULTS / "race.json").write_text(json.dumps(results))  # kept even if the run is cut short
     report("race", scoreboard.tables(results, TARGETS))
     scoreboard.chart(results, TARGETS, RESULTS / "race.png")
 
