@@ -27,22 +27,17 @@ class DeviceRoute(Route):
         self.inputs, X = inputs, inputs.X
         weights = inputs.weights / inputs.weights.sum()
         self.shift = np.zeros(X.shape[1])
-        if is_jax_sparse(X):
-            self.A = as_operator(X)
-        elif scipy.sparse.issparse(X):
+        if not (is_jax_sparse(X) or isinstance(X, jax.Array)):
             mean, square = moments(X, weights)
             require_finite(X, square, inputs.names)
-            if inputs.fit_intercept:
+            if inputs.fit_intercept and scipy.sparse.issparse(X):
                 X, self.shift, _ = recentre(X, weights, mean, square)
-            self.A = as_operator(X)
-        else:
-            X = jnp.asarray(X)
-            if inputs.fit_intercept:  # about the mean, so that centring in the products does not cancel
-                shifted, shift = batches.centred(X, weights.astype(inputs.dtype))
-                if np.all(np.isfinite(shift)):
-                    X, self.shift = shifted, np.asarray(shift, float)
-            self.A = as_operator(X)
-        self.A = cast(self.A, inputs.dtype)
+        if inputs.fit_intercept and isinstance(X, np.ndarray | jax.Array):
+            # Near the mean, so that centring inside the products does not cancel.
+            shifted, shift = batches.centred(jnp.asarray(X), weights.astype(inputs.dtype))
+            if np.all(np.isfinite(shift)):
+                X, self.shift = shifted, np.asarray(shift, float)
+        self.A = cast(as_operator(X), inputs.dtype)
         coef = jax.ShapeDtypeStruct((X.shape[1], *inputs.response.loss.outputs), inputs.dtype)
         layout = Layout.of((coef, jax.ShapeDtypeStruct(coef.shape[1:], inputs.dtype)), ("1",))
         alone = Layout.of(coef)

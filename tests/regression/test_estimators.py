@@ -24,7 +24,14 @@ X, y = regression()
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
-    "estimator", [DCRegressor(), DCClassifier(), DCRegressorCV(10, cv=3), pytest.param(DCClassifierCV(10, cv=3), marks=pytest.mark.slow)], ids=repr
+    "estimator",
+    [
+        DCRegressor(),
+        DCClassifier(),
+        DCRegressorCV(10, cv=3),
+        pytest.param(DCClassifierCV(10, cv=3), marks=pytest.mark.slow),
+    ],
+    ids=repr,
 )
 def test_scikit_learns_checks(estimator):
     expected = {}
