@@ -82,10 +82,14 @@ class GroupLasso(Penalty):
     def entry_lams(self, gradient: np.ndarray) -> np.ndarray:
         weights = np.sqrt(np.bincount(self.groups))[self.groups] if self.weights is None else self.weights
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(weights > 0, np.sqrt(np.bincount(self.groups, gradient**2))[self.groups] / weights, np.inf)
+            return np.where(weights > 0, np.sqrt(self._host_total(gradient**2)) / weights, np.inf)
 
     def companions(self, chosen: np.ndarray) -> np.ndarray:
-        return np.bincount(self.groups, chosen)[self.groups] > 0
+        return self._host_total(chosen) > 0
+
+    def _host_total(self, values: np.ndarray) -> np.ndarray:
+        """`_total` in NumPy, along the last axis."""
+        return np.apply_along_axis(lambda row: np.bincount(self.groups, row)[self.groups], -1, values)
 
     def _total(self, values: Array) -> Array:
         """For each entry, the sum of `values` over its group."""

@@ -47,11 +47,12 @@ class Problem(Module):
 
     # The smooth part
 
-    def image(self, x: Array) -> Array:
+    def image(self, x: Array, near: Point | None = None) -> Array:
+        """`near` is a point close to x, from which a problem with rounded products can take the difference."""
         return self.loss.image(self.layout.unflatten(x))
 
-    def point(self, x: Array, z: Array = None) -> Point:
-        z = self.image(x) if z is None else z
+    def point(self, x: Array, z: Array = None, near: Point | None = None) -> Point:
+        z = self.image(x, near) if z is None else z
         return Point(x, z, *self.loss.evaluate(self.layout.unflatten(x), z))
 
     def gradient(self, point: Point) -> Array:
@@ -82,7 +83,7 @@ class Problem(Module):
             return self.point(y, z)
         moved = jnp.any(y < 0 if isinstance(self.constraint, Simplex) else self.constraint.project(y) != y)
         y = jnp.where(moved, self.project(y, step), y)
-        return self.point(y, None if z is None else when(moved, lambda: self.image(y), z))
+        return self.point(y, None if z is None else when(moved, lambda: self.image(y, last), z))
 
     # The nonsmooth part
 

@@ -8,7 +8,7 @@ import scipy.sparse
 
 from .columns import Columns, require_finite
 from .inputs import Inputs
-from .models import Fit, Model
+from .models import Fit, Fits, Model
 
 
 @dataclass(frozen=True)
@@ -81,10 +81,10 @@ class CovarianceModel(Model):
         self.pull = (sums.cross[1] / total - centre * level) * gain
         self.spread = sums.small[1, 1] / total - level**2
 
-    def evaluate(self, coef: np.ndarray, intercept: np.ndarray) -> list[Fit]:
+    def evaluate(self, coef: np.ndarray, intercept: np.ndarray) -> Fits:
         gradient, excess = coef @ self.gram - self.pull, intercept - self.mean
         value = (np.einsum("lj,lj->l", coef, gradient - self.pull) + self.spread + excess[:, 0] ** 2) / 2
-        return [Fit(*lane) for lane in zip(coef, intercept, np.maximum(value, 0), gradient, excess, strict=True)]
+        return Fits(coef, intercept, np.maximum(value, 0), gradient, excess, [None] * len(coef))
 
     def hessian(self, at: Fit, new: np.ndarray, old: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.gram[new][:, old], np.zeros((len(new), 1))

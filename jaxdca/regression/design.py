@@ -34,8 +34,7 @@ class Design:
     def adjoint(self, rows: np.ndarray, totals: np.ndarray) -> np.ndarray:
         """`rows @ Z`, given the sum of each of `rows`."""
         product = self._raw_adjoint(rows).astype(float, copy=False)
-        for row, total in zip(product, totals, strict=True):
-            row -= total * self.centre
+        product -= totals[:, None] * self.centre
         product *= self.gain
         return product
 
@@ -60,7 +59,8 @@ class DenseDesign(Design):
         self.place, self.count = np.full(X.shape[1], -1), 0
 
     def _places(self, used: np.ndarray) -> np.ndarray:
-        if len(missing := np.unique(used[self.place[used] < 0])):
+        if len(missing := used[self.place[used] < 0]):
+            missing = np.unique(missing)
             rows = self.store[self.count : self.count + len(missing)]
             np.subtract(self.X[:, missing].T, self.centre[missing, None], out=rows)
             rows *= self.gain[missing, None]
@@ -72,7 +72,9 @@ class DenseDesign(Design):
         places = self._places(used)
         spread = np.zeros((len(coef), self.count), self.X.dtype)
         spread[:, places] = coef
-        return spread @ self.store[: self.count] + intercept[:, None]
+        product = (spread @ self.store[: self.count]).astype(float, copy=False)
+        product += intercept[:, None]
+        return product
 
     def gram(self, new: np.ndarray, old: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rows, w = self.store[self._places(new)], w.astype(self.X.dtype, copy=False)
@@ -94,33 +96,42 @@ class SparseDesign(Design):
     def __init__(self, X: Any, columns: Columns, centre: np.ndarray) -> None:
         super().__init__(X, columns, centre)
         self.by_column = scipy.sparse.csr_array(X.T, dtype=float)
-        self.slice: tuple[np.ndarray, Any] = np.zeros(0, int), self.by_column[:0].T
+        self.crowding = np.sum(np.diff(X.indptr).astype(float) ** 2) / max(X.nnz, 1) ** 2
+        self._keep(np.zeros(0, int))
+
+    def _keep(self, which: np.ndarray) -> None:
+        """Slicing costs as much as a product, so the working set's columns are kept apart."""
+        self.which, self.kept, self.place = which.copy(), self.by_column[which], np.full(len(self.gain), -1)
+        self.place[which], self.kept_by_row = np.arange(len(which)), self.kept.T
 
     def times(self, used: np.ndarray, coef: np.ndarray, intercept: np.ndarray) -> np.ndarray:
-        if not np.array_equal(used, self.slice[0]):
-            self.slice = used, self.by_column[used].T
-        coef = coef * self.gain[used]
-        product = _by_vectors(self.slice[1], coef)
-        product += (intercept - coef @ self.centre[used])[:, None]
+        if np.any(self.place[used] < 0):
+            self._keep(used)
+        spread = np.zeros((len(coef), len(self.which)))
+        spread[:, self.place[used]] = coef * self.gain[used]
+        product = _by_vectors(self.kept_by_row, spread)
+        product += (intercept - spread @ self.centre[self.which])[:, None]
         return product
 
     def _raw_adjoint(self, rows: np.ndarray) -> np.ndarray:
         return _by_vectors(self.by_column, rows)
 
     def gram(self, new: np.ndarray, old: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        right = self.by_column[old]
+        if not np.array_equal(old, self.which):
+            self._keep(old)
+        right = self.kept
         left = right.copy() if new is old else self.by_column[new]
         sums = left @ w - w.sum() * self.centre[new]
         left.data *= w[left.indices]
         # A few dense columns are quicker than a product of two sparse matrices, which needs a transposition.
-        product = _by_vectors(right, left.toarray()) if len(new) <= 6 else (left @ right.T).toarray()
+        product = _by_vectors(right, left.toarray()) if len(new) <= 6 else (left @ self.kept_by_row).toarray()
         product -= np.column_stack([self.centre[new], sums]) @ np.stack([right @ w, self.centre[old]])
         product *= self.gain[new, None]
         return product * self.gain[old], sums * self.gain[new]
 
     def cost_ratio(self, used: np.ndarray) -> float:
         entries = np.diff(self.by_column.indptr)[used].sum()
-        pairs = np.sum(np.diff(self.X.indptr).astype(float) ** 2) * (entries / max(self.X.nnz, 1)) ** 2
+        pairs = self.crowding * float(entries) ** 2
         return (5 * pairs + 20 * entries + 10 * len(used) ** 2) / (self.X.nnz + 10 * sum(self.X.shape))
 
 

@@ -58,7 +58,7 @@ class HostRoute(Route):
         inputs, model = self.inputs, self._model(weights)
         columns, shape = model.columns, (inputs.n_variables, inputs.response.n_outputs)
         coef, intercept = self.first_guess(weights, columns)
-        start = model.evaluate(coef[None], intercept[None])[0]
+        start = model.evaluate(coef[None], intercept[None]).split()[0]
         self.require_finite_start(start.value, start.gradient)
 
         def refit(movable: np.ndarray, yardsticks: list[Yardstick], tol: float) -> list[np.ndarray]:

@@ -14,6 +14,8 @@ from .columns import Columns
 from .design import Design
 from .inputs import Inputs
 
+_LINEAR_FROM = 100.0  # beyond these log odds the logistic loss is linear, to the last digit
+
 
 @dataclass
 class Fit:
@@ -27,6 +29,22 @@ class Fit:
     rows: Array = None  # what the model needs of each row to take the Hessian here
 
 
+@dataclass
+class Fits:
+    """The fields of `Fit` for several lanes, each with a leading axis."""
+
+    coef: np.ndarray
+    intercept: np.ndarray
+    value: np.ndarray
+    gradient: np.ndarray
+    intercept_gradient: np.ndarray
+    rows: Any
+
+    def split(self) -> list[Fit]:
+        fields = self.coef, self.intercept, self.value.tolist(), self.gradient, self.intercept_gradient, self.rows
+        return [Fit(*lane) for lane in zip(*fields, strict=True)]
+
+
 class Model:
     """A loss on a design."""
 
@@ -36,7 +54,7 @@ class Model:
     width = 1  # how many lambdas of a convex path to solve at once, if the loss is curved
     eps = float(np.finfo(float).eps)
 
-    def evaluate(self, coef: np.ndarray, intercept: np.ndarray) -> list[Fit]:
+    def evaluate(self, coef: np.ndarray, intercept: np.ndarray) -> Fits:
         """For coefficients (lanes, variables) and intercepts (lanes, outputs)."""
         raise NotImplementedError
 
@@ -64,6 +82,7 @@ class GeneralModel(Model):
         self.n_outputs, self.eps = inputs.response.n_outputs, float(np.finfo(inputs.dtype).eps)
         self.loss = inputs.response.loss.replace(sample_weight=weights)
         self.strictly_convex = inputs.response.name not in ("huber", "custom")
+        self._curved: tuple[Fit | None, np.ndarray] = None, weights  # the latest answer of `row_curvature`
         # A round has a fixed cost, which a window shares out; but lambdas far ahead need more rounds.
         self.width = int(np.clip(150_000 / (len(weights) * self.n_outputs), 3, 8))
 
@@ -71,13 +90,13 @@ class GeneralModel(Model):
         """Values, slopes and curvatures, for predictors and slopes shaped (lanes, outputs, rows)."""
         lanes = [_row_derivatives(self._resident, lane) for lane in z]  # all are under way before any is read
         values, slopes, curvatures = zip(*lanes, strict=True)
-        return map(float, values), np.array([np.asarray(slope) for slope in slopes]), curvatures
+        return np.array(values), np.array(slopes), curvatures
 
     @functools.cached_property
     def _resident(self) -> RowLoss:
         return jax.device_put(self.loss)
 
-    def evaluate(self, coef: np.ndarray, intercept: np.ndarray) -> list[Fit]:
+    def evaluate(self, coef: np.ndarray, intercept: np.ndarray) -> Fits:
         by_output = coef.reshape(len(coef), -1, self.n_outputs).transpose(0, 2, 1).reshape(intercept.size, -1)
         used = np.flatnonzero(by_output.any(axis=0))
         z = self.design.times(used, by_output[:, used], intercept.ravel())
@@ -85,13 +104,18 @@ class GeneralModel(Model):
         pull = slope.sum(axis=2)
         gradient = self.design.adjoint(slope.reshape(z.shape), pull.ravel()).reshape(*intercept.shape, -1)
         gradient = gradient.transpose(0, 2, 1).reshape(coef.shape)
-        return [Fit(*lane) for lane in zip(coef, intercept, value, gradient, pull, curvature, strict=True)]
+        return Fits(coef, intercept, value, gradient, pull, curvature)
 
     def hessian(self, at: Fit, new: np.ndarray, old: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         block, sums = self.design.gram(new, old, self.row_curvature(at))
         return block, sums[:, None]
 
     def row_curvature(self, at: Fit) -> np.ndarray:
+        if self._curved[0] is not at:
+            self._curved = at, self._row_curvature(at)
+        return self._curved[1]
+
+    def _row_curvature(self, at: Fit) -> np.ndarray:
         return np.maximum(np.asarray(at.rows), 0)
 
     def intercept_hessian(self, at: Fit) -> np.ndarray:
@@ -112,19 +136,23 @@ class LogisticModel(GeneralModel):
 
     def _rows(self, z: np.ndarray) -> tuple[Any, np.ndarray, Any]:
         sign, pull = self._signs
-        margin = (z if self.loss.offset is None else z + self.loss.offset) * sign
-        small = np.exp(-abs(margin))
-        value = (np.log1p(small) - np.minimum(margin, 0))[:, 0] @ self.weights
-        likelier = 1 / (1 + small)
-        small *= likelier
-        return value, np.where(margin > 0, small, likelier) * pull, small[:, 0]
+        if self.loss.offset is not None:
+            z += self.loss.offset
+        z *= sign  # the log odds of the wrong class; from here on in place, since fresh memory is slow
+        beyond = np.maximum(z[:, 0] - _LINEAR_FROM, 0) @ self.weights if z.max() > _LINEAR_FROM else None
+        odds = np.exp(z if beyond is None else np.minimum(z, _LINEAR_FROM), out=z)
+        slope = np.log1p(odds)
+        value = slope[:, 0] @ self.weights + (0 if beyond is None else beyond)
+        np.divide(odds, np.add(odds, 1, out=slope), out=slope)
+        slope *= pull
+        return value, slope, odds[:, 0]
 
     @functools.cached_property
     def _signs(self) -> tuple[np.ndarray, np.ndarray]:
-        return 2 * self.loss.b - 1, (1 - 2 * self.loss.b) * self.weights
+        return 1 - 2 * self.loss.b, (1 - 2 * self.loss.b) * self.weights
 
-    def row_curvature(self, at: Fit) -> np.ndarray:
-        return self.weights * at.rows * (1 - at.rows)
+    def _row_curvature(self, at: Fit) -> np.ndarray:
+        return self.weights * at.rows / (1 + at.rows) ** 2
 
 
 class MultinomialModel(GeneralModel):

@@ -6,7 +6,7 @@ import numpy as np
 
 from .models import Fit
 from .subproblem import WINDOW, Numbers, Vectors, solve_window
-from .working_set import WorkingSet
+from .working_set import WorkingSet, aligned_zeros
 
 
 class Request(NamedTuple):
@@ -18,47 +18,47 @@ class Request(NamedTuple):
     numbers: Numbers
 
 
-def take_steps(ws: WorkingSet, requests: list[Request]) -> tuple[np.ndarray, np.ndarray, list[int]]:
-    """The minimisers of the models, as coefficients and intercepts, and the iterations that each took."""
-    n, size, slots, held = len(requests), len(ws.gram), ws.slots, ws.slots >= 0
-    stacked, numbers = (
-        np.zeros((len(Vectors._fields), WINDOW, len(slots))),
-        np.zeros((len(Numbers._fields), WINDOW)),
+class Steps(NamedTuple):
+    """The minimisers of the models, one per row. `coef` and `force` cover the working set's variables."""
+
+    coef: np.ndarray
+    intercept: np.ndarray
+    force: np.ndarray  # a subgradient of the penalty there
+    penalty: list[float]
+    n_iter: list[int]
+
+
+def take_steps(ws: WorkingSet, requests: list[Request]) -> Steps:
+    n, m, outputs = len(requests), len(ws.variables), ws.means.shape[1]
+    stacked, numbers = aligned_zeros((len(Vectors._fields), WINDOW, ws.capacity)), np.zeros((5, WINDOW))
+    vectors, numbers[:, :n] = Vectors(*stacked[:, :n, :m]), np.transpose([request.numbers for request in requests])
+
+    # Many lanes share a fit. Each row of `known` is one fit's coefficients and intercepts, then their gradients.
+    fits = {id(fit): fit for request in requests for fit in request[:2]}
+    known = np.array(
+        [
+            np.concatenate([f.coef[ws.variables], f.intercept, f.gradient[ws.variables], f.intercept_gradient])
+            for f in fits.values()
+        ]
     )
-    vectors, numbers[:, :n] = (
-        Vectors(*stacked[:, :n]),
-        np.transpose([request.numbers for request in requests]),
-    )
-    intercept, pull = np.zeros((2, n, ws.means.shape[1]))
-    for i, (fit, before, ahead, _) in enumerate(requests):
-        vectors.centre[i] = vectors.guess[i] = fit.coef[slots]
-        vectors.gradient[i], intercept[i], pull[i] = (
-            fit.gradient[slots],
-            fit.intercept,
-            fit.intercept_gradient,
-        )
-        if ahead:
-            vectors.guess[i] += ahead * (vectors.centre[i] - before.coef[slots])
-            if ws.extrapolates:
-                vectors.gradient[i] += ahead * (vectors.gradient[i] - before.gradient[slots])
-                intercept[i] += ahead * (fit.intercept - before.intercept)
-                pull[i] += ahead * (fit.intercept_gradient - before.intercept_gradient)
-    stacked[:, :n] *= held
-    pull *= ws.fit_intercept
-    vectors.gradient[:] -= pull @ ws.means.T
-    # Where the gradient was extrapolated, so was the point that it belongs to. That corrects a stale
-    # Hessian along the path, the one direction that matters most.
-    base = vectors.guess if ws.extrapolates else vectors.centre
+    place = {key: row for row, key in enumerate(fits)}
+    here, before = known[[place[id(r.fit)] for r in requests]], known[[place[id(r.before)] for r in requests]]
+    ahead = here + np.array([request.ahead for request in requests])[:, None] * (here - before)
+    # Where the gradient is extrapolated, so is the point that it belongs to. That corrects a stale Hessian
+    # along the path, the one direction that matters most.
+    base = ahead if ws.extrapolates else here
+    pull = base[:, -outputs:] * ws.fit_intercept
+    vectors.centre[:], vectors.guess[:] = here[:, :m], ahead[:, :m]
+    vectors.gradient[:] = base[:, m + outputs : -outputs] - pull @ ws.means.T
     if ws.extrapolates:
-        vectors.gradient[:, :size] -= (base - vectors.centre)[:, :size] @ ws.gram
+        vectors.gradient[:] -= (base - here)[:, :m].astype(ws.gram.dtype) @ ws.gram[:m, :m]
 
     damping = Numbers(*numbers).damping
     damping += 0 if ws.model.quadratic else 1e-12 * ws.bend
-    result = np.asarray(solve_window(*ws.arguments, stacked, numbers, np.int32(n)))[:n]
-
-    coef = np.array([request.fit.coef for request in requests])
-    coef[:, slots[held]] = result[:, :-1][:, held]
+    coef, force, penalty, n_iter = np.split(
+        np.asarray(solve_window(*ws.arguments, stacked, numbers, np.int32(n)))[:n], [ws.capacity, -2, -1], axis=1
+    )
     curvatures, directions = ws.intercept_spectrum
     shift = (pull @ directions / (curvatures + damping[:n, None])) @ directions.T
-    intercept -= shift + (result[:, :-1] - base) @ ws.means
-    return coef, intercept, result[:, -1].astype(int).tolist()
+    intercept = base[:, m : m + outputs] - shift - (coef[:, :m] - base[:, :m]) @ ws.means
+    return Steps(coef[:, :m], intercept, force[:, :m], penalty[:, 0].tolist(), n_iter[:, 0].astype(int).tolist())

@@ -17,7 +17,7 @@ from ..problem.loss import Loss
 from ..problem.module import Array
 from ..problem.operators import dot
 from ..problem.penalty import Penalty
-from ..problem.problem import Problem
+from ..problem.problem import Point, Problem
 from ..solver.metrics import Curvature
 from ..solver.spdcae import SPDCAe
 from ..solver.state import State
@@ -40,16 +40,22 @@ class Quadratic(Loss):
 
     def times(self, v: Array) -> Array:
         def product(gram: Array) -> Array:
-            return lambda: jnp.pad(dot(v[: len(gram)], gram), (0, len(v) - len(gram)))
+            size = len(gram)
+            return lambda: jnp.pad(dot(v[:size].astype(gram.dtype), gram).astype(v.dtype), (0, len(v) - size))
 
         return lax.switch(self.bucket, [product(gram) for gram in self.grams])
-
-    def image(self, x: Array) -> Array:
-        return self.times(x - self.centre)
 
     def evaluate(self, x: Array, z: Array) -> tuple[Array, Array]:
         slope = z + self.damping * (x - self.centre) + self.gradient
         return jnp.sum((x - self.centre) * (slope + self.gradient)) / 2, slope
+
+
+class Subproblem(Problem):
+    """Multiplies steps rather than points, so that the rounding of a float32 product shrinks with them."""
+
+    def image(self, x: Array, near: Point | None = None) -> Array:
+        assert near is not None
+        return near.z + self.loss.times(x - near.x)
 
 
 class Vectors(NamedTuple):
@@ -85,7 +91,8 @@ def solve_window(
 
     `vectors` and `numbers` stack the fields of their named tuples, and `slots` stacks the Gram matrix's
     diagonal, the shape of the damping and the units of the residual: each argument costs time to pass.
-    Each row of the result holds the solution, followed by the number of products that it took.
+    Each row of the result holds the solution, a subgradient of the penalty there, the penalty's value, and
+    the number of products that it took.
     """
     diagonal, spread, units = slots
 
@@ -94,7 +101,7 @@ def solve_window(
         given, (lam, damping, tol, max_iter, trend) = Vectors(*vectors[:, i]), numbers[:, i]
         damping = damping * spread
         loss = Quadratic(grams, bucket, given.centre, given.gradient, damping)
-        problem = Problem(loss, penalty.replace(lam=lam), box, None, Layout.of(last))
+        problem = Subproblem(loss, penalty.replace(lam=lam), box, None, Layout.of(last))
         start, image, guess = select(
             trend >= 0,
             (last, last_image, last + trend * (last - before)),
@@ -103,11 +110,13 @@ def solve_window(
         point = problem.point(start, image)
         state = State.at(problem, point, point.slope, L, _SOLVER.metric.init(problem, point, diagonal + damping))
         state = _minimise(problem, state.replace(streak=state.k), guess, tol * units, max_iter.astype(jnp.int32))
-        row = jnp.append(state.point.x, state.k.astype(last.dtype))
-        return results.at[i].set(row), state.point.x, state.point.z, start, state.L
+        x, slope = state.point.x, state.point.slope
+        force = problem.penalty.violation(x, slope - problem.subgradient(x, slope), None, state.step, None) - slope
+        row = jnp.concatenate([x, force, jnp.stack([state.objective - state.point.f, state.k.astype(x.dtype)])])
+        return results.at[i].set(row), x, state.point.z, start, state.L
 
     zeros = jnp.zeros_like(diagonal)
-    results = jnp.zeros((WINDOW, len(zeros) + 1))
+    results = jnp.zeros((WINDOW, 2 * len(zeros) + 2))
     return lax.fori_loop(0, count, solve, (results, zeros, zeros, zeros, jnp.float64(4)))[0]
 
 
@@ -122,7 +131,7 @@ def _minimise(problem: Problem, state: State, guess: Array, allowed: Array, max_
 
     def attempt(carry: tuple[State, Array, Array, Array]) -> tuple[State, Array, Array, Array]:
         state, guess, patience, _ = carry
-        point = problem.point(_confine(problem, guess, state.point.x))
+        point = problem.point(_confine(problem, guess, state.point.x), near=state.point)
         objective = problem.objective(point)
         better = objective <= state.objective
         moved = state.replace(point=point, objective=objective, theta=0 * state.theta)

@@ -4,7 +4,10 @@ One round solves the quadratic model of every lambda in the window in one compil
 them over all columns with one pass through the data. Certified lambdas leave, and new ones take their place.
 """
 
+import math
+import sys
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,7 +33,7 @@ class Lane:
     index: int
     lam: float
     fit: Fit
-    objective: float = np.finfo(float).max
+    objective: float = sys.float_info.max
     reported: float = np.inf
     residual: float = np.inf
     best: float = np.inf
@@ -39,6 +42,17 @@ class Lane:
     idle: int = 0
     n_iter: int = 0
     status: Status | None = None
+
+
+class Trial(NamedTuple):
+    """A proposed step, as the data sees it."""
+
+    fit: Fit
+    penalty: float
+    reported: float
+    residual: float
+    n_iter: int
+    finite: bool
 
 
 class Tracker:
@@ -59,12 +73,14 @@ class Tracker:
         self.set = WorkingSet(model, start, inputs, self.box, self.inspector.yardstick)
         self.trail = [Lane(-1, lam_start, start)]  # the latest lanes to have been solved, in order
         self.credit, self.reach = 0.0, WINDOW
+        self.fixed, self.largest = start.coef * ~self.movable, float(yardstick.largest)
+        self.blur = 1e-13 * abs(start.value) * model.quadratic  # from sums of squares, which cancel
 
     def follow(self, lams: np.ndarray, out: Outcome, tick: Tick) -> Fit:
         """Write the fits into `out`, and return the last."""
-        (lams, places), lanes = self._waypoints(lams), list[Lane]()
-        while lanes or self.trail[-1].index + 1 < len(lams):
-            fresh = self._admit(lams, self._width() - len(lanes))
+        (stops, places), lanes = self._waypoints(lams), list[Lane]()
+        while lanes or self.trail[-1].index + 1 < len(stops):
+            fresh = self._admit(stops, self._width() - len(lanes))
             self.set.update(self._wanted(lanes, fresh))
             rejected = self._round(lanes := lanes + fresh)
             self.trail = self.trail[-2:] + fresh
@@ -79,18 +95,18 @@ class Tracker:
             tick(len(asked))
         return self.trail[-1].fit
 
-    def _waypoints(self, lams: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _waypoints(self, lams: np.ndarray) -> tuple[list[float], list[int]]:
         """The lambdas to solve, and the place of each in `lams`, or -1.
 
         A nonconvex fit that jumps to a small lambda lands in a poor basin, so long jumps get stops between.
         """
         stops, at = list[tuple[float, int]](), self.trail[-1].lam
         least = np.inf if self.inputs.penalty.convex else 1e-3 * at
-        for place, lam in enumerate(lams):
+        for place, lam in enumerate(lams.tolist()):
             while 0.7 * at > max(lam, least):
                 stops.append((at := 0.8 * at, -1))
             stops.append((at := lam, place))
-        return np.array([lam for lam, _ in stops]), np.array([place for _, place in stops])
+        return [lam for lam, _ in stops], [place for _, place in stops]
 
     def _width(self) -> int:
         """A wide window saves rounds, but needs a larger working set and a model that sees further."""
@@ -98,17 +114,14 @@ class Tracker:
             return min(self.reach, WINDOW if len(self.set.gram) < 320 else WINDOW // 2)
         return self.model.width if self.inputs.penalty.convex else 1
 
-    def _admit(self, lams: np.ndarray, room: int) -> list[Lane]:
+    def _admit(self, lams: list[float], room: int) -> list[Lane]:
         last = self.trail[-1]
         indices = range(last.index + 1, min(last.index + 1 + room, len(lams)))
         near = [i for i in indices if i == indices[0] or lams[i] >= 0.4 * last.lam]
         # Where the Hessian may be singular, an undamped model can be unbounded.
         caution = 0.0 if self.model.strictly_convex else 0.1 * self.set.bend
-        gaps = np.minimum((last.lam - lams[near]) / self.inspector.yardstick.largest, 1)
-        return [
-            Lane(i, lams[i], last.fit, last.objective, damping=caution * (gap or 1))
-            for i, gap in zip(near, gaps, strict=True)
-        ]
+        gaps = [min((last.lam - lams[i]) / self.largest, 1) or 1 for i in near]
+        return [Lane(i, lams[i], last.fit, last.objective, damping=caution * gap) for i, gap in zip(near, gaps, strict=True)]
 
     def _until_first_failure(self, lanes: list[Lane]) -> list[Lane]:
         """A nonconvex path must be followed in order, so what came after a failed lambda is done again."""
@@ -127,12 +140,13 @@ class Tracker:
     def _wanted(self, lanes: list[Lane], fresh: list[Lane]) -> np.ndarray:
         """The non-zero variables, the violators, and those expected to enter by the window's last lambda."""
         penalty, last, lam = self.inputs.penalty, self.trail[-1].fit, (lanes + fresh)[-1].lam
-        held = np.any([lane.fit.coef != 0 for lane in lanes + fresh[:1]], axis=0)
+        held = np.any([lane.fit.coef for lane in lanes + fresh[:1]], axis=0)
         gradient = last.gradient
         if fresh and len(self.trail) > 1 and penalty.convex:  # a nonconvex path jumps, and has no trend
             gradient = gradient + self._ahead(lam) * (gradient - self.trail[-2].fit.gradient)
         urgency = np.where(self.movable, entry_lams(self.inputs, self.box, gradient), -1)
-        violators, count = self.inspector.violators, int(np.count_nonzero(held))
+        violators, count = np.zeros_like(held), int(np.count_nonzero(held))
+        violators[self.inspector.violators] = True
         near = (urgency > (0.97 if penalty.convex else 0.85) * penalty.l1_ratio * lam) | violators
         if unopposed := penalty.n_unpenalised():
             waiting = np.where(held | np.isinf(urgency), -1, urgency)
@@ -141,8 +155,8 @@ class Tracker:
 
         # Grow by steps, so that a long jump in lambda does not take in every column; and fill the current
         # program before asking for a larger one.
-        room, spare = max(count // 2, 100), len(self.set.slots) - count
-        room = min(room, spare) if spare > len(self.set.slots) // 32 else room
+        room, spare = max(count // 2, 100), self.set.capacity - count
+        room = min(room, spare) if spare > self.set.capacity // 32 else room
         if len(candidates) > room:
             candidates = candidates[np.lexsort((-urgency[candidates], ~violators[candidates]))[:room]]
         held[candidates] = True
@@ -155,8 +169,8 @@ class Tracker:
         if lane.rounds == 0 and lane.index > self.trail[-1].index + 1:
             trend = min((lams[-1] - lane.lam) / (lams[-2] - lams[-1] or np.inf), 2)
         # The model of a curved loss is only worth solving a little beyond what it gets right.
-        gap = (self.trail[-1].lam - lane.lam) / self.inspector.yardstick.largest
-        expected = lane.residual if np.isfinite(lane.residual) else min(abs(gap), 0.1) / 10
+        gap = (self.trail[-1].lam - lane.lam) / self.largest
+        expected = lane.residual if lane.residual < math.inf else min(abs(gap), 0.1) / 10
         inner_tol = max(tol / 2, 0.0 if self.model.quadratic else 0.01 * expected, 1e-15)
         budget = min(self.inputs.max_iter - lane.n_iter, max(_WORK_PER_CALL / share / len(self.set.gram) ** 2, 100))
         budget = budget if self.model.quadratic else min(budget, 200 * (1 + lane.rounds // 10))
@@ -169,29 +183,35 @@ class Tracker:
         for lane in lanes:
             requests.append(self._request(lane, lams, len(lanes)))
             lams += [lane.lam] * (lane.rounds == 0)
-        coef, intercept, counts = take_steps(self.set, requests)
-        with np.errstate(all="ignore"):
-            fits = self.model.evaluate(coef, intercept)
-            verdicts = self.inspector.inspect(self.set, [lane.lam for lane in lanes], fits)
-            accepted = [self._judge(*each) for each in zip(lanes, fits, verdicts, counts, strict=True)]
-        return not all(accepted)
+        return not all([self._judge(lane, trial) for lane, trial in zip(lanes, self._try(requests), strict=True)])
 
-    def _judge(self, lane: Lane, fit: Fit, verdict: list[float], count: int) -> bool:
+    def _try(self, requests: list[Request]) -> list[Trial]:
+        steps, coef = take_steps(self.set, requests), np.tile(self.fixed, (len(requests), 1))
+        coef[:, self.set.variables] = steps.coef
+        with np.errstate(all="ignore"):
+            fits, lams = self.model.evaluate(coef, steps.intercept), np.array([r.numbers.lam for r in requests])
+            residuals = self.inspector.inspect(self.set, lams, fits, steps.force)
+            fields = fits.split(), steps.penalty, *residuals, steps.n_iter, np.isfinite(fits.gradient.sum(axis=1))
+        return [Trial(*each) for each in zip(*fields, strict=True)]
+
+    def _judge(self, lane: Lane, trial: Trial) -> bool:
         """The descent test of the outer step, and the lane's status."""
-        penalty, reported, residual = verdict
+        fit, penalty, reported, residual, count, finite = trial
         lane.rounds, lane.idle, lane.n_iter = lane.rounds + 1, lane.idle + 1, lane.n_iter + max(count, 1)
         objective, rounding = fit.value + penalty, self.model.rounding(fit) + 1e-14 * abs(penalty)
-        accepted = np.isfinite(objective + fit.gradient.sum()) and (
-            self.model.quadratic or objective <= lane.objective + rounding
-        )
+        exact = self.model.quadratic and not self.set.rounded
+        accepted = finite and math.isfinite(objective) and (exact or objective <= lane.objective + rounding + self.blur)
         if accepted:
             if residual < 0.9 * lane.best or objective < lane.objective - rounding:
                 lane.idle, lane.best = 0, min(lane.best, residual)
             lane.fit, lane.objective, lane.damping = fit, objective, lane.damping / 5
             lane.reported, lane.residual = reported, residual
-        else:
-            lane.damping = self._more_damping(lane, fit)
+        elif not self.model.quadratic or exact:
+            with np.errstate(all="ignore"):
+                lane.damping = self._more_damping(lane, fit)
             lane.idle -= lane.rounds < 5 * _PATIENCE
+        if self.set.rounded and self._rounding_hinders(lane, accepted):
+            self.set.insist_on_precision()
 
         if lane.residual <= self.inputs.tol:
             lane.status = Status.CONVERGED
@@ -200,6 +220,11 @@ class Tracker:
         elif lane.idle >= _PATIENCE:
             lane.status = Status.STALLED
         return bool(accepted)
+
+    def _rounding_hinders(self, lane: Lane, accepted: bool) -> bool:
+        """Whether the Hessian may be too ill-conditioned for float32."""
+        stuck = lane.idle >= _PATIENCE // 2 or lane.n_iter >= max(self.inputs.max_iter // 3, 1000)
+        return lane.residual > self.inputs.tol and (stuck or (self.model.quadratic and not accepted))
 
     def _more_damping(self, lane: Lane, fit: Fit) -> float:
         """After a step that went uphill: a share of the curvature that the loss showed along it."""
@@ -214,10 +239,10 @@ class Tracker:
 
     def _record(self, lane: Lane, out: Outcome, i: int) -> None:
         if np.isinf(lane.residual):  # no step was ever accepted
-            self.set.update(self.set.member | (lane.fit.coef != 0))
-            penalty, lane.reported, _ = self.inspector.inspect(self.set, [lane.lam], [lane.fit])[0]
-            lane.objective = lane.fit.value + penalty
-        used = np.flatnonzero(lane.fit.coef)
+            self.set.update(self.set.member | ((lane.fit.coef != 0) & self.movable))
+            (trial,) = self._try([Request(lane.fit, lane.fit, 0.0, Numbers(lane.lam, 1e100, 0.0, 0, -1.0))])
+            lane.objective, lane.reported = lane.fit.value + trial.penalty, trial.reported
+        used = (lane.fit.coef != 0).nonzero()[0]  # so that pages of zeros take no memory
         out.coef[i, used], out.intercept[i], out.loss[i] = (
             lane.fit.coef[used],
             lane.fit.intercept,

@@ -1,6 +1,7 @@
 """The variables being solved for, and their Hessian in a buffer that the compiled core reads in place."""
 
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -12,117 +13,138 @@ from .models import Fit, Model
 # Each row is one compiled program, which switches between its bucket sizes as it runs. The first program
 # of a fit depends on the shape of the data alone.
 PROGRAMS = ((32,), (144,), (144, 304, 512), (192, 384, 576, 768, 1024), (1472, 2048, 2880, 4096))
+_FITS_IN_CACHE = 192  # products with a larger Gram matrix wait for memory, so it is kept in float32
 
 
 class TooManyVariables(Exception):
     """The working set has outgrown the largest Gram matrix."""
 
 
-def _aligned_zeros(size: int) -> np.ndarray:
+def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
     """JAX on a CPU takes an array without copying it if it is aligned to 64 bytes."""
-    raw = np.zeros(size * size + 8)
-    start = -raw.ctypes.data % 64 // 8
-    return raw[start : start + size * size].reshape(size, size)
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
 
 
 @functools.cache
-def _unused(size: int) -> np.ndarray:
-    return _aligned_zeros(size)  # never written, so it takes no memory
+def _unused(size: int, dtype: type) -> np.ndarray:
+    return aligned_zeros((size, size), dtype)  # never written, so it takes no memory
 
 
 class WorkingSet:
-    """Slots that hold variables. A variable keeps its slot, so only new ones cost Hessian rows.
+    """Slots that hold variables, from the first on. A variable keeps its slot, so only new ones cost Hessian rows.
 
     The intercepts are eliminated: `gram` is the Schur complement, which for one output is the Gram matrix
     of columns centred by the curvature weights, and `means` tells how the intercepts follow a step.
+
+    The Gram matrix only proposes steps, which are then checked in float64. So it may be rounded to float32,
+    unless its entries would leave that range or `insist_on_precision` has been called.
     """
 
     def __init__(self, model: Model, at: Fit, inputs: Inputs, box: Box | None, yardstick: Yardstick) -> None:
-        self.model, self.fit_intercept, self.whole = (
-            model,
-            inputs.fit_intercept,
-            (inputs.penalty, box, yardstick.units),
-        )
+        self.model, self.fit_intercept = model, inputs.fit_intercept
+        self.whole = inputs.penalty, box, yardstick.units
         self.extrapolates = inputs.penalty.convex and not model.quadratic
-        self.member, self.size = (
-            np.zeros(len(at.coef), bool),
-            np.repeat(model.columns.size, len(at.intercept)),
-        )
+        self.member, self.size = np.zeros(len(at.coef), bool), np.repeat(model.columns.size, len(at.intercept))
+        # The curvature along a column of size 1 at the start: the scale of any damping.
+        self.bend = float(np.mean(np.diagonal(model.intercept_hessian(at)))) or 1.0
+        scales = np.array([self.size.min(), self.size.max(), self.bend, yardstick.largest])
+        self.precise = bool(np.any((scales < 1e-8) | (scales > 1e8)))
+
         expected = min(len(at.coef), (3 * inputs.X.shape[0] // 2 + 32) * len(at.intercept), 1024)
         self.buckets = next(buckets for buckets in PROGRAMS if buckets[-1] >= min(expected, PROGRAMS[-1][-1]))
-        self.slots = np.full(self.buckets[-1], -1)  # the variable in each, or -1
-        self.gram, self.means = (
-            _aligned_zeros(self.buckets[0]),
-            np.zeros((len(self.slots), len(at.intercept))),
-        )
-        # The curvature along a column of size 1 at the start: the scale of any damping.
-        self.bend = np.mean(np.diagonal(model.intercept_hessian(at))) or 1.0
+        self.variables, self.means = np.zeros(0, int), np.zeros((0, len(at.intercept)))
+        self.gram = np.zeros((0, 0))
         self.cost = 0.0  # of the Hessian, in evaluations of the gradient
         self.move_to(at)
+
+    @property
+    def capacity(self) -> int:
+        """The number of slots of the current program."""
+        return self.buckets[-1]
+
+    @property
+    def rounded(self) -> bool:
+        return self.gram.dtype == np.float32
+
+    def insist_on_precision(self) -> None:
+        """Use float64 from the next `update` on, which takes another compiled program."""
+        self.precise = self.stale = True
 
     def move_to(self, at: Fit) -> None:
         """Take the Hessian at another point, from the next `update` on."""
         self.at, self.stale = at, True
-        values, vectors = np.linalg.eigh(self.model.intercept_hessian(at))
-        if len(values) > 1:
+        hessian = self.model.intercept_hessian(at)
+        if len(hessian) > 1:
+            values, vectors = np.linalg.eigh(hessian)
             values, vectors = values[1:], vectors[:, 1:]  # a common shift of all classes changes nothing
+        else:
+            values, vectors = hessian[0], np.ones((1, 1))
         self.intercept_spectrum = values, vectors = np.maximum(values, 1e-14 * self.bend), vectors
         self.intercept_inverse = vectors / values @ vectors.T * self.fit_intercept
 
     def update(self, wanted: np.ndarray) -> None:
         """Hold the variables of the mask `wanted`. Others stay as long as there is room."""
-        new = np.flatnonzero(wanted & ~self.member)
-        if (count := int(np.count_nonzero(wanted))) > len(self.gram):
-            self._grow(count)
-        slots = self.slots[: len(self.gram)]
-        empty = np.flatnonzero(slots < 0)
-        if self.stale or len(empty) < len(new):
-            dropped = np.flatnonzero((slots >= 0) & ~wanted[slots])[: None if self.stale else len(new) - len(empty)]
-            self.member[slots[dropped]], slots[dropped] = False, -1
-            empty = np.flatnonzero(slots < 0)
-        changed = empty[: len(new)]
-        slots[changed], self.member[new] = new, True
         if self.stale:
-            self.gram[:], self.means[:] = 0, 0
-        if self.stale or len(changed):
-            self._fill(None if self.stale else changed)
-        self.stale = False
+            self._rebuild(wanted)
+        elif len(new := np.flatnonzero(wanted & ~self.member)):
+            self._extend(wanted, new)
+        else:
+            return
         self._restrict()
 
-    def _restrict(self) -> None:
-        """The penalty and the bounds on the slots, and the leading arguments of `solve_window`."""
-        (penalty, box, units), slots, held, size = self.whole, self.slots, self.slots >= 0, len(self.gram)
-        self.penalty = penalty.take(slots)
-        self.box = box and box.replace(
-            lower=np.where(held, box.lower[slots], 0), upper=np.where(held, box.upper[slots], 0)
-        )
-        per_slot = np.where(held, [self.size[slots] ** 2] * 2 + [units[slots]], 1)
-        per_slot[0, :size] = np.maximum(np.diagonal(self.gram), 1e-12 * self.bend * per_slot[0, :size])
-        grams = tuple(self.gram if n == size else _unused(n) for n in self.buckets)
-        self.arguments = grams, np.int32(self.buckets.index(size)), self.penalty, self.box, per_slot
+    def _rebuild(self, wanted: np.ndarray) -> None:
+        self.variables, self.member, self.stale = np.flatnonzero(wanted), wanted.copy(), False
+        m = len(self.variables)
+        self.gram = self._blank(m)
+        block, sums = self.model.hessian(self.at, self.variables, self.variables)
+        self.means = sums @ self.intercept_inverse
+        self.gram[:m, :m] = self._eliminated(block, sums)
+        self.cost = self.model.hessian_cost(self.variables)
 
-    def _grow(self, count: int) -> None:
-        if count > len(self.slots):
+    def _extend(self, wanted: np.ndarray, new: np.ndarray) -> None:
+        m, count = len(self.variables), int(np.count_nonzero(wanted))
+        if count > len(self.gram):
+            old, self.gram = self.gram, self._blank(count)
+            self.gram[:m, :m] = old[:m, :m]
+        total = min(m + len(new), len(self.gram))
+        reused = np.flatnonzero(~wanted[self.variables])[: m + len(new) - total]
+        self.member[self.variables[reused]], self.member[new] = False, True
+        slots = np.concatenate([reused, np.arange(m, total)])
+        self.variables = np.concatenate([self.variables, new[len(reused) :]])
+        self.means = np.concatenate([self.means, np.zeros((total - m, self.means.shape[1]))])
+        self.variables[slots] = new
+        block, sums = self.model.hessian(self.at, new, self.variables)
+        self.means[slots] = sums @ self.intercept_inverse
+        self.gram[slots, :total] = block = self._eliminated(block, sums).astype(self.gram.dtype, copy=False)
+        self.gram[:total, reused], self.gram[:total, m:total] = block[: len(reused)].T, block[len(reused) :].T
+
+    def _eliminated(self, block: np.ndarray, sums: np.ndarray) -> np.ndarray:
+        return block if self.model.quadratic else block - np.dot(sums, self.means.T)
+
+    def _dtype(self, size: int) -> type:
+        return np.float64 if self.precise or size <= _FITS_IN_CACHE else np.float32
+
+    def _blank(self, count: int) -> np.ndarray:
+        """A Gram matrix of the smallest bucket that holds `count` variables."""
+        if count > self.capacity:
             if count > PROGRAMS[-1][-1]:
                 raise TooManyVariables
             self.buckets = next(buckets for buckets in PROGRAMS if buckets[-1] >= count)
-            extra = self.buckets[-1] - len(self.slots)
-            self.slots = np.pad(self.slots, (0, extra), constant_values=-1)
-            self.means = np.pad(self.means, ((0, extra), (0, 0)))
-        old, self.gram = self.gram, _aligned_zeros(next(size for size in self.buckets if size >= count))
-        self.gram[: len(old), : len(old)] = old
+        size = next(size for size in self.buckets if size >= count)
+        return aligned_zeros((size, size), self._dtype(size))
 
-    def _fill(self, changed: np.ndarray | None) -> None:
-        """Compute the Hessian's rows for some slots, or for all."""
-        held = np.flatnonzero(self.slots >= 0)
-        old = self.slots[held]
-        rows, new = (held, old) if changed is None else (changed, self.slots[changed])
-        block, sums = self.model.hessian(self.at, new, old)
-        self.means[rows] = sums @ self.intercept_inverse
-        full = np.zeros((len(rows), len(self.gram)))
-        full[:, held] = block if self.model.quadratic else block - sums @ self.means[held].T
-        self.gram[rows] = full
-        if changed is None:
-            self.cost = self.model.hessian_cost(old)
-        else:
-            self.gram[:, rows] = full.T
+    def _restrict(self) -> None:
+        """The leading arguments of `solve_window`: the Hessian, the penalty and the bounds on the slots."""
+        (penalty, box, units), variables, m = self.whole, self.variables, len(self.variables)
+        slots, per_slot = np.full(self.capacity, -1), np.ones((3, self.capacity))
+        slots[:m] = variables
+        if box is not None:
+            box = box.replace(lower=box.lower[slots], upper=box.upper[slots])
+            box.lower[m:] = box.upper[m:] = 0
+        per_slot[1, :m], per_slot[2, :m] = self.size[variables] ** 2, units[variables]
+        per_slot[0, :m] = np.maximum(self.gram.diagonal()[:m], 1e-12 * self.bend * per_slot[1, :m])
+        grams = tuple(self.gram if n == len(self.gram) else _unused(n, self._dtype(n)) for n in self.buckets)
+        self.arguments = grams, np.int32(self.buckets.index(len(self.gram))), penalty.take(slots), box, per_slot

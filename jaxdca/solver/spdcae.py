@@ -74,7 +74,7 @@ class SPDCAe(Solver):
         metric = self.metric.update(metric, y.x, gradient, state.k + 1)
         step = 1 / (L * metric.diagonal)
         x, dual = problem.prox(y.x - step * (gradient - subgradient), step, state.dual, state.accuracy)
-        x = problem.point(x)
+        x = problem.point(x, near=state.point)
 
         objective = problem.objective(x)
         needed = _needed(problem, x, y, gradient, metric.diagonal) if self.step.backtracks else L
