@@ -109,6 +109,12 @@ class MCP(_BuiltIn):
     def h(self, x: Array) -> Array:
         return jnp.sum(shapes.mcp(abs(x), self.level, self.gamma))
 
+    def subgradient(self, x: Array, gradient: Array | None = None) -> Array:
+        if type(self).h is not MCP.h:
+            return super().subgradient(x, gradient)
+        # The default gives the same, but takes longer to compile and to run.
+        return jnp.where(abs(x) < self.gamma * self.level, x * (1 / self.gamma), self.level * jnp.sign(x))
+
     def knots(self) -> tuple[Array, ...]:
         return (self.gamma * self.level,)
 

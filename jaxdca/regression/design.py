@@ -24,6 +24,8 @@ def design_of(X: Any, weights: np.ndarray, inputs: Inputs) -> "Design":
 class Design:
     """The matrix `Z = (X - centre) * gain`. Results are float64, whatever X is."""
 
+    least_lanes = 3  # how many vectors it takes to make good use of one pass over X
+
     def __init__(self, X: Any, columns: Columns, centre: np.ndarray) -> None:
         self.X, self.columns, self.centre, self.gain = X, columns, centre, columns.gain
 
@@ -41,7 +43,7 @@ class Design:
     def _raw_adjoint(self, rows: np.ndarray) -> np.ndarray:
         return rows.astype(self.X.dtype, copy=False) @ self.X
 
-    def gram(self, new: np.ndarray, old: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def gram(self, new: np.ndarray, old: np.ndarray, w: np.ndarray, rounded: bool) -> tuple[np.ndarray, np.ndarray]:
         """`Z[:, new].T @ diag(w) @ Z[:, old]`, and `w @ Z[:, new]`. Faster if `new is old`."""
         raise NotImplementedError
 
@@ -53,10 +55,14 @@ class Design:
 class DenseDesign(Design):
     """Keeps each column that was ever asked for as a contiguous row, centred and scaled."""
 
+    least_lanes = 8
+
     def __init__(self, X: Any, columns: Columns, centre: np.ndarray) -> None:
         super().__init__(X, columns, centre)
         self.store = np.empty(X.shape[::-1], X.dtype)  # only the rows that get written take memory
         self.place, self.count = np.full(X.shape[1], -1), 0
+        self.rounded: np.ndarray | None = None  # the first `n_rounded` rows of the store again, in float32
+        self.n_rounded = 0
 
     def _places(self, used: np.ndarray) -> np.ndarray:
         if len(missing := used[self.place[used] < 0]):
@@ -76,15 +82,27 @@ class DenseDesign(Design):
         product += intercept[:, None]
         return product
 
-    def gram(self, new: np.ndarray, old: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        rows, w = self.store[self._places(new)], w.astype(self.X.dtype, copy=False)
-        sums = rows @ w
+    def gram(self, new: np.ndarray, old: np.ndarray, w: np.ndarray, rounded: bool) -> tuple[np.ndarray, np.ndarray]:
+        places, others = self._places(new), self._places(old)
+        store = self._rounded_store() if rounded else self.store[: self.count]
+        rows, w = store[places], w.astype(store.dtype, copy=False)
+        sums = (rows @ w).astype(float)
         if new is old and w.min() >= 0:
             rows *= np.sqrt(w)
             return rows @ rows.T, sums
-        places = self._places(old)
         rows *= w
-        return (rows @ self.store[: self.count].T)[:, places], sums
+        if 2 * len(others) < len(store):
+            return rows @ store[others].T, sums
+        return (rows @ store.T)[:, others], sums
+
+    def _rounded_store(self) -> np.ndarray:
+        if self.store.dtype == np.float32:
+            return self.store[: self.count]
+        if self.rounded is None:
+            self.rounded = np.empty(self.store.shape, np.float32)
+        self.rounded[self.n_rounded : self.count] = self.store[self.n_rounded : self.count]
+        self.n_rounded = self.count
+        return self.rounded[: self.count]
 
     def cost_ratio(self, used: np.ndarray) -> float:
         return len(used) * (len(used) + 60) / (8 * self.X.shape[1] + 600)
@@ -116,7 +134,7 @@ class SparseDesign(Design):
     def _raw_adjoint(self, rows: np.ndarray) -> np.ndarray:
         return _by_vectors(self.by_column, rows)
 
-    def gram(self, new: np.ndarray, old: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def gram(self, new: np.ndarray, old: np.ndarray, w: np.ndarray, rounded: bool) -> tuple[np.ndarray, np.ndarray]:
         if not np.array_equal(old, self.which):
             self._keep(old)
         right = self.kept

@@ -40,6 +40,8 @@ class Inspector:
         if self.box is not None:
             coef, lower, upper = fits.coef[:, variables], self.box.lower[variables], self.box.upper[variables]
             share[((coef <= lower) & (violations > 0)) | ((coef >= upper) & (violations < 0))] = 0
-        residuals = self.yardstick.measure(violations * share, fits.intercept_gradient * inputs.fit_intercept, variables)
+        residuals = self.yardstick.measure(
+            violations * share, fits.intercept_gradient * inputs.fit_intercept, variables
+        )
         # No residual is known to be below the rounding error of the gradient.
         return np.maximum(residuals, np.finfo(inputs.dtype).eps).tolist()

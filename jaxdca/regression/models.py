@@ -58,8 +58,11 @@ class Model:
         """For coefficients (lanes, variables) and intercepts (lanes, outputs)."""
         raise NotImplementedError
 
-    def hessian(self, at: Fit, new: np.ndarray, old: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Its rows for the variables `new`: the part against `old`, and that against the intercepts."""
+    def hessian(self, at: Fit, new: np.ndarray, old: np.ndarray, rounded: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Its rows for the variables `new`: the part against `old`, and that against the intercepts.
+
+        If the result is to be `rounded`, float32 will do for computing it.
+        """
         raise NotImplementedError
 
     def intercept_hessian(self, at: Fit) -> np.ndarray:
@@ -84,7 +87,7 @@ class GeneralModel(Model):
         self.strictly_convex = inputs.response.name not in ("huber", "custom")
         self._curved: tuple[Fit | None, np.ndarray] = None, weights  # the latest answer of `row_curvature`
         # A round has a fixed cost, which a window shares out; but lambdas far ahead need more rounds.
-        self.width = int(np.clip(150_000 / (len(weights) * self.n_outputs), 3, 8))
+        self.width = int(np.clip(150_000 / (len(weights) * self.n_outputs), design.least_lanes, 12))
 
     def _rows(self, z: np.ndarray) -> tuple[Any, np.ndarray, Any]:
         """Values, slopes and curvatures, for predictors and slopes shaped (lanes, outputs, rows)."""
@@ -106,8 +109,8 @@ class GeneralModel(Model):
         gradient = gradient.transpose(0, 2, 1).reshape(coef.shape)
         return Fits(coef, intercept, value, gradient, pull, curvature)
 
-    def hessian(self, at: Fit, new: np.ndarray, old: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        block, sums = self.design.gram(new, old, self.row_curvature(at))
+    def hessian(self, at: Fit, new: np.ndarray, old: np.ndarray, rounded: bool) -> tuple[np.ndarray, np.ndarray]:
+        block, sums = self.design.gram(new, old, self.row_curvature(at), rounded)
         return block, sums[:, None]
 
     def row_curvature(self, at: Fit) -> np.ndarray:
@@ -166,7 +169,7 @@ class MultinomialModel(GeneralModel):
     def rounding(self, at: Fit) -> float:
         return super().rounding(at) + 1e-15
 
-    def hessian(self, at: Fit, new: np.ndarray, old: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def hessian(self, at: Fit, new: np.ndarray, old: np.ndarray, rounded: bool) -> tuple[np.ndarray, np.ndarray]:
         p, C = at.rows, self.n_outputs
         block, sums = np.zeros((len(new), len(old))), np.zeros((len(new), C))
         for c in np.unique(new % C):
@@ -174,7 +177,9 @@ class MultinomialModel(GeneralModel):
             for d in range(C):
                 others = np.flatnonzero(old % C == d)
                 w = self.weights * p[:, c] * ((c == d) - p[:, d])
-                block[np.ix_(rows, others)], sums[rows, d] = self.design.gram(new[rows] // C, old[others] // C, w)
+                block[np.ix_(rows, others)], sums[rows, d] = self.design.gram(
+                    new[rows] // C, old[others] // C, w, rounded
+                )
         return block, sums
 
     def intercept_hessian(self, at: Fit) -> np.ndarray:

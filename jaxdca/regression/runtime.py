@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 import sys
 import threading
 import warnings
@@ -38,6 +39,10 @@ def double_precision() -> contextlib.AbstractContextManager[Any]:
     from jax import experimental  # JAX 0.7
 
     return experimental.enable_x64()  # type: ignore[attr-defined]
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @functools.cache
@@ -86,12 +91,17 @@ def small_loops_jit(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.cache
     def jitted() -> Callable[..., Any]:
-        options: dict[str, Any] = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
-        options.update(xla_cpu_opt_preset="CPU_OPT_PRESET_FAST_COMPILE", xla_backend_optimization_level=1)
-        try:
-            jax.jit(lambda: 0, compiler_options=options)()
-        except Exception:  # the options that XLA knows, and what it raises for others, vary by version
-            options = {}
+        plain: dict[str, Any] = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
+        plain.update(xla_backend_optimization_level=1, xla_cpu_prefer_vector_width=512)
+        options = next(filter(_understood, ({**plain, "xla_cpu_use_new_xtile_lowering": False}, plain)), {})
         return jax.jit(function, compiler_options=options)
 
     return functools.wraps(function)(lambda *args: jitted()(*args))
+
+
+def _understood(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(lambda: 0, compiler_options=options)()
+    except Exception:  # the options that XLA knows, and what it raises for others, vary by version
+        return False
+    return True

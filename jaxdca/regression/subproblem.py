@@ -98,7 +98,7 @@ def solve_window(
 
     def solve(i: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         results, last, last_image, before, L = carry
-        given, (lam, damping, tol, max_iter, trend) = Vectors(*vectors[:, i]), numbers[:, i]
+        given, (lam, damping, tol, max_iter, trend) = Vectors(*_column(vectors, i)), _column(numbers, i)
         damping = damping * spread
         loss = Quadratic(grams, bucket, given.centre, given.gradient, damping)
         problem = Subproblem(loss, penalty.replace(lam=lam), box, None, Layout.of(last))
@@ -109,45 +109,68 @@ def solve_window(
         )
         point = problem.point(start, image)
         state = State.at(problem, point, point.slope, L, _SOLVER.metric.init(problem, point, diagonal + damping))
-        state = _minimise(problem, state.replace(streak=state.k), guess, tol * units, max_iter.astype(jnp.int32))
+        state = state.replace(streak=state.k)
+        state, violation = _minimise(problem, state, guess, tol * units, max_iter.astype(jnp.int32))
         x, slope = state.point.x, state.point.slope
-        force = problem.penalty.violation(x, slope - problem.subgradient(x, slope), None, state.step, None) - slope
-        row = jnp.concatenate([x, force, jnp.stack([state.objective - state.point.f, state.k.astype(x.dtype)])])
-        return results.at[i].set(row), x, state.point.z, start, state.L
+        if box is not None:
+            violation = problem.penalty.violation(x, slope - problem.subgradient(x, slope), None, state.step, None)
+        row = jnp.concatenate(
+            [x, violation - slope, jnp.stack([state.objective - state.point.f, state.k.astype(x.dtype)])]
+        )
+        return (
+            lax.dynamic_update_index_in_dim(results, row, i, 0, allow_negative_indices=False),
+            x,
+            state.point.z,
+            start,
+            state.L,
+        )
 
     zeros = jnp.zeros_like(diagonal)
     results = jnp.zeros((WINDOW, 2 * len(zeros) + 2))
     return lax.fori_loop(0, count, solve, (results, zeros, zeros, zeros, jnp.float64(4)))[0]
 
 
-def _minimise(problem: Problem, state: State, guess: Array, allowed: Array, max_iter: Array) -> State:
-    """SPDCAe. Whenever the support has stood still for a while, a Newton step on it is offered."""
+def _column(rows: Array, i: Array) -> Array:
+    return lax.dynamic_index_in_dim(rows, i, 1, keepdims=False, allow_negative_indices=False)
 
-    def violation(state: State) -> Array:
-        return problem.violation(state.point.x, state.point.slope, state.step, None)
 
-    def unfinished(state: State) -> Array:
-        return jnp.any(abs(violation(state)) > allowed) & (state.k < max_iter) & ~state.failed
+class _Search(NamedTuple):
+    state: State
+    violation: Array
+    wait: Array  # iterations for which the support must yet stand still before a Newton step
+    patience: Array
 
-    def attempt(carry: tuple[State, Array, Array, Array]) -> tuple[State, Array, Array, Array]:
-        state, guess, patience, _ = carry
-        point = problem.point(_confine(problem, guess, state.point.x), near=state.point)
+
+def _minimise(problem: Problem, state: State, guess: Array, allowed: Array, max_iter: Array) -> tuple[State, Array]:
+    """SPDCAe, which is offered `guess` and then, whenever the support has stood still for a while, a Newton step.
+
+    Each step of the search is written once, because compiling takes most of a first call.
+    """
+
+    def offer(search: _Search) -> _Search:
+        state, first = search.state, search.patience == 0
+        new, k = _newton(problem, state, search.violation, allowed, jnp.where(first, 0, max_iter))
+        point = problem.point(_confine(problem, jnp.where(first, guess, new), state.point.x), near=state.point)
         objective = problem.objective(point)
         better = objective <= state.objective
-        moved = state.replace(point=point, objective=objective, theta=0 * state.theta)
-        state, patience = select(better, moved, state), jnp.where(better, 1, 2 * patience)
+        state = select(better, state.replace(point=point, objective=objective, theta=0 * state.theta), state)
+        patience = jnp.where(better, 1, jnp.maximum(2 * search.patience, 2))
+        return search._replace(state=state.replace(k=k), wait=patience, patience=patience)
 
-        def iterate(carry: tuple[State, Array]) -> tuple[State, Array]:
-            new = _SOLVER.iterate(problem, carry[0], True)
-            same = jnp.all(jnp.sign(new.point.x) == jnp.sign(new.previous.x))
-            return new, jnp.where(same, carry[1] + 1, 0)
+    def iterate(search: _Search) -> _Search:
+        new = _SOLVER.iterate(problem, search.state, True)
+        same = jnp.all(jnp.sign(new.point.x) == jnp.sign(new.previous.x))
+        return search._replace(state=new, wait=jnp.where(same, search.wait - 1, search.patience))
 
-        state, still = lax.while_loop(lambda c: unfinished(c[0]) & (c[1] < patience), iterate, (state, 0 * state.k))
-        going = (still >= patience) & unfinished(state)
-        guess, k = _newton(problem, state, violation(state), allowed, jnp.where(going, max_iter, 0))
-        return state.replace(k=k), guess, patience, going
+    def step(carry: tuple[_Search, Array]) -> tuple[_Search, Array]:
+        search = lax.cond(carry[0].wait == 0, offer, iterate, carry[0])
+        state = search.state
+        violation = problem.violation(state.point.x, state.point.slope, state.step, None)
+        going = jnp.any(abs(violation) > allowed) & (state.k < max_iter) & ~state.failed
+        return search._replace(violation=violation), going
 
-    return lax.while_loop(lambda c: c[3], attempt, (state, guess, jnp.int32(1), jnp.array(True)))[0]
+    end = lax.while_loop(lambda carry: carry[1], step, (_Search(state, guess, state.k, state.k), jnp.array(True)))[0]
+    return end.state, end.violation
 
 
 def _confine(problem: Problem, new: Array, old: Array) -> Array:
@@ -157,20 +180,22 @@ def _confine(problem: Problem, new: Array, old: Array) -> Array:
 def _newton(problem: Problem, state: State, violation: Array, allowed: Array, max_iter: Array) -> tuple[Array, Array]:
     """Conjugate gradients on the support, until they leave it or meet negative curvature."""
     x, diagonal = state.point.x, state.metric.diagonal
-    free = x != 0
+    free, inverse = x != 0, 1 / diagonal
     if problem.constraint is not None:
         free &= (x > problem.constraint.lower) & (x < problem.constraint.upper)
     bend = jax.linearize(lambda x: problem.violation(x, jnp.zeros_like(x), diagonal, None), x)[1]
 
     def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         new, residual, direction, before, k, _ = carry
-        size = jnp.sum(residual**2 / diagonal)
-        direction = residual / diagonal + size / before * direction
+        size = jnp.sum(residual**2 * inverse)
+        direction = residual * inverse + size / before * direction
         product = jnp.where(free, problem.loss.times(direction) + problem.loss.damping * direction + bend(direction), 0)
         curvature = jnp.sum(direction * product)
         length = jnp.where(curvature > 0, size / curvature, 0)
         new, residual = new + length * direction, residual - length * product
-        going = (length > 0) & jnp.any(abs(residual) > 0.7 * allowed) & jnp.all(_confine(problem, new, x) == new)
+        # One reduction for both tests: 2 stands for an entry that left the support, 1 for one yet to settle.
+        worst = jnp.max(jnp.where(_confine(problem, new, x) != new, 2, abs(residual) > 0.7 * allowed).astype(jnp.int32))
+        going = (length > 0) & (worst == 1)
         return new, residual, direction, size, k + 1, going & (k + 1 < max_iter)
 
     first = (

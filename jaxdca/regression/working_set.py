@@ -87,19 +87,24 @@ class WorkingSet:
 
     def update(self, wanted: np.ndarray) -> None:
         """Hold the variables of the mask `wanted`. Others stay as long as there is room."""
-        if self.stale:
-            self._rebuild(wanted)
-        elif len(new := np.flatnonzero(wanted & ~self.member)):
-            self._extend(wanted, new)
-        else:
+        new = np.flatnonzero(wanted & ~self.member)
+        if not (self.stale or len(new)):
             return
+        with np.errstate(over="ignore", invalid="ignore"):
+            if not self.stale:
+                self._extend(wanted, new)
+            else:
+                self._rebuild(wanted)
+            if self.rounded and not np.isfinite(self.gram.trace()):
+                self.insist_on_precision()
+                self._rebuild(wanted)
         self._restrict()
 
     def _rebuild(self, wanted: np.ndarray) -> None:
         self.variables, self.member, self.stale = np.flatnonzero(wanted), wanted.copy(), False
         m = len(self.variables)
         self.gram = self._blank(m)
-        block, sums = self.model.hessian(self.at, self.variables, self.variables)
+        block, sums = self.model.hessian(self.at, self.variables, self.variables, self.rounded)
         self.means = sums @ self.intercept_inverse
         self.gram[:m, :m] = self._eliminated(block, sums)
         self.cost = self.model.hessian_cost(self.variables)
@@ -116,7 +121,7 @@ class WorkingSet:
         self.variables = np.concatenate([self.variables, new[len(reused) :]])
         self.means = np.concatenate([self.means, np.zeros((total - m, self.means.shape[1]))])
         self.variables[slots] = new
-        block, sums = self.model.hessian(self.at, new, self.variables)
+        block, sums = self.model.hessian(self.at, new, self.variables, self.rounded)
         self.means[slots] = sums @ self.intercept_inverse
         self.gram[slots, :total] = block = self._eliminated(block, sums).astype(self.gram.dtype, copy=False)
         self.gram[:total, reused], self.gram[:total, m:total] = block[: len(reused)].T, block[len(reused) :].T

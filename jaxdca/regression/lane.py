@@ -1,0 +1,85 @@
+"""One lambda on its way to a certificate: the descent test of the outer step, its damping, and the status."""
+
+import math
+import sys
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..solver.result import Status
+from .inputs import Inputs
+from .models import Fit
+from .working_set import WorkingSet
+
+_PATIENCE = 12  # rounds without progress before a lambda counts as stalled
+
+
+class Trial(NamedTuple):
+    """A proposed step, as the data sees it."""
+
+    fit: Fit
+    penalty: float
+    reported: float
+    residual: float
+    n_iter: int
+    finite: bool
+
+
+@dataclass
+class Lane:
+    """A lambda in the window. Until it is first solved, its fit is that of the last lambda before it."""
+
+    index: int
+    lam: float
+    fit: Fit
+    objective: float = sys.float_info.max
+    reported: float = math.inf
+    residual: float = math.inf
+    best: float = math.inf
+    damping: float = 0.0
+    rounds: int = 0
+    idle: int = 0
+    n_iter: int = 0
+    status: Status | None = None
+    exchanges: int = 0
+    shift: np.ndarray | None = None  # from `fit` to where the next round is to start
+
+    def judge(self, trial: Trial, ws: WorkingSet, inputs: Inputs, blur: float) -> bool:
+        """Take the trial if it descends. `blur` is how far off any objective may be."""
+        fit, penalty, reported, residual, count, finite = trial
+        self.rounds, self.idle, self.n_iter = self.rounds + 1, self.idle + 1, self.n_iter + max(count, 1)
+        objective, rounding = fit.value + penalty, ws.model.rounding(fit) + 1e-14 * abs(penalty)
+        exact = ws.model.quadratic and not ws.rounded
+        accepted = finite and math.isfinite(objective) and (exact or objective <= self.objective + rounding + blur)
+        self.shift = None
+        if accepted:
+            if residual < 0.9 * self.best or objective < self.objective - rounding:
+                self.idle, self.best = 0, min(self.best, residual)
+            self.fit, self.objective, self.damping = fit, objective, self.damping / 5
+            self.reported, self.residual = reported, residual
+        elif exact or not ws.model.quadratic:
+            self.damping = self._more_damping(fit, ws)
+            self.idle -= self.rounds < 5 * _PATIENCE
+
+        if self.residual <= inputs.tol:
+            self.status = Status.CONVERGED
+        elif self.n_iter >= inputs.max_iter:
+            self.status = Status.MAX_ITER
+        elif self.idle >= _PATIENCE:
+            self.status = Status.STALLED
+        elif ws.rounded and self._rounding_hinders(ws.model.quadratic and not accepted, inputs.max_iter):
+            ws.insist_on_precision()
+        return bool(accepted)
+
+    def _rounding_hinders(self, went_uphill: bool, max_iter: int) -> bool:
+        """Whether the Hessian may be too ill-conditioned for float32."""
+        return went_uphill or self.idle >= _PATIENCE // 2 or self.n_iter >= max(max_iter // 3, 1000)
+
+    def _more_damping(self, fit: Fit, ws: WorkingSet) -> float:
+        """After a step that went uphill: a share of the curvature that the loss showed along it."""
+        with np.errstate(all="ignore"):
+            step, shift = fit.coef - self.fit.coef, fit.intercept - self.fit.intercept
+            gap = fit.value - self.fit.value - self.fit.gradient @ step - self.fit.intercept_gradient @ shift
+            shown = gap / (np.sum((ws.size * step) ** 2) + shift @ shift)
+        return max(4 * self.damping, float(np.fmin(shown, max(100 * self.damping, 10 * ws.bend))), 1e-9 * ws.bend)
