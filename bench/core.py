@@ -1,6 +1,7 @@
 """The traceable level: batched paths and derivatives against jaxopt, and the cost of one iteration."""
 
 import argparse
+import functools
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -13,11 +14,13 @@ import numpy as np
 import jaxdca
 from jaxdca import losses, penalties
 from jaxdca.problem.matrices import as_operator
-from jaxdca.problem.operators import dot
+from jaxdca.problem.operators import dot, for_lanes
+from jaxdca.solver.driver import Driver
+from jaxdca.solver.flattened import advance_flattened
+from jaxdca.solver.solve import Task
 
 from . import data
 from .common import median_time, report, table
-from .flattened import flattened_path
 from .referee import judge
 
 Row = tuple[str, float, str, float]  # what we time and its seconds; what it is set against and its seconds
@@ -106,13 +109,13 @@ def iterations() -> Iterator[Row]:
     """The difference between runs of 20 and 60 iterations, on a dense 2000 x 5000 lasso."""
     X, y = data.correlated(2000, 5000)
     loss, A, transposed = losses.Squared(X, y), jnp.asarray(X), jnp.asarray(X.T.copy())
-    layouts = (
+    lanes_first = (
         lambda A, T, x: dot(dot(A, x), A),
         lambda A, T, x: dot(T, dot(A, x)),
         lambda A, T, x: dot(dot(x, T), A),
     )
     for lanes in 1, 32:
-        lams = np.geomspace(0.02, 0.01, lanes)
+        lams, label = np.geomspace(0.02, 0.01, lanes), f"{lanes} lane{'s' * (lanes > 1)}"
 
         def run(n: int, lams: np.ndarray = lams) -> Any:
             if len(lams) == 1:
@@ -120,15 +123,20 @@ def iterations() -> Iterator[Row]:
             return jaxdca.solve_path(loss, penalties.L1(), lams, tol=0, max_iter=n)
 
         x = jnp.ones(5000 if lanes == 1 else (lanes, 5000))
-        pairs = [jax.jit(pair if lanes == 1 else jax.vmap(pair, (None, None, 0))) for pair in layouts]
-        bare = min(median_time(lambda pair=pair, x=x: pair(A, transposed, x), 15) for pair in pairs)
-        seconds = (median_time(lambda: run(60), 3) - median_time(lambda: run(20), 3)) / 40
-        yield (
-            f"one iteration with its rejected trials, {lanes} lane{'s' * (lanes > 1)}",
-            seconds,
-            "the bare pair of products",
-            bare,
-        )
+        pairs = [(jax.jit(pair if lanes == 1 else jax.vmap(pair, (None, None, 0))), x) for pair in lanes_first]
+        pairs.append((jax.jit(lanes_first[1]), x.T))  # lanes last
+        # Taken in turns, so that a slow spell of the machine falls on both sides.
+        times = [
+            [
+                min(median_time(lambda: pair(A, transposed, x), 5) for pair, x in pairs),
+                median_time(lambda: run(60), 1, warm=not turn) - median_time(lambda: run(20), 1, warm=False),
+            ]
+            for turn in range(5)
+        ]
+        bare, seconds = np.median(times, axis=0)
+        trials = np.max(run(60).n_trials) - np.max(run(20).n_trials)
+        yield f"one trial, {label}", seconds / trials, "the bare pair of products", bare
+        yield f"one iteration with its rejected trials, {label}", seconds / 40, "the bare pair of products", bare
 
 
 def sparse() -> Iterator[Row]:
@@ -141,16 +149,40 @@ def sparse() -> Iterator[Row]:
 
 
 def backtracking() -> Iterator[Row]:
+    """The driver's two loops, on the same lanes and with the same layout of the matrix."""
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def path(advance: Callable[..., Any], task: Task, lams: Any) -> Any:
+        def lane(lam: Any) -> Any:
+            problem, x0 = task.at(lam, task.x0).problem()
+            return advance(*Driver.start(for_lanes(problem, len(lams)), task.solver, x0, task.tol, task.max_iter))
+
+        return jax.vmap(lane)(lams).state.point.x
+
     for name in "CINA", "wide":
         work = data.workload(name)
-        loss, lams = _loss(work), work.lams[:64:2]
-        nested = median_time(lambda: jaxdca.solve_path(loss, penalties.L1(), lams, tol=1e-6), 3)
-        flat = median_time(lambda: flattened_path(loss, lams, 1e-6), 3)
-        yield f"nested backtracking, 32 lanes, {name}", nested, "flattened", flat
+        task = Task.of(_loss(work), penalties.L1(), None, None, None, 1e-6, 10_000, False)
+        flat, nested = (
+            median_time(lambda: path(loop, task, work.lams[:64:2]), 3) for loop in (advance_flattened, Driver.advance)
+        )
+        yield f"flattened backtracking, 32 lanes, {name}", flat, "nested", nested
+
+
+def batches() -> Iterator[Row]:
+    """Which level and `batch_size` to use for 100 lambdas at 1e-6."""
+    for name in "CINA", "wide":
+        work = data.workload(name)
+        loss, options = _loss(work), {"loss": work.loss, "penalty": "l1", "lams": work.lams, "standardize": False}
+        host = median_time(lambda: jaxdca.fit_path(work.X, work.y, **options).coef, 3)
+        for size in 1, 10, None:
+            path = jax.jit(lambda loss, lams: jaxdca.solve_path(loss, penalties.L1(), lams, tol=1e-6, batch_size=size))
+            compiled = path.lower(loss, work.lams).compile()
+            seconds = median_time(lambda: compiled(loss, work.lams), 1, warm=False)
+            yield f"`solve_path(batch_size={size})`, {name}", seconds, "`fit_path`", host
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (paths, derivatives, iterations, sparse, backtracking)}
+    parts = {part.__name__: part for part in (paths, derivatives, iterations, sparse, backtracking, batches)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=list(parts), default=list(parts))
     jax.config.update("jax_enable_x64", True)

@@ -1,6 +1,7 @@
-"""Branching that stays a branch under `vmap`."""
+"""What `vmap` does badly if left to itself: branches, and products with a matrix that all lanes share."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,3 +31,28 @@ def when(flag: Array, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTre
     Under `vmap` a plain `lax.cond` runs both branches every time.
     """
     return lax.cond(_in_any_lane(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise)
+
+
+Product = Callable[[PyTree, Array], Array]
+
+
+def with_lanes_last(plain: Product, block: Product) -> Product:
+    """`plain(matrix, x)`, which under a `vmap` over x becomes `block` with the lanes along a last axis."""
+
+    @jax.custom_batching.custom_vmap
+    def batched(matrix: PyTree, x: Array) -> Array:
+        return plain(matrix, x) if x.ndim == 1 else block(matrix, x)
+
+    @batched.def_vmap
+    def move_lanes(size: int, is_batched: list[Any], matrix: PyTree, x: Array) -> tuple[Array, bool]:
+        if any(jax.tree.leaves(is_batched[0])):
+            axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(is_batched))
+            return jax.vmap(plain, axes)(matrix, x), True
+        # Without the barriers, XLA folds the transpositions into the product.
+        result = batched(matrix, lax.optimization_barrier(jnp.moveaxis(x, 0, -1)))
+        return jnp.moveaxis(lax.optimization_barrier(result), -1, 0), True
+
+    product = jax.custom_jvp(lambda matrix, x: batched(matrix, x))
+    # `custom_vmap` has no reverse mode, so derivatives take the plain product.
+    product.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
+    return product

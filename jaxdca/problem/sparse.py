@@ -5,9 +5,13 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
+from .lanes import with_lanes_last
 from .module import Array, Module, is_traced, static
 from .operators import Operator
+
+_IN_BOUNDS = "promise_in_bounds"
 
 
 class Strips(Module):
@@ -44,12 +48,34 @@ class Strips(Module):
 
     def times(self, x: Array) -> Array:
         """The product with `x`, which may have trailing axes."""
-        trailing = (slice(None),) + (None,) * (x.ndim - 1)
-        gathered = (
-            values[trailing] * x.at[columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            for values, columns in zip(self.values, self.columns, strict=True)
-        )
-        return jax.ops.segment_sum(sum(gathered), self.rows, self.n_rows, mode="promise_in_bounds")
+        return jax.ops.segment_sum(_sums(self.values, self.columns, x), self.rows, self.n_rows, mode=_IN_BOUNDS)
+
+    def times_block(self, x: Array) -> Array:
+        """The same for many vectors, on a CPU a few strips at a time, so that their sums stay in the cache."""
+        n, lanes = len(self.rows), x.size // len(x)
+        if n * lanes <= 2**20 or jax.default_backend() != "cpu":
+            return self.times(x)
+        height = max(2**15 // lanes, 1)
+
+        def add(i: Array, total: Array) -> Array:
+            start = jnp.minimum(i * height, n - height)  # the last chunk overlaps the one before
+            values, columns, rows = (
+                lax.dynamic_slice_in_dim(a, start, height, a.ndim - 1) for a in (self.values, self.columns, self.rows)
+            )
+            values = jnp.where(start + jnp.arange(height)[None] >= i * height, values, 0)
+            return total.at[rows].add(_sums(values, columns, x), mode=_IN_BOUNDS)
+
+        zeros = jnp.zeros((self.n_rows, *x.shape[1:]), jnp.result_type(self.values, x))
+        return lax.fori_loop(0, -(-n // height), add, zeros)
+
+
+def _sums(values: Array, columns: Array, x: Array) -> Array:
+    """The product of each strip with `x`."""
+    trailing = (slice(None),) + (None,) * (x.ndim - 1)
+    return sum(
+        value[trailing] * x.at[column].get(mode=_IN_BOUNDS, wrap_negative_indices=False)
+        for value, column in zip(values, columns, strict=True)
+    )
 
 
 def _padded(array: Array, fill: int) -> Array:
@@ -57,27 +83,8 @@ def _padded(array: Array, fill: int) -> Array:
     return xp.concatenate([array, xp.full(1, fill, array.dtype)])
 
 
-@jax.custom_batching.custom_vmap
-def _lanes_last(strips: Strips, x: Array) -> Array:
-    return strips.times(x)
-
-
-@_lanes_last.def_vmap
-def _move_lanes(size: int, batched: list[Any], strips: Strips, x: Array) -> tuple[Array, bool]:
-    """Gathering a contiguous row of lanes at a time is several times faster than lane by lane."""
-    if any(jax.tree.leaves(batched[0])):
-        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
-        return jax.vmap(Strips.times, axes)(strips, x), True
-    return jnp.moveaxis(_lanes_last(strips, jnp.moveaxis(x, 0, -1)), -1, 0), True
-
-
-@jax.custom_jvp
-def _product(strips: Strips, x: Array) -> Array:
-    return _lanes_last(strips, x)
-
-
-# `custom_vmap` has no reverse mode, so derivatives take the plain product.
-_product.defjvp(lambda primals, tangents: jax.jvp(Strips.times, primals, tangents))
+# Gathering a contiguous row of lanes at a time is several times faster than lane by lane.
+_product = with_lanes_last(Strips.times, Strips.times_block)
 
 
 class Sparse(Operator):

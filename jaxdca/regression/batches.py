@@ -15,6 +15,7 @@ from ..problem.penalty import Penalty
 from ..problem.problem import Problem
 from ..solver.curvature import hessian_diagonal, positive
 from ..solver.driver import Driver, Run
+from ..solver.flattened import advance_flattened
 from ..solver.gauge import Gauge
 from ..solver.spdcae import SPDCAe
 from .certificate import Yardstick
@@ -141,7 +142,7 @@ def start(shared: Shared, folds: Fold, lams: Array, tol: Array, max_iter: Array)
 def advance(shared: Shared, folds: Fold, lams: Array, drivers: Driver, runs: Run, until: Array) -> Run:
     def lane(fold: Fold, lam: Array, driver: Driver, run: Run) -> Run:
         problem = shared.problem(fold, lam)
-        return driver.replace(problem=problem, solver=SPDCAe().resolve(problem)).advance(run, until)
+        return advance_flattened(driver.replace(problem=problem, solver=SPDCAe().resolve(problem)), run, until)
 
     return _over_lanes(lane, folds, lams, drivers, runs)
 

@@ -25,6 +25,9 @@ class Run(Module):
     idle: Array  # iterations at rounding level since that improved
     history: History | None
 
+    def goes_on(self, until: Array | None) -> Array:
+        return (self.status == RUNNING) & (True if until is None else self.state.k < until)
+
 
 class Driver(Module):
     """Everything about a solve that stays the same while it runs, and so stays out of the loop's carry."""
@@ -63,11 +66,7 @@ class Driver(Module):
 
     def advance(self, run: Run, until: Array | None = None) -> Run:
         """Iterate to the end, or up to iteration `until`."""
-
-        def running(run: Run) -> Array:
-            return (run.status == RUNNING) & (True if until is None else run.state.k < until)
-
-        return lax.while_loop(running, lambda run: self.iterate(run, running(run)), run)
+        return lax.while_loop(lambda run: run.goes_on(until), lambda run: self.iterate(run, run.goes_on(until)), run)
 
     def iterate(self, run: Run, running: Array) -> Run:
         return self.record(run, self.solver.iterate(self.problem, run.state, running), running)

@@ -18,20 +18,26 @@ from jax.custom_derivatives import SymbolicZero
 
 from ..problem.constraints import Box
 from ..problem.module import Array, PyTree
+from ..problem.operators import for_lanes
 from ..problem.problem import Problem
 from .curvature import noise
 from .driver import Driver
+from .flattened import advance_flattened
 from .minres import minres
 from .result import Solution
 from .state import Solver
 
 
 def differentiable_solve(
-    problem: Problem, solver: Solver, x0: Array, tol: Array, max_iter: Array, history: int | None
+    problem: Problem, solver: Solver, x0: Array, tol: Array, max_iter: Array, history: int | None, lanes: int
 ) -> Solution:
-    """Run the solver where autodiff cannot see it, then attach the derivatives."""
-    driver, run = Driver.start(*lax.stop_gradient((problem, solver, x0, tol, max_iter)), history)
-    run = driver.advance(run)
+    """Run the solver where autodiff cannot see it, then attach the derivatives.
+
+    `lanes` is the size of the `vmap` that this runs under, as far as it is known.
+    """
+    frozen, solver, x0, tol, max_iter = lax.stop_gradient((problem, solver, x0, tol, max_iter))
+    driver, run = Driver.start(for_lanes(frozen, lanes), solver, x0, tol, max_iter, history)
+    run = advance_flattened(driver, run) if lanes > 1 else driver.advance(run)
     solution = driver.solution(run)
     found = solution.x, solution.objective, run.state.step, run.state.dual, solution.converged, driver.tol
     x, objective = _attach(problem, found)

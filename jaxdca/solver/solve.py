@@ -179,17 +179,17 @@ class Task(Module):
         return self.replace(penalty=self.penalty.replace(lam=lam), x0=x0)
 
 
-@jax.jit
-def _solve(task: Task) -> Solution:
+@functools.partial(jax.jit, static_argnames="lanes")
+def _solve(task: Task, lanes: int = 1) -> Solution:
     problem, x0 = task.problem()
-    solution = differentiable_solve(problem, task.solver, x0, task.tol, task.max_iter, task.history)
+    solution = differentiable_solve(problem, task.solver, x0, task.tol, task.max_iter, task.history, lanes)
     return solution.replace(x=problem.layout.unflatten(solution.x))
 
 
 @functools.partial(jax.jit, static_argnames="batch_size")
 def _solve_path(task: Task, lams: Array, batch_size: int | None) -> Solution:
     def solve_batch(lams: Array, x0: PyTree) -> Solution:
-        return jax.vmap(lambda lam: _solve(task.at(lam, x0)))(lams)
+        return jax.vmap(lambda lam: _solve(task.at(lam, x0), len(lams)))(lams)
 
     if batch_size is None or batch_size >= len(lams):
         return solve_batch(lams, task.x0)

@@ -56,9 +56,9 @@ class SPDCAe(Solver):
     def iterate(self, problem: Problem, state: State, running: Array) -> State:
         """Iteration `k`: pick `L_k`, and repeat `attempt` until the descent test holds."""
         metric = self.metric.refresh(state.metric, problem, state.point, state.k + 1, running)
-        first, limit = self.first_trial(state, metric), _MAX_TRIALS if self.step.backtracks else 2
+        first = self.first_trial(state, metric)
         trial = lax.while_loop(
-            lambda trial: running & ~trial.accepted & (trial.count < limit) & jnp.isfinite(trial.L),
+            lambda trial: running & self.tries_again(trial),
             lambda trial: self.attempt(problem, state, metric, trial),
             first,
         )
@@ -85,6 +85,9 @@ class SPDCAe(Solver):
         L = jnp.where(descends | overshot, L, self.step.raised(L, needed))
         momentum = jnp.where(overshot, 0, trial.momentum)
         return Trial(y.x, x, objective, theta, metric, dual, descends & ~overshot, L, momentum, trial.count + 1)
+
+    def tries_again(self, trial: Trial) -> Array:
+        return ~trial.accepted & (trial.count < (_MAX_TRIALS if self.step.backtracks else 2)) & jnp.isfinite(trial.L)
 
     def first_trial(self, state: State, metric: MetricState) -> Trial:
         L, x = self.step.guess(state.L, state.k + 1, state.streak), state.point
