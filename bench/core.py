@@ -36,7 +36,7 @@ def _violation(work: data.Workload, x: Any) -> float:
     return judge(work, "l1", np.asarray(x), intercept, free_intercept=False)[0].max()
 
 
-def _jaxopt(work: data.Workload, tol: float) -> Callable[..., Any]:
+def _jaxopt(work: data.Workload, tol: float, max_iter: int = 20_000) -> Callable[..., Any]:
     """`(lam, A, b) -> x` by accelerated proximal gradient, with jaxopt's own backtracking."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -46,16 +46,16 @@ def _jaxopt(work: data.Workload, tol: float) -> Callable[..., Any]:
         u = A @ x
         return jnp.mean((u - b) ** 2 / 2 if work.loss == "squared" else jnp.logaddexp(0, u) - b * u)
 
-    solver = jaxopt.ProximalGradient(value, jaxopt.prox.prox_lasso, maxiter=20_000, tol=tol)
+    solver = jaxopt.ProximalGradient(value, jaxopt.prox.prox_lasso, maxiter=max_iter, tol=tol)
     return lambda lam, A, b: solver.run(jnp.zeros(A.shape[1]), lam, A, b).params
 
 
 def paths() -> Iterator[Row]:
-    """100 lambdas in one vmap. jaxopt sets the accuracy, and we must at least match it."""
+    """100 lambdas in one vmap. jaxopt gets 300 iterations, and we must at least match the accuracy it reaches."""
     for name in "CINA", "wide":
         work = data.workload(name)
         loss, found = _loss(work), {}
-        theirs = jax.jit(jax.vmap(_jaxopt(work, 1e-4 * work.lams[0]), (0, None, None)))
+        theirs = jax.jit(jax.vmap(_jaxopt(work, 1e-6 * work.lams[0], 300), (0, None, None)))
         compiled = theirs.lower(*(arguments := (work.lams, loss.A.matrix, loss.b))).compile()
         seconds = median_time(lambda: found.update(x=jax.block_until_ready(compiled(*arguments))), 1, warm=False)
         reached = _violation(work, found["x"])

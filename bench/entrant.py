@@ -52,6 +52,10 @@ def _attempt(run: Run, work: Workload, penalty: str, tol: float, cap: float) -> 
     }
 
 
+def _repeats(seconds: float) -> int:
+    return 4 if seconds < 0.7 else 2 if seconds < 4 else 0
+
+
 def _best(peer: Peer, attempt: Callable[[float], Result], target: float, known: Result | None) -> Result:
     """Search for the loosest tolerance that passes the referee, and time that. `known` is the first try."""
     tol, passed = peer.first_tol * target**peer.power, None
@@ -67,7 +71,7 @@ def _best(peer: Peer, attempt: Callable[[float], Result], target: float, known: 
     if passed is None:
         return {**result, "passed": False}
     tol, result = passed
-    times = [result["seconds"], *(attempt(tol)["seconds"] for _ in range(2 * (result["seconds"] < 2.5)))]
+    times = [result["seconds"], *(attempt(tol)["seconds"] for _ in range(_repeats(result["seconds"])))]
     return {**result, "passed": True, "seconds": statistics.median(times)}
 
 

@@ -6,6 +6,7 @@ import resource
 import subprocess
 import sys
 import warnings
+from pathlib import Path
 
 import jaxdca
 
@@ -20,13 +21,18 @@ SIZES = {
 }
 
 
+def _peak_bytes() -> int:
+    if (status := Path("/proc/self/status")).exists():  # on Linux, getrusage would count the parent's peak
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
 def _measure(n: int, p: int, loss: str) -> None:
     """Runs in a process of its own. The peak includes the interpreter, JAX, compilation and the data."""
     X, y = data.correlated(n, p)
     y = y > 0 if loss == "logistic" else y
     seconds = median_time(lambda: jaxdca.fit_path(X, y, loss=loss, penalty="l1").coef, 3)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    print(json.dumps([seconds, peak / 1e9, (X.nbytes + 100 * p * 8) / 1e9]))
+    print(json.dumps([seconds, _peak_bytes() / 1e9, (X.nbytes + 100 * p * 8) / 1e9]))
 
 
 def _growth() -> str:

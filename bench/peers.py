@@ -5,7 +5,9 @@ coefficients, intercepts and, if the solver timed itself, its seconds. A runner 
 returns the lambdas that it finished.
 """
 
+import contextlib
 import importlib.metadata
+import signal
 import subprocess
 import tempfile
 import time
@@ -40,11 +42,19 @@ def _jaxdca(work: Workload, penalty: str, setting: str) -> Run:
 
 
 def _one_by_one(work: Workload, deadline: float, solve: Callable[[float], tuple[Any, float]]) -> tuple[Any, ...]:
+    def stop(*_: Any) -> None:
+        raise TimeoutError
+
     fits = []
-    for lam in work.lams:
-        fits.append(solve(lam))
-        if time.perf_counter() > deadline:
-            break
+    signal.signal(signal.SIGALRM, stop)
+    with contextlib.suppress(TimeoutError, SystemError):  # Numba turns the one into the other
+        for lam in work.lams:
+            fits.append(solve(lam))
+            if (left := deadline - time.perf_counter()) <= 0:
+                break
+            if len(fits) == 5:  # one lambda may never end; but by now, nothing that compiles can be interrupted
+                signal.setitimer(signal.ITIMER_REAL, left + 3)
+    signal.setitimer(signal.ITIMER_REAL, 0)
     return tuple(map(np.array, zip(*fits, strict=True)))
 
 
@@ -176,12 +186,15 @@ class Peer:
     first_tol: float = 1.0  # times the target to that power
     exact: bool = False  # its tolerance is the violation itself, so there is nothing to search for
     compiles: bool = False
+    logistic_mcp: tuple[str, ...] = ()  # the settings to use instead, if any, for that pair
 
     def settings(self, work: Workload, penalty: str) -> tuple[str, ...]:
         if penalty not in self.penalties:
             return ()
         is_tall = work.X.shape[0] > work.X.shape[1]
-        return self.logistic if work.loss == "logistic" else self.tall * is_tall or self.squared
+        if work.loss == "logistic":
+            return self.logistic_mcp * (penalty == "mcp") or self.logistic
+        return self.tall * is_tall or self.squared
 
 
 PEERS = {
@@ -198,7 +211,15 @@ PEERS = {
     "glmnet": Peer(_glmnet, ("covariance", "naive"), ("covariance",), ("Newton",), power=2, first_tol=0.05),
     "celer": Peer(_celer, ("default",), (), ()),  # its logistic regression has no intercept
     "skglm": Peer(
-        _skglm, ("AndersonCD",), ("GramCD",), ("ProxNewton",), ("l1", "mcp"), first_tol=0.9, exact=True, compiles=True
+        _skglm,
+        ("AndersonCD",),
+        ("GramCD",),
+        ("ProxNewton",),
+        ("l1", "mcp"),
+        first_tol=0.9,
+        exact=True,
+        compiles=True,
+        logistic_mcp=("AndersonCD",),  # its ProxNewton gets stuck on the first few lambdas
     ),
 }
 

@@ -36,7 +36,7 @@ def _events(name: str, setting: str, path: Path, penalty: str, caps: dict[float,
             while True:
                 compiling = PEERS[name].compiles and len(events) < 2
                 left = [cap for target, cap in caps.items() if all(e.get("target") != target for e in events)]
-                patience = 90 if compiling else (left[-1] if left else 0) + (8 if len(events) < 2 else 3.5)
+                patience = 90 if compiling else (left[-1] if left else 0) + (8 if len(events) < 2 else 6)
                 if not select.select([process.stdout], [], [], patience)[0]:
                     return events
                 if not (line := process.stdout.readline()):
@@ -76,7 +76,7 @@ def main() -> None:
     parser.add_argument("--workloads", nargs="+", choices=list(WORKLOADS), default=list(WORKLOADS))
     parser.add_argument("--penalties", nargs="+", choices=["l1", "mcp"], default=["l1", "mcp"])
     parser.add_argument("--peers", nargs="+", choices=list(PEERS)[1:], default=list(PEERS)[1:])
-    parser.add_argument("--cap", type=float, default=15, help="the seconds that one path may take")
+    parser.add_argument("--cap", type=float, default=40, help="the seconds that one path may take")
     args = parser.parse_args()
 
     results: dict[str, dict[str, Any]] = {penalty: {} for penalty in args.penalties}

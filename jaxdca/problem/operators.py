@@ -73,7 +73,7 @@ _product = with_lanes_last(_times_block, _times_block)
 
 
 class DenseBothWays(Dense):
-    """A dense matrix stored again transposed. On a CPU, XLA multiplies 4 to 64 lanes up to twice as fast from the left."""
+    """Stored again transposed, because on a CPU XLA multiplies 4 to 64 lanes up to twice as fast from the left."""
 
     transposed: Array
 

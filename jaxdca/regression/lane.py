@@ -13,6 +13,7 @@ from .models import Fit
 from .working_set import WorkingSet
 
 _PATIENCE = 12  # rounds without progress before a lambda counts as stalled
+ROUNDED_ITERATIONS = 1500  # the most that a lambda spends on a float32 Hessian
 
 
 class Trial(NamedTuple):
@@ -42,6 +43,7 @@ class Lane:
     idle: int = 0
     n_iter: int = 0
     status: Status | None = None
+    passed: bool = False  # a nonconvex path has gone on from here
     exchanges: int = 0
     shift: np.ndarray | None = None  # from `fit` to where the next round is to start
 
@@ -68,13 +70,18 @@ class Lane:
             self.status = Status.MAX_ITER
         elif self.idle >= _PATIENCE:
             self.status = Status.STALLED
-        elif ws.rounded and self._rounding_hinders(ws.model.quadratic and not accepted, inputs.max_iter):
+        elif ws.rounded and self._rounding_hinders(ws.model.quadratic and not accepted):
             ws.insist_on_precision()
         return bool(accepted)
 
-    def _rounding_hinders(self, went_uphill: bool, max_iter: int) -> bool:
+    @property
+    def on_track(self) -> bool:
+        """Whether the path may go on from here. A tolerance finer than the default changes no basin."""
+        return self.passed or self.status is not None or self.residual <= 1e-6
+
+    def _rounding_hinders(self, went_uphill: bool) -> bool:
         """Whether the Hessian may be too ill-conditioned for float32."""
-        return went_uphill or self.idle >= _PATIENCE // 2 or self.n_iter >= max(max_iter // 3, 1000)
+        return went_uphill or self.idle >= _PATIENCE // 2 or self.n_iter >= ROUNDED_ITERATIONS
 
     def _more_damping(self, fit: Fit, ws: WorkingSet) -> float:
         """After a step that went uphill: a share of the curvature that the loss showed along it."""

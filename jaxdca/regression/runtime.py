@@ -87,12 +87,13 @@ def progress_bar(progress: bool | None, total: int) -> Iterator[Callable[[int], 
 
 
 def small_loops_jit(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jax.jit` for a CPU program of many small kernels, tuned to compile in about half the time."""
+    """`jax.jit` for a CPU program of many small kernels, with the XLA options that compile it fastest at no cost."""
 
     @functools.cache
     def jitted() -> Callable[..., Any]:
         plain: dict[str, Any] = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
         plain.update(xla_backend_optimization_level=1, xla_cpu_prefer_vector_width=512)
+        plain.update(xla_llvm_enable_alias_scope_metadata=False, xla_llvm_enable_noalias_metadata=False)
         options = next(filter(_understood, ({**plain, "xla_cpu_use_new_xtile_lowering": False}, plain)), {})
         return jax.jit(function, compiler_options=options)
 

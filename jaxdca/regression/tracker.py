@@ -4,6 +4,7 @@ One round solves the quadratic model of every lambda in the window in one compil
 them over all columns with one pass through the data. Certified lambdas leave, and new ones take their place.
 """
 
+import itertools
 import math
 
 import numpy as np
@@ -15,7 +16,7 @@ from .forecast import Forecast
 from .grid import entry_lams
 from .inputs import Inputs
 from .inspector import Inspector
-from .lane import Lane, Trial
+from .lane import ROUNDED_ITERATIONS, Lane, Trial
 from .models import Fit, Model
 from .route import Tick
 from .stepper import Request, take_steps
@@ -93,19 +94,24 @@ class Tracker:
 
     def _seek_exchange(self, lanes: list[Lane]) -> None:
         """Reopen the first certified lane that has a better critical point nearby."""
-        done = lanes[: next((i for i, lane in enumerate(lanes) if lane.status is None), len(lanes))]
-        done = [lane for lane in done if lane.status == Status.CONVERGED and lane.exchanges < _MOST_EXCHANGES]
-        done = [lane for lane in done if 2 * lane.n_iter < self.inputs.max_iter]
+        done = [
+            lane
+            for lane in itertools.takewhile(lambda lane: lane.on_track, lanes)
+            if not lane.passed and lane.status in (None, Status.CONVERGED)
+            if lane.exchanges < _MOST_EXCHANGES and 2 * lane.n_iter < self.inputs.max_iter
+        ]
         if not (done and can_exchange(self.inputs, self.model)):
             return
         slack = min(self.inputs.tol, 1e-6) * self.largest
         if found := first_exchange(self.set, [lane.fit for lane in done], self.inputs.penalty.factor, self.box, slack):
             lane = done[found[0]]
-            lane.status, lane.shift, lane.exchanges = None, found[1], lane.exchanges + 1
+            lane.status, lane.residual, lane.shift, lane.exchanges = None, math.inf, found[1], lane.exchanges + 1
 
     def _until_first_failure(self, lanes: list[Lane]) -> list[Lane]:
         """A nonconvex path must be followed in order, so what came after a failed lambda is done again."""
-        failed = next((lane for lane in lanes if lane.status is None), None)
+        for lane in itertools.takewhile(lambda lane: lane.on_track, lanes):
+            lane.passed = True
+        failed = next((lane for lane in lanes if not lane.passed), None)
         self.reach = min(2 * self.reach, WINDOW) if failed is None else max(self.reach // 2, 1)
         if failed is None:
             return lanes
@@ -143,12 +149,14 @@ class Tracker:
         trend = -1.0
         if lane.rounds == 0 and lane.index > self.trail[-1].index + 1:
             trend = min((lams[-1] - lane.lam) / (lams[-2] - lams[-1] or math.inf), 2)
-        # The model of a curved loss is only worth solving a little beyond what it gets right.
+        # A model is only worth solving a little beyond what it gets right.
         gap = (self.trail[-1].lam - lane.lam) / self.largest
         expected = lane.residual if lane.residual < math.inf else min(abs(gap), 0.1) / 10
-        inner_tol = max(self.inputs.tol / 2, 0.0 if self.model.quadratic else 0.03 * expected, 1e-15)
+        flaw = 1e-6 * self.set.rounded if self.model.quadratic else 0.03
+        inner_tol = max(self.inputs.tol / 2, flaw * expected, 1e-15)
         budget = min(self.inputs.max_iter - lane.n_iter, max(_WORK_PER_CALL / share / len(self.set.gram) ** 2, 100))
         budget = budget if self.model.quadratic else min(budget, 200 * (1 + lane.rounds // 10))
+        budget = min(budget, ROUNDED_ITERATIONS) if self.set.rounded else budget
         return Request(lane.fit, Numbers(lane.lam, lane.damping, inner_tol, budget, trend), lane.shift)
 
     def _round(self, lanes: list[Lane], forecast: Forecast | None) -> bool:

@@ -1,0 +1,25 @@
+"""The race must time a solver only at the accuracy asked for, and say when a peer is absent or too slow."""
+
+import numpy as np
+
+from bench import data, entrant, race, scoreboard
+
+
+def test_a_peer_is_timed_at_equal_accuracy_or_reported_as_missing_or_unfinished(tmp_path, monkeypatch):
+    X, y = data.correlated(80, 60)
+    X = data.standardised(X)
+    work = data.Workload(X, y, "squared", np.max(abs(X.T @ y)) / 80 * np.geomspace(1, 0.05, 10))
+    entrant.save(work, tmp_path / "work.npz")
+    monkeypatch.delenv("JAXDCA_ADELIE_PYTHON", raising=False)
+
+    row = race._row(work, tmp_path / "work.npz", "l1", ["adelie", "scikit-learn"], cap=20)
+    assert scoreboard.cell(row["adelie"], 1e-6) == "missing"
+    for target in race.TARGETS:
+        result = row["scikit-learn"][str(target)]
+        assert result["passed"] and len(result["violation"]) == 10 and max(result["violation"]) <= target
+
+    hurried = race._row(work, tmp_path / "work.npz", "l1", ["scikit-learn"], cap=1e-6)["scikit-learn"]
+    assert scoreboard.cell(hurried, 1e-6) == "unfinished at 1e-06"
+    ours = {str(target): {"passed": True, "seconds": 1e-7} for target in race.TARGETS} | {"version": "0"}
+    tables = scoreboard.tables({"l1": {"small": {"jaxdca": ours, "scikit-learn": hurried}}}, race.TARGETS)
+    assert "| small | 1e-07 | unfinished at 1e-06 | over 10.0x |" in tables

@@ -1,0 +1,104 @@
+"""The host route's shortcuts: none of them may cost accuracy."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxdca import ConvergenceWarning, Status, fit_path, penalties
+from jaxdca.regression import tracker
+from jaxdca.regression.forecast import Forecast
+from jaxdca.regression.working_set import WorkingSet
+from tests.textbook import assert_certified, check_path, regression
+
+rng = np.random.default_rng(0)
+Z = rng.standard_normal((500, 200))
+b = Z @ rng.standard_normal(200) + rng.standard_normal(500)
+
+
+@pytest.fixture
+def gram_types(monkeypatch):
+    """The dtypes of the Gram matrices that held more than 144 variables."""
+    seen, update = [], WorkingSet.update
+
+    def spy(ws, wanted):
+        update(ws, wanted)
+        seen.extend([ws.gram.dtype.name] * (len(ws.gram) > 144))
+
+    monkeypatch.setattr(WorkingSet, "update", spy)
+    return seen
+
+
+@pytest.mark.parametrize("penalty", ["l1", "mcp"])
+def test_a_float32_gram_matrix_gives_float64_answers(penalty, gram_types):
+    path = fit_path(Z, b, penalty=penalty, lams=[1.0, 0.1, 0.01, 0.0], tol=1e-12)
+    assert set(gram_types) == {"float32"} and path.converged.all()
+    np.testing.assert_allclose(path.coef[-1], np.linalg.lstsq(Z - Z.mean(0), b)[0], rtol=0, atol=1e-10)
+
+
+def test_ill_conditioned_columns_get_a_float64_gram_matrix(gram_types):
+    X = Z[:, :1] + 0.01 * Z
+    path = fit_path(X, b, penalty="l1", n_lams=10, lam_ratio=1e-5, tol=1e-9)
+    assert (gram_types[0], gram_types[-1]) == ("float32", "float64")
+    assert_certified(path, X, b, 1e-9, penalty="l1")
+
+
+def test_values_beyond_the_range_of_float32(gram_types):
+    options = {"penalty": "l1", "n_lams": 10, "lam_ratio": 1e-3, "standardize": False}
+    assert_certified(fit_path(1e25 * Z, b, **options), 1e25 * Z, b, **options)
+    X, weights = Z.copy(), np.r_[0, np.ones(499)]
+    X[0] = 1e60
+    labels = b + 20 * rng.logistic(size=500) > 0
+    path = fit_path(X, labels, loss="logistic", sample_weight=weights, **options)
+    assert set(gram_types) == {"float64"}
+    assert_certified(path, Z[1:], labels[1:], loss="logistic", **options)
+
+
+@pytest.mark.parametrize("penalty", ["l1", "l1-l2", "scad"])
+def test_the_residual_of_an_unfinished_fit_is_the_true_one(penalty):
+    X, y = regression()
+    options = {"penalty": penalty, "l1_ratio": 0.8, "bounds": (-0.3, 0.4), "penalty_factor": np.linspace(1, 2, 12)}
+    with pytest.warns(ConvergenceWarning):
+        path = fit_path(X, y, n_lams=8, max_iter=1, **options)
+    largest = np.max(abs(((X - X.mean(0)) / X.std(0)).T @ y)) / len(y)
+    expected = check_path(path, X, y, **options)[0] / largest
+    assert expected.max() > 1e-3
+    np.testing.assert_allclose(path.residual, expected, rtol=1e-8, atol=1e-12)
+
+
+def test_a_fit_that_can_take_no_step_reports_its_start():
+    X, y = regression()
+    options = {"penalty": "l1", "lams": [0.1], "fit_intercept": False, "standardize": False}
+    with pytest.warns(ConvergenceWarning):
+        path = fit_path(X, y, loss=lambda u, y: (u - y) ** 2 / 2 + jnp.where(u == 0, 0, jnp.nan), **options)
+    assert path.status[0] == Status.STALLED and not path.coef.any()
+    np.testing.assert_allclose(path.objective, np.mean(y**2) / 2)
+    np.testing.assert_allclose(path.residual, 1 - 0.1 / np.max(abs(X.T @ y / len(y))))
+
+
+def test_a_column_that_entered_first_gives_way_to_a_better_one(monkeypatch):
+    true, other, noise = np.linalg.qr(Z[:, :3] - Z[:, :3].mean(0))[0].T * np.sqrt(500)
+    X, y = np.c_[0.95 * true + 0.1 * other + 0.2 * noise, true, other], true + 0.6 * other
+    lams = np.geomspace(1.1, 0.15, 30)
+    path = fit_path(X, y, lams=lams)
+    assert path.coef[3, 0] > 0
+    np.testing.assert_allclose(path.coef[-1], [0, 1, 0.6], atol=1e-5)
+    assert_certified(path, X, y)
+
+    # The value does not move to where it would be penalised more, or be out of bounds.
+    for options in {"penalty_factor": [1, 1.001, 1]}, {"bounds": (-1, [2, 0.1, 2])}:
+        held = fit_path(X, y, lams=lams, **options)
+        assert held.coef[-1, 1] == 0
+        assert_certified(held, X, y, **options)
+    monkeypatch.setattr(tracker, "_MOST_EXCHANGES", 0)
+    assert fit_path(X, y, lams=lams, penalty=penalties.MCP()).objective[-1] > path.objective[-1] + 0.01
+
+
+def test_forecasts_are_exact_on_lines_and_parabolas():
+    known, ahead = np.array([1.0, 0.9, 0.7]), np.array([0.6, 0.4])
+    forecast = Forecast.of(list(known), [None] * 3, list(ahead))
+    np.testing.assert_allclose(forecast.line @ (3 - 2 * known), 3 - 2 * ahead)
+    np.testing.assert_allclose(forecast.curve @ (1 + np.log(known)) ** 2, (1 + np.log(ahead)) ** 2)
+    assert Forecast.of([1.0, 1.0], [None] * 2, [0.5]) is None
+    for known, ahead in ([1.0, 1.0, 0.5], [0.1]), ([1.0, 0.9, 0.5], [0.0]):
+        forecast = Forecast.of(known, [None] * 3, ahead)
+        np.testing.assert_array_equal(forecast.curve, forecast.line)
