@@ -150,7 +150,8 @@ def _minimise(problem: Problem, state: State, guess: Array, allowed: Array, max_
     def offer(search: _Search) -> _Search:
         state, first = search.state, search.patience == 0
         new, k = _newton(problem, state, search.violation, allowed, jnp.where(first, 0, max_iter))
-        point = problem.point(_confine(problem, jnp.where(first, guess, new), state.point.x), near=state.point)
+        new = _within_support(problem, jnp.where(first, guess, new), state.point.x, search.patience > 1)
+        point = problem.point(new, near=state.point)
         objective = problem.objective(point)
         better = objective <= state.objective
         state = select(better, state.replace(point=point, objective=objective, theta=0 * state.theta), state)
@@ -175,6 +176,14 @@ def _minimise(problem: Problem, state: State, guess: Array, allowed: Array, max_
 
 def _confine(problem: Problem, new: Array, old: Array) -> Array:
     return problem.project(problem.penalty.stop_at_zero(new, old))
+
+
+def _within_support(problem: Problem, new: Array, old: Array, careful: Array) -> Array:
+    """`new`, confined. Among correlated columns that can lead uphill, so if `careful`, stop at the first edge."""
+    confined = _confine(problem, new, old)
+    reach = jnp.where(confined == new, 1, (confined - old) / (new - old))
+    share = jnp.where(careful, jnp.min(reach), 1)
+    return jnp.where(reach <= share, confined, problem.project(old + share * (new - old)))
 
 
 def _newton(problem: Problem, state: State, violation: Array, allowed: Array, max_iter: Array) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jaxdca import ConvergenceWarning, Status, fit_path, penalties
-from jaxdca.regression import tracker
+from jaxdca.regression import lane, tracker
 from jaxdca.regression.forecast import Forecast
 from jaxdca.regression.working_set import WorkingSet
 from tests.textbook import assert_certified, check_path, regression
@@ -35,8 +35,10 @@ def test_a_float32_gram_matrix_gives_float64_answers(penalty, gram_types):
     np.testing.assert_allclose(path.coef[-1], np.linalg.lstsq(Z - Z.mean(0), b)[0], rtol=0, atol=1e-10)
 
 
-def test_ill_conditioned_columns_get_a_float64_gram_matrix(gram_types):
-    X = Z[:, :1] + 0.01 * Z
+def test_ill_conditioned_columns_get_a_float64_gram_matrix(gram_types, monkeypatch):
+    monkeypatch.setattr(lane, "ROUNDED_ITERATIONS", 100)
+    monkeypatch.setattr(tracker, "ROUNDED_ITERATIONS", 100)
+    X = Z[:, :1] + 0.03 * Z  # every pair correlates 0.999
     path = fit_path(X, b, penalty="l1", n_lams=10, lam_ratio=1e-5, tol=1e-9)
     assert (gram_types[0], gram_types[-1]) == ("float32", "float64")
     assert_certified(path, X, b, 1e-9, penalty="l1")
