@@ -76,7 +76,7 @@ def main() -> None:
     parser.add_argument("--workloads", nargs="+", choices=list(WORKLOADS), default=list(WORKLOADS))
     parser.add_argument("--penalties", nargs="+", choices=["l1", "mcp"], default=["l1", "mcp"])
     parser.add_argument("--peers", nargs="+", choices=list(PEERS)[1:], default=list(PEERS)[1:])
-    parser.add_argument("--cap", type=float, default=40, help="the seconds that one path may take")
+    parser.add_argument("--cap", type=float, default=30, help="the seconds that one path may take")
     args = parser.parse_args()
 
     results: dict[str, dict[str, Any]] = {penalty: {} for penalty in args.penalties}

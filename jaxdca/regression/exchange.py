@@ -9,6 +9,7 @@ from .models import Fit, Model
 from .working_set import WorkingSet
 
 _SIMILAR = 0.5  # the least correlation worth trying
+_MOST_TARGETS = 32  # for one coefficient, so that the work stays small when all columns are alike
 
 
 def can_exchange(inputs: Inputs, model: Model) -> bool:
@@ -29,8 +30,11 @@ def first_exchange(
     coef, gradient = np.array([[fit.coef[variables], fit.gradient[variables]] for fit in fits]).swapaxes(0, 1)
     gram, used = ws.gram[:m, :m], np.flatnonzero(coef.any(axis=0))
     diagonal = gram.diagonal().astype(float)
-    root = np.sqrt(diagonal * _SIMILAR).astype(gram.dtype)
-    source, target = np.divmod(np.flatnonzero(abs(gram[used]) > root[used, None] * root), m)
+    root = np.sqrt(np.maximum(diagonal, np.finfo(gram.dtype).tiny)).astype(gram.dtype)
+    similarity, least = abs(gram[used]) / root[used, None] * (~coef.all(axis=0) / root), np.array(_SIMILAR, gram.dtype)
+    if np.count_nonzero(similarity > least) > _MOST_TARGETS * len(used):
+        least = np.maximum(np.partition(similarity, -_MOST_TARGETS, axis=1)[:, [-_MOST_TARGETS]], least)
+    source, target = np.divmod(np.flatnonzero(similarity > least), m)
     source = used[source]
     if factor is not None:
         alike = factor[variables[source]] == factor[variables[target]]

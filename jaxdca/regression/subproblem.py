@@ -112,18 +112,12 @@ def solve_window(
         state = state.replace(streak=state.k)
         state, violation = _minimise(problem, state, guess, tol * units, max_iter.astype(jnp.int32))
         x, slope = state.point.x, state.point.slope
-        if box is not None:
+        if box is not None:  # the host accounts for the bounds itself
             violation = problem.penalty.violation(x, slope - problem.subgradient(x, slope), None, state.step, None)
-        row = jnp.concatenate(
-            [x, violation - slope, jnp.stack([state.objective - state.point.f, state.k.astype(x.dtype)])]
-        )
-        return (
-            lax.dynamic_update_index_in_dim(results, row, i, 0, allow_negative_indices=False),
-            x,
-            state.point.z,
-            start,
-            state.L,
-        )
+        totals = jnp.stack([state.objective - state.point.f, state.k.astype(x.dtype)])
+        row = jnp.concatenate([x, violation - slope, totals])
+        results = lax.dynamic_update_index_in_dim(results, row, i, 0, allow_negative_indices=False)
+        return results, x, state.point.z, start, state.L
 
     zeros = jnp.zeros_like(diagonal)
     results = jnp.zeros((WINDOW, 2 * len(zeros) + 2))

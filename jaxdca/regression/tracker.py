@@ -90,7 +90,7 @@ class Tracker:
         # Where the Hessian may be singular, an undamped model can be unbounded.
         caution = 0.0 if self.model.strictly_convex else 0.1 * self.set.bend
         dampings = {i: caution * (min((last.lam - lams[i]) / self.largest, 1) or 1) for i in near}
-        return [Lane(i, lams[i], last.fit, last.objective, damping=damping) for i, damping in dampings.items()]
+        return [Lane(i, lams[i], last.fit, last.objective, damping=dampings[i], shift=last.shift) for i in near]
 
     def _seek_exchange(self, lanes: list[Lane]) -> None:
         """Reopen the first certified lane that has a better critical point nearby."""
