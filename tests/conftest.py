@@ -1,6 +1,7 @@
 """Settings for the whole suite: float64 unless a test asks otherwise, strict ranks, and the real data."""
 
 import contextlib
+import gc
 import os
 import shutil
 import subprocess
@@ -43,6 +44,10 @@ jax.monitoring.register_event_duration_secs_listener(_listen)
 def pytest_configure(config):
     # Most of the suite's time is compilation, and its processes compile many of the same programs.
     jax.config.update("jax_disable_most_optimizations", True)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    jax.config.update("jax_include_full_tracebacks_in_locations", False)
+    gc.freeze()
+    gc.set_threshold(200_000, 50, 100)  # tracing makes objects by the million, and few of them are garbage
     if "XLA_FLAGS" not in os.environ:
         flags = "--xla_cpu_parallel_codegen_split_count=1 --xla_cpu_use_new_xtile_lowering=false"
         probe = [sys.executable, "-c", "import jax; jax.devices()"]  # XLA aborts on a flag that it does not know
@@ -70,6 +75,7 @@ def forget_programs(request):
     yield
     if request.path.parent.name in ("problem", "solver"):
         jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

@@ -139,6 +139,7 @@ def test_bundled_data_and_the_version(capsys):
     assert jaxdca.__version__ in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_main_job_on_w8a(capsys):
     assert main(["path", str(data.locate("w8a")), "--loss", "logistic", "--penalty", "l1-l2"]) == 0
     assert "100 of 100 lambdas certified" in capsys.readouterr().out

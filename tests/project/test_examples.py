@@ -15,12 +15,14 @@ ROOT = Path(__file__).parents[2]
 
 
 @pytest.mark.x32
+@pytest.mark.slow
 def test_learnt_weights_beat_the_best_single_lambda_on_held_out_data():
     single, learnt = learn_weights.main()
     assert learnt < 0.8 * single
 
 
 @pytest.mark.x32
+@pytest.mark.slow
 def test_a_learnt_dictionary_codes_new_signals_better():
     before, after = learn_dictionary.main()
     assert after < 0.6 * before

@@ -13,7 +13,7 @@ from jaxdca.regression import working_set
 from jaxdca.regression.families import LOSSES
 from jaxdca.regression.inputs import PENALTIES
 from jaxdca.regression.runtime import double_precision
-from tests.catalogue import soft
+from tests.catalogue import slow_among, soft
 from tests.textbook import assert_certified, check_path, regression
 
 X, y = regression()
@@ -31,7 +31,7 @@ def test_every_loss_and_penalty_is_certified_dense_and_sparse(loss, penalty):
 
 
 @pytest.mark.parametrize("route", ["host", "device"])
-@pytest.mark.parametrize("loss", ["squared", "poisson", "multinomial"])
+@pytest.mark.parametrize("loss", slow_among(["squared", "poisson", "multinomial"], "poisson"))
 def test_all_options_together(loss, route):
     X, y = regression(n=120, p=9, loss=loss)
     rng = np.random.default_rng(1)
@@ -63,9 +63,14 @@ def test_intercept_and_standardisation(shape, standardize, fit_intercept):
 
 
 @pytest.mark.parametrize(
-    "name", ["biochemists-offset", "heart-weights-factors", "prostate-mcp", "prostate-scad-factors"]
+    "name",
+    [
+        "biochemists-offset",
+        "heart-weights-factors",
+        pytest.param("prostate-mcp", marks=pytest.mark.colab),
+        "prostate-scad-factors",
+    ],
 )
-@pytest.mark.colab
 def test_fits_by_glmnet_and_ncvreg_are_matched(name):
     reference = json.loads(data.locate(f"reference/{name}.json").read_text())
     penalty = PENALTIES[reference["penalty"]](**({"gamma": reference["gamma"]} if reference["gamma"] else {}))

@@ -5,7 +5,7 @@ import pytest
 from jax.experimental import sparse
 
 from jaxdca import constraints, losses, penalties, solve, solve_path
-from tests.catalogue import PENALTIES
+from tests.catalogue import PENALTIES, slow_among
 from tests.textbook import regression
 
 A, b = regression(n=40, p=6)
@@ -36,7 +36,7 @@ def check_first_order(f, theta):
         np.testing.assert_allclose(jacobian, expected, rtol=1e-5, atol=1e-6)
 
 
-@pytest.mark.parametrize("name", PENALTIES)
+@pytest.mark.parametrize("name", slow_among(PENALTIES, "GroupMCP", "GroupSCAD", "TotalVariationMCP", "SCAD"))
 def test_every_penalty(name):
     def f(t):
         options = {} if name == "Custom" else {"l1_ratio": t[2]}
@@ -45,7 +45,9 @@ def test_every_penalty(name):
     check_first_order(f, [0.15, 0.1] + [0.8] * (name != "Custom"))
 
 
-@pytest.mark.parametrize("name", ["logistic", "poisson", "huber", "multinomial", "kl", "rowwise"])
+@pytest.mark.parametrize(
+    "name", slow_among(["logistic", "poisson", "huber", "multinomial", "kl", "rowwise"], "poisson", "huber", "kl")
+)
 def test_every_loss_in_its_matrix_weights_offset_and_targets(name):
     X, y = regression(n=40, p=6, loss={"kl": "poisson", "rowwise": "squared"}.get(name, name))
     rng = np.random.default_rng(1)
@@ -68,7 +70,6 @@ def test_every_loss_in_its_matrix_weights_offset_and_targets(name):
     check_first_order(f, [0.1] * 4)
 
 
-@pytest.mark.colab
 def test_bounds_gamma_and_factors():
     def f(t):
         penalty = penalties.MCP(0.1, t[2], factor=1 + t[3] * np.arange(6))
@@ -95,6 +96,7 @@ def test_sparse_values_along_a_warm_started_path():
     check_first_order(f, [0.1, 0.05])
 
 
+@pytest.mark.slow
 def test_an_image_behind_a_matrix_free_operator():
     image = np.kron([[1.0, 0], [3, 2]], np.ones((3, 3))) + np.random.default_rng(0).normal(size=(6, 6)) / 3
 
@@ -165,7 +167,7 @@ def test_an_indefinite_system():
     np.testing.assert_allclose(jax.jacrev(x)(np.ones(2)), np.diag(1 / bend), atol=1e-10)
 
 
-@pytest.mark.parametrize("name", ["L1", "GroupMCP", "Custom"])
+@pytest.mark.parametrize("name", slow_among(["L1", "GroupMCP", "Custom"], "GroupMCP"))
 def test_the_jacobian_is_zero_above_lambda_max(name):
     jacobian = jax.jacrev(lambda b: solve(losses.Squared(A, b), PENALTIES[name][0](100.0)).x)(b)
     assert np.all(jacobian == 0)
@@ -177,7 +179,6 @@ def test_l1_minus_l2_has_finite_derivatives_at_zero():
 
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
-@pytest.mark.colab
 def test_singular_and_unconverged_solves_give_nan(mode):
     @jax.jit
     @mode

@@ -44,7 +44,9 @@ def assert_same(found, expected):
     np.testing.assert_allclose(in_b[:203], b_expected, atol=1e-7)
 
 
-@pytest.mark.parametrize(("form", "kind"), [("dense", AxisType.Auto), ("sparse", AxisType.Explicit)])
+@pytest.mark.parametrize(
+    ("form", "kind"), [("dense", AxisType.Auto), pytest.param("sparse", AxisType.Explicit, marks=pytest.mark.slow)]
+)
 def test_sharded_rows_need_only_small_reductions(form, kind):
     loss = losses.Logistic(FORMS[form](A), b)
     run = with_gradient(lambda loss, scale: solve_path(loss, penalties.L1(), scale * LAMS[:2]))
@@ -61,7 +63,8 @@ def test_sharded_rows_need_only_small_reductions(form, kind):
 
 
 @pytest.mark.parametrize(
-    ("form", "kind", "batch_size"), [("dense", AxisType.Explicit, None), ("sparse", AxisType.Auto, 1)]
+    ("form", "kind", "batch_size"),
+    [("dense", AxisType.Explicit, None), pytest.param("sparse", AxisType.Auto, 1, marks=pytest.mark.slow)],
 )
 def test_sharded_lambdas_match_with_uneven_counts(form, kind, batch_size):
     loss, options = losses.Logistic(FORMS[form](A), b), {"batch_size": batch_size, "tol": 1e-11}

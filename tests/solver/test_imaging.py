@@ -19,6 +19,7 @@ def test_denoising_matches_the_dual_solved_by_scipy(shape):
     np.testing.assert_allclose(sol.x.ravel(), noisy.ravel() - D @ dual, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_deblurring_a_photon_limited_image():
     i, j = np.indices((32, 32))
     truth = 2.0 + 28 * (np.hypot(i - 11, j - 12) < 7) + 14 * ((i > 20) & (i < 29) & (j > 8))

@@ -11,8 +11,11 @@ from jaxdca.problem.operators import DenseBothWays, for_lanes
 from tests.textbook import regression, violation
 
 
-@pytest.mark.colab
-@pytest.mark.parametrize("solver", [None, solvers.paper("SPDCAe1", "logistic")], ids=["default", "paper"])
+@pytest.mark.parametrize(
+    "solver",
+    [None, pytest.param(solvers.paper("SPDCAe1", "logistic"), marks=pytest.mark.slow)],
+    ids=["default", "paper"],
+)
 def test_flattened_backtracking_makes_the_iterates_of_the_nested_form(solver):
     loss, lams = losses.Logistic(*regression(n=120, loss="logistic")), np.array([0.1, 0.03, np.nan, 0.01])
     options = {"solver": solver, "tol": 1e-5, "max_iter": 60, "history": True}
