@@ -1,7 +1,5 @@
 """Least squares on few columns: after one Gram matrix, the rows are never read again."""
 
-import functools
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -11,7 +9,6 @@ import scipy.sparse
 from .columns import Columns, require_finite
 from .inputs import Inputs
 from .models import Fit, Fits, Model
-from .runtime import one_blas_thread, usable_cores
 
 
 @dataclass(frozen=True)
@@ -35,22 +32,6 @@ class Sums:
                 gram = sum(block.T @ block for block in blocks)
             return cls(gram, (sides * weights) @ X, (sides * weights) @ sides.T)
 
-    @classmethod
-    def in_threads(cls, X: Any, target: np.ndarray, weights: np.ndarray) -> "Sums":
-        """A band of rows for each core, which suits a tall matrix better than BLAS's own way of sharing work."""
-        n, p = X.shape
-        height = max(-(-n // usable_cores()), 4 * p, 10**8 // p**2)
-        if height >= n or scipy.sparse.issparse(X):
-            return cls.of(X, target, weights)
-        bands = [slice(start, start + height) for start in range(0, n, height)]
-        with one_blas_thread(), ThreadPoolExecutor(len(bands)) as pool:
-            parts = list(pool.map(lambda band: cls.of(X[band], target[band], weights[band]), bands))
-        with np.errstate(all="ignore"):
-            return functools.reduce(Sums.__add__, parts)
-
-    def __add__(self, other: "Sums") -> "Sums":
-        return Sums(self.gram + other.gram, self.cross + other.cross, self.small + other.small)
-
     def __sub__(self, other: Self) -> "Sums":
         return Sums(self.gram - other.gram, self.cross - other.cross, self.small - other.small)
 
@@ -62,7 +43,7 @@ class Covariances:
         loss, self.X, self.inputs = inputs.response.loss, X, inputs
         self.shift = inputs.response.first_intercept(inputs.weights / inputs.weights.sum()) * inputs.fit_intercept
         self.target = (loss.b if loss.offset is None else loss.b - loss.offset) - self.shift
-        self.whole = Sums.in_threads(X, self.target, inputs.weights)
+        self.whole = Sums.of(X, self.target, inputs.weights)
         require_finite(X, np.diag(self.whole.gram) / inputs.weights.sum(), inputs.names)
 
     @staticmethod

@@ -1,5 +1,6 @@
 """The host route: working sets and Gram matrices, one path per thread."""
 
+import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -16,7 +17,7 @@ from .grid import Null, fit_nulls, gradient_noise
 from .inputs import Inputs, on_host
 from .models import Model, model_of
 from .route import Fitted, Route, Tick
-from .runtime import double_precision, one_blas_thread, usable_cores
+from .runtime import double_precision, one_blas_thread
 from .tracker import Tracker
 from .working_set import TooManyVariables
 
@@ -40,7 +41,8 @@ class HostRoute(Route):
 
         if len(weightings) == 1:
             return [fit_one(weightings[0])]
-        with one_blas_thread(), ThreadPoolExecutor(min(usable_cores(), 8)) as pool:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        with one_blas_thread(), ThreadPoolExecutor(min(cores, 8)) as pool:
             try:
                 return list(pool.map(fit_one, weightings))
             finally:

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import os
 import sys
 import threading
 import warnings
@@ -39,10 +38,6 @@ def double_precision() -> contextlib.AbstractContextManager[Any]:
     from jax import experimental  # JAX 0.7
 
     return experimental.enable_x64()  # type: ignore[attr-defined]
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @functools.cache
