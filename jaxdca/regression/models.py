@@ -14,7 +14,8 @@ from .columns import Columns
 from .design import Design
 from .inputs import Inputs
 
-_LINEAR_FROM = 100.0  # beyond these log odds the logistic loss is linear, to the last digit
+_LINEAR_FROM = 40.0  # beyond these log odds the logistic loss is linear, to the last digit
+_FOLDS = 4  # so that the odds of 2**4 rows can be multiplied without overflow
 
 
 @dataclass
@@ -135,7 +136,7 @@ def _row_derivatives(loss: RowLoss, z: Array) -> tuple[Array, Array, Array]:
 
 
 class LogisticModel(GeneralModel):
-    """NumPy's exponentials are three times as fast as XLA's on a CPU, and need no compiling."""
+    """In NumPy, which needs no compiling."""
 
     def _rows(self, z: np.ndarray) -> tuple[Any, np.ndarray, Any]:
         sign, pull = self._signs
@@ -144,11 +145,32 @@ class LogisticModel(GeneralModel):
         z *= sign  # the log odds of the wrong class; from here on in place, since fresh memory is slow
         beyond = np.maximum(z[:, 0] - _LINEAR_FROM, 0) @ self.weights if z.max() > _LINEAR_FROM else None
         odds = np.exp(z if beyond is None else np.minimum(z, _LINEAR_FROM), out=z)
-        slope = np.log1p(odds)
-        value = slope[:, 0] @ self.weights + (0 if beyond is None else beyond)
-        np.divide(odds, np.add(odds, 1, out=slope), out=slope)
+        slope = odds + 1
+        np.divide(odds, slope, out=slope)
         slope *= pull
-        return value, slope, odds[:, 0]
+        return self._value(odds[:, 0]) + (0 if beyond is None else beyond), slope, odds[:, 0]
+
+    def _value(self, odds: np.ndarray) -> np.ndarray:
+        """The weighted sum of `log1p(odds)`. Logarithms are slow, so rows of equal weight share one."""
+        weight, counted = self._common_weight
+        if not weight:
+            return np.log1p(odds) @ self.weights
+        odds, total = odds if counted is None else odds * counted, np.zeros(len(odds))
+        for _ in range(_FOLDS):
+            half = odds.shape[1] // 2
+            if odds.shape[1] % 2:
+                total += np.log1p(odds[:, -1])
+            a, b = odds[:, :half], odds[:, half : 2 * half]
+            odds = a * b  # (1 + a) (1 + b) - 1, without cancellation
+            odds += a
+            odds += b
+        return weight * (total + np.log1p(odds).sum(axis=1))
+
+    @functools.cached_property
+    def _common_weight(self) -> tuple[float, np.ndarray | None]:
+        """The weight of all rows that have one, or 0 if they differ; and 1 for those rows, unless all do."""
+        weight, counted = self.weights.max(), self.weights > 0
+        return weight * (self.weights[counted].min() == weight), None if counted.all() else counted.astype(float)
 
     @functools.cached_property
     def _signs(self) -> tuple[np.ndarray, np.ndarray]:

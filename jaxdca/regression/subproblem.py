@@ -4,7 +4,9 @@ For least squares the model is the loss. For other losses, minimising it is one 
 metric of the working set's Hessian.
 """
 
-from typing import ClassVar, NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +26,7 @@ from ..solver.state import State
 from .runtime import small_loops_jit
 
 WINDOW = 16
+_THREADS_PAY_ABOVE = 1024  # variables
 _SOLVER = SPDCAe(Curvature())
 
 
@@ -76,8 +79,17 @@ class Numbers(NamedTuple):
     trend: Array  # if not negative: start from the lambda before (of the same centre), plus this share of its step
 
 
-@small_loops_jit
-def solve_window(
+def solve_window(grams: tuple[Array, ...], *arguments: Any) -> Array:
+    """`_solve_window`, compiled."""
+    return _compiled(len(grams[-1]) <= _THREADS_PAY_ABOVE)(grams, *arguments)
+
+
+@functools.cache
+def _compiled(one_thread: bool) -> Callable[..., Array]:
+    return small_loops_jit(_solve_window, one_thread=one_thread)
+
+
+def _solve_window(
     grams: tuple[Array, ...],
     bucket: Array,
     penalty: Penalty,
