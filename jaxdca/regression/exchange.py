@@ -8,7 +8,7 @@ from .inputs import Inputs
 from .models import Fit, Model
 from .working_set import WorkingSet
 
-_SIMILAR = 0.5  # the least correlation worth trying
+SIMILAR = 0.5  # the correlation from which one column can stand in for another
 _MOST_TARGETS = 32  # for one coefficient, so that the work stays small when all columns are alike
 
 
@@ -31,7 +31,7 @@ def first_exchange(
     gram, used = ws.gram[:m, :m], np.flatnonzero(coef.any(axis=0))
     diagonal = gram.diagonal().astype(float)
     root = np.sqrt(np.maximum(diagonal, np.finfo(gram.dtype).tiny)).astype(gram.dtype)
-    similarity, least = abs(gram[used]) / root[used, None] * (~coef.all(axis=0) / root), np.array(_SIMILAR, gram.dtype)
+    similarity, least = abs(gram[used]) / root[used, None] * (~coef.all(axis=0) / root), np.array(SIMILAR, gram.dtype)
     if np.count_nonzero(similarity > least) > _MOST_TARGETS * len(used):
         least = np.maximum(np.partition(similarity, -_MOST_TARGETS, axis=1)[:, [-_MOST_TARGETS]], least)
     source, target = np.divmod(np.flatnonzero(similarity > least), m)

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..solver.result import Status
 from .certificate import Outcome, Yardstick
+from .entry import joint_entry
 from .exchange import can_exchange, first_exchange
 from .forecast import Forecast
 from .grid import entry_lams
@@ -50,6 +51,8 @@ class Tracker:
             known, fits = [lane.lam for lane in self.trail], [lane.fit for lane in self.trail]
             forecast = Forecast.of(known, fits, [lane.lam for lane in fresh])
             self.set.update(self._wanted(lanes, fresh, forecast))
+            if fresh and not self.model.quadratic:
+                fresh[0].shift = joint_entry(self.set, fresh[0].fit, fresh[0].lam, self.inputs, self.box)
             rejected = self._round(lanes := lanes + fresh, forecast)
             self.trail += fresh
             if not self.inputs.penalty.convex:

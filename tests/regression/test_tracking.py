@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import minimize
 
 from jaxdca import ConvergenceWarning, Status, fit_path, penalties
 from jaxdca.regression import lane, tracker
@@ -93,6 +94,37 @@ def test_a_column_that_entered_first_gives_way_to_a_better_one(monkeypatch):
         assert_certified(held, X, y, **options)
     monkeypatch.setattr(tracker, "_MOST_EXCHANGES", 0)
     assert fit_path(X, y, lams=lams, penalty=penalties.MCP()).objective[-1] > path.objective[-1] + 0.01
+
+
+def test_coefficients_that_are_due_enter_together_unless_they_are_alike(monkeypatch):
+    a, c = np.linalg.qr(Z[:, :2] - Z[:, :2].mean(0))[0].T * np.sqrt(500)
+    X = np.c_[a, 0.15 * a + np.sqrt(1 - 0.15**2) * c]
+    y = X @ [0.75, 0.7] + np.random.default_rng(1).logistic(size=500) > 0
+    lam = 0.99 * np.min(abs(X.T @ (y - y.mean()))) / 500
+
+    def best(columns):  # MCP is flat that far from 0, so each coefficient costs the same
+        signed = (1 - 2 * y[:, None]) * np.c_[np.ones(500), X[:, columns]]
+        loss = minimize(lambda w: np.mean(np.logaddexp(0, signed @ w)), np.zeros(len(columns) + 1), tol=1e-9).fun
+        return loss + 1.5 * lam**2 * len(columns)
+
+    options = {"loss": "logistic", "lams": [lam]}
+    assert best([0, 1]) < min(best([0]), best([1]))
+    for columns in [0, 1], [0, 0, 1, 1]:
+        path = fit_path(X[:, columns], y, **options)
+        np.testing.assert_allclose(path.objective, best([0, 1]))
+        assert_certified(path, X[:, columns], y, loss="logistic")
+    assert_certified(fit_path(X, y, bounds=(0, 0.3), **options), X, y, loss="logistic", bounds=(0, 0.3))
+    monkeypatch.setattr(tracker, "joint_entry", lambda *arguments: None)
+    assert fit_path(X, y, **options).n_nonzero == [1]
+
+
+@pytest.mark.parametrize("weights", [np.ones(499), np.arange(499) % 3 > 0, 1 + np.arange(499) % 3])
+def test_the_logistic_loss_keeps_its_digits_at_extreme_log_odds(weights):
+    X, y = Z[1:, :3], b[1:] > 0
+    for margins in np.linspace(30, 35, 499), np.linspace(-800, 800, 499):
+        offset, options = (2 * y - 1) * margins, {"sample_weight": weights * 1.0, "fit_intercept": False}
+        path = fit_path(X, y, loss="logistic", penalty="l1", lams=[10.0], offset=offset, **options)
+        np.testing.assert_allclose(path.objective, np.average(np.logaddexp(0, -margins), weights=weights), rtol=1e-13)
 
 
 def test_forecasts_are_exact_on_lines_and_parabolas():
