@@ -62,10 +62,10 @@ def take_steps(ws: WorkingSet, requests: list[Request], forecast: Forecast | Non
 
     damping = Numbers(*numbers).damping
     damping += 0 if ws.model.quadratic else 1e-12 * ws.bend
-    coef, force, penalty, n_iter = np.split(
-        np.asarray(solve_window(*ws.arguments, stacked, numbers, np.int32(n)))[:n], [ws.capacity, -2, -1], axis=1
-    )
+    running = solve_window(*ws.arguments, stacked, numbers, np.int32(n))
     curvatures, directions = ws.intercept_spectrum
     fall = (pull @ directions / (curvatures + damping[:n, None])) @ directions.T
-    intercept = base[:, m : m + outputs] - fall - (coef[:, :m] - base[:, :m]) @ ws.means
-    return Steps(coef[:, :m], intercept, force[:, :m], penalty[:, 0].tolist(), n_iter[:, 0].astype(int).tolist())
+    rows = np.asarray(running)[:n]
+    coef, force = rows[:, :m], rows[:, ws.capacity : ws.capacity + m]
+    intercept = base[:, m : m + outputs] - fall - (coef - base[:, :m]) @ ws.means
+    return Steps(coef, intercept, force, rows[:, -2].tolist(), rows[:, -1].astype(int).tolist())

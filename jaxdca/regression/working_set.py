@@ -1,6 +1,7 @@
 """The variables being solved for, and their Hessian in a buffer that the compiled core reads in place."""
 
 import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -22,9 +23,9 @@ class TooManyVariables(Exception):
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
     """JAX on a CPU takes an array without copying it if it is aligned to 64 bytes."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.zeros(size + 64, np.uint8)
-    start = -raw.ctypes.data % 64
+    start = -raw.__array_interface__["data"][0] % 64
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
