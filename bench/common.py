@@ -24,6 +24,12 @@ def median_time(function: Callable[[], Any], repeats: int = 5, *, warm: bool = T
     return statistics.median(times[warm:])
 
 
+def in_turns(*functions: Callable[[], Any], turns: int, repeats: int = 1) -> list[float]:
+    """The `median_time` of each. They take turns, so that a slow spell of the machine falls on all of them."""
+    times = [[median_time(function, repeats, warm=not turn) for function in functions] for turn in range(turns)]
+    return [statistics.median(each) for each in zip(*times, strict=True)]
+
+
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     """In Markdown."""
     lines = [header, ["---"] * len(header), *rows]

@@ -20,7 +20,7 @@ from jaxdca.solver.flattened import advance_flattened
 from jaxdca.solver.solve import Task
 
 from . import data
-from .common import median_time, report, table
+from .common import in_turns, median_time, report, table
 from .referee import judge
 
 Row = tuple[str, float, str, float]  # what we time and its seconds; what it is set against and its seconds
@@ -82,13 +82,8 @@ def derivatives() -> Iterator[Row]:
         return held_out(jaxdca.solve(loss, penalties.L1(lam), tol=tol).x)
 
     value, both = jax.jit(ours), jax.jit(jax.value_and_grad(ours))
-    seconds = median_time(lambda: both(lam, loss, held_out))
-    yield (
-        "value and gradient, wide",
-        seconds,
-        "the solve alone",
-        median_time(lambda: value(lam, loss, held_out)),
-    )
+    seconds, alone = in_turns(lambda: both(lam, loss, held_out), lambda: value(lam, loss, held_out), turns=9)
+    yield "value and gradient, wide", seconds, "the solve alone", alone
 
     x = np.asarray(jaxdca.solve(loss, penalties.L1(lam), tol=1e-13).x)
     S = x != 0
@@ -144,7 +139,7 @@ def sparse() -> Iterator[Row]:
         X = data.workload(name).X
         A, block = as_operator(X), np.random.default_rng(0).normal(size=(X.shape[1], 32))
         pair, lanes = jax.jit(jax.vmap(lambda A, x: A.adjoint(A.apply(x)), (None, 0))), jnp.asarray(block.T)
-        ours, theirs = median_time(lambda: pair(A, lanes), 15), median_time(lambda: X.T @ (X @ block), 15)
+        ours, theirs = in_turns(lambda: pair(A, lanes), lambda: X.T @ (X @ block), turns=15, repeats=3)
         yield f"sparse products, 32 lanes, {name}", ours, "SciPy", theirs
 
 
@@ -162,9 +157,8 @@ def backtracking() -> Iterator[Row]:
     for name in "CINA", "wide":
         work = data.workload(name)
         task = Task.of(_loss(work), penalties.L1(), None, None, None, 1e-6, 10_000, False)
-        flat, nested = (
-            median_time(lambda: path(loop, task, work.lams[:64:2]), 3) for loop in (advance_flattened, Driver.advance)
-        )
+        runs = (functools.partial(path, loop, task, work.lams[:64:2]) for loop in (advance_flattened, Driver.advance))
+        flat, nested = in_turns(*runs, turns=3)
         yield f"flattened backtracking, 32 lanes, {name}", flat, "nested", nested
 
 

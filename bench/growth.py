@@ -11,7 +11,7 @@ from pathlib import Path
 import jaxdca
 
 from . import data
-from .common import median_time, report, table
+from .common import in_turns, median_time, report, table
 
 # name: (the smaller shape, the larger shape, the loss)
 SIZES = {
@@ -70,8 +70,9 @@ def _cross_validation() -> str:
             "lams": work.lams,
             "standardize": False,
         }
-        one = median_time(lambda: jaxdca.fit_path(**arguments).coef, 3)
-        ten = median_time(lambda: jaxdca.cross_validate(cv=10, **arguments).mean, 3 if one < 0.7 else 1, warm=one < 0.7)
+        one, ten = in_turns(
+            lambda: jaxdca.fit_path(**arguments).coef, lambda: jaxdca.cross_validate(cv=10, **arguments).mean, turns=3
+        )
         rows.append([name, f"{one:.3g}", f"{ten:.3g}", f"{ten / one:.1f}"])
     return table(["workload", "one path, seconds", "10-fold `cross_validate`, seconds", "ratio"], rows)
 

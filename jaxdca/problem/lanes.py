@@ -33,6 +33,11 @@ def when(flag: Array, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTre
     return lax.cond(_in_any_lane(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise)
 
 
+def laid_out(array: Array) -> Array:
+    """`array`, in memory with its last axis contiguous. Behind a plain barrier, XLA would only relabel the axes."""
+    return lax.optimization_barrier(array.ravel()).reshape(array.shape)
+
+
 Product = Callable[[PyTree, Array], Array]
 
 
@@ -49,7 +54,7 @@ def with_lanes_last(plain: Product, block: Product) -> Product:
             axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(is_batched))
             return jax.vmap(plain, axes)(matrix, x), True
         # Without the barriers, XLA folds the transpositions into the product.
-        result = batched(matrix, lax.optimization_barrier(jnp.moveaxis(x, 0, -1)))
+        result = batched(matrix, laid_out(jnp.moveaxis(x, 0, -1)))
         return jnp.moveaxis(lax.optimization_barrier(result), -1, 0), True
 
     product = jax.custom_jvp(lambda matrix, x: batched(matrix, x))

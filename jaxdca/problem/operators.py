@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from .closures import Closure
-from .lanes import with_lanes_last
+from .lanes import laid_out, with_lanes_last
 from .module import Array, Module, PyTree, static
 
 
@@ -90,8 +90,7 @@ def for_lanes(tree: PyTree, lanes: int) -> PyTree:
     def prepare(A: Any) -> Any:
         if type(A) is not Dense or not 2**21 <= A.matrix.size * A.matrix.dtype.itemsize <= 2e9:
             return A
-        # Flat, or XLA would only change the layout, and transpose again in every product.
-        return DenseBothWays(A.matrix, lax.optimization_barrier(A.matrix.T.ravel()).reshape(A.matrix.shape[::-1]))
+        return DenseBothWays(A.matrix, laid_out(A.matrix.T))
 
     if not 4 <= lanes <= 64 or jax.default_backend() != "cpu":
         return tree

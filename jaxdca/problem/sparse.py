@@ -27,8 +27,8 @@ class Strips(Module):
     n_rows: int = static()
 
     @classmethod
-    def of(cls, values: Array, rows: Array, columns: Array, n_rows: int) -> Self:
-        xp: Any = jnp if is_traced(rows) else np
+    def of(cls, values: Array, rows: Array, columns: Array, n_rows: int, n_columns: int) -> Self:
+        xp: Any = jnp if is_traced((rows, columns)) else np
         width = next(w for w in (8, 4, 2, 1) if w == 1 or w * n_rows <= len(values))
         n_strips = max((len(values) + (width - 1) * n_rows) // width, 1)
         order = xp.argsort(rows, stable=True)
@@ -39,9 +39,13 @@ class Strips(Module):
         place = starts[row] + (xp.arange(n_strips) - (ends - counts)[row]) * width
         place = place[None, :] + xp.arange(width)[:, None]
         source = _padded(order, len(values))[xp.where(place < starts[row + 1][None, :], place, len(values))]
+        columns = _padded(columns, 0)
+        if n_columns > n_rows:  # go through the longer vector in order; the shorter one stays in the cache
+            order = xp.argsort(columns[source[0]], stable=True)
+            source, row = source[:, order], row[order]
         return cls(
             jnp.asarray(_padded(values, 0)[source]),
-            jnp.asarray(_padded(columns, 0)[source].astype(np.int32)),
+            jnp.asarray(columns[source].astype(np.int32)),
             jnp.asarray(row.astype(np.int32)),
             n_rows,
         )
@@ -63,7 +67,7 @@ class Strips(Module):
                 lax.dynamic_slice_in_dim(a, start, height, a.ndim - 1) for a in (self.values, self.columns, self.rows)
             )
             values = jnp.where(start + jnp.arange(height)[None] >= i * height, values, 0)
-            return total.at[rows].add(_sums(values, columns, x), mode=_IN_BOUNDS)
+            return total.at[rows].add(_sums(values, columns, x), mode=_IN_BOUNDS, wrap_negative_indices=False)
 
         zeros = jnp.zeros((self.n_rows, *x.shape[1:]), jnp.result_type(self.values, x))
         return lax.fori_loop(0, -(-n // height), add, zeros)
@@ -103,7 +107,7 @@ class Sparse(Operator):
         inside = (rows < shape[0]) & (columns < shape[1])
         values = values * inside.astype(values.dtype)
         rows, columns = (index * inside.astype(index.dtype) for index in (rows, columns))
-        return cls(Strips.of(values, rows, columns, shape[0]), Strips.of(values, columns, rows, shape[1]))
+        return cls(Strips.of(values, rows, columns, *shape), Strips.of(values, columns, rows, *shape[::-1]))
 
     @property
     def in_shape(self) -> tuple[int, ...]:
