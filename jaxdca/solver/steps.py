@@ -78,7 +78,7 @@ class Backtracking(StepRule):
 
     L: Array | None = None
     grow: Array = 2.0
-    shrink: Array = 0.85
+    shrink: Array = 0.9
     shrink_every: Array = 1
     hold_every: Array | None = None
     floor: Array = 1e-30
