@@ -13,8 +13,9 @@ import numpy as np
 
 import jaxdca
 from jaxdca import losses, penalties
+from jaxdca.problem.batched import for_lanes
 from jaxdca.problem.matrices import as_operator
-from jaxdca.problem.operators import dot, for_lanes
+from jaxdca.problem.operators import dot
 from jaxdca.solver.driver import Driver
 from jaxdca.solver.flattened import advance_flattened
 from jaxdca.solver.solve import Task

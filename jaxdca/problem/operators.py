@@ -9,8 +9,7 @@ import numpy as np
 from jax import lax
 
 from .closures import Closure
-from .lanes import laid_out, with_lanes_last
-from .module import Array, Module, PyTree, static
+from .module import Array, Module, static
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -63,38 +62,6 @@ class Dense(Operator):
 
     def gram_diagonal(self, w: Array) -> Array:
         return dot(w.T, self.matrix**2).T
-
-
-def _times_block(matrix: Array, x: Array) -> Array:
-    return dot(matrix, x.reshape(len(x), -1)).reshape(len(matrix), *x.shape[1:])
-
-
-_product = with_lanes_last(_times_block, _times_block)
-
-
-class DenseBothWays(Dense):
-    """Stored again transposed, because on a CPU XLA multiplies 4 to 64 lanes up to twice as fast from the left."""
-
-    transposed: Array
-
-    def apply(self, x: Array) -> Array:
-        return _product(self.matrix, 1 * x)  # under `jit`, custom rules reject a `vmap` of a NumPy constant
-
-    def adjoint(self, r: Array) -> Array:
-        return _product(self.transposed, 1 * r)
-
-
-def for_lanes(tree: PyTree, lanes: int) -> PyTree:
-    """`tree`, with its dense matrices stored both ways where that is worth the copy: from 2 MB to 2 GB."""
-
-    def prepare(A: Any) -> Any:
-        if type(A) is not Dense or not 2**21 <= A.matrix.size * A.matrix.dtype.itemsize <= 2e9:
-            return A
-        return DenseBothWays(A.matrix, laid_out(A.matrix.T))
-
-    if not 4 <= lanes <= 64 or jax.default_backend() != "cpu":
-        return tree
-    return jax.tree.map(prepare, tree, is_leaf=lambda node: isinstance(node, Operator))
 
 
 class Linear(Operator):

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from ..problem.batched import only_if
 from ..problem.lanes import when
 from ..problem.module import Array, Module
 from ..problem.problem import Problem
@@ -84,7 +85,7 @@ class Driver(Module):
         # The certificate costs a gradient, so it waits for the estimate to pass or for the run to end.
         ending = self._status(state, jnp.full_like(estimate, jnp.inf), stalled) != RUNNING
         due = running & (ending | (estimate <= self.tol))
-        residual = when(due, lambda: self._certify(state), run.residual)
+        residual = when(due, lambda: self._certify(state, due), run.residual)
 
         history = run.history
         if history is not None:
@@ -93,8 +94,8 @@ class Driver(Module):
         best = jnp.where(improved, estimate, run.best)
         return Run(state, self._status(state, residual, stalled), residual, best, idle, history)
 
-    def _certify(self, state: State) -> Array:
-        gradient = self.problem.gradient(state.point)
+    def _certify(self, state: State, due: Array) -> Array:
+        gradient = only_if(due, self.problem).gradient(state.point)
         return self.gauge.residual(self.problem, state.point, gradient, state.step, state.dual)
 
     def _status(self, state: State, residual: Array, stalled: Array) -> Array:

@@ -16,9 +16,9 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
+from ..problem.batched import for_lanes
 from ..problem.constraints import Box
 from ..problem.module import Array, PyTree
-from ..problem.operators import for_lanes
 from ..problem.problem import Problem
 from .curvature import noise
 from .driver import Driver

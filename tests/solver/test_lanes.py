@@ -6,8 +6,8 @@ import pytest
 import scipy.sparse
 
 from jaxdca import Status, losses, penalties, solve, solve_path, solvers
+from jaxdca.problem.batched import DenseBothWays, Skipping, for_lanes, only_if
 from jaxdca.problem.matrices import as_operator
-from jaxdca.problem.operators import DenseBothWays, for_lanes
 from tests.textbook import regression, violation
 
 
@@ -51,3 +51,38 @@ def test_products_under_nested_vmaps(sparse):
     x = rng.standard_normal((7, 9, 100, 2))  # enough lanes for a sparse product to go chunk by chunk
     pair = jax.jit(jax.vmap(jax.vmap(lambda x: A.adjoint(A.apply(x)))))
     np.testing.assert_allclose(pair(x), X.T @ X @ x, atol=1e-9)
+
+
+def test_skipping_finished_lanes_changes_no_iterate():
+    X, y = regression(n=4200, p=256)  # the solves are short, since long ones magnify the products' rounding
+    loss, lams = losses.Squared(X, y), np.random.default_rng(0).permutation(np.geomspace(2, 0.02, 65))
+    assert isinstance(for_lanes(loss, len(lams)).A, Skipping)
+    path = solve_path(loss, penalties.L1(), lams, tol=1e-6)
+    assert path.converged.all() and np.sum(path.n_trials == path.n_trials.max()) <= len(lams) // 8
+    for i in np.argsort(path.n_trials)[::8]:
+        alone = solve(loss, penalties.L1(lams[i]), tol=1e-6)
+        assert path.n_trials[i] == alone.n_trials
+        np.testing.assert_allclose(path.x[i], alone.x, atol=1e-10)
+        np.testing.assert_allclose(path.residual[i], alone.residual, atol=1e-10)
+
+
+@pytest.mark.colab
+def test_products_that_skip_lanes():
+    rng = np.random.default_rng(0)
+    X, x = rng.standard_normal((2, 6, 5)), rng.standard_normal((17, 5))
+
+    def pair(X, x, needed):
+        A = only_if(needed, Skipping(as_operator(X)))
+        return A.adjoint(A.apply(x))
+
+    lanes, expected = jax.jit(jax.vmap(pair, (None, 0, 0))), x @ X.transpose(0, 2, 1) @ X
+    for count in range(18):
+        needed = rng.permutation(17) < count
+        kept = needed | (count > 9)  # more than half are not worth gathering
+        np.testing.assert_allclose(lanes(X[0], x, needed), expected[0] * kept[:, None], atol=1e-12)
+
+    needed = np.stack([np.arange(17) < 2, np.arange(17) > 11])
+    nested = jax.jit(jax.vmap(lanes, (0, None, 0)))(X, x, needed)
+    np.testing.assert_allclose(nested, expected * needed[..., None], atol=1e-12)
+    gradient = jax.vmap(jax.grad(lambda x, needed: pair(X[0], x, needed).sum()))(x, needed[0])
+    np.testing.assert_allclose(gradient[0], (X[0].T @ X[0]).sum(axis=0), atol=1e-12)
