@@ -70,7 +70,11 @@ class Driver(Module):
         return lax.while_loop(lambda run: run.goes_on(until), lambda run: self.iterate(run, run.goes_on(until)), run)
 
     def iterate(self, run: Run, running: Array) -> Run:
-        return self.record(run, self.solver.iterate(self.problem, run.state, running), running)
+        return self.record(run, self.solver.iterate(self.problem_if(running, run.state), run.state, running), running)
+
+    def problem_if(self, running: Array, state: State) -> Problem:
+        """The problem, free to skip lanes that are not `running`, unless an iterative prox would toil over them."""
+        return only_if(running, self.problem) if state.dual is None else self.problem
 
     def record(self, run: Run, state: State, running: Array) -> Run:
         """Take in the state after one more iteration, and decide whether to go on."""

@@ -7,7 +7,6 @@ one trial for every lane, whichever iteration it is in. A lane goes through the 
 import jax.numpy as jnp
 from jax import lax
 
-from ..problem.batched import only_if
 from ..problem.lanes import select
 from ..problem.module import Array
 from .driver import Driver, Run
@@ -30,8 +29,7 @@ def advance_flattened(driver: Driver, run: Run, until: Array | None = None) -> R
         first = solver.first_trial(state, state.metric)
         L, momentum, count = select(fresh, (first.L, first.momentum, first.count), retry)
         trial = first.replace(L=L, momentum=momentum, count=count)
-        # An iterative prox would toil over what a skipped lane is left with.
-        trial = solver.attempt(only_if(running, problem) if state.dual is None else problem, state, state.metric, trial)
+        trial = solver.attempt(driver.problem_if(running, state), state, state.metric, trial)
         trial = trial.replace(accepted=trial.accepted & jnp.isfinite(L))
         again = solver.tries_again(trial)
         done = driver.record(run, solver.accept(state, trial, first.L), running & ~again)

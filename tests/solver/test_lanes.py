@@ -53,14 +53,17 @@ def test_products_under_nested_vmaps(sparse):
     np.testing.assert_allclose(pair(x), X.T @ X @ x, atol=1e-9)
 
 
-def test_skipping_finished_lanes_changes_no_iterate():
+@pytest.mark.parametrize(
+    "solver", [None, pytest.param(solvers.ADCA(), marks=pytest.mark.slow)], ids=["flattened", "nested"]
+)
+def test_skipping_finished_lanes_changes_no_iterate(solver):
     X, y = regression(n=4200, p=256)  # the solves are short, since long ones magnify the products' rounding
     loss, lams = losses.Squared(X, y), np.random.default_rng(0).permutation(np.geomspace(2, 0.02, 65))
     assert isinstance(for_lanes(loss, len(lams)).A, Skipping)
-    path = solve_path(loss, penalties.L1(), lams, tol=1e-6)
+    path = solve_path(loss, penalties.L1(), lams, solver=solver, tol=1e-6)
     assert path.converged.all() and np.sum(path.n_trials == path.n_trials.max()) <= len(lams) // 8
     for i in np.argsort(path.n_trials)[::8]:
-        alone = solve(loss, penalties.L1(lams[i]), tol=1e-6)
+        alone = solve(loss, penalties.L1(lams[i]), solver=solver, tol=1e-6)
         assert path.n_trials[i] == alone.n_trials
         np.testing.assert_allclose(path.x[i], alone.x, atol=1e-10)
         np.testing.assert_allclose(path.residual[i], alone.residual, atol=1e-10)
