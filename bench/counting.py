@@ -6,22 +6,12 @@ from typing import Any
 import jax
 
 import jaxdca
-from jaxdca.problem.operators import Operator
+from jaxdca.problem.operators import Wrapper
 
 _COUNTS: Counter[str] = Counter()
 
 
-class _Watched(Operator):
-    inner: Operator
-
-    @property
-    def in_shape(self) -> tuple[int, ...]:
-        return self.inner.in_shape
-
-    @property
-    def out_shape(self) -> tuple[int, ...]:
-        return self.inner.out_shape
-
+class _Watched(Wrapper):
     def _counted(self, name: str, operand: jax.Array) -> jax.Array:
         jax.debug.callback(lambda: _COUNTS.update([name]))
         return getattr(self.inner, name)(operand)

@@ -6,7 +6,7 @@ import jax
 
 from .lanes import in_needed_lanes, laid_out, with_lanes_last
 from .module import Array, PyTree
-from .operators import Dense, Operator, dot
+from .operators import Dense, Operator, Wrapper, dot
 
 
 def _times_block(matrix: Array, x: Array) -> Array:
@@ -28,19 +28,10 @@ class DenseBothWays(Dense):
         return _product(self.transposed, 1 * r)
 
 
-class Skipping(Operator):
+class Skipping(Wrapper):
     """A matrix whose products may skip the lanes that are not `needed`, and give 0 there."""
 
-    inner: Dense
     needed: Array | None = None  # by default, all are
-
-    @property
-    def in_shape(self) -> tuple[int, ...]:
-        return self.inner.in_shape
-
-    @property
-    def out_shape(self) -> tuple[int, ...]:
-        return self.inner.out_shape
 
     def apply(self, x: Array) -> Array:
         return in_needed_lanes(type(self.inner).apply, self.inner, x, self.needed)
@@ -48,7 +39,7 @@ class Skipping(Operator):
     def adjoint(self, r: Array) -> Array:
         return in_needed_lanes(type(self.inner).adjoint, self.inner, r, self.needed)
 
-    def gram_diagonal(self, w: Array) -> Array:
+    def gram_diagonal(self, w: Array) -> Array | None:
         return self.inner.gram_diagonal(w)
 
 

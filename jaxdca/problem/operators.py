@@ -41,6 +41,20 @@ class Operator(Module):
         return None
 
 
+class Wrapper(Operator):
+    """Stands in for another operator, whose products it makes in a way of its own."""
+
+    inner: Operator
+
+    @property
+    def in_shape(self) -> tuple[int, ...]:
+        return self.inner.in_shape
+
+    @property
+    def out_shape(self) -> tuple[int, ...]:
+        return self.inner.out_shape
+
+
 class Dense(Operator):
     """A dense matrix."""
 
