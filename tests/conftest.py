@@ -63,7 +63,7 @@ def pytest_configure(config):
 @pytest.fixture(autouse=True)
 def precision(request):
     """x64 stays off globally, as on Colab. The host levels must manage without it, so they never get it."""
-    is_host = request.path.parent.name in ("regression", "cli", "jaxdca")
+    is_host = request.path.parent.name in ("regression", "cli", "jaxdca", "release")
     wants_x32 = is_host or request.node.get_closest_marker("x32") or not hasattr(request.node, "function")
     with contextlib.nullcontext() if wants_x32 else double_precision():
         yield
