@@ -1,6 +1,6 @@
 """Sparse nonconvex estimation on JAX: fast, batched and differentiable."""
 
-from . import constraints, datasets, losses, metrics, operators, penalties, solvers
+from . import _stored, constraints, datasets, losses, metrics, operators, penalties, solvers
 from .problem.sharded import shard_rows
 from .regression.fit import fit_path
 from .regression.path import Path
@@ -13,6 +13,8 @@ from .solver.solve import solve, solve_path
 __version__ = "0.1.0"
 
 _warn_of_faulty_jax()
+_stored.store_as_public(__name__)
+_stored.serve_old_modules()
 
 __all__ = [
     "ConvergenceWarning",

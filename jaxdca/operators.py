@@ -1,5 +1,12 @@
 """Matrix-free operators. A loss takes dense, SciPy sparse and JAX sparse matrices as they are."""
 
-from .problem.operators import Linear
+from . import _stored
+
+# Only `Linear` is public. The others are here because a stored loss names them.
+from .problem.matrices import Unshaped  # noqa: F401
+from .problem.operators import Dense, Linear  # noqa: F401
+from .problem.sparse import Sparse, Strips  # noqa: F401
 
 __all__ = ["Linear"]
+
+_stored.store_as_public(__name__)

@@ -1,5 +1,6 @@
 """The penalty `g - h`."""
 
+from . import _stored
 from .problem.custom import Custom
 from .problem.groups import GroupLasso, GroupMCP, GroupSCAD
 from .problem.penalties import L1, MCP, SCAD, CappedL1, L1Minus, L1MinusL2, LogSum, TopK
@@ -21,3 +22,5 @@ __all__ = [
     "TotalVariation",
     "TotalVariationMCP",
 ]
+
+_stored.store_as_public(__name__)

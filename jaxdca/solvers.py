@@ -1,5 +1,6 @@
 """The methods and their settings."""
 
+from . import _stored
 from .solver.adca import ADCA
 from .solver.momentum import Contract, Restart
 from .solver.spdcae import SPDCAe
@@ -20,3 +21,5 @@ __all__ = [
     "SPDCAe",
     "paper",
 ]
+
+_stored.store_as_public(__name__)

@@ -1,0 +1,61 @@
+"""The names under which pickle and joblib files know our classes.
+
+A file names the module of each class in it. Classes are stored under their public module, so that source files can
+move. Version 0.1.0 stored the source file, and `OLD_MODULES` keeps those names alive.
+"""
+
+import importlib
+import importlib.util
+import sys
+import types
+from typing import Any
+
+# Each module that a stored file may name: the module that has its classes now, and their names. Never drop a row.
+OLD_MODULES = {
+    "problem.constraints": (".constraints", "Box NonNegative Simplex"),
+    "problem.custom": (".penalties", "Custom"),
+    "problem.groups": (".penalties", "GroupLasso GroupMCP GroupSCAD"),
+    "problem.losses": (".losses", "Huber KullbackLeibler Logistic Multinomial Poisson RowLoss Rowwise Squared"),
+    "problem.matrices": (".operators", "Unshaped"),
+    "problem.operators": (".operators", "Dense Linear"),
+    "problem.penalties": (".penalties", "CappedL1 L1 L1Minus L1MinusL2 LogSum MCP SCAD TopK"),
+    "problem.problem": (".problem.problem", "Point"),
+    "problem.sparse": (".operators", "Sparse Strips"),
+    "problem.variation": (".penalties", "TotalVariation TotalVariationMCP"),
+    "regression.estimators": (".sklearn", "DCClassifier DCClassifierCV DCRegressor DCRegressorCV"),
+    "regression.path": (".", "Path"),
+    "regression.runtime": (".", "ConvergenceWarning SeparationWarning"),
+    "regression.validation": (".", "CrossValidation"),
+    "solver.adca": (".solvers", "ADCA"),
+    "solver.gauge": (".solver.gauge", "Gauge"),
+    "solver.metrics": (".solver.metrics", "AdaGrad Curvature Identity MetricState SplitGradient"),
+    "solver.momentum": (".solvers", "Contract Restart"),
+    "solver.result": (".", "History Solution Status"),
+    "solver.spdcae": (".solvers", "SPDCAe"),
+    "solver.state": (".solver.state", "State"),
+    "solver.steps": (".solvers", "Backtracking FixedStep"),
+    "solver.transformation": (".solver.transformation", "SPDCAeState"),
+    "solver.variants": (".solvers", "FISTA PDCA PDCAe SFBEM SFISTA"),
+}
+
+
+def store_as_public(module: str) -> None:
+    """Let our classes that `module` has imported be stored under its name."""
+    for value in vars(sys.modules[module]).values():
+        if isinstance(value, type) and value.__module__.startswith("jaxdca."):
+            value.__module__ = module
+
+
+def serve_old_modules() -> None:
+    """Make each old name importable, whether or not a source file still has that place."""
+    for old, (home, names) in OLD_MODULES.items():
+        name = f"jaxdca.{old}"
+
+        def find(wanted: str, name: str = name, home: str = home, names: str = names) -> Any:
+            if wanted not in names.split() or importlib.util.resolve_name(home, "jaxdca") == name:
+                raise AttributeError(f"module {name!r} has no attribute {wanted!r}")
+            return getattr(importlib.import_module(home, "jaxdca"), wanted)
+
+        # A file that is imported only on demand must go on holding its classes itself.
+        if name in sys.modules or importlib.util.find_spec(name) is None:
+            vars(sys.modules.setdefault(name, types.ModuleType(name)))["__getattr__"] = find
