@@ -1,10 +1,10 @@
 """Sparse nonconvex estimation on JAX: fast, batched and differentiable."""
 
 from . import _stored, constraints, datasets, losses, metrics, operators, penalties, solvers
+from .problem.notices import ConvergenceWarning, SeparationWarning
 from .problem.sharded import shard_rows
 from .regression.fit import fit_path
 from .regression.path import Path
-from .regression.runtime import ConvergenceWarning, SeparationWarning
 from .regression.runtime import warn_of_faulty_jax as _warn_of_faulty_jax
 from .regression.validation import CrossValidation, cross_validate
 from .solver.result import History, Solution, Status

@@ -4,13 +4,15 @@ A file names the module of each class in it. Classes are stored under their publ
 move. Version 0.1.0 stored the source file, and `OLD_MODULES` keeps those names alive.
 """
 
+import functools
 import importlib
 import importlib.util
 import sys
 import types
 from typing import Any
 
-# Each module that a stored file may name: the module that has its classes now, and their names. Never drop a row.
+# Each module that a stored file may name: the module that has its classes now, and their names, as old=new where
+# one has changed. Never drop a row.
 OLD_MODULES = {
     "problem.constraints": (".constraints", "Box NonNegative Simplex"),
     "problem.custom": (".penalties", "Custom"),
@@ -34,7 +36,7 @@ OLD_MODULES = {
     "solver.spdcae": (".solvers", "SPDCAe"),
     "solver.state": (".solver.state", "State"),
     "solver.steps": (".solvers", "Backtracking FixedStep"),
-    "solver.transformation": (".solver.transformation", "SPDCAeState"),
+    "solver.transformation": (".solver.optimiser", "SPDCAeState=Progress"),
     "solver.variants": (".solvers", "FISTA PDCA PDCAe SFBEM SFISTA"),
 }
 
@@ -46,16 +48,20 @@ def store_as_public(module: str) -> None:
             value.__module__ = module
 
 
+def _find(module: str, home: str, names: str, wanted: str) -> Any:
+    for old, _, new in (entry.partition("=") for entry in names.split()):
+        if old == wanted:
+            return vars(importlib.import_module(home, "jaxdca"))[new or old]
+    raise AttributeError(f"module {module!r} has no attribute {wanted!r}")
+
+
 def serve_old_modules() -> None:
     """Make each old name importable, whether or not a source file still has that place."""
     for old, (home, names) in OLD_MODULES.items():
         name = f"jaxdca.{old}"
 
-        def find(wanted: str, name: str = name, home: str = home, names: str = names) -> Any:
-            if wanted not in names.split() or importlib.util.resolve_name(home, "jaxdca") == name:
-                raise AttributeError(f"module {name!r} has no attribute {wanted!r}")
-            return getattr(importlib.import_module(home, "jaxdca"), wanted)
-
         # A file that is imported only on demand must go on holding its classes itself.
         if name in sys.modules or importlib.util.find_spec(name) is None:
-            vars(sys.modules.setdefault(name, types.ModuleType(name)))["__getattr__"] = find
+            vars(sys.modules.setdefault(name, types.ModuleType(name)))["__getattr__"] = functools.partial(
+                _find, name, home, names
+            )

@@ -3,6 +3,7 @@
 import contextlib
 import gc
 import os
+import random
 import shutil
 import subprocess
 import sys
@@ -16,7 +17,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from bench import data
-from jaxdca.regression.runtime import double_precision
+from jaxdca.problem.process import double_precision
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)
@@ -41,14 +42,32 @@ def _listen(event, *args, **kwargs):
 jax.monitoring.register_event_duration_secs_listener(_listen)
 
 
+def pytest_addoption(parser):
+    parser.addoption("--optimised", action="store_true", help="compile as users do, with LLVM's optimiser on")
+    parser.addoption("--sample", type=int, default=1, metavar="N", help="run one in N of the tests of each file")
+    parser.addoption("--shuffle", type=int, metavar="SEED", help="reorder the files, and the tests in each")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
+    seed, step, files = config.getoption("shuffle"), config.getoption("sample"), {}
+    for item in items:
+        files.setdefault(item.path, []).append(item)
+    groups = list(files.values())
+    if seed is not None:
+        for each in *groups, groups:
+            random.Random(seed).shuffle(each)
+    items[:] = [item for group in groups for item in group[::step]]
+
+
 def pytest_configure(config):
     # Most of the suite's time is compilation, and its processes compile many of the same programs.
-    jax.config.update("jax_disable_most_optimizations", True)
+    jax.config.update("jax_disable_most_optimizations", not config.getoption("optimised"))
     jax.config.update("jax_traceback_in_locations_limit", 0)
     jax.config.update("jax_include_full_tracebacks_in_locations", False)
     gc.freeze()
     gc.set_threshold(200_000, 50, 100)  # tracing makes objects by the million, and few of them are garbage
-    if "XLA_FLAGS" not in os.environ:
+    if "XLA_FLAGS" not in os.environ and not config.getoption("optimised"):
         flags = "--xla_cpu_parallel_codegen_split_count=1 --xla_cpu_use_new_xtile_lowering=false"
         probe = [sys.executable, "-c", "import jax; jax.devices()"]  # XLA aborts on a flag that it does not know
         known = subprocess.run(probe, env={**os.environ, "XLA_FLAGS": flags}, capture_output=True).returncode == 0
@@ -79,11 +98,12 @@ def forget_programs(request):
 
 
 @pytest.fixture
-def optimised():
-    """Compile as users do."""
+def optimised(request):
+    """Compile as users do, whatever an earlier test has compiled."""
+    jax.clear_caches()
     jax.config.update("jax_disable_most_optimizations", False)
     yield
-    jax.config.update("jax_disable_most_optimizations", True)
+    jax.config.update("jax_disable_most_optimizations", not request.config.getoption("optimised"))
 
 
 @pytest.fixture

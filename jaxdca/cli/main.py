@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from ..problem.notices import ConvergenceWarning, FitWarning
 from ..regression.families import CLASSIFIERS
 from ..regression.fit import fit_path
 from ..regression.inputs import PENALTIES
 from ..regression.path import Path
-from ..regression.runtime import ConvergenceWarning, FitWarning
 from ..regression.validation import CrossValidation, cross_validate
 from . import output
 from .arguments import parser

@@ -2,12 +2,13 @@
 
 import contextlib
 import csv
+import io
 import os
 import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -22,16 +23,35 @@ def check_destination(path: Path, others: list[Path | None]) -> None:
         raise ValueError(f"will not write {path}: the command already uses that file")
 
 
+def _descriptor(path: Path) -> int | None:
+    """The number of the open file that `path` stands for, as /dev/stdout and /dev/fd/3 do."""
+    link = path
+    for _ in range(40):  # the system's own limit on a chain of links
+        if link.name.isdigit() and link.parent.name == "fd" and link.parent.resolve() == Path("/dev/fd").resolve():
+            return int(link.name)
+        if not link.is_symlink():
+            break
+        link = link.parent / os.readlink(link)
+    for number in 1, 2:  # the file that the shell has opened for us, under its own name
+        with contextlib.suppress(OSError):
+            if os.path.samestat(path.stat(), os.fstat(number)):
+                return number
+    return None
+
+
 @contextlib.contextmanager
-def _replacing(path: Path) -> Iterator[Path]:
-    """Yields a file to write, which takes the place of `path` once it is complete."""
-    if path.exists() and not path.is_file():  # a device or a pipe, such as /dev/stdout
-        yield path
+def _writing(path: Path) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` once it is complete. A stream or device is written to as it is."""
+    number = _descriptor(path)
+    if number is not None or (path.exists() and not path.is_file()):
+        with open(path if number is None else os.dup(number), "wb") as file:
+            yield file
         return
     path = path.resolve()
     draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        yield draft
+        with open(draft, "wb") as file:
+            yield file
         if path.exists():
             shutil.copymode(path, draft)
         os.replace(draft, path)
@@ -43,7 +63,7 @@ def write_table(path: Path, header: list[str], rows: np.ndarray) -> None:
     # A spreadsheet runs a cell that begins like a formula, unless an apostrophe marks it as text.
     header = ["'" + name if name.startswith(("=", "+", "-", "@", "\t", "\r")) else name for name in header]
     encoding = "utf-8" if all(name.isascii() for name in header) else "utf-8-sig"  # Excel needs the mark
-    with _replacing(path) as draft, open(draft, "w", newline="", encoding=encoding) as file:
+    with _writing(path) as raw, io.TextIOWrapper(raw, encoding, newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(header)
         writer.writerows((row + 0.0).tolist() for row in rows)
@@ -62,5 +82,5 @@ def new_figure(path: Path) -> Any:
 
 
 def write_figure(path: Path, figure: Any) -> None:
-    with _replacing(path) as draft:
-        figure.savefig(draft, format=path.suffix[1:].lower(), dpi=150)
+    with _writing(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=150)

@@ -13,41 +13,94 @@ from .cells import Cells, is_number
 from .dataset import Dataset
 
 _DELIMITERS = "\t;,|"
+_OPEN_QUOTE = (
+    'line {}: a cell opens a quote (") and does not close it, which would swallow the rows below; close or remove it'
+)
 
 
 def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """The rows that are not blank, each with its line. pandas's reader would lose the line numbers."""
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    """The rows that are not blank, each with its first line. pandas's reader would lose the line numbers."""
+    lines, done = [*io.StringIO(text.removesuffix("\n") + "\n"), "\n"], 0  # an open quote swallows that last line
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
         for row in reader:
+            first, done = done + 1, reader.line_num
+            if done > first and (done == len(lines) or _swallows_rows(lines[first - 1 : done], delimiter)):
+                raise ValueError(_OPEN_QUOTE.format(first))
             if any(cells := [cell.strip() for cell in row]):
-                yield reader.line_num, cells
+                yield first, cells
     except csv.Error as error:
-        raise ValueError(f"line {reader.line_num}: {error}") from error
+        reason = _OPEN_QUOTE.format(done + 1) if reader.line_num > done + 1 else f"line {done + 1}: {error}"
+        raise ValueError(reason) from error
+
+
+def _swallows_rows(lines: list[str], delimiter: str) -> bool:
+    """Whether the lines of one row are rows themselves, joined by a stray quote, and not the lines of a long text."""
+    try:
+        list(
+            csv.reader(
+                (line.replace(f'" {delimiter}', f'"{delimiter}').rstrip(" \n") + "\n" for line in lines),
+                delimiter=delimiter,
+                skipinitialspace=True,
+                strict=True,
+            )
+        )
+    except csv.Error:  # the quote that ends the cell was meant to open another
+        return True
+    # A text's first line has the cells before it, and its last those after. Only rows have numbers at the same places.
+    first, last = (
+        {j for j, cell in enumerate(line.split(delimiter)) if is_number(cell.strip())} for line in (lines[0], lines[-1])
+    )
+    return bool(first & last) and len({line.count(delimiter) for line in lines if line.strip()}) == 1
 
 
 def _key(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
+def _is_data(cells: list[str], above: list[list[str]], target: str) -> bool:
+    """Whether a row only has the target's name as a label: it holds numbers, under a row that names its columns."""
+    numbers, place = sum(map(is_number, cells)), list(map(_key, cells)).index(_key(target))
+    for names in above if numbers else ():
+        missing = len(cells) - len(names)  # R leaves out the name of its column of row names
+        if missing in (0, 1) and place >= missing and _key(names[place - missing]) == _key(target):
+            return True
+    return False
+
+
 def _find_header(text: str, target: str) -> tuple[str, int]:
     """The delimiter and the line of the header: the row that names the target among most other columns."""
-    found, widest = [], list[str]()
+    found, widest, faults = [], list[str](), []
     for delimiter in _DELIMITERS:
+        rows, above = list[tuple[int, list[str]]](), list[list[str]]()
         try:
-            rows = list(itertools.islice(_rows(text, delimiter), 50))
-        except ValueError:  # a very wide line is one oversized cell under the wrong delimiter
-            continue
+            rows.extend(itertools.islice(_rows(text, delimiter), 50))
+        except ValueError as error:  # perhaps only under this delimiter, as when a wide line is one oversized cell
+            faults.append(error)
         for line, cells in rows:
             names = [cell for cell in cells if cell]
-            if len(names) > 1 and _key(target) in map(_key, names):
+            if len(names) > 1 and _key(target) in map(_key, names) and not _is_data(cells, above, target):
                 found.append((-len(names), line, delimiter))
             if len(names) > len(widest) and not any(map(is_number, names)):
                 widest = names
+            above.append(cells)
+    if not found and len(faults) == len(_DELIMITERS):
+        raise faults[-1]
     if not found:
         known = f"; the columns are {', '.join(widest[:20])}" if len(widest) > 1 else "; the table needs a header row"
         raise ValueError(f"no column is named {target!r}{known}")
     return min(found)[2], min(found)[1]
+
+
+def _is_label(target: str, header: list[str], column: np.ndarray) -> bool:
+    """Whether the supposed header is a row of data. Numbers as names run upwards, as 0, 1, 2 or years do."""
+    numbers = [cell for cell in header if is_number(cell)]
+    counts = (
+        len(numbers) > 1
+        and all(map(str.isdigit, numbers))
+        and list(map(int, numbers)) == sorted(set(map(int, numbers)))
+    )
+    return 2 * len(numbers) >= len(header) - 1 and not counts and _key(target) in map(_key, column)
 
 
 def _column(names: list[str], wanted: str, line: int) -> int:
@@ -85,6 +138,8 @@ def read_table(
         if any(cells[len(names) :]):
             raise ValueError(f"line {line} has {len(cells)} cells, but the header on line {start} has {len(names)}")
     text_cells = np.array([(cells + [""] * len(names))[: len(names)] for _, cells in body], dtype=object)
+    if classes and _is_label(target, names, text_cells[:, _column(names, target, start)]):
+        raise ValueError(f"no column is named {target!r}: line {start} has it only as a label, in a row of data")
     table = Cells(text_cells, [line for line, _ in body], names)
 
     y_column = _column(names, target, start)

@@ -7,6 +7,7 @@ import jax
 from .lanes import in_needed_lanes, laid_out, with_lanes_last
 from .module import Array, PyTree
 from .operators import Dense, Operator, Wrapper, dot
+from .process import default_platform
 
 
 def _times_block(matrix: Array, x: Array) -> Array:
@@ -55,7 +56,7 @@ def for_lanes(tree: PyTree, lanes: int) -> PyTree:
         # Skipping takes about a second to compile, and a product with few lanes waits for memory anyway.
         return Skipping(A) if lanes >= 16 and lanes * size >= 2**29 else A
 
-    if lanes < 4 or jax.default_backend() != "cpu":
+    if lanes < 4 or default_platform() != "cpu":
         return tree
     return jax.tree.map(prepare, tree, is_leaf=lambda node: isinstance(node, Operator))
 

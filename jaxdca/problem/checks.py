@@ -1,5 +1,6 @@
 """Turning what users pass into arrays, and the checks that every level shares."""
 
+import math
 import os
 from collections.abc import Callable
 from typing import Any
@@ -8,39 +9,84 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .containers import values_of
 from .meshes import on_auto_axes
 from .module import Array, PyTree, is_traced
+from .notices import warn
 
 
 def as_array(value: Any, name: str) -> Array:
-    """A real array. JAX arrays stay where they are; anything else becomes NumPy."""
+    """A real array, with half precision widened to float32. JAX arrays stay where they are; the rest is NumPy."""
     if is_traced(value):
         value = jnp.asarray(value)
     elif not isinstance(value, jax.Array):
         try:
-            value = np.asarray(value)
+            value = values_of(value, name)
             if value.dtype.kind in "OUS":
                 value = value.astype(float)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} must be an array of numbers: {error}") from error
-    if value.dtype.kind in "cmM":
+    if jnp.issubdtype(value.dtype, jnp.complexfloating):
         raise ValueError(f"{name} must hold real numbers, not {value.dtype}. Complex data not supported")
+    if jnp.issubdtype(value.dtype, jnp.floating):
+        value = value.astype(np.float32) if value.dtype.itemsize < 4 else value
+    elif not (jnp.issubdtype(value.dtype, jnp.integer) or value.dtype == bool) or str(value.dtype).startswith("time"):
+        raise ValueError(f"{name} must hold real numbers, not {value.dtype}")
     return on_auto_axes(value)
 
 
-def as_float(value: Any, name: str) -> Array:
-    """As `as_array`, with integers and booleans converted to JAX's default float."""
+def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
+    """JAX on a CPU takes an array without copying it if it is aligned to 64 bytes."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    start = -raw.__array_interface__["data"][0] % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def snapshot(array: Array, dtype: Any = None) -> Array:
+    """The values as they are now. The caller may refill a NumPy array later, even while JAX is still reading it."""
+    if isinstance(array, jax.Array):
+        return array if dtype in (None, array.dtype) else array.astype(dtype)
+    copy = aligned_zeros(array.shape, array.dtype if dtype is None else dtype)
+    with np.errstate(over="ignore"):
+        copy[...] = array
+    return copy
+
+
+def as_float(value: Any, name: str, whole_as: Any = float) -> Array:
+    """A snapshot of `as_array`, with integers and booleans converted, by default to JAX's float."""
     array = as_array(value, name)
-    return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(jnp.result_type(float))
+    return snapshot(
+        array, None if jnp.issubdtype(array.dtype, jnp.floating) else jax.dtypes.canonicalize_dtype(whole_as)
+    )
+
+
+def _is_numbers(node: Any) -> bool:
+    return isinstance(node, list) and all(np.isscalar(v) or _is_numbers(v) for v in node)
 
 
 def as_tree(value: PyTree, name: str) -> PyTree:
-    """`as_float` on every leaf, where a list of numbers counts as one leaf."""
+    """`as_float` on every leaf."""
+    return jax.tree_util.tree_map_with_path(
+        lambda path, leaf: as_float(leaf, name + jax.tree_util.keystr(path)), value, is_leaf=_is_numbers
+    )
 
-    def is_numbers(node: Any) -> bool:
-        return isinstance(node, list) and all(np.isscalar(v) or is_numbers(v) for v in node)
 
-    return jax.tree.map(lambda leaf: as_float(leaf, name), value, is_leaf=is_numbers)
+def as_start(x0: PyTree) -> PyTree:
+    """`as_tree` for the variables, among which a model's functions, flags and random keys have no place."""
+    remedy = "keep it out of x0 and close over it in the loss (see equinox.partition and flax.nnx.split)"
+    items = jax.tree_util.tree_leaves_with_path(x0, _is_numbers)
+    leaves = {f"x0{jax.tree_util.keystr(path)}": leaf for path, leaf in items}
+    dtypes = {name: leaf.dtype for name, leaf in leaves.items() if isinstance(leaf, np.ndarray | jax.Array)}
+    for name, leaf in leaves.items():
+        is_key = name in dtypes and jnp.issubdtype(dtypes[name], jax.dtypes.prng_key)
+        if is_key or callable(leaf) or isinstance(leaf, bool | str):
+            kind = "random key" if is_key else "function" if callable(leaf) else type(leaf).__name__
+            raise ValueError(f"{name} is a {kind}, not an array of numbers to solve for; {remedy}")
+    whole = [name for name, dtype in dtypes.items() if not jnp.issubdtype(dtype, jnp.inexact)]
+    if 0 < len(whole) < len(dtypes):
+        warn(f"{whole[0]} holds {dtypes[whole[0]]}, but is solved for as floats; if it must stay fixed, {remedy}")
+    return as_tree(x0, "x0")
 
 
 def as_scalar(value: Any, name: str) -> Array:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .alignment import by_name, keep_labels, series_labels
 from .checks import as_tree, require
 from .layout import Layout
 from .module import Array, Module, PyTree, is_traced, static
@@ -38,8 +39,12 @@ class Box(Constraint):
     uniform: bool = static(default=False, init=False, repr=False)  # one pair for all penalised entries
 
     def __post_init__(self) -> None:
-        lower = as_tree(-np.inf if self.lower is None else self.lower, "lower")
-        upper = as_tree(np.inf if self.upper is None else self.upper, "upper")
+        lower, upper = -np.inf if self.lower is None else self.lower, np.inf if self.upper is None else self.upper
+        if (labels := series_labels(lower)) is not None and series_labels(upper) is not None:
+            upper = by_name(upper, labels, "upper", "lower's entries")
+            keep_labels(self, upper=labels)
+        keep_labels(self, lower=labels, upper=series_labels(upper))
+        lower, upper = as_tree(lower, "lower"), as_tree(upper, "upper")
         self._set(lower=lower, upper=upper)
         require(lower, "lower", lambda bound: bound < np.inf, "a number or -inf")
         require(upper, "upper", lambda bound: bound > -np.inf, "a number or inf")

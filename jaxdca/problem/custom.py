@@ -19,12 +19,13 @@ class Custom(Penalty):
     Args:
         g: `x -> scalar`. Omit it, with `prox`, if there is only an `h`.
         prox: `(v, step) -> x`, the minimiser of `g(x) + sum((x - v)^2 / step) / 2`. `step` is shaped like
-            x, with one value per entry, and already includes `lam`.
+            x and already includes `lam`. Its entries are all equal, unless `separable`.
         h: `x -> scalar`, optional.
         subgradient: `x -> subgradient of h`. By default it comes from autodiff, with 0 where that gives
             NaN, as for a norm at 0.
         lam: The strength.
-        separable: Say `True` if `g` is a sum over entries. Only then can it be combined with a box.
+        separable: Say `True` if `g` is a sum over entries. Each entry then gets a step of its own, which is
+            faster on columns of unequal scale, and `g` can be combined with a box.
         skip: Leaves of a pytree to leave alone. Your functions see `None` in their place.
 
     Examples:
@@ -60,6 +61,13 @@ class Custom(Penalty):
         self._set(given=tuple((name, f) for name, f in named.items() if f is not None), traced=None)
         self._set(lam=lam, factor=None, l1_ratio=1.0, skip=skip, separable=separable or g is None)
         self.__post_init__()
+
+    def _arguments(self) -> dict[str, Any]:
+        return {**dict(self.given), "lam": self.lam, "separable": self.separable, "skip": self.skip}
+
+    @property
+    def equal_steps(self) -> bool:  # type: ignore[override]
+        return not self.separable
 
     def trace(self, layout: Layout, x: PyTree) -> Self:
         if self.traced is not None:
@@ -105,5 +113,6 @@ class Custom(Penalty):
 
     def violation(self, x: Array, gradient: Array, box: Box | None, step: Array, dual: PyTree) -> Array:
         """The proximal gradient step, plus what rounding could hide of it."""
+        step = jnp.min(step) if self.equal_steps else step
         moved = self.prox_within(x - step * gradient, step, box, None, 0.0)[0]
         return (abs(x - moved) + jnp.finfo(x.dtype).eps * abs(x)) / step

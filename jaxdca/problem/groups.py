@@ -1,5 +1,6 @@
 """Penalties on the Euclidean norms of groups of entries."""
 
+from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
 import jax
@@ -8,8 +9,10 @@ import numpy as np
 from jax import lax
 
 from . import shapes
+from .alignment import by_name, keep_labels, labels_of
 from .checks import as_float, require
 from .constraints import Box, Constraint, NonNegative
+from .containers import read_labels
 from .layout import Layout
 from .module import Array, PyTree, is_traced
 from .penalty import Penalty
@@ -21,7 +24,7 @@ class GroupLasso(Penalty):
     Attributes:
         groups: One label per entry of x (per row, if x is a matrix). Groups need not be contiguous. Traced
             labels must be integers from 0 up.
-        weights: One per group, in the order of the sorted labels; by default the square root of the
+        weights: One per group, by label or in the order of the sorted labels; by default the square root of the
             group's size. A `factor` must be the same throughout a group.
 
     Examples:
@@ -37,20 +40,32 @@ class GroupLasso(Penalty):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.groups is None or np.ndim(self.groups) == 0:
+        labels = labels_of(self.groups)
+        groups: Any = list(self.groups.values()) if isinstance(self.groups, Mapping) else self.groups
+        if groups is None or np.ndim(groups) == 0:
             raise ValueError("groups is required: one label for each entry of x")
-        weights = None if self.weights is None else as_float(self.weights, "weights")
+        distinct, ids = (None, groups) if is_traced(groups) else read_labels(groups, "groups")
+        weights = (
+            None
+            if self.weights is None
+            else as_float(by_name(self.weights, distinct, "weights", "the groups"), "weights")
+        )
         require(weights, "weights", lambda w: (w >= 0) & np.isfinite(w), "finite and non-negative")
-        if not is_traced(self.groups):
-            labels, ids = np.unique(np.asarray(self.groups), return_inverse=True)
-            if weights is not None and weights.shape != labels.shape:
-                raise ValueError(f"weights has shape {weights.shape}, but there are {len(labels)} groups")
-            self._set(groups=ids.reshape(np.shape(self.groups)).astype(np.int32))
-            self.check_factor(self.factor)
+        if distinct is not None:
+            if weights is not None and weights.shape != distinct.shape:
+                raise ValueError(f"weights has shape {weights.shape}, but there are {len(distinct)} groups")
+            self._set(groups=ids.astype(np.int32))
+            if labels is None and "factor" not in self._labels:  # else `in_column_order` may yet move them
+                self.check_factor(self.factor)
+        keep_labels(self, groups=labels, weights=None if weights is None else labels)
         # From here on everything has one value per entry, which a working set can slice.
         self._set(
             weights=None if weights is None else (jnp.asarray(weights) if is_traced(self) else weights)[self.groups]
         )
+
+    def _arguments(self) -> dict[str, Any]:
+        firsts = np.unique(self.groups, return_index=True)[1]
+        return super()._arguments() | {"weights": None if self.weights is None else self.weights.ravel()[firsts]}
 
     def check_factor(self, factor: Any) -> None:
         """Refuse factors that differ inside a group."""

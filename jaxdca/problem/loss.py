@@ -58,6 +58,10 @@ class Loss(Module):
         """The natural size of each gradient entry, for a loss whose gradient at 0 is no guide."""
         return None
 
+    def gradient_terms(self, z: Array, slope: PyTree) -> Array:
+        """The size of the terms that add up to a gradient entry of curvature 1, as far as it is known."""
+        return 0.0
+
     def hessian_bound(self) -> Callable[[PyTree], PyTree]:
         """The product with a matrix that bounds the Hessian everywhere, for fixed-step methods."""
         raise ValueError(

@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .alignment import in_row_order, keep_labels
 from .checks import as_array, as_float, as_scalar, require
 from .closures import Closure
+from .containers import column_names
 from .loss import Loss
 from .matrices import Unshaped, as_operator, shaped
 from .module import Array, PyTree, is_traced, static
@@ -32,16 +34,25 @@ class RowLoss(Loss):
     offset: Array | None = None
 
     max_curvature: ClassVar[float | None] = None  # a bound on the second derivative of `row`
+    per_row: ClassVar[tuple[str, ...]] = ("b", "sample_weight", "offset")
 
     def row(self, u: Array, b: Array) -> Array:
         """The loss of each row, given the linear predictors `u`."""
         raise NotImplementedError
 
     def __post_init__(self) -> None:
-        self._set(A=as_operator(self.A, like=self.b))
-        for name in ("b", "sample_weight", "offset"):
-            if (value := getattr(self, name)) is not None:
-                self._set(**{name: self._per_row(value, name)})
+        per_row = {name: getattr(self, name) for name in self.per_row}
+        per_row = dict(zip(per_row, in_row_order(A=self.A, **per_row)[1:], strict=True))
+        if (names := column_names(self.A, "A")) is not None:
+            keep_labels(self, A=list(names))
+        # Integers must not widen a float32 problem.
+        self._set(A=as_operator(self.A, np.float32 if as_array(self.b, "b").dtype == np.float32 else float))
+        floats = [a.dtype for a in jax.tree.leaves(self.A) if jnp.issubdtype(a.dtype, jnp.floating)]
+        for name, value in per_row.items():
+            if value is not None:
+                value = as_float(value, name, floats[0] if floats else float)
+                is_column = not isinstance(self.A, Unshaped) and value.shape == (*self.A.out_shape, 1)
+                self._set(**{name: value[..., 0] if is_column else value})
         require(self.sample_weight, "sample_weight", lambda w: ~(w < 0), "non-negative")
         self._read_targets()
         if not isinstance(self.A, Unshaped):
@@ -49,14 +60,6 @@ class RowLoss(Loss):
 
     def _read_targets(self) -> None:
         """Validate `b` and bring it to the form that `row` takes."""
-
-    def _per_row(self, value: Any, name: str) -> Array:
-        value = as_array(value, name)
-        if not jnp.issubdtype(value.dtype, jnp.floating):  # integers must not widen a float32 problem
-            floats = [a for a in jax.tree.leaves(self.A) if jnp.issubdtype(a.dtype, jnp.floating)]
-            value = value.astype(floats[0].dtype) if floats else as_float(value, name)
-        is_column = not isinstance(self.A, Unshaped) and value.shape == (*self.A.out_shape, 1)
-        return value[..., 0] if is_column else value
 
     @property
     def outputs(self) -> tuple[int, ...]:
@@ -84,8 +87,20 @@ class RowLoss(Loss):
         return loss
 
     def start(self) -> Array:
-        shape = self.b.shape if isinstance(self.A, Unshaped) else self.A.in_shape + self.outputs
-        return np.zeros(shape, self.b.dtype)
+        if not isinstance(self.A, Unshaped):
+            return np.zeros(self.A.in_shape + self.outputs, self.b.dtype)
+        rows = self.b.shape[: self.b.ndim - len(self.outputs)]
+        unknown = (
+            f"x0 is required: A is a function that does not map the shape of b, {rows}, to itself, so the shape of x "
+            "is unknown. Pass x0, or wrap A as operators.Linear(A, shape)"
+        )
+        try:
+            out = jax.eval_shape(lambda x: self.A.function(x), jax.ShapeDtypeStruct(rows, jnp.result_type(float)))
+        except (TypeError, ValueError, IndexError) as error:
+            raise ValueError(f"{unknown} ({error})") from error
+        if getattr(out, "shape", None) != rows:
+            raise ValueError(unknown)
+        return np.zeros(self.b.shape, self.b.dtype)
 
     def image(self, x: Array) -> Array:
         return self.A.apply(x)
@@ -117,6 +132,9 @@ class RowLoss(Loss):
 
     def hessian_diagonal(self, x: Array, z: Array) -> Array | None:
         return self.A.gram_diagonal(self.row_curvature(z))
+
+    def gradient_terms(self, z: Array, slope: Array) -> Array:
+        return jnp.sqrt(jnp.sum(slope**2) / jnp.sum(self.row_curvature(z)))
 
     def hessian_bound(self) -> Callable[[Array], Array]:
         if self.max_curvature is None:
@@ -261,9 +279,9 @@ class KullbackLeibler(RowLoss):
     background: Array = 1e-10
 
     splits: ClassVar[bool] = True
+    per_row: ClassVar[tuple[str, ...]] = (*RowLoss.per_row, "background")
 
     def _read_targets(self) -> None:
-        self._set(background=as_float(self.background, "background"))
         require(self.b, "b", lambda b: ~(b < 0), "non-negative")
         require(self.background, "background", lambda value: value >= 0, "non-negative")
 

@@ -1,7 +1,7 @@
 """The base of every loss, penalty, solver and result: a frozen dataclass that is a pytree."""
 
 import dataclasses
-from typing import Any, Self, dataclass_transform
+from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax
 import numpy as np
@@ -23,6 +23,8 @@ class Module:
     `__post_init__` runs for the user's call alone. JAX rebuilds pytrees with tracers and placeholders as
     leaves, so unflattening and `replace` go around it.
     """
+
+    _labels: ClassVar[dict[str, list[Any]]] = {}  # of the fields that were given as a series; not part of the pytree
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
@@ -48,6 +50,8 @@ class Module:
         """Return a copy with some fields changed. The new values are not validated."""
         new = object.__new__(type(self))
         new.__dict__.update(self.__dict__, **changes)
+        if "_labels" in self.__dict__ and "_labels" not in changes:  # those of a field go with its value
+            new._set(_labels={name: labels for name, labels in self._labels.items() if name not in changes})
         return new
 
     def _set(self, **values: Any) -> None:

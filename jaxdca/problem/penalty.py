@@ -1,12 +1,15 @@
 """What the solver asks of a penalty `g - h`."""
 
-from dataclasses import KW_ONLY
+import dataclasses
+import inspect
+from dataclasses import KW_ONLY, field
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .alignment import keep_labels, series_labels
 from .checks import as_scalar, as_tree, cast, require, working_dtype
 from .constraints import Box, Constraint
 from .layout import Layout
@@ -30,14 +33,17 @@ class Penalty(Module):
     factor: PyTree = None
     l1_ratio: Array = 1.0
     skip: Any = static(default=())
+    ridge_gain: Array | None = field(default=None, init=False, repr=False)  # set by `fit_path`, for `scale_y`
 
     convex: ClassVar[bool] = False  # h is 0
     smooth_h: ClassVar[bool] = False  # h has a gradient, so it may be linearised at the extrapolated point
+    equal_steps: ClassVar[bool] = False  # the prox may be wrong if the entries of `step` differ
 
     def __post_init__(self) -> None:
         self._number("lam", lambda lam: ~(lam < 0), "non-negative")
         self._number("l1_ratio", lambda share: (share >= 0) & (share <= 1), "between 0 and 1")
         names = self.skip if isinstance(self.skip, tuple | list | set | frozenset) else [self.skip]
+        keep_labels(self, factor=series_labels(self.factor))
         self._set(factor=as_tree(self.factor, "factor"), skip=tuple(sorted(map(str, names))))
         require(self.factor, "factor", lambda factor: factor >= 0, "non-negative")
 
@@ -47,6 +53,19 @@ class Penalty(Module):
 
     def _gamma_above(self, least: int) -> None:
         self._number("gamma", lambda g: (g > least) & np.isfinite(g), f"finite and greater than {least}")
+
+    def _arguments(self) -> dict[str, Any]:
+        """Those that would make this penalty again."""
+        return {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.init}
+
+    def _changed(self, changes: dict[str, Any]) -> Self:
+        """A new penalty with some arguments changed. Unlike `replace`, it checks them."""
+        arguments = self._arguments()
+        if unknown := set(changes) - set(inspect.signature(type(self)).parameters):
+            raise ValueError(f"{type(self).__name__} has no parameter {min(unknown)!r}; it has {', '.join(arguments)}")
+        new = type(self)(**arguments | changes)
+        keep_labels(new, **{name: labels for name, labels in self._labels.items() if name not in changes})
+        return new
 
     def __call__(self, x: PyTree) -> Array:
         """The value `g(x) - h(x)`, for an array or a pytree."""
@@ -71,7 +90,8 @@ class Penalty(Module):
 
     @property
     def ridge(self) -> Array:
-        return (1 - self.l1_ratio) * self.strength
+        share = 1 - self.l1_ratio
+        return (share if self.ridge_gain is None else share * self.ridge_gain) * self.strength
 
     def without_ridge(self, v: Array, step: Array) -> tuple[Array, Array]:
         """The arguments for the prox of `g` less its ridge term that give the prox of all of `g`."""

@@ -107,6 +107,13 @@ class Problem(Module):
     def _padded(self, head: Array, like: Array) -> Array:
         return jnp.concatenate([jnp.broadcast_to(head, self.head(like).shape), jnp.zeros_like(self.tail(like))])
 
+    def admissible(self, diagonal: Array) -> Array:
+        """The nearest metric to `diagonal` in which the prox can be taken."""
+        if not self.penalty.equal_steps:
+            return diagonal
+        head = self.head(diagonal)
+        return jnp.concatenate([jnp.full_like(head, jnp.mean(head)), self.tail(diagonal)])
+
     def g_and_h(self, x: Array) -> tuple[Array, Array]:
         return self.penalty.g(self.head(x)), self.penalty.h(self.head(x))
 

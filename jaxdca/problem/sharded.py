@@ -94,10 +94,8 @@ def shard_rows(loss: AnyRowLoss, mesh: Mesh) -> AnyRowLoss:
     else:
         A = RowBlocks(jax.tree.map(place, _blocks(loss.A, height, n_local, mesh)), mesh)
     weights = np.ones(n_rows, loss.b.dtype) if loss.sample_weight is None else loss.sample_weight
-    per_row = {"b": loss.b, "sample_weight": weights, "offset": loss.offset}
-    if np.shape(getattr(loss, "background", 0)) == (n_rows,):
-        per_row["background"] = loss.background  # type: ignore[attr-defined]
-    return loss.replace(A=A, **jax.tree.map(padded, per_row))
+    per_row = {name: value for name in loss.per_row if np.shape(value := getattr(loss, name))[:1] == (n_rows,)}
+    return loss.replace(A=A, _labels=loss._labels, **jax.tree.map(padded, per_row | {"sample_weight": weights}))
 
 
 def _largest(count: int, mesh: Mesh) -> int:

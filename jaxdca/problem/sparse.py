@@ -10,6 +10,7 @@ from jax import lax
 from .lanes import with_lanes_last
 from .module import Array, Module, is_traced, static
 from .operators import Operator
+from .process import default_platform
 
 _IN_BOUNDS = "promise_in_bounds"
 
@@ -57,7 +58,7 @@ class Strips(Module):
     def times_block(self, x: Array) -> Array:
         """The same for many vectors, on a CPU a few strips at a time, so that their sums stay in the cache."""
         n, lanes = len(self.rows), x.size // len(x)
-        if n * lanes <= 2**20 or jax.default_backend() != "cpu":
+        if n * lanes <= 2**20 or default_platform() != "cpu":
             return self.times(x)
         height = max(2**15 // lanes, 1)
 

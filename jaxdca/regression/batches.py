@@ -13,6 +13,7 @@ from ..problem.module import Array, Module, PyTree, static
 from ..problem.operators import Operator, dot
 from ..problem.penalty import Penalty
 from ..problem.problem import Problem
+from ..problem.process import at_full_precision
 from ..solver.curvature import hessian_diagonal, positive
 from ..solver.driver import Driver, Run
 from ..solver.flattened import advance_flattened
@@ -27,6 +28,7 @@ class Fold(Module):
     weights: Array
     centre: Array
     gain: Array
+    ridge_gain: Array | None
     box: Any
     yardstick: Any
     coef: Array  # the start
@@ -45,7 +47,7 @@ class Shared(Module):
     def problem(self, fold: Fold, lam: Array) -> Problem:
         rows = self.rows.replace(sample_weight=fold.weights)
         loss = Regression(self.A, rows, fold.centre, fold.gain, self.fit_intercept)
-        return Problem(loss, self.penalty.replace(lam=lam), fold.box, None, self.layout)
+        return Problem(loss, self.penalty.replace(lam=lam, ridge_gain=fold.ridge_gain), fold.box, None, self.layout)
 
 
 class Regression(Loss):
@@ -105,11 +107,16 @@ def centred(X: Array, weights: Array) -> tuple[Array, Array]:
 
 
 @jax.jit
-def moments(A: Operator, weights: Array) -> Array:
-    return jnp.array([A.adjoint(weights), A.gram_diagonal(weights)])
+def moments(X: Array, weights: Array) -> Array:
+    """Each column's mean and variance, without cancellation, and 1 if it varies among the rows that have weight."""
+    rest, mean = centred(X, weights)
+    return jnp.array(
+        [mean, jnp.sum(weights[:, None] * rest**2, axis=0), jnp.any((weights[:, None] > 0) & (rest != 0), axis=0)]
+    )
 
 
 @jax.jit
+@at_full_precision
 def gradients(shared: Shared, folds: Fold) -> tuple[Array, Array]:
     """The loss and the gradient of the coefficients at each fold's start."""
 
@@ -122,6 +129,7 @@ def gradients(shared: Shared, folds: Fold) -> tuple[Array, Array]:
 
 
 @jax.jit
+@at_full_precision
 def start(shared: Shared, folds: Fold, lams: Array, tol: Array, max_iter: Array) -> tuple[Driver, Run]:
     """The drivers come back without their problem, so that the matrix is not copied for each lane."""
 
@@ -139,6 +147,7 @@ def start(shared: Shared, folds: Fold, lams: Array, tol: Array, max_iter: Array)
 
 
 @jax.jit
+@at_full_precision
 def advance(shared: Shared, folds: Fold, lams: Array, drivers: Driver, runs: Run, until: Array) -> Run:
     def lane(fold: Fold, lam: Array, driver: Driver, run: Run) -> Run:
         problem = shared.problem(fold, lam)
@@ -148,6 +157,7 @@ def advance(shared: Shared, folds: Fold, lams: Array, drivers: Driver, runs: Run
 
 
 @jax.jit
+@at_full_precision
 def report(shared: Shared, folds: Fold, lams: Array, runs: Run) -> dict[str, Array]:
     """The fields of an `Outcome`."""
 

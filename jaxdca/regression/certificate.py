@@ -28,12 +28,13 @@ class Yardstick(Module):
     leak: Array
 
     @staticmethod
-    def of(gradient: np.ndarray, noise: float, columns: Columns) -> "Yardstick":
+    def of(gradient: np.ndarray, noise: float, eps: float, columns: Columns) -> "Yardstick":
         """`noise` is the size below which a gradient entry of a standardised column is only rounding."""
         size, leak = (np.repeat(a, len(gradient) // len(a)) for a in (columns.size, abs(columns.centre) * columns.gain))
         largest, per_size = np.max(abs(gradient)), np.max(abs(gradient) / size)
         if not per_size > noise:  # nothing is left to explain
-            largest, per_size = size.max() * (1e12 * noise or 1.0), 1e12 * noise or 1.0
+            per_size = noise * min(1e12, 1 / eps) or 1.0
+            largest = size.max() * per_size
         intercept_unit = np.clip(largest, per_size / 100, per_size)
         return Yardstick(largest, np.minimum(largest, size * per_size), intercept_unit, np.minimum(leak, 1e3 * size))
 

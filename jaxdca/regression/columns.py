@@ -90,29 +90,37 @@ def dense_columns(X: Any, which: np.ndarray) -> np.ndarray:
     return X[:, which].toarray() if scipy.sparse.issparse(X) else np.asarray(X[:, which])
 
 
-def recentre(X: Any, weights: np.ndarray, mean: np.ndarray, square: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
-    """Shift the columns whose mean dwarfs their deviation, which implicit centring would lose in rounding.
-
-    Such a column has no zeros to speak of, so a sparse X stays as sparse. Returns X (a copy, if it had to
-    change), the shift of each column, and the variances, exactly 0 for constant columns.
-    """
+def variances(X: Any, weights: np.ndarray, mean: np.ndarray, square: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Those of the columns, exactly 0 for constant ones; and a shift for each whose mean dwarfs its deviation."""
     variance, shift = square - mean**2, np.zeros_like(mean)
     suspects = np.flatnonzero((variance <= (1e-4 if X.dtype == np.float64 else 1e-2) * square) & (mean != 0))
-    if not len(suspects):
-        return X, shift, np.maximum(variance, 0)
-    block = dense_columns(X, suspects)
-    typical = block[np.argmax(weights)].copy()
-    block = block - typical
-    rest = moments(block, weights)
-    variance[suspects] = np.maximum(rest[1] - rest[0] ** 2, 0)
-    varies = variance[suspects] > 0
-    if len(tiny := suspects[~varies & block[weights > 0].any(axis=0)]):
-        raise ValueError(f"column {tiny[0]} of X is too small: its squares underflow. Rescale X")
-    shift[suspects[varies]] = typical[varies]
-    if varies.any():
-        taken = shift.astype(X.dtype)
-        if scipy.sparse.issparse(X):
-            X = X - scipy.sparse.csr_array(np.ones((X.shape[0], 1), X.dtype)) @ scipy.sparse.csr_array(taken[None, :])
-        else:
-            X = X - taken
-    return X, shift, variance
+    if len(suspects):
+        block = dense_columns(X, suspects)
+        typical = block[np.argmax(weights)].copy()
+        block = block - typical
+        rest = moments(block, weights)
+        variance[suspects] = rest[1] - rest[0] ** 2
+        varies = variance[suspects] > 0
+        require_no_underflow(suspects[~varies & block[weights > 0].any(axis=0)])
+        shift[suspects[varies]] = typical[varies]
+    return np.maximum(variance, 0), shift
+
+
+def require_no_underflow(lost: np.ndarray) -> None:
+    """`lost` are the columns that vary, and yet have the variance 0."""
+    if len(lost):
+        raise ValueError(f"column {lost[0]} of X is too small: its squares underflow. Rescale X")
+
+
+def shifted(X: Any, shift: np.ndarray) -> Any:
+    """X less the shifts from `variances`, without which implicit centring would lose those columns in rounding.
+
+    Such a column has no zeros to speak of, so a sparse X stays as sparse.
+    """
+    if not shift.any():
+        return X
+    if not scipy.sparse.issparse(X):
+        return X - shift.astype(X.dtype)
+    return X - scipy.sparse.csr_array(np.ones((X.shape[0], 1), X.dtype)) @ scipy.sparse.csr_array(
+        shift.astype(X.dtype)[None]
+    )

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .columns import Columns, moments, recentre, require_finite
+from .columns import Columns, moments, require_finite, shifted, variances
 from .inputs import Inputs
 
 
@@ -13,11 +13,12 @@ def design_of(X: Any, weights: np.ndarray, inputs: Inputs) -> "Design":
     """For a NumPy or CSR matrix, and weights that sum to 1."""
     mean, square = moments(X, weights)
     require_finite(X, square, inputs.names)
-    shifted, shift, variance = recentre(X, weights, mean, square)
+    variance, shift = variances(X, weights, mean, square)
     columns = Columns.of(mean, variance, inputs)
     centre = columns.centre
     if inputs.fit_intercept and shift.any():
-        X, centre = shifted, weights @ shifted
+        X = shifted(X, shift)
+        centre = weights @ X
     return (SparseDesign if scipy.sparse.issparse(X) else DenseDesign)(X, columns, centre)
 
 

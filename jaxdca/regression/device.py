@@ -9,14 +9,14 @@ import scipy.sparse
 
 from ..problem.checks import cast, memory_limit
 from ..problem.layout import Layout
-from ..problem.matrices import as_operator, is_jax_sparse
+from ..problem.matrices import as_operator
 from ..solver.result import RUNNING
 from . import batches
 from .batches import Fold, Shared
 from .certificate import Yardstick
-from .columns import Columns, moments, recentre, require_finite
+from .columns import Columns, moments, require_finite, require_no_underflow, shifted, variances
 from .grid import fit_nulls, gradient_noise
-from .inputs import Inputs, on_host
+from .inputs import Inputs, on_host, refuse_tracing
 from .route import Fitted, Route, Tick
 
 _SECONDS_PER_CALL = 1.0  # the host looks in this often, for progress and Ctrl-C
@@ -27,24 +27,33 @@ class DeviceRoute(Route):
         self.inputs, X = inputs, inputs.X
         weights = inputs.weights / inputs.weights.sum()
         self.shift = np.zeros(X.shape[1])
-        if not (is_jax_sparse(X) or isinstance(X, jax.Array)):
+        if not isinstance(X, jax.Array):
             mean, square = moments(X, weights)
             require_finite(X, square, inputs.names)
-            if inputs.fit_intercept and scipy.sparse.issparse(X):
-                X, self.shift, _ = recentre(X, weights, mean, square)
-        if inputs.fit_intercept and isinstance(X, np.ndarray | jax.Array):
-            # Near the mean, so that centring inside the products does not cancel.
-            shifted, shift = batches.centred(jnp.asarray(X), weights.astype(inputs.dtype))
+        # Near the mean, so that centring inside the products does not cancel.
+        if inputs.fit_intercept and scipy.sparse.issparse(X):
+            self.shift = variances(X, weights, mean, square)[1]
+            X = shifted(X, self.shift)
+        elif not scipy.sparse.issparse(X):
+            X = jnp.asarray(X)
+            centred, shift = (
+                batches.centred(X, weights.astype(inputs.dtype)) if inputs.fit_intercept else (X, self.shift)
+            )
             if np.all(np.isfinite(shift)):
-                X, self.shift = shifted, np.asarray(shift, float)
-        self.A = cast(as_operator(X), inputs.dtype)
+                X, self.shift = centred, np.asarray(shift, float)
+        self.X, self.A = X, cast(as_operator(X), inputs.dtype)
         coef = jax.ShapeDtypeStruct((X.shape[1], *inputs.response.loss.outputs), inputs.dtype)
         layout = Layout.of((coef, jax.ShapeDtypeStruct(coef.shape[1:], inputs.dtype)), ("1",))
         alone = Layout.of(coef)
         penalty = inputs.penalty.trace(alone, coef)
+        refuse_tracing(penalty)
         if penalty.take(np.zeros(0, int)) is None:
             penalty = penalty.replace(factor=None).bind(alone).replace(factor=penalty.factor)
-        loss, penalty = jax.device_put(cast((inputs.response.loss, penalty), inputs.dtype))
+        loss, self.level = inputs.response.loss, np.zeros(inputs.response.n_outputs)
+        if inputs.response.name in ("squared", "huber"):  # float32 cannot resolve a large intercept, so y is shifted
+            self.level = inputs.response.first_intercept(weights) * inputs.fit_intercept
+            loss = loss.replace(b=loss.b - (0 if loss.offset is None else loss.offset) - self.level, offset=None)
+        loss, penalty = jax.device_put(cast((loss, penalty), inputs.dtype))
         self.shared = Shared(self.A, loss, penalty, layout, inputs.fit_intercept)
         self.chunk = 0.0  # iterations per call, once it has been timed
 
@@ -79,16 +88,23 @@ class DeviceRoute(Route):
         out, columns = fitted.outcome, fitted.columns
         if first := int(np.argmax(out.status < 0)):
             coef, intercept = out.coef[first - 1], out.intercept[first - 1]
-        fold = self._fold(weights, columns).replace(yardstick=fitted.null.yardstick, coef=coef, intercept=intercept)
+        fold = self._fold(weights, columns).replace(
+            yardstick=fitted.null.yardstick, coef=coef, intercept=intercept - self.level
+        )
         self._follow([fold], [fitted], first, tick)
 
     def _prepare(self, weights: np.ndarray) -> tuple[Columns, Fold]:
         inputs = self.inputs
-        mean, square = np.asarray(batches.moments(self.A, (weights / weights.sum()).astype(inputs.dtype)), float)
-        if not np.all(square < np.finfo(inputs.dtype).max / 1e8):
-            require_finite(on_host(inputs.X), square, inputs.names)
-        variance = square - mean**2
-        variance[variance <= 30 * np.finfo(inputs.dtype).eps * np.sqrt(len(weights)) * square] = 0
+        if scipy.sparse.issparse(self.X):
+            mean, square = moments(self.X, weights / weights.sum())
+            variance = variances(self.X, weights / weights.sum(), mean, square)[0]
+        else:
+            mean, variance, varies = np.asarray(
+                batches.moments(self.X, (weights / weights.sum()).astype(inputs.dtype)), float
+            )
+            if not np.all((square := variance + mean**2) < np.finfo(inputs.dtype).max / 1e8):
+                require_finite(on_host(inputs.X), square, inputs.names)
+            require_no_underflow(np.flatnonzero(varies * (variance == 0)))
         columns = Columns.of(mean + self.shift, variance, inputs)
         return columns, self._fold(weights, columns, mean * inputs.fit_intercept)
 
@@ -97,7 +113,8 @@ class DeviceRoute(Route):
         if box is not None:
             box = box.replace(lower=np.append(box.lower, [-np.inf] * C), upper=np.append(box.upper, [np.inf] * C))
         centre = columns.centre - self.shift if centre is None else centre
-        return Fold(weights / weights.sum(), centre, columns.gain, box, None, *self.first_guess(weights, columns))
+        ridge_gain, (coef, intercept) = self.inputs.ridge_gain(weights), self.first_guess(weights, columns)
+        return Fold(weights / weights.sum(), centre, columns.gain, ridge_gain, box, None, coef, intercept - self.level)
 
     def _stack(self, folds: list[Fold]) -> Fold:
         return jax.device_put(cast(jax.tree.map(lambda *leaves: np.stack(leaves), *folds), self.inputs.dtype))
@@ -126,7 +143,7 @@ class DeviceRoute(Route):
             some = lams[start : start + width]
             padded = np.pad(some, (0, width - len(some)), mode="edge")
             found = self._solve(batch, padded, self.inputs.tol, self.inputs.max_iter, tick)
-            for name, values in found.items():
+            for name, values in (found | {"intercept": found["intercept"] + self.level}).items():
                 for path, rows in zip(fitted, values, strict=True):
                     getattr(path.outcome, name)[start : start + width] = rows[: len(some)]
             batch = batch.replace(coef=found["coef"][:, -1], intercept=found["intercept"][:, -1])
@@ -134,7 +151,8 @@ class DeviceRoute(Route):
 
     def _solve(self, folds: Fold, lams: np.ndarray, tol: float, max_iter: int, tick: Tick) -> dict[str, np.ndarray]:
         """One batch: the fields of an `Outcome`, each shaped (folds, lambdas, ...)."""
-        lams, tol = cast((lams, tol), self.inputs.dtype)
+        # No residual is known to be below the rounding error of the gradient, even if it comes out as 0.
+        lams, tol = cast((lams, tol if tol >= np.finfo(self.inputs.dtype).eps else -1.0), self.inputs.dtype)
         drivers, runs = batches.start(self.shared, folds, lams, tol, np.int32(max_iter))
         entries = sum(leaf.size for leaf in jax.tree.leaves(self.A)) * (1 + runs.status.size / 8)
         until, chunk = 0, self.chunk or max(5e8 / entries, 1)

@@ -23,7 +23,7 @@ def joint_entry(ws: WorkingSet, fit: Fit, lam: float, inputs: Inputs, box: Box |
         return None
     urgency = entry_lams(inputs, box, fit.gradient)[variables]
     diagonal = ws.gram.diagonal()[: len(variables)].astype(float)
-    ridge = (1 - penalty.l1_ratio) * lam * (1 if penalty.factor is None else penalty.factor[variables])
+    ridge = np.broadcast_to(penalty.replace(lam=lam).ridge, fit.coef.shape)[variables]
     due = (fit.coef[variables] == 0) & (urgency > penalty.l1_ratio * lam)
     slots = np.flatnonzero(due & (diagonal > 0) & ((diagonal + ridge) * penalty.gamma < 1))
     if len(slots) < 2:

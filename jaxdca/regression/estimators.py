@@ -1,7 +1,7 @@
 """scikit-learn estimators on top of `fit_path` and `cross_validate`."""
 
-import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,47 +10,71 @@ from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from ..problem.alignment import in_row_order
 from ..problem.checks import as_scalar, require
+from ..problem.containers import as_usual, column_names, values_of
+from ..problem.matrices import is_jax_sparse
+from ..problem.notices import ConvergenceWarning, warn
+from ..problem.penalty import Penalty
 from .families import CLASSIFIERS, mean_response
-from .fit import fit_path, fit_quietly
+from .fit import fit_quietly
+from .inputs import as_penalty, read_matrix, refuse_tracing
+from .options import Options
 from .path import Path
-from .runtime import ConvergenceWarning
 from .validation import validate_quietly
 
-_SHARED = (
-    "penalty",
-    "l1_ratio",
-    "fit_intercept",
-    "standardize",
-    "penalty_factor",
-    "bounds",
-    "tol",
-    "max_iter",
-)
+_SHARED = ("penalty", "l1_ratio", "fit_intercept", "standardize", "penalty_factor", "bounds", "tol", "max_iter")
+
+
+def _for_sklearn(value: Any, name: str) -> Any:
+    """Without what scikit-learn's checks would refuse, or drop in silence."""
+    if is_jax_sparse(value):
+        return read_matrix(value)
+    return values_of(value, name) if np.ma.isMaskedArray(value) else as_usual(value)
 
 
 class _Linear(BaseEstimator):
     """What all four estimators do. A subclass supplies the loss and the choice of `alpha`."""
+
+    penalty: Any
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any, **extra: Any) -> Self:
-        is_classifier = isinstance(self, ClassifierMixin)
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The parameters, and with `deep` those of a penalty object too, as `penalty__gamma`."""
+        params = super().get_params(deep)
+        if deep and isinstance(params["penalty"], Penalty):
+            params |= {f"penalty__{name}": value for name, value in params["penalty"]._arguments().items()}
+        return params
+
+    def set_params(self, **params: Any) -> Self:
+        """Setting `penalty__gamma` or the like puts a new penalty object in place of the old one, or of its name."""
+        nested = {key.partition("__")[2]: params.pop(key) for key in list(params) if key.startswith("penalty__")}
+        if nested:
+            params["penalty"] = as_penalty(params.get("penalty", self.penalty))._changed(nested)
+        return super().set_params(**params)
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any, groups: Any = None) -> Self:
+        refuse_tracing(X, y, sample_weight)
+        is_classifier, frame = isinstance(self, ClassifierMixin), X if column_names(X) is not None else None
+        X, y, sample_weight, groups = in_row_order(X=X, y=y, sample_weight=sample_weight, groups=groups)
         X, y = validate_data(
-            self, X, y, accept_sparse="csr", dtype=[np.float64, np.float32], y_numeric=not is_classifier
+            self,
+            _for_sklearn(X, "X"),
+            _for_sklearn(y, "y"),
+            accept_sparse="csr",
+            dtype=[np.float64, np.float32],
+            y_numeric=not is_classifier,
         )
-        options = {**(fit_path.__kwdefaults__ or {}), **{name: getattr(self, name) for name in _SHARED}}
-        options.update(sample_weight=sample_weight, progress=False, **self._loss_options(y))
-        path, index, troubles = self._choose(X, y, options, **extra)
+        shared = {name: getattr(self, name) for name in _SHARED}
+        options = Options(sample_weight=sample_weight, progress=False, **shared, **self._loss_options(y))
+        path, index, troubles = self._choose(X if frame is None else frame, y, options, groups)
         for trouble in troubles:
             is_convergence = isinstance(trouble, ConvergenceWarning)
-            warnings.warn(
-                sklearn.exceptions.ConvergenceWarning(*trouble.args) if is_convergence else trouble,
-                stacklevel=3,
-            )
+            warn(sklearn.exceptions.ConvergenceWarning(*trouble.args) if is_convergence else trouble)
         self.coef_, self.intercept_ = path.coef[index].T.copy(), path.intercept[index].copy()
         if is_classifier:
             self.coef_, self.intercept_ = np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)
@@ -60,22 +84,25 @@ class _Linear(BaseEstimator):
     def _loss_options(self, y: np.ndarray) -> dict[str, Any]:
         raise NotImplementedError
 
-    def _choose(self, X: Any, y: Any, options: dict[str, Any], **extra: Any) -> tuple[Path, int, list[Warning]]:
+    def _choose(self, X: Any, y: Any, options: Options, groups: Any) -> tuple[Path, int, list[Warning]]:
         raise NotImplementedError
 
     def _predictors(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        return validate_data(self, X, accept_sparse="csr", reset=False) @ self.coef_.T + self.intercept_
+        return (
+            validate_data(self, _for_sklearn(X, "X"), accept_sparse="csr", reset=False) @ self.coef_.T + self.intercept_
+        )
 
 
 class _Regressor(RegressorMixin, _Linear):
     loss: str | Callable[..., Any]
     huber_delta: float
+    scale_y: bool = False  # estimators stored by 0.1.0 lack it
 
     def _loss_options(self, y: np.ndarray) -> dict[str, Any]:
         if self.loss in CLASSIFIERS:
             raise ValueError(f"the {self.loss} loss is for classes: use DCClassifier")
-        return {"loss": self.loss, "huber_delta": self.huber_delta}
+        return {"loss": self.loss, "huber_delta": self.huber_delta, "scale_y": self.scale_y}
 
     def predict(self, X: Any) -> np.ndarray:
         """The mean response."""
@@ -111,10 +138,10 @@ class _OneAlpha(_Linear):
         """Follow the path from lambda_max down to `alpha`, which keeps a nonconvex fit in a good basin."""
         return self._fit(X, y, sample_weight)
 
-    def _choose(self, X: Any, y: Any, options: dict[str, Any], **extra: Any) -> tuple[Path, int, list[Warning]]:
+    def _choose(self, X: Any, y: Any, options: Options, groups: Any) -> tuple[Path, int, list[Warning]]:
         alpha = as_scalar(self.alpha, "alpha")
         require(alpha, "alpha", lambda alpha: (alpha >= 0) & np.isfinite(alpha), "finite and non-negative")
-        path, troubles = fit_quietly(X, y, **{**options, "lams": [alpha]})
+        path, troubles = fit_quietly(X, y, replace(options, lams=[alpha]))
         return path, 0, troubles
 
 
@@ -122,18 +149,22 @@ class _ChosenAlpha(_Linear):
     alphas: Any
     eps: float | None
     cv: Any
-    scoring: str | None
+    scoring: Any
     rule: str
+
+    __metadata_request__fit = {"groups": True}  # as scikit-learn's own CV estimators pass them to their splitter
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Cross-validate a path, and keep its fit on all rows at the chosen `alpha_`."""
-        return self._fit(X, y, sample_weight, groups=groups)
+        return self._fit(X, y, sample_weight, groups)
 
-    def _choose(self, X: Any, y: Any, options: dict[str, Any], **extra: Any) -> tuple[Path, int, list[Warning]]:
+    def _choose(self, X: Any, y: Any, options: Options, groups: Any) -> tuple[Path, int, list[Warning]]:
         if self.rule not in ("best", "1se"):
             raise ValueError(f"unknown rule {self.rule!r}; choose from best, 1se")
-        options.update({"lams" if np.ndim(self.alphas) else "n_lams": self.alphas, "lam_ratio": self.eps})
-        result, troubles = validate_quietly(X, y, self.cv, self.scoring, extra["groups"], options)
+        if self.alphas is not None:
+            options = replace(options, **{"lams" if np.ndim(self.alphas) else "n_lams": self.alphas})
+        options = replace(options, lam_ratio=self.eps)
+        result, troubles = validate_quietly(X, y, self.cv, self.scoring, groups, options)
         object.__setattr__(result.path, "feature_names", getattr(self, "feature_names_in_", None))
         index = result.index_best if self.rule == "best" else result.index_1se
         self.cv_, self.alphas_, self.alpha_ = result, result.path.lams, float(result.path.lams[index])
@@ -164,7 +195,7 @@ class DCRegressor(_Regressor, _OneAlpha):
     def __init__(
         self, alpha: float = 0.01, *, penalty: Any = "mcp", loss: Any = "squared", l1_ratio: float = 1.0,
         fit_intercept: bool = True, standardize: bool = True, penalty_factor: Any = None, bounds: Any = None,
-        huber_delta: float = 1.345, tol: float | None = None, max_iter: int = 10_000,
+        huber_delta: float = 1.345, tol: float | None = None, max_iter: int = 10_000, scale_y: bool = False,
     ) -> None:  # fmt: skip
         _store(self, locals())
 
@@ -203,10 +234,10 @@ class DCRegressorCV(_Regressor, _ChosenAlpha):
     """
 
     def __init__(
-        self, alphas: Any = 100, *, eps: float | None = None, cv: Any = 5, scoring: str | None = None,
+        self, alphas: Any = 100, *, eps: float | None = None, cv: Any = 5, scoring: Any = None,
         rule: str = "best", penalty: Any = "mcp", loss: Any = "squared", l1_ratio: float = 1.0,
         fit_intercept: bool = True, standardize: bool = True, penalty_factor: Any = None, bounds: Any = None,
-        huber_delta: float = 1.345, tol: float | None = None, max_iter: int = 10_000,
+        huber_delta: float = 1.345, tol: float | None = None, max_iter: int = 10_000, scale_y: bool = False,
     ) -> None:  # fmt: skip
         _store(self, locals())
 
@@ -215,7 +246,7 @@ class DCClassifierCV(_Classifier, _ChosenAlpha):
     """`DCClassifier` with `alpha` chosen by `cross_validate`. See `DCRegressorCV`."""
 
     def __init__(
-        self, alphas: Any = 100, *, eps: float | None = None, cv: Any = 5, scoring: str | None = None,
+        self, alphas: Any = 100, *, eps: float | None = None, cv: Any = 5, scoring: Any = None,
         rule: str = "best", penalty: Any = "mcp", l1_ratio: float = 1.0, fit_intercept: bool = True,
         standardize: bool = True, penalty_factor: Any = None, bounds: Any = None, tol: float | None = None,
         max_iter: int = 10_000,

@@ -3,12 +3,16 @@
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 import scipy.special
 
 from ..problem import losses
+from ..problem.alignment import order_of
 from ..problem.checks import as_array, require
+from ..problem.containers import column_names, read_labels, values_of
 from ..problem.module import static
+from ..problem.notices import warn
 from ..problem.operators import Operator
 
 LOSSES: dict[str, type[losses.RowLoss]] = {
@@ -62,6 +66,13 @@ class Response:
         if self.name == "poisson" and fit_intercept and weights @ self.loss.b == 0:
             raise ValueError("y is all zero, so no finite optimum exists for the Poisson loss")
 
+    def slopes(self, predictors: np.ndarray) -> np.ndarray:
+        """The derivative of each row's loss, for predictors (rows, outputs) that lack the offset."""
+        u = self.loss.predictors(predictors.reshape(self.loss.b.shape))
+        if self.name in ("huber", "custom"):
+            return np.asarray(jax.grad(lambda u: self.loss.row(u, self.loss.b).sum())(u))[:, None]
+        return (mean_response(self.name, u) - self.loss.b).reshape(predictors.shape)
+
     def first_intercept(self, weights: np.ndarray) -> np.ndarray:
         """The intercept-only fit where it has a closed form, and a guess at it otherwise."""
         b, offset = self.loss.b, self.loss.offset
@@ -84,22 +95,25 @@ def read_response(y: Any, n_rows: int, loss: Any, offset: Any, huber_delta: floa
     if isinstance(loss, type | losses.RowLoss) or not (callable(loss) or loss in list(LOSSES)):
         raise ValueError(f"unknown loss {loss!r}; choose from {', '.join(LOSSES)}, or pass a function (u, y)")
     name = "custom" if callable(loss) else loss
-    y = np.asarray(y)
+    given, y = y, values_of(y, "y")
     y = y[:, 0] if y.ndim == 2 and y.shape[1] == 1 else y
     if y.shape != (n_rows,):
         raise ValueError(f"y has shape {y.shape}, but X has {n_rows} rows")
 
     classes = None
     if name in CLASSIFIERS:
-        classes, codes = _read_labels(y, name)
-        b = codes.astype(float)
+        classes, codes = _read_classes(given, name)
+        b = codes.ravel().astype(float)
     else:
         b = read_numbers(y, "y")
         require(b, "y", lambda b: abs(b) < 1e150, "below 1e150 in size, or its squares overflow")
     if name == "poisson":
         require(b, "y", lambda b: b >= 0, "non-negative for the Poisson loss")
 
-    offset = None if offset is None else read_numbers(offset, "offset")
+    if offset is not None:
+        offset = read_offset(
+            offset, (n_rows, len(classes)) if classes is not None and name == "multinomial" else (n_rows,), classes
+        )
     extra = {"custom": [loss], "huber": [huber_delta]}.get(name, [])
     return Response(name, y, LOSSES.get(name, losses.Rowwise)(_Rows(n_rows), b, *extra, offset=offset), classes)
 
@@ -111,23 +125,30 @@ def read_numbers(values: Any, name: str) -> np.ndarray:
     return array
 
 
-def _read_labels(y: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
-    if y.dtype.kind == "f":
-        require(y, "y", np.isfinite, "finite")
-    if y.dtype.kind == "O":
-        for i, label in enumerate(y):
-            if not isinstance(label, str | bool | np.bool_ | int | np.number | float) or label != label:
-                raise ValueError(f"y must hold a label in every row, but y[{i}] is {label}")
-    try:
-        classes, codes = np.unique(y, return_inverse=True)
-    except TypeError as error:
-        raise ValueError("y mixes text and numbers as labels") from error
+def read_offset(offset: Any, shape: tuple[int, ...], classes: np.ndarray | None) -> np.ndarray:
+    """One number for all, or one for each predictor. Columns that are named after classes go to those."""
+    names, offset = column_names(offset, "offset"), read_numbers(offset, "offset")
+    if offset.shape not in ((), shape, (*shape, 1)):
+        raise ValueError(f"offset has shape {offset.shape}, but X calls for {shape}")
+    if len(shape) == 2 and names is not None and classes is not None and set(names) == set(map(str, classes)):
+        offset = offset[:, order_of(list(names), classes, "offset", "the classes")]
+    return offset.reshape(shape) if offset.ndim else np.full(shape, offset)
+
+
+def _read_classes(y: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
+    classes, codes = read_labels(y, "y")
+    fractional = any(isinstance(label, float) and not label.is_integer() for label in classes.tolist())
     if len(classes) == 1:
         raise ValueError(f"y has one class only ({classes.tolist()[0]!r}), so no finite optimum exists")
-    if len(classes) > 2 and y.dtype.kind == "f" and np.any(classes != np.round(classes)):
+    if len(classes) > 2 and fractional:
         raise ValueError(f"the {name} loss needs class labels, but y is continuous; use loss='squared'")
     if name == "logistic" and len(classes) > 2:
         raise ValueError(f"the logistic loss needs two classes, but y has {len(classes)}; use loss='multinomial'")
+    if fractional:
+        warn(
+            f"y holds only {classes[0]} and {classes[1]}, which were taken as the labels of two classes, not as "
+            f"proportions. If they are labels, pass y == {classes[1]}; for proportions, use solve with losses.Logistic"
+        )
     return classes, codes
 
 

@@ -1,18 +1,18 @@
 """`fit_path`: a table in, a certified regularisation path out."""
 
-import warnings
 from typing import Any
 
-import jax
 import numpy as np
 
-from ..solver.result import Status
-from .device import DeviceRoute
-from .host import HostRoute
-from .inputs import Inputs, read_inputs
+from ..problem.notices import ConvergenceWarning, SeparationWarning, warn
+from ..solver.result import Status, explain
+from .criteria import sample_size
+from .inputs import Inputs
+from .options import Options
 from .path import Path
-from .route import Fitted, Route, Tick
-from .runtime import ConvergenceWarning, SeparationWarning, double_precision, progress_bar
+from .placement import open_route
+from .route import Fitted
+from .runtime import progress_bar
 from .separation import separation_begins
 
 
@@ -37,6 +37,7 @@ def fit_path(
     progress: bool | None = None,
     huber_delta: float = 1.345,
     route: str = "auto",
+    scale_y: bool = False,
 ) -> Path:
     """Fit a penalised regression for each of a grid of lambdas.
 
@@ -59,8 +60,9 @@ def fit_path(
         standardize: Penalise the coefficients of columns scaled to unit weighted variance. Results are in
             the units of X either way.
         sample_weight: One non-negative weight per row.
-        offset: Added to each row's linear predictor.
-        penalty_factor: Multiplies lambda column by column. 0 frees a column and infinity excludes it.
+        offset: Added to each row's linear predictor; `predict` then needs one too.
+        penalty_factor: Multiplies lambda column by column. 0 frees a column and infinity excludes it. Like
+            `bounds`, it may be a series or mapping keyed by the names of the columns.
         bounds: `(lower, upper)` for the coefficients: each `None`, a number, or one number per column.
         tol: The residual to reach: by default 1e-6 in float64 and 1e-4 in float32.
         max_iter: The iteration limit for each lambda.
@@ -68,6 +70,8 @@ def fit_path(
         huber_delta: Where the Huber loss turns linear, in the units of y.
         route: `"host"` uses working sets and is the fastest on a CPU; `"device"` keeps X on JAX's device
             and solves batches of lambdas. `"auto"` chooses by where X is, or would be put.
+        scale_y: For the squared loss: divide the ridge term by the weighted deviation of y. That is glmnet's
+            elastic net, whose fits do not depend on the units of y.
 
     Warns:
         ConvergenceWarning: If some lambdas were not certified.
@@ -80,35 +84,29 @@ def fit_path(
         >>> path.coef.round(4).tolist()
         [[0.0], [0.25]]
     """
-    path, troubles = fit_quietly(**locals())
+    options = Options(
+        loss=loss, penalty=penalty, lams=lams, n_lams=n_lams, lam_ratio=lam_ratio, l1_ratio=l1_ratio,
+        fit_intercept=fit_intercept, standardize=standardize, sample_weight=sample_weight, offset=offset,
+        penalty_factor=penalty_factor, bounds=bounds, tol=tol, max_iter=max_iter, progress=progress,
+        huber_delta=huber_delta, route=route, scale_y=scale_y,
+    )  # fmt: skip
+    path, troubles = fit_quietly(X, y, options)
     for trouble in troubles:
-        warnings.warn(trouble, stacklevel=2)
+        warn(trouble)
     return path
 
 
-def fit_quietly(X: Any, y: Any, *, progress: bool | None, **options: Any) -> tuple[Path, list[Warning]]:
-    """`fit_path` with every keyword given. It returns its warnings, for the caller to issue."""
-    with double_precision():
-        inputs = read_inputs(X, y, **options)
-        with progress_bar(progress, inputs.path_length) as tick:
-            path, separation = fit_whole(choose_route(inputs), tick)
-    return path, troubles_of(path.status, separation, inputs)
+def fit_quietly(X: Any, y: Any, options: Options) -> tuple[Path, list[Warning]]:
+    """`fit_path`, which returns its warnings for the caller to issue."""
+    with open_route(X, y, options) as route, progress_bar(options.progress, route.inputs.path_length) as tick:
+        fitted = route.fit([route.inputs.weights], None, tick)[0]
+        path, separation = path_of(fitted, route.inputs)
+    return path, troubles_of(path.status, path.residual, separation, route.inputs)
 
 
-def choose_route(inputs: Inputs) -> Route:
-    array = getattr(inputs.X, "data", None) if not isinstance(inputs.X, jax.Array) else inputs.X
-    platform = next(iter(array.devices())).platform if isinstance(array, jax.Array) else jax.default_backend()
-    has_working_sets = inputs.penalty.take(np.zeros(0, int)) is not None
-    if inputs.route == "host" and not has_working_sets:
-        raise ValueError(f"{type(inputs.penalty).__name__} cannot be cut down to a working set; use route='auto'")
-    on_host = inputs.route == "host" or (inputs.route == "auto" and platform == "cpu" and has_working_sets)
-    return HostRoute(inputs) if on_host else DeviceRoute(inputs)
-
-
-def fit_whole(route: Route, tick: Tick) -> tuple[Path, float | None]:
-    """The path on all rows, and the lambda at which separation begins, if it does."""
-    inputs, response = route.inputs, route.inputs.response
-    fitted = route.fit([inputs.weights], None, tick)[0]
+def path_of(fitted: Fitted, inputs: Inputs) -> tuple[Path, float | None]:
+    """The result of the fit on all rows, and the lambda at which separation begins, if it does."""
+    response, offset = inputs.response, inputs.response.loss.offset
     coef, intercept = in_user_units(fitted, inputs)
     separation = separation_begins(inputs, fitted, coef, intercept)
     out, shape = fitted.outcome, (len(fitted.lams), *response.loss.outputs)
@@ -122,8 +120,8 @@ def fit_whole(route: Route, tick: Tick) -> tuple[Path, float | None]:
     coef, intercept, objective, residual, n_iter, status, mean_loss = fields
     path = Path(
         fitted.lams, coef, intercept, objective, residual, n_iter, status, response.name, response.classes,
-        inputs.names, _mean_loss=mean_loss, _n_samples=float(inputs.weights.sum()),
-        _scale=fitted.columns.scale * fitted.columns.size,
+        inputs.names, _mean_loss=mean_loss, _n_samples=sample_size(inputs.weights),
+        _scale=fitted.columns.scale * fitted.columns.size, _had_offset=offset is not None and bool(offset.any()),
     )  # fmt: skip
     return path, separation
 
@@ -136,12 +134,12 @@ def in_user_units(fitted: Fitted, inputs: Inputs) -> tuple[np.ndarray, np.ndarra
     return coef, out.intercept
 
 
-def troubles_of(status: np.ndarray, separation: float | None, inputs: Inputs) -> list[Warning]:
+def troubles_of(status: np.ndarray, residual: np.ndarray, separation: float | None, inputs: Inputs) -> list[Warning]:
     """One warning for each kind of trouble."""
     troubles: list[Warning] = []
-    if len(failed := status[status != Status.CONVERGED]):
-        reasons = "; ".join(Status(code).message for code in np.unique(failed))
-        message = f"{len(failed)} of {status.size} fits did not converge to tol={inputs.tol:g}: {reasons}"
+    if (failed := status != Status.CONVERGED).any():
+        reasons = "; ".join(explain(status[failed], residual[failed]))
+        message = f"{failed.sum()} of {status.size} fits did not converge to tol={inputs.tol:g}: {reasons}"
         troubles.append(ConvergenceWarning(message))
     if separation is not None:
         message = (

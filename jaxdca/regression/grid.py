@@ -29,6 +29,7 @@ class Null:
 
     gradient: np.ndarray
     yardstick: Yardstick
+    noise: float
 
     def lam_max(self, inputs: Inputs, columns: Columns) -> float:
         lams = entry_lams(inputs, columns.box(inputs), self.gradient)
@@ -50,7 +51,10 @@ def fit_nulls(
     """
 
     def yardsticks() -> list[Yardstick]:
-        return [Yardstick.of(g, noise, c) for g, c in zip(gradients, columns, strict=True)]
+        return [
+            Yardstick.of(g, noise, float(np.finfo(inputs.dtype).eps), c)
+            for g, c in zip(gradients, columns, strict=True)
+        ]
 
     free, response = free_variables(inputs), inputs.response
     tol = max(min(inputs.tol, 1e-6) / 1000, 30 * float(np.finfo(inputs.dtype).eps))
@@ -63,21 +67,20 @@ def fit_nulls(
             gradients = refit(np.zeros_like(free), yardsticks(), tol)
     plain = yardsticks()
     if not free.any():
-        return [Null(*pair) for pair in zip(gradients, plain, strict=True)]
+        return [Null(*pair, noise) for pair in zip(gradients, plain, strict=True)]
     gradients = refit(free, plain, tol)
     # Where the free columns explain everything, what gradient is left is no scale to measure by.
     return [
-        Null(g, new if 1e-3 * old.largest < new.largest < old.largest else old)
+        Null(g, new if 1e-3 * old.largest < new.largest < old.largest else old, noise)
         for g, new, old in zip(gradients, yardsticks(), plain, strict=True)
     ]
 
 
 def gradient_noise(inputs: Inputs) -> float:
     """The size below which the gradient of a standardised column is only rounding."""
-    b = inputs.response.loss.b
-    size = np.std(b) + 1e-2 * np.max(abs(b))
-    size = min(size, getattr(inputs.response.loss, "delta", np.inf))
-    return float(100 * np.finfo(float).eps * size)
+    b, most = inputs.response.loss.b, getattr(inputs.response.loss, "delta", np.inf)
+    in_y, in_X = min(np.std(b) + 1e-2 * np.max(abs(b)), most), min(np.std(b), most)
+    return float(max(100 * np.finfo(float).eps * in_y, np.finfo(inputs.dtype).eps * in_X))
 
 
 def choose_lams(inputs: Inputs, null: Null, columns: Columns) -> np.ndarray:

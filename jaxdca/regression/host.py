@@ -9,6 +9,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 
+from ..problem.process import double_precision
 from .certificate import Outcome, Yardstick
 from .covariance import Covariances
 from .design import design_of
@@ -17,7 +18,7 @@ from .grid import Null, fit_nulls, gradient_noise
 from .inputs import Inputs, on_host
 from .models import Model, model_of
 from .route import Fitted, Route, Tick
-from .runtime import double_precision, one_blas_thread
+from .runtime import one_blas_thread
 from .tracker import Tracker
 from .working_set import TooManyVariables
 
@@ -28,7 +29,7 @@ class HostRoute(Route):
         self.covariances = Covariances(self.X, inputs) if Covariances.pay_off(self.X, inputs) else None
 
     def fit(self, weightings: list[np.ndarray], lams: np.ndarray | None, tick: Tick) -> list[Fitted]:
-        cancelled, cpu = threading.Event(), jax.devices("cpu")[0]
+        cancelled, device = threading.Event(), jax.config.jax_default_device  # other threads do not inherit it
 
         def count(n: int) -> None:
             if cancelled.is_set():
@@ -36,7 +37,7 @@ class HostRoute(Route):
             tick(n)
 
         def fit_one(weights: np.ndarray) -> Fitted:
-            with double_precision(), jax.default_device(cpu):
+            with double_precision(), jax.default_device(device):
                 return self._fit(weights, lams, count)
 
         if len(weightings) == 1:
@@ -56,6 +57,7 @@ class HostRoute(Route):
 
     def _fit(self, weights: np.ndarray, lams: np.ndarray | None, tick: Callable[[int], object]) -> Fitted:
         inputs, model = self.inputs, self._model(weights)
+        inputs = replace(inputs, penalty=inputs.penalty.replace(ridge_gain=inputs.ridge_gain(weights)))
         columns, shape = model.columns, (inputs.n_variables, inputs.response.n_outputs)
         coef, intercept = self.first_guess(weights, columns)
         start = model.evaluate(coef[None], intercept[None]).split()[0]
@@ -77,8 +79,11 @@ class HostRoute(Route):
                     lams, out, tick
                 )
         except TooManyVariables:
-            DeviceRoute(inputs).finish(weights, fitted, start.coef, start.intercept, tick)
+            DeviceRoute(self.inputs).finish(weights, fitted, start.coef, start.intercept, tick)
         return fitted
+
+    def gram(self) -> np.ndarray | None:
+        return None if self.covariances is None else self.covariances.whole.gram / self.inputs.weights.sum()
 
     def predictors(self, rows: np.ndarray, coef: np.ndarray, intercept: np.ndarray) -> np.ndarray:
         used = np.flatnonzero(coef.any(axis=(0, 2)))

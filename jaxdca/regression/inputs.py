@@ -8,11 +8,16 @@ import numpy as np
 import scipy.sparse
 
 from ..problem import checks, penalties
+from ..problem.alignment import by_name, in_column_order, in_row_order
 from ..problem.constraints import Box, NonNegative
+from ..problem.containers import categorical_columns, column_names, values_of
 from ..problem.groups import GroupLasso
-from ..problem.matrices import is_jax_sparse
+from ..problem.matrices import canonical, entries_of, is_jax_sparse
+from ..problem.notices import warn
 from ..problem.penalty import Penalty
+from ..problem.process import require_unforked
 from .families import Response, read_numbers, read_response
+from .options import Options
 
 PENALTIES: dict[str, type[Penalty]] = {
     "l1": penalties.L1,
@@ -28,7 +33,7 @@ PENALTIES: dict[str, type[Penalty]] = {
 class Inputs:
     """A validated request. A *variable* is one coefficient: column `j` and output `c` give `j * C + c`."""
 
-    X: Any  # NumPy, SciPy CSR, or JAX (dense or sparse)
+    X: Any  # NumPy, SciPy CSR, or dense JAX
     names: np.ndarray | None
     response: Response
     weights: np.ndarray  # as given, or ones
@@ -43,6 +48,8 @@ class Inputs:
     tol: float
     max_iter: int
     route: str
+    scale_y: bool
+    device: Any  # where X was, if it came as an array of JAX
 
     @property
     def dtype(self) -> np.dtype:
@@ -56,33 +63,36 @@ class Inputs:
     def path_length(self) -> int:
         return self.n_lams if self.lams is None else len(self.lams)
 
+    def ridge_gain(self, weights: np.ndarray) -> np.ndarray | None:
+        """What `scale_y` multiplies the ridge term by, for one weighting of the rows: 1 over the deviation of y."""
+        if not self.scale_y:
+            return None
+        loss, weights = self.response.loss, weights / weights.sum()
+        rest = loss.b - (0 if loss.offset is None else loss.offset)
+        rest = rest - self.response.first_intercept(weights) * self.fit_intercept
+        return np.asarray(1 / (np.sqrt(weights @ rest**2) or 1.0))
 
-def read_inputs(
-    X: Any,
-    y: Any,
-    *,
-    loss: Any,
-    penalty: Any,
-    lams: Any,
-    n_lams: int,
-    lam_ratio: float | None,
-    l1_ratio: float,
-    fit_intercept: bool,
-    standardize: bool,
-    sample_weight: Any,
-    offset: Any,
-    penalty_factor: Any,
-    bounds: Any,
-    tol: float | None,
-    max_iter: int,
-    huber_delta: float,
-    route: str,
-) -> Inputs:
-    names, X = column_names(X), read_matrix(X)
-    (n, p), response = X.shape, read_response(y, X.shape[0], loss, offset, huber_delta)
+
+def read_inputs(X: Any, y: Any, options: Options) -> Inputs:
+    refuse_tracing(X, y, list(vars(options).values()))
+    X, y, sample_weight, offset = in_row_order(X=X, y=y, sample_weight=options.sample_weight, offset=options.offset)
+    names, device = column_names(X), device_of(X)
+    coded, X = [] if names is None else categorical_columns(X, "X"), read_matrix(X)
+    for column in coded[:1]:
+        warn(
+            f"column {column!r} of X is categorical, but its levels were taken as numbers; make an indicator of each "
+            "level, or cast it to a number"
+        )
+    (n, p), response = X.shape, read_response(y, X.shape[0], options.loss, offset, options.huber_delta)
+    refuse_tracing(response.loss)
     weights = read_weights(sample_weight, n)
-    response.check_optimum(weights / weights.sum(), fit_intercept)
+    response.check_optimum(weights / weights.sum(), options.fit_intercept)
+    if options.scale_y and response.name != "squared":
+        raise ValueError(
+            f"scale_y is for the squared loss. The {response.name} loss needs none to match glmnet; drop it"
+        )
 
+    lams, n_lams, lam_ratio, tol, route = options.lams, options.n_lams, options.lam_ratio, options.tol, options.route
     if lams is not None:
         lams = np.atleast_1d(read_numbers(lams, "lams")).copy()
         if lams.ndim != 1 or not lams.size:
@@ -92,7 +102,7 @@ def read_inputs(
     checks.require(lam_ratio, "lam_ratio", lambda ratio: (ratio > 0) & (ratio <= 1), "above 0 and at most 1")
     tol = float(checks.as_scalar((1e-4 if X.dtype == np.float32 else 1e-6) if tol is None else tol, "tol"))
     checks.require(tol, "tol", lambda tol: tol >= 0, "non-negative")
-    max_iter = int(checks.as_count(max_iter, "max_iter"))
+    max_iter = int(checks.as_count(options.max_iter, "max_iter"))
     if route not in ("auto", "host", "device"):
         raise ValueError(f"unknown route {route!r}; choose from auto, host, device")
     length = n_lams if lams is None else len(lams)
@@ -102,33 +112,42 @@ def read_inputs(
         "use fewer lambdas, or drop the empty columns",
     )
 
-    penalty, excluded = _read_penalty(penalty, l1_ratio, penalty_factor, p, response.n_outputs)
-    box = _read_bounds(bounds, excluded, penalty, standardize)
+    penalty, excluded = _read_penalty(options, names, p, response.n_outputs)
+    box = _read_bounds(options.bounds, names, excluded, penalty, options.standardize)
     return Inputs(
-        X, names, response, weights, penalty, excluded, box, bool(fit_intercept), bool(standardize),
-        lams, n_lams, lam_ratio, tol, max_iter, route,
+        X, names, response, weights, penalty, excluded, box, bool(options.fit_intercept), bool(options.standardize),
+        lams, n_lams, lam_ratio, tol, max_iter, route, bool(options.scale_y), device,
     )  # fmt: skip
 
 
-def column_names(X: Any) -> np.ndarray | None:
-    """Those of a pandas or polars frame."""
-    return np.array([str(name) for name in X.columns], dtype=object) if hasattr(X, "columns") else None
+def refuse_tracing(*arguments: Any) -> None:
+    require_unforked()
+    leaves = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, dict))  # keys need not be sortable
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in (*leaves, jax.device_put(False))):  # under jit, even that is
+        raise TypeError(
+            "fit_path, cross_validate and the estimators steer from the host, so they cannot run under jit, grad or "
+            "vmap. Use solve_path, which can"
+        )
+
+
+def device_of(X: Any) -> Any:
+    array = X.data if is_jax_sparse(X) else X
+    return min(array.devices(), key=lambda device: device.id) if isinstance(array, jax.Array) else None
 
 
 def read_matrix(X: Any) -> Any:
     """X as float32 or float64, copied only if need be. Its values are checked with its moments."""
+    if is_jax_sparse(X) and X.ndim == 2:  # it is laid out on the host in any case
+        values, rows, columns = map(np.asarray, entries_of(X))
+        real = rows < X.shape[0]
+        X = scipy.sparse.coo_array((_as_floats(values[real]), (rows[real], columns[real])), shape=X.shape)
     if scipy.sparse.issparse(X):
-        checks.as_array(np.empty(0, X.dtype), "X")
-        X = scipy.sparse.csr_array(X if X.dtype in (np.float32, np.float64) else X.astype(float))
-        if not X.has_canonical_format:
-            X = X.copy()
-            X.sum_duplicates()
+        X = canonical(X.astype(_as_floats(np.empty(0, X.dtype)).dtype, copy=False)) if X.ndim == 2 else X
     elif not is_jax_sparse(X):
         try:
-            X = checks.as_array(X, "X")
+            X = _as_floats(X)
         except ValueError as error:
             raise ValueError(_first_bad_cell(X) or str(error)) from error
-        X = X if X.dtype in (np.float32, np.float64) else X.astype(float)
     if X.ndim != 2:
         raise ValueError(f"X must be a 2-D table of rows by columns, but has shape {X.shape}")
     if 0 in X.shape:
@@ -136,8 +155,14 @@ def read_matrix(X: Any) -> Any:
     return X
 
 
+def _as_floats(values: Any) -> Any:
+    """float32 if that is what they are, and otherwise float64."""
+    values = values if isinstance(values, jax.Array) else values_of(values, "X")
+    return checks.as_array(values, "X").astype(np.float32 if values.dtype == np.float32 else np.float64, copy=False)
+
+
 def _first_bad_cell(X: Any) -> str | None:
-    cells, names = np.asarray(X, dtype=object), column_names(X)
+    cells, names = np.asarray(X, dtype=object) if isinstance(X, list) else values_of(X, "X"), column_names(X)
     for (i, j), cell in np.ndenumerate(cells) if cells.ndim == 2 else ():
         try:
             float(cell)
@@ -149,12 +174,7 @@ def _first_bad_cell(X: Any) -> str | None:
 
 def on_host(X: Any) -> Any:
     """A matrix from `read_matrix` as NumPy or SciPy."""
-    if not is_jax_sparse(X):
-        return np.asarray(X) if isinstance(X, jax.Array) else X
-    X = X.to_bcoo() if hasattr(X, "to_bcoo") else X
-    values, places = np.asarray(X.data), np.asarray(X.indices)
-    real = np.all(places < np.array(X.shape), axis=1)
-    return read_matrix(scipy.sparse.coo_array((values[real], tuple(places[real].T)), shape=X.shape))
+    return np.asarray(X) if isinstance(X, jax.Array) else X
 
 
 def read_weights(sample_weight: Any, n: int) -> np.ndarray:
@@ -172,12 +192,21 @@ def _per_item(values: Any, name: str, n: int, items: str) -> np.ndarray:
     return np.broadcast_to(array.ravel(), n).copy()
 
 
-def _read_penalty(penalty: Any, l1_ratio: float, factor: Any, p: int, n_outputs: int) -> tuple[Penalty, np.ndarray]:
-    if not isinstance(penalty, Penalty):
-        if penalty not in list(PENALTIES):
-            known = ", ".join(PENALTIES)
-            raise ValueError(f"unknown penalty {penalty!r}; choose from {known}, or pass an object from penalties")
-        penalty = PENALTIES[penalty]()
+def as_penalty(penalty: Any) -> Penalty:
+    if isinstance(penalty, Penalty):
+        return penalty
+    if penalty not in list(PENALTIES):
+        known = ", ".join(PENALTIES)
+        raise ValueError(f"unknown penalty {penalty!r}; choose from {known}, or pass an object from penalties")
+    return PENALTIES[penalty]()
+
+
+def _read_penalty(options: Options, names: np.ndarray | None, p: int, n_outputs: int) -> tuple[Penalty, np.ndarray]:
+    penalty, l1_ratio, factor = (
+        in_column_order(as_penalty(options.penalty), names),
+        options.l1_ratio,
+        options.penalty_factor,
+    )
     if penalty.skip:
         raise ValueError("a penalty's skip is for pytrees; in fit_path, free a column with penalty_factor 0")
     if (factor is not None and penalty.factor is not None) or (l1_ratio != 1 and penalty.l1_ratio != 1):
@@ -187,7 +216,7 @@ def _read_penalty(penalty: Any, l1_ratio: float, factor: Any, p: int, n_outputs:
 
     factor, excluded = penalty.factor if factor is None else factor, np.zeros(p, bool)
     if factor is not None:
-        factor = _per_item(factor, "penalty_factor", p, "columns")
+        factor = _per_item(by_name(factor, names, "penalty_factor"), "penalty_factor", p, "columns")
         checks.require(factor, "penalty_factor", lambda factor: factor >= 0, "non-negative")
         if isinstance(penalty, GroupLasso):
             penalty.check_factor(factor)
@@ -208,15 +237,20 @@ def _read_penalty(penalty: Any, l1_ratio: float, factor: Any, p: int, n_outputs:
     return jax.tree.map(np.asarray, penalty.replace(factor=factor)), excluded
 
 
-def _read_bounds(bounds: Any, excluded: np.ndarray, penalty: Penalty, standardize: bool) -> Box | None:
+def _read_bounds(
+    bounds: Any, names: np.ndarray | None, excluded: np.ndarray, penalty: Penalty, standardize: bool
+) -> Box | None:
     if bounds is None:
         return None
     if isinstance(bounds, Box):
+        bounds = in_column_order(bounds, names)
         bounds = bounds.lower, bounds.upper
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise ValueError("bounds must be a pair (lower, upper), each None, a number, or one number per column")
-    lower = _per_item(-np.inf if bounds[0] is None else bounds[0], "bounds[0]", len(excluded), "columns")
-    upper = _per_item(np.inf if bounds[1] is None else bounds[1], "bounds[1]", len(excluded), "columns")
+    lower, upper = (
+        _per_item(default if bound is None else by_name(bound, names, name), name, len(excluded), "columns")
+        for bound, name, default in zip(bounds, ("bounds[0]", "bounds[1]"), (-np.inf, np.inf), strict=True)
+    )
     try:
         box = Box(lower, upper)
     except ValueError as error:

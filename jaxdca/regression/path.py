@@ -6,10 +6,14 @@ from typing import Any
 import numpy as np
 
 from ..plotting import plot_path
+from ..problem.alignment import in_row_order
+from ..problem.containers import column_names
+from ..problem.notices import warn
+from ..problem.process import double_precision
 from ..solver.result import Status, count_statuses
-from .families import mean_response, read_numbers
-from .inputs import column_names, on_host, read_matrix
-from .runtime import double_precision
+from .criteria import Criteria
+from .families import mean_response, read_numbers, read_offset
+from .inputs import on_host, read_matrix
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,7 +30,7 @@ class Path:
         n_iter: Iterations of the core.
         status: `Status` codes.
         loss: The name of the loss.
-        classes: The sorted labels of a classification, else `None`.
+        classes: The sorted labels of a classification (an ordered categorical keeps its order), else `None`.
         feature_names: The column names of a data frame, else `None`.
     """
 
@@ -43,6 +47,7 @@ class Path:
     _mean_loss: np.ndarray = field(kw_only=True)
     _n_samples: float = field(kw_only=True)
     _scale: np.ndarray = field(kw_only=True)  # the deviation of each column
+    _had_offset: bool = field(kw_only=True, default=False)
 
     @property
     def converged(self) -> np.ndarray:
@@ -55,8 +60,11 @@ class Path:
         return np.count_nonzero(self.coef.reshape(len(self.lams), -1), axis=1)
 
     def decision_function(self, X: Any, offset: Any = None) -> np.ndarray:
-        """The linear predictors: `(n_samples, n_lams)`, and a last axis of classes if multinomial."""
-        names = column_names(X)
+        """The linear predictors: `(n_samples, n_lams)`, and a last axis of classes if multinomial.
+
+        After a fit with an offset, give that of the new rows, or `offset=0.0` to leave it out.
+        """
+        names, offset = column_names(X), in_row_order(X=X, offset=offset)[1]
         with double_precision():
             X = on_host(read_matrix(X))
         if X.shape[1] != self.coef.shape[1]:
@@ -67,12 +75,14 @@ class Path:
         read_numbers(X.data if hasattr(X, "indptr") else X, "X.data" if hasattr(X, "indptr") else "X")
         by_column = np.moveaxis(self.coef, 1, 0).reshape(X.shape[1], -1)
         predictors = (X @ by_column).reshape(X.shape[0], *self.intercept.shape) + self.intercept
-        if offset is None:
-            return predictors
-        offset = read_numbers(offset, "offset")
-        if offset.shape != (shape := predictors[:, 0].shape):
-            raise ValueError(f"offset has shape {offset.shape}, but X calls for {shape}")
-        return predictors + offset[:, None]
+        if offset is not None:
+            return predictors + read_offset(offset, predictors[:, 0].shape, self.classes)[:, None]
+        if self._had_offset:
+            warn(
+                "the path was fitted with an offset, but these predictions have none; pass offset= for the new rows, "
+                "or offset=0.0 if that is meant, as for rates"
+            )
+        return predictors
 
     def predict(self, X: Any, offset: Any = None) -> np.ndarray:
         """The mean response, shaped as `decision_function`. For classes, their probabilities."""
@@ -82,27 +92,32 @@ class Path:
         """Akaike's criterion: `-2 log L + 2 k`, for `k` non-zero coefficients, up to a constant.
 
         For the squared loss `-2 log L` is `n log(RSS / n)`; otherwise it is `2 n` times the mean loss. `n`
-        is the sum of the sample weights.
+        is the sum of the sample weights if they are whole numbers, and otherwise the number of rows with weight.
+        A saturated fit, which would match noise as well as it matches y, gets infinity.
         """
-        return self._deviance() + 2 * self.n_nonzero
+        return self._criteria().value(2.0)
 
     def bic(self) -> np.ndarray:
         """The Bayesian criterion: `-2 log L + k log n`. See `aic`."""
-        return self._deviance() + np.log(self._n_samples) * self.n_nonzero
+        return self._criteria().value(np.log(self._n_samples))
 
     def ebic(self, gamma: float = 1.0) -> np.ndarray:
         """The extended BIC of Chen and Chen: `bic + 2 gamma log(p choose k)`, for `p` candidates."""
-        from scipy.special import gammaln
-
         if not 0 <= gamma <= 1:
             raise ValueError(f"gamma must be between 0 and 1, but is {gamma}")
-        p, k = self.coef[0].size, self.n_nonzero
-        return self.bic() + 2 * gamma * (gammaln(p + 1) - gammaln(k + 1) - gammaln(p - k + 1))
+        return self._criteria().value(np.log(self._n_samples), gamma)
 
-    def _deviance(self) -> np.ndarray:
-        if self.loss != "squared":
-            return 2 * self._n_samples * self._mean_loss
-        return self._n_samples * np.log(np.maximum(2 * self._mean_loss, np.finfo(float).tiny))
+    def _criteria(self) -> Criteria:
+        per_sample, has_classes = max(self.intercept[0].size - 1, 1), self.classes is not None
+        return Criteria(
+            self._mean_loss,
+            self.n_nonzero,
+            self.coef[0].size,
+            self._n_samples,
+            per_sample,
+            self.loss == "squared",
+            has_classes,
+        )
 
     def table(self) -> tuple[list[str], np.ndarray]:
         """The header and rows of the coefficient table: lambda, the intercept, then the features."""

@@ -57,6 +57,10 @@ class Route:
         if not all(np.all(np.isfinite(value)) for value in values):
             raise ValueError("the loss or its gradient is not finite at the null model: check y, offset and bounds")
 
+    def gram(self) -> np.ndarray | None:
+        """The weighted mean of `x x'` over all rows, if it is at hand."""
+        return None
+
     def predictors(self, rows: np.ndarray, coef: np.ndarray, intercept: np.ndarray) -> np.ndarray:
         """Shaped (rows, lambdas, outputs), for coefficients in the user's units."""
         raise NotImplementedError

@@ -6,23 +6,12 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import jaxlib
 import threadpoolctl
-
-
-class FitWarning(UserWarning):
-    """A fit returned, but something about it needs attention."""
-
-
-class ConvergenceWarning(FitWarning):
-    """Some lambdas were not certified."""
-
-
-class SeparationWarning(FitWarning):
-    """The data is separable, so some coefficients have no finite optimum."""
 
 
 def warn_of_faulty_jax() -> None:
@@ -31,38 +20,46 @@ def warn_of_faulty_jax() -> None:
         warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
-def double_precision() -> contextlib.AbstractContextManager[Any]:
-    """Allow float64 in this thread, inside a `with` block."""
-    if hasattr(jax, "enable_x64"):
-        return jax.enable_x64(True)
-    from jax import experimental  # JAX 0.7
-
-    return experimental.enable_x64()  # type: ignore[attr-defined]
-
-
 @functools.cache
 def _blas() -> threadpoolctl.ThreadpoolController:
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
-_lock = threading.Lock()
-_limits: list[Any] = []
+class _SharedLimit:
+    """One BLAS thread for as long as any fit runs.
+
+    A thread of its own sets the limit and lifts it, because threadpoolctl lets only the thread that set a limit of
+    the whole process change it again, and the fit that starts first need not end last.
+    """
+
+    def __init__(self) -> None:
+        self.lock, self.users, self.keeper = threading.Lock(), 0, contextlib.ExitStack()
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.users:
+                with contextlib.ExitStack() as stack:
+                    thread, limits = stack.enter_context(ThreadPoolExecutor(1)), contextlib.ExitStack()
+                    stack.callback(lambda: thread.submit(limits.close).result())
+                    thread.submit(lambda: limits.enter_context(_blas().limit(limits=1))).result()
+                    self.keeper = stack.pop_all()
+            self.users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self.lock:
+            self.users -= 1
+            if not self.users:
+                self.keeper.close()
+
+
+_shared_limit = _SharedLimit()
 
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Keep BLAS to one thread, since its idle workers spin on the cores that XLA and other folds need.
-
-    The limit is the process's, so with overlapping calls the last to leave restores it.
-    """
-    with _lock:
-        _limits.append(None if _limits else _blas().limit(limits=1))
-    try:
+    """Keep BLAS to one thread, since its idle workers spin on the cores that XLA and other folds need."""
+    with _shared_limit, _blas().limit(limits=1):  # some libraries have a limit for each thread
         yield
-    finally:
-        with _lock:
-            if (limit := _limits.pop()) is not None:
-                limit.restore_original_limits()
 
 
 @contextlib.contextmanager

@@ -65,7 +65,7 @@ def _is_separated(inputs: Inputs, fitted: Fitted, coef: np.ndarray, intercept: n
 
 
 def _columns(X: Any, used: np.ndarray) -> Any:
-    return on_host(X[:, used] if hasattr(X, "devices") else on_host(X)[:, used]).astype(float)
+    return on_host(X[:, used]).astype(float)
 
 
 def _loses_rank(X: Any, weights: np.ndarray, curvature: np.ndarray, fit_intercept: bool) -> bool:

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..problem.checks import aligned_zeros
 from .forecast import Forecast
 from .models import Fit
 from .subproblem import WINDOW, Numbers, Vectors, solve_window
-from .working_set import WorkingSet, aligned_zeros
+from .working_set import WorkingSet
 
 
 class Request(NamedTuple):

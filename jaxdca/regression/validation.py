@@ -1,19 +1,22 @@
 """`cross_validate`, and its result."""
 
-import inspect
-import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
 from ..plotting import plot_scores
-from .fit import choose_route, fit_path, fit_whole, in_user_units, troubles_of
-from .inputs import Inputs, read_inputs
+from ..problem.alignment import in_row_order
+from ..problem.notices import warn
+from .fit import in_user_units, path_of, troubles_of
+from .folds import split
+from .options import Options
 from .path import Path, pandas, spaced
+from .placement import open_route
 from .route import Fitted, Route
-from .runtime import double_precision, progress_bar
-from .scores import Score, read_score
+from .runtime import progress_bar
+from .scores import Curve, HeldOut, read_score
+from .span import Round, too_narrow, widen
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,19 +86,22 @@ class CrossValidation:
 
 
 def cross_validate(
-    X: Any, y: Any, *, cv: Any = 5, scoring: str | None = None, groups: Any = None, **options: Any
+    X: Any, y: Any, *, cv: Any = 5, scoring: Any = None, groups: Any = None, **options: Any
 ) -> CrossValidation:
     """Fit a path on all rows, and score its lambdas on held-out rows.
 
-    Each fold learns its own standardisation, and sample weights count in the fits and in the scores.
+    Each fold learns its own standardisation, and sample weights count in the fits and in the scores. Where the
+    automatic grid ends before the useful lambdas, its span is widened; one set by `lams` or `lam_ratio` gets a warning.
 
     Args:
         X: As in `fit_path`.
         y: As in `fit_path`.
-        cv: A number of folds, a scikit-learn splitter, or pairs of training and test indices. A number
-            shuffles the rows with a fixed seed, stratifies classes, and keeps `groups` together.
+        cv: A number of folds, one fold number per row (-1 is never held out), a scikit-learn splitter, or pairs of
+            training and test indices. A number shuffles the rows with a fixed seed, stratifies classes, and keeps
+            `groups` together. `None` is 5.
         scoring: `"deviance"` (the default), `"mse"`, `"mae"` or `"misclassification"`, where lower is
-            better; or `"auc"` or the name of any scikit-learn scorer, where higher is better.
+            better; or `"auc"`, a scikit-learn scorer or its name, or a function `(estimator, X, y)`, where higher
+            is better.
         groups: One label per row, for the splitter.
         **options: The keywords of `fit_path`.
 
@@ -106,91 +112,55 @@ def cross_validate(
         >>> cv.lam_1se > cv.lam_best
         True
     """
-    if unknown := set(options) - set(inspect.signature(fit_path).parameters):
+    if unknown := set(options) - {field.name for field in fields(Options)}:
         raise TypeError(f"cross_validate got an unexpected keyword argument {min(unknown)!r}")
-    result, troubles = validate_quietly(X, y, cv, scoring, groups, {**(fit_path.__kwdefaults__ or {}), **options})
+    result, troubles = validate_quietly(X, y, cv, scoring, groups, Options(**options))
     for trouble in troubles:
-        warnings.warn(trouble, stacklevel=2)
+        warn(trouble)
     return result
 
 
 def validate_quietly(
-    X: Any, y: Any, cv: Any, scoring: str | None, groups: Any, options: dict[str, Any]
+    X: Any, y: Any, cv: Any, scoring: Any, groups: Any, options: Options
 ) -> tuple[CrossValidation, list[Warning]]:
-    """`cross_validate` with every option given. It returns its warnings, for the caller to issue."""
-    progress = options.pop("progress")
-    with double_precision():
-        inputs = read_inputs(X, y, **options)
-        score, (weightings, tests) = read_score(scoring, inputs.response), _split(inputs, cv, groups)
-        with progress_bar(progress, inputs.path_length * (len(tests) + 1)) as tick:
-            route = choose_route(inputs)
-            path, separation = fit_whole(route, tick)
-            statuses, scores = [path.status], []
-            together = max(int(2e9 // (8 * inputs.path_length * inputs.n_variables)), 1)  # 2 GB of results
-            for first in range(0, len(tests), step := min(together, 20)):
-                folds = route.fit(weightings[first : first + step], path.lams, tick)
-                statuses += [fold.outcome.status for fold in folds]
-                scores += [
-                    _held_out(route, fold, rows, score) for fold, rows in zip(folds, tests[first:], strict=False)
-                ]
-    sizes = np.array([inputs.weights[rows].sum() for rows in tests])
-    troubles = troubles_of(np.concatenate(statuses), separation, inputs)
-    return _summarise(path, score, np.array(scores), sizes), troubles
+    """`cross_validate`, which returns its warnings for the caller to issue."""
+    with open_route(X, y, options) as route:
+        inputs, per_row = route.inputs, {"sample_weight": options.sample_weight, "offset": options.offset}
+        cv, groups = in_row_order(X=X, y=y, **per_row, cv=cv, groups=groups)[-2:]
+        score, (weightings, tests) = read_score(scoring, X, inputs), split(X, inputs, cv, groups)
+        sizes = np.array([inputs.weights[rows].sum() for rows in tests])
+        together = int(np.clip(2e9 // (8 * inputs.path_length * inputs.n_variables), 1, 20))  # 2 GB of results
+
+        def validate(lams: np.ndarray | None, tol: float) -> Round:
+            route.inputs = replace(inputs, tol=tol)
+            with progress_bar(options.progress, inputs.path_length * (len(tests) + 1)) as tick:
+                whole = route.fit([inputs.weights], lams, tick)[0]
+                path, separation = path_of(whole, inputs)
+                endings, scores = [(path.status, path.residual)], []
+                for first in range(0, len(tests), together):
+                    folds = route.fit(weightings[first : first + together], path.lams, tick)
+                    for fold, rows in zip(folds, tests[first:], strict=False):
+                        endings.append((fold.outcome.status, fold.outcome.residual))
+                        scores.append(score.measure(_held_out(route, fold, rows))[np.argsort(fold.order)])
+            status, residual = map(np.concatenate, zip(*endings, strict=True))
+            curve = Curve(score, np.array(scores), sizes, path.lams)
+            return Round(whole, path, curve, troubles_of(status, residual, separation, route.inputs))
+
+        done = validate(None, inputs.tol)
+        if inputs.lams is None and inputs.lam_ratio is None and inputs.n_lams > 1:
+            done = widen(route, done, validate)
+        else:
+            done.troubles.extend(too_narrow(route, done))
+    curve = done.curve
+    within = curve.largest_within(curve.badness[curve.best] + curve.stderr[curve.best])
+    return CrossValidation(
+        done.path, score.name, curve.scores, curve.mean, curve.stderr, curve.best, within
+    ), done.troubles
 
 
-def _split(inputs: Inputs, cv: Any, groups: Any) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """The training weights and the test rows of each fold."""
-    from sklearn import model_selection as ms
-
-    response, n = inputs.response, len(inputs.weights)
-    if groups is not None and np.shape(groups) != (n,):
-        raise ValueError(f"groups has shape {np.shape(groups)}, but X has {n} rows")
-    rows = np.arange(n)
-    if isinstance(cv, int | np.integer):
-        rows = np.flatnonzero(inputs.weights)
-        if not 2 <= cv <= len(rows):
-            raise ValueError(f"cv must be from 2 to the number of rows (n_samples={len(rows)}), but is {cv}")
-        kinds = (ms.KFold, ms.StratifiedKFold) if groups is None else (ms.GroupKFold, ms.StratifiedGroupKFold)
-        cv = kinds[response.classes is not None](cv, shuffle=True, random_state=0)
-    splits = ms.check_cv(cv).split(
-        rows[:, None], response.y[rows], None if groups is None else np.asarray(groups)[rows]
-    )
-
-    weightings, tests = [], []
-    for k, (train, test) in enumerate(splits):
-        weights, test = inputs.weights * np.bincount(rows[train], minlength=n), rows[test]
-        try:
-            if not weights.any():
-                raise ValueError("it has no rows of positive weight")
-            response.check_optimum(weights / weights.sum(), inputs.fit_intercept)
-        except ValueError as error:
-            raise ValueError(f"cannot train on fold {k}: {error}. Use fewer folds or another splitter") from error
-        if len(test := test[inputs.weights[test] > 0]):
-            weightings.append(weights)
-            tests.append(test)
-    if not tests:
-        raise ValueError("cv gives no fold with held-out rows of positive weight")
-    return weightings, tests
-
-
-def _held_out(route: Route, fold: Fitted, rows: np.ndarray, score: Score) -> np.ndarray:
+def _held_out(route: Route, fold: Fitted, rows: np.ndarray) -> HeldOut:
     inputs, loss = route.inputs, route.inputs.response.loss
     coef, intercept = in_user_units(fold, inputs)
     u = route.predictors(rows, coef, intercept).reshape(len(rows), len(coef), *loss.outputs)
     u = u if loss.offset is None else u + loss.offset[rows, None]
-    return score.measure(inputs.response, rows, u, inputs.weights[rows])[np.argsort(fold.order)]
-
-
-def _summarise(path: Path, score: Score, scores: np.ndarray, sizes: np.ndarray) -> CrossValidation:
-    with np.errstate(invalid="ignore", over="ignore"):
-        mean = np.average(scores, axis=0, weights=sizes)
-        stderr = np.sqrt(np.average((scores - mean) ** 2, axis=0, weights=sizes) / max(len(sizes) - 1, 1))
-    if not np.isfinite(mean).any():
-        raise ValueError(f"the score {score.name!r} is undefined on some fold; use fewer folds or another score")
-    badness = np.where(np.isfinite(mean), -mean if score.greater_is_better else mean, np.inf)
-
-    def largest_within(limit: float) -> int:
-        return int(np.argmax(np.where(badness <= limit, path.lams, -1)))
-
-    best = largest_within(badness.min())
-    return CrossValidation(path, score.name, scores, mean, stderr, best, largest_within(badness[best] + stderr[best]))
+    return HeldOut(inputs.response, rows, inputs.weights[rows], fold.descending, coef, intercept, u)

@@ -1,11 +1,10 @@
 """The variables being solved for, and their Hessian in a buffer that the compiled core reads in place."""
 
 import functools
-import math
-from typing import Any
 
 import numpy as np
 
+from ..problem.checks import aligned_zeros
 from ..problem.constraints import Box
 from .certificate import Yardstick
 from .inputs import Inputs
@@ -19,14 +18,6 @@ _FITS_IN_CACHE = 192  # products with a larger Gram matrix wait for memory, so i
 
 class TooManyVariables(Exception):
     """The working set has outgrown the largest Gram matrix."""
-
-
-def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
-    """JAX on a CPU takes an array without copying it if it is aligned to 64 bytes."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 64, np.uint8)
-    start = -raw.__array_interface__["data"][0] % 64
-    return raw[start : start + size].view(dtype).reshape(shape)
 
 
 @functools.cache

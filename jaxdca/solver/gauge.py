@@ -3,10 +3,15 @@
 from typing import Self
 
 import jax.numpy as jnp
+import numpy as np
 
 from ..problem.module import Array, Module, PyTree
 from ..problem.problem import Point, Problem
 from .curvature import hessian_diagonal, positive
+
+# As shares of the gradient's terms: below what it counts as 0, and the unit that then puts the default `tol` a few
+# dozen roundings up.
+_CANCELLED = {"float32": (1e-4, 0.3), "float64": (1e-7, 1e-6)}
 
 
 class Gauge(Module):
@@ -29,11 +34,20 @@ class Gauge(Module):
         curvature = positive(hessian_diagonal(problem, null))
         if given is not None:
             return cls(curvature, positive(abs(problem.layout.flatten(given))))
-        units = _units(problem.gradient(null), curvature)
-        # Where the null point is outside the domain, or minimises f, the start has to serve.
-        pull = jnp.maximum(abs(gradient), abs(problem.violation(start.x, gradient, 1 / curvature, dual)))
+        at_null, root, eps = problem.gradient(null), jnp.sqrt(curvature), jnp.finfo(curvature.dtype).eps
+
+        def pull(point: Point, gradient: Array) -> Array:
+            return jnp.maximum(abs(gradient), abs(problem.violation(point.x, gradient, 1 / curvature, dual)))
+
+        # A gradient whose terms cancel is only rounding, and one that the penalty dwarfs is soon left behind.
+        terms = jnp.nan_to_num(problem.loss.gradient_terms(null.z, null.slope), nan=0, posinf=0)
+        terms, forces = jnp.maximum(terms, jnp.max(root * abs(null.x))), pull(null, at_null)
+        cancelled, finest = _CANCELLED[np.dtype(curvature.dtype).name]
+        negligible = jnp.max(abs(at_null) / root) < jnp.maximum(cancelled * terms, eps**0.375 * jnp.max(forces / root))
+        units = _units(jnp.where(negligible, jnp.maximum(forces, finest * terms * root), at_null), curvature)
+        # Where the null point is outside the domain, or nothing at all acts there, the start has to serve.
         usable = jnp.all((units > 0) & jnp.isfinite(units))
-        return cls(curvature, jnp.where(usable, units, positive(_units(pull, curvature))))
+        return cls(curvature, jnp.where(usable, units, positive(_units(pull(start, gradient), curvature))))
 
     def size(self, gradient: Array) -> Array:
         return jnp.max(abs(gradient) / self.units)

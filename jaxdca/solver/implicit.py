@@ -20,14 +20,16 @@ from ..problem.batched import for_lanes
 from ..problem.constraints import Box
 from ..problem.module import Array, PyTree
 from ..problem.problem import Problem
+from ..problem.process import at_full_precision
 from .curvature import noise
 from .driver import Driver
 from .flattened import advance_flattened
 from .minres import minres
-from .result import Solution
+from .result import Solution, Status
 from .state import Solver
 
 
+@at_full_precision
 def differentiable_solve(
     problem: Problem, solver: Solver, x0: Array, tol: Array, max_iter: Array, history: int | None, lanes: int
 ) -> Solution:
@@ -39,9 +41,15 @@ def differentiable_solve(
     driver, run = Driver.start(for_lanes(frozen, lanes), solver, x0, tol, max_iter, history)
     run = advance_flattened(driver, run) if lanes > 1 else driver.advance(run)
     solution = driver.solution(run)
-    found = solution.x, solution.objective, run.state.step, run.state.dual, solution.converged, driver.tol
+    found = solution.x, solution.objective, run.state.step, run.state.dual, _is_solved(solution, driver.tol), driver.tol
     x, objective = _attach(problem, found)
     return solution.replace(x=x, objective=objective)
+
+
+def _is_solved(solution: Solution, tol: Array) -> Array:
+    """Whether x is good enough to differentiate: certified, or stopped by rounding not far from that."""
+    near = jnp.maximum(jnp.minimum(100 * tol, 1e-3), jnp.sqrt(jnp.finfo(tol.dtype).eps))
+    return solution.converged | ((solution.status == int(Status.STALLED)) & (solution.residual <= near))
 
 
 @jax.custom_jvp
@@ -50,6 +58,7 @@ def _attach(problem: Problem, found: tuple[Any, ...]) -> tuple[Array, Array]:
 
 
 @functools.partial(_attach.defjvp, symbolic_zeros=True)
+@at_full_precision
 def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     problem, found = primals
     step, dual, converged, tol = found[2:]

@@ -16,6 +16,10 @@ class MetricState(Module):
     diagonal: Array
     memory: PyTree = None
 
+    def within(self, problem: Problem) -> "MetricState":
+        """As near as the problem's prox allows."""
+        return self.replace(diagonal=problem.admissible(self.diagonal))
+
 
 class Metric(Module):
     """A rule for `D_k`. The iteration count `k` starts at 1."""

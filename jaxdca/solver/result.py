@@ -43,6 +43,20 @@ _MESSAGES = {
 }
 
 
+_NOT_SMOOTH = (
+    "stalled far from a solution: the loss is probably not smooth there (abs, max, a hinge), or its gradient is "
+    "wrong. Use a smooth loss such as Huber's, or move the kink into the penalty"
+)
+_FAR = 0.01  # a residual that rounding does not explain
+
+
+def explain(status: Array, residual: Array) -> list[str]:
+    """The meaning and remedy of each status that occurs."""
+    status = np.asarray(status)
+    rough = (status == Status.STALLED) & (np.asarray(residual) > _FAR)
+    return [Status(code).message for code in np.unique(status[~rough])] + [_NOT_SMOOTH] * bool(rough.any())
+
+
 def count_statuses(status: Array) -> str:
     """Such as "98 converged, 2 max iter"."""
     codes, counts = np.unique(np.asarray(status), return_counts=True)
@@ -98,7 +112,7 @@ class Solution(Module):
     @property
     def message(self) -> str:
         """The meaning and remedy of each status that occurs."""
-        return "\n".join(Status(code).message for code in np.unique(np.asarray(self.status)))
+        return "\n".join(explain(self.status, self.residual))
 
     def __repr__(self) -> str:
         if is_traced(self) or not hasattr(self.status, "shape"):

@@ -9,7 +9,9 @@ import numpy as np
 from jax import lax
 
 from ..problem import checks
+from ..problem.alignment import by_name, in_column_order
 from ..problem.constraints import Constraint
+from ..problem.groups import GroupLasso
 from ..problem.layout import Layout
 from ..problem.loss import Function, Loss
 from ..problem.meshes import require_auto_context
@@ -17,6 +19,7 @@ from ..problem.module import Array, Module, PyTree, is_traced, static
 from ..problem.penalties import L1
 from ..problem.penalty import Penalty
 from ..problem.problem import Problem
+from ..problem.process import require_unforked
 from .devices import mesh_of, over_devices
 from .implicit import differentiable_solve
 from .result import Solution, Status
@@ -144,9 +147,16 @@ class Task(Module):
             if not isinstance(value, kind):
                 raise TypeError(f"{name} must be an object such as {example}, not {value!r}")
 
+        require_unforked()
         require_auto_context()
         is_object = isinstance(loss, Loss)
-        x0 = checks.as_tree((loss if is_object else Loss()).start() if x0 is None else x0, "x0")
+        if is_object and (names := loss._labels.get("A")) is not None:
+            x0 = by_name(x0, names, "x0", "the columns of A")
+            penalty = in_column_order(penalty, names, "the columns of A")
+            constraint = constraint and in_column_order(constraint, names, "the columns of A")
+        if isinstance(penalty, GroupLasso) and not is_traced(penalty.groups):
+            penalty.check_factor(penalty.factor)
+        x0 = checks.as_start((loss if is_object else Loss()).start() if x0 is None else x0)
         dtype = checks.working_dtype(x0, loss if is_object else None)
         x0 = checks.cast(x0, dtype)
         loss = loss.bind(x0) if is_object else Function.of(loss, x0)

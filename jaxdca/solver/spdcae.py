@@ -71,7 +71,7 @@ class SPDCAe(Solver):
         y = problem.extrapolate(state.point, state.previous, beta, 1 / metric.diagonal)
         gradient = problem.gradient(y)
         subgradient = problem.subgradient(y.x if lookahead else state.point.x, gradient)
-        metric = self.metric.update(metric, y.x, gradient, state.k + 1)
+        metric = self.metric.update(metric, y.x, gradient, state.k + 1).within(problem)
         step = 1 / (L * metric.diagonal)
         x, dual = problem.prox(y.x - step * (gradient - subgradient), step, state.dual, state.accuracy)
         x = problem.point(x, near=state.point)
@@ -129,8 +129,8 @@ class SPDCAe(Solver):
         return self.replace(metric=SplitGradient() if splits else Curvature())
 
     def init(self, problem: Problem, point: Point, gradient: Array, curvature: Array) -> State:
-        metric = self.metric.init(problem, point, curvature)
-        diagonal = self.metric.update(metric, point.x, gradient, jnp.int32(1)).diagonal
+        metric = self.metric.init(problem, point, curvature).within(problem)
+        diagonal = self.metric.update(metric, point.x, gradient, jnp.int32(1)).within(problem).diagonal
         return State.at(problem, point, gradient, self.step.first(problem, point, gradient, diagonal), metric)
 
 

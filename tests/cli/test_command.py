@@ -2,6 +2,10 @@ import bz2
 import csv
 import gzip
 import lzma
+import os
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -56,6 +60,7 @@ def assert_is_the_path(rows):
     ],
     ids=range(11),
 )
+@pytest.mark.colab
 def test_tables_as_people_save_them(run, content):
     status, _, rows = run(content, "--target", "price")
     assert status == 0 and rows[0] == ["lambda", "intercept", "size", "âge", "'=1+1"]
@@ -164,3 +169,52 @@ def test_an_interrupted_write_leaves_the_old_file(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         output.write_table(tmp_path / "out.csv", ["a"], rows())
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("out.csv", "old")]
+
+
+def with_notes(notes, first=False):
+    """40 rows, and a column of text with the `notes` in their rows."""
+    rows = [["a", "b", "y", "note"]] + [[str(i % 7), str(i % 5), str(i % 4), notes.get(i, "ok")] for i in range(1, 41)]
+    return "".join(",".join(row[-1:] + row[:-1] if first else row) + "\n" for row in rows)
+
+
+@pytest.mark.parametrize("first", [False, True])
+@pytest.mark.parametrize(
+    "more", [{}, {32: '"fine"'}, {35: 'cut at 5"'}, {36: "x" * 100_000, 37: "x" * 100_000}], ids=range(4)
+)
+def test_a_quote_that_swallows_rows_is_an_error_with_its_line(run, more, first):
+    status, printed, rows = run(with_notes({31: '"open'} | more, first), "--target", "y", "--drop", "note")
+    assert (status, rows) == (1, None) and "line 32: a cell opens a quote" in printed
+
+
+@pytest.mark.parametrize("first", [False, True])
+def test_a_text_of_several_lines_is_one_cell(run, first):
+    notes = {3: '"one, two\nthree, 4, ""five""\n\nsix" ', 9: '5" disk', 40: '"last\nrow"'}
+    status, printed, _ = run(with_notes(notes, first), "--target", "y", "--drop", "note")
+    assert status == 0 and "40 rows, 2 features" in printed
+
+
+def labelled(header, row_names=True):
+    rows = [[str(i)] * row_names + [*X[i].astype(str), "spam" if y[i] > 1 else "ham"] for i in np.argsort(-y)]
+    return "".join(",".join(row) + "\n" for row in [header, *rows])
+
+
+@pytest.mark.parametrize("names", [['""', '"u"', '"v"', '"w"'], ["", "0", "1", "2"]], ids=["R", "pandas"])
+def test_a_label_that_is_also_the_targets_name(run, names):
+    options = "--target", "spam", "--loss", "logistic", "--penalty", "l1"
+    status, printed, rows = run(labelled([*names, "spam"]), *options, "--drop", "")
+    assert status == 0 and "30 rows" in printed and rows[0][2:] == [name.strip('"') for name in names[1:]]
+    assert "line 1: column 1 has no name" in run(labelled([*names, "spam"]), *options)[1]
+    assert "line 2 has 5 cells, but the header on line 1 has 4" in run(labelled([*names[1:], "spam"]), *options)[1]
+    assert "no column is named 'spam'" in run(labelled([*"uvw", "label"], row_names=False), *options)[1]
+
+
+@pytest.mark.parametrize("place", ["/dev/stdout", "/dev/fd/3", "log"])
+def test_output_to_an_open_file_is_appended(tmp_path, place):
+    (tmp_path / "log").write_text("before\n")
+    code = (
+        f"from jaxdca.cli import output; import numpy, pathlib; output.write_table(pathlib.Path('{place}'), ['a'], "
+        "numpy.ones((1, 1))); print('after')"
+    )
+    env = os.environ | {"PYTHONPATH": str(Path(jaxdca.__file__).parents[1])}
+    subprocess.run(["sh", "-c", '"$0" -c "$1" >> log 3>&1', sys.executable, code], cwd=tmp_path, env=env, check=True)
+    assert (tmp_path / "log").read_text() == "before\na\n1.0\nafter\n"

@@ -9,10 +9,10 @@ from jax.experimental import sparse
 
 from bench import data, referee
 from jaxdca import SeparationWarning, fit_path, losses, penalties, solve
+from jaxdca.problem.process import double_precision
 from jaxdca.regression import working_set
 from jaxdca.regression.families import LOSSES
 from jaxdca.regression.inputs import PENALTIES
-from jaxdca.regression.runtime import double_precision
 from tests.catalogue import slow_among, soft
 from tests.textbook import assert_certified, check_path, regression
 

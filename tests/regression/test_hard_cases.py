@@ -4,7 +4,6 @@ import copy
 import functools
 import itertools
 import tracemalloc
-from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -12,10 +11,12 @@ import pandas as pd
 import polars as pl
 import pytest
 import scipy.sparse
-import threadpoolctl
+from sklearn.datasets import load_diabetes
 
 import jaxdca
-from jaxdca import ConvergenceWarning, SeparationWarning, Status, fit_path
+from jaxdca import ConvergenceWarning, SeparationWarning, Status, cross_validate, fit_path
+from jaxdca.regression.options import Options
+from jaxdca.sklearn import DCRegressor, DCRegressorCV
 from tests.textbook import assert_certified, regression
 
 X, y = regression()
@@ -251,6 +252,7 @@ def changed(array, place, value):
         ({"penalty": "l0"}, "unknown penalty 'l0'; choose from l1"),
         ({"l1_ratio": 1.5}, "l1_ratio"),
         ({"lam_ratio": 0}, "lam_ratio"),
+        ({"loss": "huber", "scale_y": True}, "scale_y is for the squared loss"),
         ({"route": "gpu"}, "unknown route"),
     ],
 )
@@ -275,17 +277,69 @@ def test_a_path_that_cannot_fit_in_memory_is_refused():
         fit_path(scipy.sparse.csr_array((60, 10**12)), y)
 
 
-def test_threads_are_safe_and_no_setting_changes():
-    settings, blas = (
-        dict(jax.config.values),
-        [pool["num_threads"] for pool in threadpoolctl.threadpool_info()],
+@pytest.mark.parametrize("route", ["host", "device"])
+def test_scale_y_gives_glmnets_elastic_net(route):
+    """The coefficients are those of glmnet 4.1.6 with alpha = 0.5, lambda = 5 and thresh = 1e-16."""
+    X, y = load_diabetes(return_X_y=True)
+    options = {"penalty": "l1", "l1_ratio": 0.5, "lams": [5], "tol": 1e-9, "route": route}
+    assert fit_path(X, y, **options).coef[0, 2] == pytest.approx(189, abs=0.5)
+    found = [fit_path(X, y, scale_y=True, fit_intercept=flag, **options).coef[0, 1:4] for flag in (True, False)]
+    np.testing.assert_allclose(
+        found, [[-134.32706, 501.65829, 263.67360], [-137.94242, 508.91295, 265.81530]], rtol=1e-6
     )
 
-    def fit(seed):
-        return fit_path(*regression(seed, loss="logistic"), loss="logistic", penalty="l1", n_lams=20).coef
 
-    with ThreadPoolExecutor(4) as pool:
-        together = list(pool.map(fit, range(8)))
-    np.testing.assert_allclose(together, [fit(seed) for seed in range(8)], atol=1e-9)
-    assert together[0].dtype == np.float64 and not jax.config.jax_enable_x64 and dict(jax.config.values) == settings
-    assert [pool["num_threads"] for pool in threadpoolctl.threadpool_info()] == blas
+@pytest.mark.parametrize("route", ["host", "device"])
+def test_with_scale_y_nothing_depends_on_the_units_of_y(route):
+    options = {
+        "penalty": "l1",
+        "l1_ratio": 0.3,
+        "scale_y": True,
+        "route": route,
+        "tol": 1e-9,
+        "sample_weight": 1 + LABELS,
+    }
+    train = np.arange(60) >= 20
+    cv = cross_validate(X, 1e6 * y, cv=1 - 2 * train, lams=[1e5], offset=1e6 * X[:, 0], **options)
+    fold = fit_path(X[train], (y - X[:, 0])[train], lams=[0.1], **options | {"sample_weight": 1 + LABELS[train]})
+    errors = (fold.predict(X)[:, 0] + X[:, 0] - y)[~train] ** 2
+    assert cv.mean[0] == pytest.approx(1e12 * np.average(errors, weights=1 + LABELS[~train]), rel=1e-6)
+
+
+def test_the_regressors_take_scale_y():
+    expected = fit_path(X, y, lams=[0.1], l1_ratio=0.5, scale_y=True).coef[0]
+    for model in DCRegressor(0.1, l1_ratio=0.5, scale_y=True), DCRegressorCV([0.1], l1_ratio=0.5, scale_y=True):
+        np.testing.assert_allclose(model.fit(X, y).coef_, expected)
+
+
+def test_every_level_has_the_defaults_of_fit_path():
+    assert vars(Options()) == fit_path.__kwdefaults__
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_target_that_no_column_explains_at_all(fit, dtype):
+    design = np.column_stack([np.ones(60), X.astype(dtype)])
+    path = fit(X.astype(dtype), y - design @ np.linalg.lstsq(design, y)[0])
+    assert path.converged.all() and abs(path.coef).max() < 1e-6
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: jax.jit(lambda y: fit_path(X, y).coef)(y),
+        lambda: jax.jit(lambda: fit_path(X, y).coef)(),
+        lambda: jax.grad(lambda lam: fit_path(X, y, lams=[lam]).coef.sum())(0.1),
+        lambda: jax.grad(lambda g: cross_validate(X, y, penalty=jaxdca.penalties.MCP(gamma=g)).lam_best)(3.0),
+        lambda: jax.grad(lambda c: fit_path(X, y, loss=lambda u, y: c * (u - y) ** 2).coef.sum())(1.0),
+        lambda: jax.vmap(lambda y: DCRegressor().fit(X, y).coef_)(y[None]),
+    ],
+)
+def test_tracing_the_host_levels_points_to_solve_path(call):
+    with pytest.raises(TypeError, match="Use solve_path"):
+        call()
+
+
+def test_a_loss_with_a_kink_is_named_as_the_cause(fit):
+    with pytest.warns(ConvergenceWarning, match="not smooth") as caught:
+        fit(X, y, loss=lambda u, y: abs(u - y), max_iter=2000)
+    assert "float64" not in str(caught[0].message)

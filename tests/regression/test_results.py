@@ -7,8 +7,10 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from jaxdca import cross_validate, fit_path
+from jaxdca import SeparationWarning, cross_validate, fit_path, penalties
 from tests.textbook import regression
+
+pytestmark = pytest.mark.colab
 
 X, y = regression()
 NAMES = ["_under", "$x^$", "=1+1", *"abcdefghi"]
@@ -57,3 +59,57 @@ def test_the_bar_shows_when_asked_and_is_silent_otherwise(capsys, monkeypatch):
     assert capsys.readouterr() == ("", "")
     fit_path(X, y, progress=True)
     assert "/100" in capsys.readouterr().err
+
+
+def test_predicting_without_the_offset_of_the_fit_warns():
+    exposure = np.log(np.random.default_rng(0).uniform(500, 2000, 60))
+    counts = np.random.default_rng(1).poisson(np.exp(exposure - 4))
+    path = fit_path(X, counts, loss="poisson", offset=exposure, n_lams=2)
+    for method in path.predict, path.decision_function:
+        with pytest.warns(UserWarning, match="fitted with an offset") as caught:
+            method(X)
+        assert caught[0].filename == __file__
+    np.testing.assert_allclose(path.predict(X, exposure).mean(axis=0), counts.mean(), rtol=1e-5)
+    np.testing.assert_allclose(path.predict(X, 0.0)[:, 0], counts.sum() / np.exp(exposure).sum(), rtol=1e-5)
+    assert fit_path(X, y, offset=2.0, n_lams=1).intercept == pytest.approx(y.mean() - 2)
+    assert fit_path(X, y, offset=0.0, n_lams=1).predict(X) == pytest.approx(y.mean())
+
+
+def three_effects(n, p, seed, size=2.0, count=3):
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((n, p))
+    return X, size * X[:, :count].sum(axis=1) + rng.standard_normal(n)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("penalty", ["mcp", "l1"])
+def test_a_saturated_fit_wins_no_criterion(penalty, seed):
+    X, y = three_effects(60, 300, seed)
+    path = fit_path(X, y, penalty=penalty, lam_ratio=1e-3)
+    assert path.n_nonzero[-1] > 30 and 3 <= path.n_nonzero[np.argmin(path.ebic())] <= (4 if penalty == "mcp" else 8)
+    for criterion in path.aic(), path.bic():
+        assert np.mean((path.predict(X)[:, np.argmin(criterion)] - y) ** 2) > 0.1 and np.isinf(criterion[-1])
+
+
+def test_a_large_model_that_the_data_supports_is_not_saturated():
+    path = fit_path(*three_effects(200, 600, 0, count=48), penalty=penalties.MCP(gamma=6), lam_ratio=0.005)
+    assert np.flatnonzero(path.coef[np.argmin(path.ebic())])[:48].tolist() == list(range(48))
+
+
+def test_a_fit_that_separates_the_classes_wins_no_criterion():
+    X, y = three_effects(60, 300, 0, size=1.0)
+    with pytest.warns(SeparationWarning):
+        path = fit_path(X, y > 0, loss="logistic")
+    errors = np.sum((path.predict(X) > 0.5) != (y > 0)[:, None], axis=0)
+    assert errors[-1] == 0 and all(errors[np.argmin(each)] > 0 for each in (path.aic(), path.bic(), path.ebic()))
+    with pytest.warns(UserWarning, match="every fit of this path is saturated"):
+        fit_path(X, y, penalty="l1", l1_ratio=0, n_lams=2).aic()
+
+
+def test_the_criteria_by_hand_and_under_relative_weights():
+    path, weights = fit_path(X, y, n_lams=10), np.random.default_rng(0).random(60)
+    deviance = 60 * np.log(np.mean((path.predict(X) - y[:, None]) ** 2, axis=0))
+    np.testing.assert_allclose([path.aic(), path.bic()], deviance + np.outer([2, np.log(60)], path.n_nonzero))
+    np.testing.assert_allclose(fit_path(X, y, n_lams=10, sample_weight=np.full(60, 1 / 60)).ebic(), path.ebic())
+    small, large = (fit_path(X, y, n_lams=10, sample_weight=unit * weights) for unit in (1e-3, 1e3))
+    np.testing.assert_allclose(small.bic(), large.bic())

@@ -5,7 +5,8 @@ from sklearn import metrics
 from sklearn.model_selection import GroupKFold, KFold
 
 from jaxdca import cross_validate, fit_path
-from jaxdca.regression import fit
+from jaxdca.regression.options import Options
+from jaxdca.regression.placement import open_route
 from tests.textbook import regression
 
 OPTIONS = {"penalty": "l1", "tol": 1e-9}
@@ -124,9 +125,8 @@ def test_bad_options_are_named(options, error, message):
 
 def test_an_interruption_stops_the_other_folds():
     X, y = regression()
-    with fit.double_precision():
-        options = {k: v for k, v in fit_path.__kwdefaults__.items() if k != "progress"}
-        route, ticks = fit.choose_route(fit.read_inputs(X, y, **options)), []
+    with open_route(X, y, Options()) as route:
+        ticks = []
 
         def tick(n):
             ticks.append(n)

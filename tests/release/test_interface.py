@@ -7,6 +7,8 @@ import pytest
 
 from tests.release import interface
 
+pytestmark = pytest.mark.colab
+
 RECORDS = sorted(Path(__file__).parent.glob("*/interface.json"))
 
 

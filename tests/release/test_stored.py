@@ -14,7 +14,10 @@ import pytest
 from sklearn.exceptions import InconsistentVersionWarning
 
 from jaxdca import _stored
+from jaxdca.optax import spdcae
 from tests.release import interface, objects
+
+pytestmark = pytest.mark.colab
 
 USES = {file.parent: json.loads(file.read_text()) for file in sorted(Path(__file__).parent.glob("*/uses.json"))}
 LOADERS = {"pickle": lambda file: pickle.loads(file.read_bytes()), "joblib": joblib.load}
@@ -56,14 +59,18 @@ def modules_named_by(value):
 
 def test_new_files_name_only_public_modules():
     stored = load(max(USES), "pickle")
-    del stored["optax state"]
+    stored["optax state"] = spdcae().init(np.zeros(3))
     classes = [value for _, value in interface.public_objects() if isinstance(value, type)]
     assert {"jaxdca", "jaxdca.operators"} <= modules_named_by([stored, classes]) <= set(interface.MODULES)
 
 
 def test_a_fresh_process_finds_every_old_name():
     """Nothing is imported first, as when a file is opened by a program that never mentions jaxdca."""
-    names = [(f"jaxdca.{old}", name) for old, (_, row) in _stored.OLD_MODULES.items() for name in row.split()]
+    names = [
+        (f"jaxdca.{old}", name.partition("=")[0])
+        for old, (_, row) in _stored.OLD_MODULES.items()
+        for name in row.split()
+    ]
     code = (
         f"import pickle; print(sum(isinstance(pickle.loads(f'c{{m}}\\n{{n}}\\n.'.encode()), type) for m, n in {names}))"
     )

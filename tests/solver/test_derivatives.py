@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from jax.experimental import sparse
 
-from jaxdca import constraints, losses, penalties, solve, solve_path
+from jaxdca import Status, constraints, losses, penalties, solve, solve_path
 from tests.catalogue import PENALTIES, slow_among
 from tests.textbook import regression
 
@@ -226,3 +226,13 @@ def test_float32_gradients():
     sign = np.sign(solve(losses.Squared(A, b), penalties.L1(0.1)).x)
     S = sign != 0
     assert gradient == pytest.approx(-np.linalg.solve(A[:, S].T @ A[:, S] / 40, sign[S])[0], rel=1e-3)
+
+
+@pytest.mark.x32
+def test_a_solve_that_stalls_near_its_tolerance_has_its_gradient():
+    def first(lam, tol):
+        sol = solve(losses.Squared(A, b), penalties.L1(lam), tol=tol)
+        return sol.x[0] + sol.objective, sol.status
+
+    (stalled, status), (converged, _) = (jax.grad(first, has_aux=True)(0.1, tol) for tol in (1e-9, 1e-5))
+    assert status == Status.STALLED and float(stalled) == pytest.approx(float(converged), rel=1e-3)

@@ -8,7 +8,7 @@ import scipy.sparse
 
 from bench import data
 from jaxdca import Status, constraints, datasets, losses, penalties, solve, solve_path
-from jaxdca.regression.runtime import double_precision
+from jaxdca.problem.process import double_precision
 from tests.catalogue import slow_among
 from tests.textbook import regression
 
@@ -163,3 +163,33 @@ def test_float32_defaults_reach_the_float64_objective(name):
         for x, claimed in (sol.x, sol.objective), (sols.x[1], sols.objective[1]):
             x = np.asarray(x, float)
             np.testing.assert_allclose([kind(X, y)(x) + penalty(x), claimed], best, rtol=1e-4)
+
+
+@pytest.mark.parametrize("x64", [pytest.param(False, marks=pytest.mark.x32), True])
+@pytest.mark.parametrize("size", [1, 0.01])
+def test_a_null_point_that_minimises_the_loss_is_no_scale(size, x64):
+    R = size * np.random.default_rng(0).standard_normal((250, 60))
+    loss, simplex, lam = losses.Squared(R, R.mean(1)), constraints.Simplex(), 1e-3
+    sol = solve(loss, penalties.TopK(lam, k=8), constraint=simplex)
+    x = np.asarray(sol.x, float)
+    force = R.T @ (R @ x - R.mean(1)) / 250 + lam * (x < np.sort(x)[-8])
+    assert sol.converged and np.ptp(force[x > 0]) < (1e-7 if x64 else 2e-4) * lam and sol.objective < lam * 52 / 60
+    assert solve(loss, constraint=simplex).converged
+
+
+@pytest.mark.parametrize("x64", [pytest.param(False, marks=pytest.mark.x32), True])
+def test_other_gradients_that_cancel_at_the_null_point(x64):
+    rest = b - A @ np.linalg.lstsq(A, b)[0]
+    sol = lasso(b=rest, lam=0.0)
+    assert sol.converged and abs(sol.x).max() < 1e-5
+    sol = solve(losses.Squared(A, rest), penalties.Custom(h=jnp.sum))
+    assert sol.converged
+    np.testing.assert_allclose(sol.x, np.linalg.solve(A.T @ A / 60, np.ones(12)), atol=1e-3)
+    target = A @ np.full(12, 0.1)
+    assert solve(lambda x: jnp.sum((A @ x - target) ** 2), x0=np.ones(12), constraint=constraints.Box(0.1, 2)).converged
+
+
+def test_a_loss_with_a_kink_is_named_as_the_cause():
+    sol = solve(lambda x: jnp.mean(abs(A @ x - b)), penalties.L1(0.01), np.zeros(12))
+    assert sol.status == Status.STALLED and "not smooth" in sol.message and "float64" not in sol.message
+    assert "float64" in lasso(tol=0).message

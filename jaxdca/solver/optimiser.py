@@ -1,7 +1,7 @@
 """SPDCAe as an optax transformation. It takes the same step as `solve`."""
 
 import inspect
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,21 +9,35 @@ import optax
 
 from ..problem.constraints import Constraint
 from ..problem.lanes import when
+from ..problem.layout import Layout
 from ..problem.module import Array, Module, PyTree
 from ..problem.penalty import Penalty
+from ..problem.process import at_full_precision
 from .driver import Driver
 from .gauge import Gauge
+from .metrics import MetricState
 from .solve import Task
 from .state import Solver, State
 
 
-class SPDCAeState(Module):
-    """The optimiser's state.
+class SPDCAeState(NamedTuple):
+    """The optimiser's state. It is made of named tuples, dicts and arrays, as optax's own are.
 
     Attributes:
         objective: `F` at the parameters after the last update.
         residual: The certificate of `solve`, at the parameters that the last update was given.
+        per_parameter: The vectors of the method, each shaped like the parameters.
+        rest: Its other numbers.
     """
+
+    objective: Array
+    residual: Array
+    per_parameter: dict[str, PyTree]
+    rest: dict[str, Array]
+
+
+class Progress(Module):
+    """The same state on the flat vector. Version 0.1.0 handed this one to the user."""
 
     inner: State
     gauge: Gauge
@@ -32,6 +46,35 @@ class SPDCAeState(Module):
     @property
     def objective(self) -> Array:
         return self.inner.objective
+
+
+_VECTORS = ("previous", "pull", "diagonal", "memory", "curvature", "units")
+_NUMBERS = ("k", "n_trials", "L", "streak", "theta", "dual", "recent", "failed")
+
+
+def _pack(progress: Progress, layout: Layout) -> SPDCAeState:
+    inner, gauge = progress.inner, progress.gauge
+    memory = jnp.zeros_like(inner.pull) if inner.metric.memory is None else inner.metric.memory
+    vectors = inner.previous.x, inner.pull, inner.metric.diagonal, memory, gauge.curvature, gauge.units
+    rest = {
+        name: jnp.zeros_like(inner.L) if getattr(inner, name) is None else getattr(inner, name) for name in _NUMBERS
+    }
+    per_parameter = dict(zip(_VECTORS, map(layout.unflatten, vectors), strict=True))
+    return SPDCAeState(inner.objective, progress.residual, per_parameter, rest)
+
+
+def _unpack(state: SPDCAeState, like: Progress, layout: Layout) -> Progress:
+    """`like` has the shapes. The point is left at 0, since each update is given its own."""
+    previous, pull, diagonal, memory, *gauge = (layout.flatten(state.per_parameter[name]) for name in _VECTORS)
+    inner = jax.tree.map(jnp.zeros_like, like.inner)
+    inner = inner.replace(
+        **{name: state.rest[name] for name in _NUMBERS if getattr(inner, name) is not None},
+        previous=inner.previous.replace(x=previous),
+        objective=state.objective,
+        pull=pull,
+        metric=MetricState(diagonal, None if inner.metric.memory is None else memory),
+    )
+    return jax.tree.map(lambda a, b: a.astype(b.dtype), Progress(inner, Gauge(*gauge), state.residual), like)
 
 
 def spdcae(
@@ -61,9 +104,12 @@ def spdcae(
         return Task.of(value_fn, penalty, params, constraint, solver, None, 1, False)
 
     def init(params: PyTree) -> SPDCAeState:
+        if not jax.tree.leaves(params):  # optax's placeholder, by which it finds the parts shaped like the parameters
+            return SPDCAeState(0.0, 0.0, dict.fromkeys(_VECTORS, params), dict.fromkeys(_NUMBERS, 0.0))
         # The loss is not known yet, so this fixes only the shapes. The first update fills them in.
         stand_in = task(lambda x: sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(x)), params)
-        return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(_begin, stand_in))
+        shapes = jax.eval_shape(lambda task: _pack(_begin(task), task.problem()[0].layout), stand_in)
+        return jax.tree.map(jnp.zeros_like, shapes)
 
     def update(
         updates: PyTree, state: Any, params: PyTree = None, *, value_fn: Any = None, **extra: Any
@@ -84,19 +130,21 @@ def _keywords_of(function: Any, offered: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in offered.items() if name in parameters}
 
 
-def _begin(task: Task) -> SPDCAeState:
+def _begin(task: Task) -> Progress:
     problem, x0 = task.problem()
     driver, run = Driver.start(problem, task.solver, x0, task.tol, task.max_iter)
-    return SPDCAeState(run.state, driver.gauge, run.residual)
+    return Progress(run.state, driver.gauge, run.residual)
 
 
 @jax.jit
-def _update(task: Task, state: SPDCAeState) -> tuple[PyTree, SPDCAeState]:
+@at_full_precision
+def _update(task: Task, state: SPDCAeState | Progress) -> tuple[PyTree, SPDCAeState]:
     problem, x = task.problem()
-    state = when(state.inner.k == 0, lambda: _begin(task), state)
+    known = state if isinstance(state, Progress) else _unpack(state, jax.eval_shape(_begin, task), problem.layout)
+    known = when(known.inner.k == 0, lambda: _begin(task), known)
     # The caller may have changed the parameters, or the loss, since the last update.
     point = problem.point(problem.project(x))
-    inner = state.inner.replace(point=point, objective=problem.objective(point))
-    residual = state.gauge.residual(problem, point, problem.gradient(point), inner.step, inner.dual)
+    inner = known.inner.replace(point=point, objective=problem.objective(point))
+    residual = known.gauge.residual(problem, point, problem.gradient(point), inner.step, inner.dual)
     inner = task.solver.resolve(problem).iterate(problem, inner, jnp.array(True))
-    return problem.layout.unflatten(inner.point.x - x), SPDCAeState(inner, state.gauge, residual)
+    return problem.layout.unflatten(inner.point.x - x), _pack(Progress(inner, known.gauge, residual), problem.layout)

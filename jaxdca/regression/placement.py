@@ -1,0 +1,48 @@
+"""Which route a fit takes, and on which device."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..problem.process import default_platform, double_precision
+from .device import DeviceRoute
+from .host import HostRoute
+from .inputs import Inputs, on_host, read_inputs
+from .options import Options
+from .route import Route
+
+
+@contextlib.contextmanager
+def open_route(X: Any, y: Any, options: Options) -> Iterator[Route]:
+    """Check the arguments, and yield their route with JAX set up for it in this thread."""
+    with double_precision():
+        inputs = read_inputs(X, y, options)
+        on_cpu, kind = choose(inputs)
+        device = _cpu() if on_cpu else inputs.device
+        if on_cpu and inputs.device is not None and inputs.device.platform != "cpu":
+            inputs = replace(inputs, X=on_host(inputs.X))
+        with contextlib.nullcontext() if device is None else jax.default_device(device):
+            yield kind(inputs)
+
+
+def choose(inputs: Inputs) -> tuple[bool, type[HostRoute] | type[DeviceRoute]]:
+    """Whether to leave the device that X is on, or would be put on, for the CPU; and the route."""
+    platform = default_platform() if inputs.device is None else inputs.device.platform
+    has_working_sets = inputs.penalty.take(np.zeros(0, int)) is not None
+    if inputs.route == "host" and not has_working_sets:
+        raise ValueError(f"{type(inputs.penalty).__name__} cannot be cut down to a working set; use route='auto'")
+    unfit = platform == "tpu" and inputs.dtype == np.float64  # a TPU only emulates float64
+    host = inputs.route == "host" or (inputs.route == "auto" and has_working_sets and (platform == "cpu" or unfit))
+    return (host and default_platform() != "cpu") or unfit, HostRoute if host else DeviceRoute
+
+
+def _cpu() -> Any:
+    """`None` if JAX was started without one, as under `JAX_PLATFORMS=cuda`. The default device then has to do."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
