@@ -10,7 +10,7 @@ import numpy as np
 _PLAIN = (np.ndarray, np.generic, jax.Array, list, tuple, dict, numbers.Number, str, type(None))
 
 
-def as_usual(value: Any) -> Any:
+def _as_usual(value: Any) -> Any:
     """A bare column as its library's series, and a batch of Arrow as a table."""
     pandas, arrow = sys.modules.get("pandas"), sys.modules.get("pyarrow")
     if pandas and isinstance(value, pandas.api.extensions.ExtensionArray):
@@ -26,7 +26,7 @@ def _narwhals(value: Any, name: str) -> Any:
         return None
     import narwhals.stable.v2 as nw
 
-    if nw.dependencies.is_pandas_like_dataframe(value := as_usual(value)) and not value.columns.is_unique:
+    if nw.dependencies.is_pandas_like_dataframe(value := _as_usual(value)) and not value.columns.is_unique:
         value = value.set_axis(range(value.shape[1]), axis=1)  # narwhals refuses repeated names
     found = nw.from_native(value, allow_series=True, pass_through=True)
     if isinstance(found, nw.LazyFrame):

@@ -12,13 +12,13 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..problem.alignment import in_row_order
 from ..problem.checks import as_scalar, require
-from ..problem.containers import as_usual, column_names, values_of
+from ..problem.containers import column_names, index_of, values_of
 from ..problem.matrices import is_jax_sparse
 from ..problem.notices import ConvergenceWarning, warn
 from ..problem.penalty import Penalty
 from .families import CLASSIFIERS, mean_response
 from .fit import fit_quietly
-from .inputs import as_penalty, read_matrix, refuse_tracing
+from .inputs import as_penalty, read_matrix, read_new_rows, refuse_tracing
 from .options import Options
 from .path import Path
 from .validation import validate_quietly
@@ -26,11 +26,9 @@ from .validation import validate_quietly
 _SHARED = ("penalty", "l1_ratio", "fit_intercept", "standardize", "penalty_factor", "bounds", "tol", "max_iter")
 
 
-def _for_sklearn(value: Any, name: str) -> Any:
-    """Without what scikit-learn's checks would refuse, or drop in silence."""
-    if is_jax_sparse(value):
-        return read_matrix(value)
-    return values_of(value, name) if np.ma.isMaskedArray(value) else as_usual(value)
+def _is_foreign(X: Any) -> bool:
+    """Whether some version of scikit-learn would refuse `X`, or overlook its names or its mask."""
+    return is_jax_sparse(X) or np.ma.isMaskedArray(X) or (column_names(X) is not None and index_of(X) is None)
 
 
 class _Linear(BaseEstimator):
@@ -63,12 +61,14 @@ class _Linear(BaseEstimator):
         X, y, sample_weight, groups = in_row_order(X=X, y=y, sample_weight=sample_weight, groups=groups)
         X, y = validate_data(
             self,
-            _for_sklearn(X, "X"),
-            _for_sklearn(y, "y"),
+            read_matrix(X) if _is_foreign(X) else X,
+            values_of(y, "y") if np.ma.isMaskedArray(y) else y,
             accept_sparse="csr",
             dtype=[np.float64, np.float32],
             y_numeric=not is_classifier,
         )
+        if frame is not None and _is_foreign(frame):
+            self.feature_names_in_ = column_names(frame)
         shared = {name: getattr(self, name) for name in _SHARED}
         options = Options(sample_weight=sample_weight, progress=False, **shared, **self._loss_options(y))
         path, index, troubles = self._choose(X if frame is None else frame, y, options, groups)
@@ -89,9 +89,11 @@ class _Linear(BaseEstimator):
 
     def _predictors(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        return (
-            validate_data(self, _for_sklearn(X, "X"), accept_sparse="csr", reset=False) @ self.coef_.T + self.intercept_
-        )
+        if _is_foreign(X):
+            X = read_new_rows(X, self.n_features_in_, getattr(self, "feature_names_in_", None))
+        else:
+            X = validate_data(self, X, accept_sparse="csr", reset=False)
+        return X @ self.coef_.T + self.intercept_
 
 
 class _Regressor(RegressorMixin, _Linear):

@@ -15,7 +15,7 @@ from ..problem.groups import GroupLasso
 from ..problem.matrices import canonical, entries_of, is_jax_sparse
 from ..problem.notices import warn
 from ..problem.penalty import Penalty
-from ..problem.process import require_unforked
+from ..problem.process import double_precision, require_unforked
 from .families import Response, read_numbers, read_response
 from .options import Options
 
@@ -152,6 +152,20 @@ def read_matrix(X: Any) -> Any:
         raise ValueError(f"X must be a 2-D table of rows by columns, but has shape {X.shape}")
     if 0 in X.shape:
         raise ValueError(f"X has no {'columns' if X.shape[0] else 'rows'}: its shape is {X.shape}")
+    return X
+
+
+def read_new_rows(X: Any, n_columns: int, fitted_names: np.ndarray | None) -> Any:
+    """Rows to predict for, as NumPy or SciPy, checked against the columns of the fit."""
+    names = column_names(X)
+    with double_precision():
+        X = on_host(read_matrix(X))
+    if X.shape[1] != n_columns:
+        raise ValueError(f"X has {X.shape[1]} columns, but the path was fitted on {n_columns}")
+    if names is not None and fitted_names is not None and np.any(names != fitted_names):
+        j = np.argmax(names != fitted_names)
+        raise ValueError(f"column {j} of X is {names[j]!r}, but was {fitted_names[j]!r} in the fit")
+    read_numbers(X.data if hasattr(X, "indptr") else X, "X.data" if hasattr(X, "indptr") else "X")
     return X
 
 

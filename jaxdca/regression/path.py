@@ -7,13 +7,11 @@ import numpy as np
 
 from ..plotting import plot_path
 from ..problem.alignment import in_row_order
-from ..problem.containers import column_names
 from ..problem.notices import warn
-from ..problem.process import double_precision
 from ..solver.result import Status, count_statuses
 from .criteria import Criteria
-from .families import mean_response, read_numbers, read_offset
-from .inputs import on_host, read_matrix
+from .families import mean_response, read_offset
+from .inputs import read_new_rows
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,15 +62,8 @@ class Path:
 
         After a fit with an offset, give that of the new rows, or `offset=0.0` to leave it out.
         """
-        names, offset = column_names(X), in_row_order(X=X, offset=offset)[1]
-        with double_precision():
-            X = on_host(read_matrix(X))
-        if X.shape[1] != self.coef.shape[1]:
-            raise ValueError(f"X has {X.shape[1]} columns, but the path was fitted on {self.coef.shape[1]}")
-        if names is not None and self.feature_names is not None and np.any(names != self.feature_names):
-            j = np.argmax(names != self.feature_names)
-            raise ValueError(f"column {j} of X is {names[j]!r}, but was {self.feature_names[j]!r} in the fit")
-        read_numbers(X.data if hasattr(X, "indptr") else X, "X.data" if hasattr(X, "indptr") else "X")
+        offset = in_row_order(X=X, offset=offset)[1]
+        X = read_new_rows(X, self.coef.shape[1], self.feature_names)
         by_column = np.moveaxis(self.coef, 1, 0).reshape(X.shape[1], -1)
         predictors = (X @ by_column).reshape(X.shape[0], *self.intercept.shape) + self.intercept
         if offset is not None:

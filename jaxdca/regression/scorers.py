@@ -11,7 +11,7 @@ from sklearn.metrics import check_scoring, get_scorer
 from ..problem.containers import take_rows
 from ..problem.notices import warn
 from .families import mean_response
-from .inputs import Inputs, on_host, read_matrix
+from .inputs import Inputs, read_new_rows
 from .scores import HeldOut
 
 
@@ -31,7 +31,9 @@ class _Fit(BaseEstimator):
         held, loss = self._held, self._held.response.loss
         if X is self._X:
             return held.predictors[:, self._place]
-        u = (on_host(read_matrix(X)) @ held.coef[self._place] + held.intercept[self._place]).reshape(-1, *loss.outputs)
+        u = (
+            read_new_rows(X, self.n_features_in_, None) @ held.coef[self._place] + held.intercept[self._place]
+        ).reshape(-1, *loss.outputs)
         if loss.offset is not None and len(u) != len(held.rows):
             raise ValueError("with an offset, a scorer can predict only for the rows that it is given")
         return u if loss.offset is None else u + loss.offset[held.rows]

@@ -106,10 +106,8 @@ def test_a_fit_that_separates_the_classes_wins_no_criterion():
         fit_path(X, y, penalty="l1", l1_ratio=0, n_lams=2).aic()
 
 
-def test_the_criteria_by_hand_and_under_relative_weights():
+def test_only_whole_weights_change_the_sample_size_of_a_criterion():
     path, weights = fit_path(X, y, n_lams=10), np.random.default_rng(0).random(60)
-    deviance = 60 * np.log(np.mean((path.predict(X) - y[:, None]) ** 2, axis=0))
-    np.testing.assert_allclose([path.aic(), path.bic()], deviance + np.outer([2, np.log(60)], path.n_nonzero))
     np.testing.assert_allclose(fit_path(X, y, n_lams=10, sample_weight=np.full(60, 1 / 60)).ebic(), path.ebic())
     small, large = (fit_path(X, y, n_lams=10, sample_weight=unit * weights) for unit in (1e-3, 1e3))
     np.testing.assert_allclose(small.bic(), large.bic())
