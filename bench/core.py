@@ -13,11 +13,11 @@ import numpy as np
 
 import jaxdca
 from jaxdca import losses, penalties
-from jaxdca.problem.batched import for_lanes
-from jaxdca.problem.matrices import as_operator
-from jaxdca.problem.operators import dot
-from jaxdca.solver.driver import Driver
-from jaxdca.solver.flattened import advance_flattened
+from jaxdca.problem.operators.batched import for_lanes
+from jaxdca.problem.operators.matrices import as_operator
+from jaxdca.problem.operators.operator import dot
+from jaxdca.solver.loop.driver import Driver
+from jaxdca.solver.loop.flattened import advance_flattened
 from jaxdca.solver.solve import Task
 
 from . import data

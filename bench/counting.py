@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 import jaxdca
-from jaxdca.problem.operators import Wrapper
+from jaxdca.problem.operators.operator import Wrapper
 
 _COUNTS: Counter[str] = Counter()
 

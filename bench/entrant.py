@@ -44,12 +44,7 @@ def _attempt(run: Run, work: Workload, penalty: str, tol: float, cap: float) -> 
     violation, objective = judge(work, penalty, coef, intercept)
     _say()  # a sign of life
     finished = bool(len(coef) == len(work.lams) and seconds <= cap)
-    return {
-        "seconds": seconds,
-        "finished": finished,
-        "violation": violation.tolist(),
-        "objective": objective.tolist(),
-    }
+    return {"seconds": seconds, "finished": finished, "violation": violation.tolist(), "objective": objective.tolist()}
 
 
 def _repeats(seconds: float) -> int:

@@ -13,7 +13,7 @@ import numpy as np
 
 import jaxdca
 from jaxdca import constraints, datasets, losses, penalties, solvers
-from jaxdca.solver.driver import Driver
+from jaxdca.solver.loop.driver import Driver
 from jaxdca.solver.solve import Task
 
 from . import data
@@ -56,13 +56,7 @@ class Instance:
     def arguments(self, method: str) -> dict[str, Any]:
         solver = None if method == DEFAULTS else solvers.paper(method, self.experiment)
         constraint = constraints.NonNegative() if self.experiment == "poisson" else None
-        return {
-            "loss": self.loss,
-            "penalty": PENALTY,
-            "x0": self.x0,
-            "constraint": constraint,
-            "solver": solver,
-        }
+        return {"loss": self.loss, "penalty": PENALTY, "x0": self.x0, "constraint": constraint, "solver": solver}
 
 
 def instances(problem: str, runs: int) -> Iterator[Instance]:
@@ -71,10 +65,7 @@ def instances(problem: str, runs: int) -> Iterator[Instance]:
         loss = losses.Logistic(*data.load(problem))
         for seed in range(runs):
             yield Instance(
-                "logistic",
-                loss,
-                np.random.default_rng(seed).random(loss.A.in_shape),
-                data.PAPER_OPTIMA[problem],
+                "logistic", loss, np.random.default_rng(seed).random(loss.A.in_shape), data.PAPER_OPTIMA[problem]
             )
         return
     for seed in range(runs):

@@ -122,13 +122,7 @@ def _adelie(work: Workload, penalty: str, setting: str) -> Run:
     X, threads = _by_column(work.X), 2 if setting == "2 threads" else 1
 
     def run(tol: float, deadline: float) -> tuple[Any, ...]:
-        options = {
-            "lmda_path": work.lams,
-            "tol": tol,
-            "early_exit": False,
-            "progress_bar": False,
-            "max_iters": 10**7,
-        }
+        options = {"lmda_path": work.lams, "tol": tol, "early_exit": False, "progress_bar": False, "max_iters": 10**7}
         if setting == "covariance":
             gram = adelie.matrix.dense((X.T @ X).T / len(X), method="cov")
             state = adelie.gaussian_cov(gram, X.T @ work.y / len(X), **options)
@@ -150,16 +144,7 @@ def _glmnet(work: Workload, penalty: str, setting: str) -> Run:
         values.astype(float).tofile(Path(folder.name) / name)
 
     def run(tol: float, deadline: float) -> tuple[Any, ...]:
-        command = [
-            "Rscript",
-            Path(__file__).with_name("glmnet.R"),
-            folder.name,
-            n,
-            p,
-            work.loss,
-            setting,
-            tol,
-        ]
+        command = ["Rscript", Path(__file__).with_name("glmnet.R"), folder.name, n, p, work.loss, setting, tol]
         subprocess.run(list(map(str, command)), check=True, capture_output=True)
         out = np.fromfile(Path(folder.name) / "out")
         fits = out[1:].reshape(-1, p + 1)
@@ -200,12 +185,7 @@ class Peer:
 PEERS = {
     "jaxdca": Peer(_jaxdca, ("default",), (), ("default",), ("l1", "mcp"), exact=True, compiles=True),
     "adelie": Peer(
-        _adelie,
-        ("1 thread", "2 threads"),
-        ("covariance",),
-        ("1 thread", "2 threads"),
-        power=2,
-        first_tol=0.05,
+        _adelie, ("1 thread", "2 threads"), ("covariance",), ("1 thread", "2 threads"), power=2, first_tol=0.05
     ),
     "scikit-learn": Peer(_sklearn, ("plain",), ("gram",), ("saga",)),
     "glmnet": Peer(_glmnet, ("covariance", "naive"), ("covariance",), ("Newton",), power=2, first_tol=0.05),

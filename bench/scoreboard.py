@@ -100,11 +100,7 @@ def chart(results: Results, targets: tuple[float, ...], path: Path) -> None:
                         ax.plot(result["seconds"], i, marker="D" if name == "jaxdca" else "o", label=name, **style)
                     elif "unfinished" in cell(entry, target):
                         ax.plot(
-                            result["cap"],
-                            i + 0.06 * (names.index(name) - 3),
-                            marker=">",
-                            fillstyle="none",
-                            **style,
+                            result["cap"], i + 0.06 * (names.index(name) - 3), marker=">", fillstyle="none", **style
                         )
             ax.set(xscale="log", title=f"{penalty} at {target:.0e}", ylim=(len(rows) - 0.5, -0.5))
             ax.set_yticks(range(len(rows)), list(rows))

@@ -16,9 +16,9 @@ import scipy.sparse
 
 import jaxdca
 from jaxdca import constraints
-from jaxdca.problem.process import double_precision
-from jaxdca.regression.families import LOSSES
-from jaxdca.regression.inputs import PENALTIES
+from jaxdca.regression.table.inputs import PENALTIES
+from jaxdca.regression.table.response import LOSSES
+from jaxdca.tracing.process import double_precision
 from tests import textbook
 
 from .common import report, table

@@ -1,14 +1,14 @@
 """Sparse nonconvex estimation on JAX: fast, batched and differentiable."""
 
 from . import _stored, constraints, datasets, losses, metrics, operators, penalties, solvers
-from .problem.notices import ConvergenceWarning, SeparationWarning
-from .problem.sharded import shard_rows
+from .problem.losses.sharded import shard_rows
 from .regression.fit import fit_path
-from .regression.path import Path
+from .regression.results.path import Path
 from .regression.runtime import warn_of_faulty_jax as _warn_of_faulty_jax
-from .regression.validation import CrossValidation, cross_validate
-from .solver.result import History, Solution, Status
+from .regression.selection.validation import CrossValidation, cross_validate
+from .solver.loop.result import History, Solution, Status
 from .solver.solve import solve, solve_path
+from .tracing.notices import ConvergenceWarning, SeparationWarning
 
 __version__ = "0.1.0"
 

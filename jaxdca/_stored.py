@@ -29,7 +29,7 @@ OLD_MODULES = {
     "regression.runtime": (".", "ConvergenceWarning SeparationWarning"),
     "regression.validation": (".", "CrossValidation"),
     "solver.adca": (".solvers", "ADCA"),
-    "solver.gauge": (".solver.gauge", "Gauge"),
+    "solver.gauge": (".solver.loop.gauge", "Gauge"),
     "solver.metrics": (".solver.metrics", "AdaGrad Curvature Identity MetricState SplitGradient"),
     "solver.momentum": (".solvers", "Contract Restart"),
     "solver.result": (".", "History Solution Status"),
@@ -62,6 +62,5 @@ def serve_old_modules() -> None:
 
         # A file that is imported only on demand must go on holding its classes itself.
         if name in sys.modules or importlib.util.find_spec(name) is None:
-            vars(sys.modules.setdefault(name, types.ModuleType(name)))["__getattr__"] = functools.partial(
-                _find, name, home, names
-            )
+            module = sys.modules.setdefault(name, types.ModuleType(name))
+            vars(module)["__getattr__"] = functools.partial(_find, name, home, names)

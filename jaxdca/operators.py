@@ -3,9 +3,9 @@
 from . import _stored
 
 # Only `Linear` is public. The others are here because a stored loss names them.
-from .problem.matrices import Unshaped  # noqa: F401
-from .problem.operators import Dense, Linear  # noqa: F401
-from .problem.sparse import Sparse, Strips  # noqa: F401
+from .problem.operators.matrices import Unshaped  # noqa: F401
+from .problem.operators.operator import Dense, Linear  # noqa: F401
+from .problem.operators.sparse import Sparse, Strips  # noqa: F401
 
 __all__ = ["Linear"]
 

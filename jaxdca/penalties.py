@@ -1,10 +1,10 @@
 """The penalty `g - h`."""
 
 from . import _stored
-from .problem.custom import Custom
-from .problem.groups import GroupLasso, GroupMCP, GroupSCAD
-from .problem.penalties import L1, MCP, SCAD, CappedL1, L1Minus, L1MinusL2, LogSum, TopK
-from .problem.variation import TotalVariation, TotalVariationMCP
+from .problem.penalties.custom import Custom
+from .problem.penalties.entrywise import L1, MCP, SCAD, CappedL1, L1Minus, L1MinusL2, LogSum, TopK
+from .problem.penalties.groups import GroupLasso, GroupMCP, GroupSCAD
+from .problem.penalties.variation import TotalVariation, TotalVariationMCP
 
 __all__ = [
     "CappedL1",

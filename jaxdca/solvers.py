@@ -1,11 +1,11 @@
 """The methods and their settings."""
 
 from . import _stored
-from .solver.adca import ADCA
 from .solver.momentum import Contract, Restart
+from .solver.rivals.adca import ADCA
+from .solver.rivals.variants import FISTA, PDCA, SFBEM, SFISTA, PDCAe, paper
 from .solver.spdcae import SPDCAe
 from .solver.steps import Backtracking, FixedStep
-from .solver.variants import FISTA, PDCA, SFBEM, SFISTA, PDCAe, paper
 
 __all__ = [
     "ADCA",

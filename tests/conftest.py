@@ -17,17 +17,12 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from bench import data
-from jaxdca.problem.process import double_precision
+from jaxdca.tracing.process import double_precision
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)
 settings.register_profile(
-    "seeded",
-    derandomize=True,
-    database=None,
-    deadline=None,
-    max_examples=12,
-    suppress_health_check=list(HealthCheck),
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=12, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
 
@@ -79,10 +74,14 @@ def pytest_configure(config):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.5)
 
 
+def layer_of(request):
+    return request.path.relative_to(request.config.rootpath).parts[1]
+
+
 @pytest.fixture(autouse=True)
 def precision(request):
     """x64 stays off globally, as on Colab. The host levels must manage without it, so they never get it."""
-    is_host = request.path.parent.name in ("regression", "cli", "jaxdca", "release")
+    is_host = layer_of(request) not in ("tracing", "problem", "solver", "project")
     wants_x32 = is_host or request.node.get_closest_marker("x32") or not hasattr(request.node, "function")
     with contextlib.nullcontext() if wants_x32 else double_precision():
         yield
@@ -92,7 +91,7 @@ def precision(request):
 def forget_programs(request):
     """Each compiled program holds memory maps, of which a process may have only so many."""
     yield
-    if request.path.parent.name in ("problem", "solver"):
+    if layer_of(request) in ("tracing", "problem", "solver"):
         jax.clear_caches()
         gc.collect()
 

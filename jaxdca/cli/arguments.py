@@ -4,8 +4,8 @@ import argparse
 from pathlib import Path
 
 from .. import __version__
-from ..regression.families import LOSSES
-from ..regression.inputs import PENALTIES
+from ..regression.table.inputs import PENALTIES
+from ..regression.table.response import LOSSES
 
 _EXAMPLES = """examples:
   jaxdca path --loss logistic --penalty l1-l2         on data that ships with scikit-learn
@@ -28,34 +28,18 @@ def parser() -> argparse.ArgumentParser:
 
 def _add_options(command: argparse.ArgumentParser, is_cv: bool) -> None:
     add = command.add_argument_group("input").add_argument
-    add(
-        "file",
-        nargs="?",
-        type=Path,
-        metavar="FILE",
-        help="LIBSVM, CSV or TSV; plain, gzip, bzip2 or xz (default: bundled data)",
-    )
+    formats = "LIBSVM, CSV or TSV; plain, gzip, bzip2 or xz (default: bundled data)"
+    add("file", nargs="?", type=Path, metavar="FILE", help=formats)
     add("--target", metavar="COLUMN", help="the column to predict; it marks FILE as a CSV or TSV table")
     add("--drop", metavar="COLUMN", action="append", default=[], help="a column to leave out; may be repeated")
-    add(
-        "--decimal",
-        choices=[".", ","],
-        metavar="MARK",
-        help="the table's decimal mark, where its cells do not show it",
-    )
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, where the cells do not show it")
     add("--encoding", help="such as cp1250, where FILE is not Unicode")
 
     add = command.add_argument_group("model").add_argument
     add("--loss", choices=list(LOSSES), default="squared", help="default: squared")
     add("--penalty", choices=list(PENALTIES), default="mcp", help="default: mcp")
     add("--gamma", type=float, help="of mcp (default: 3) or scad (default: 3.7)")
-    add(
-        "--l1-ratio",
-        type=float,
-        default=1.0,
-        metavar="R",
-        help="the penalty's share of lambda; the rest is ridge",
-    )
+    add("--l1-ratio", type=float, default=1.0, metavar="R", help="the penalty's share of lambda; the rest is ridge")
     add("--n-lams", type=int, default=100, metavar="N", help="the number of lambdas (default: 100)")
     add("--lam-ratio", type=float, metavar="R", help="the smallest lambda over the largest (default: 0.01)")
     add("--no-intercept", action="store_true", help="fit no intercept")
@@ -68,15 +52,5 @@ def _add_options(command: argparse.ArgumentParser, is_cv: bool) -> None:
 
     add = command.add_argument_group("output").add_argument
     scores = "; then its mean score and standard error" if is_cv else ""
-    add(
-        "--output",
-        type=Path,
-        metavar="CSV",
-        help=f"a row per lambda: lambda, intercept, the features{scores}",
-    )
-    add(
-        "--plot",
-        type=Path,
-        metavar="IMAGE",
-        help=f"draw the {'scores' if is_cv else 'path'}: .png, .svg or .pdf",
-    )
+    add("--output", type=Path, metavar="CSV", help=f"a row per lambda: lambda, intercept, the features{scores}")
+    add("--plot", type=Path, metavar="IMAGE", help=f"draw the {'scores' if is_cv else 'path'}: .png, .svg or .pdf")

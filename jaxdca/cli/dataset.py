@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ..regression.table.response import LOSSES
+
 
 @dataclass(frozen=True)
 class Dataset:
@@ -18,6 +20,6 @@ def bundled(loss: str) -> tuple[str, Dataset]:
     """A real data set that ships with scikit-learn and suits the loss, and its name."""
     from sklearn import datasets
 
-    name = {"logistic": "breast_cancer", "multinomial": "wine"}.get(loss, "diabetes")
+    name = {0: "diabetes", 2: "breast_cancer"}.get(int(min(LOSSES[loss].most_classes, 3)), "wine")
     data = getattr(datasets, f"load_{name}")()
     return f"scikit-learn's {name} data", Dataset(data.data, data.target, np.array(data.feature_names, object))

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from ..problem.notices import ConvergenceWarning, FitWarning
-from ..regression.families import CLASSIFIERS
 from ..regression.fit import fit_path
-from ..regression.inputs import PENALTIES
-from ..regression.path import Path
-from ..regression.validation import CrossValidation, cross_validate
+from ..regression.results.path import Path
+from ..regression.selection.validation import CrossValidation, cross_validate
+from ..regression.table.inputs import PENALTIES
+from ..regression.table.response import takes_labels
+from ..tracing.notices import ConvergenceWarning, FitWarning
 from . import output
 from .arguments import parser
 from .dataset import Dataset, bundled
@@ -75,15 +75,13 @@ def _run(args: argparse.Namespace) -> int:
         output.write_figure(args.plot, figure)
 
     print(f"{source}: {data.X.shape[0]} rows, {data.X.shape[1]} features; {args.loss} loss, {args.penalty} penalty")
-    if args.loss == "logistic" and path.classes is not None:
+    if path.intercept.ndim == 1 and path.classes is not None:
         print(f"positive class: {path.classes[1]}")
     print(f"\n{(cv or path).summary()}\n")
     if cv:
         print(_chosen(cv, path))
-    print(
-        f"{path.converged.sum()} of {len(path.lams)} lambdas certified in {seconds:.2f} s, compilation included",
-        flush=True,
-    )
+    certified = f"{path.converged.sum()} of {len(path.lams)} lambdas certified"
+    print(f"{certified} in {seconds:.2f} s, compilation included", flush=True)
     for warning in caught:
         _tell(f"warning: {warning.message}")
     return 3 if any(warning.category is ConvergenceWarning for warning in caught) else 0
@@ -112,9 +110,8 @@ def _load(args: argparse.Namespace) -> tuple[str, Dataset]:
     try:
         text = read_text(args.file, args.encoding, notes)
         if args.target is not None:
-            return args.file.name, read_table(
-                text, args.target, args.drop, args.decimal, args.loss in CLASSIFIERS, notes
-            )
+            table = read_table(text, args.target, args.drop, args.decimal, takes_labels(args.loss), notes)
+            return args.file.name, table
         if not looks_like_libsvm(text):
             raise ValueError("this is not LIBSVM. For a CSV or TSV table, name the column to predict with --target")
         return args.file.name, read_libsvm(text)

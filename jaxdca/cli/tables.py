@@ -36,21 +36,13 @@ def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
 
 def _swallows_rows(lines: list[str], delimiter: str) -> bool:
     """Whether the lines of one row are rows themselves, joined by a stray quote, and not the lines of a long text."""
+    tight = [line.replace(f'" {delimiter}', f'"{delimiter}').rstrip(" \n") + "\n" for line in lines]
     try:
-        list(
-            csv.reader(
-                (line.replace(f'" {delimiter}', f'"{delimiter}').rstrip(" \n") + "\n" for line in lines),
-                delimiter=delimiter,
-                skipinitialspace=True,
-                strict=True,
-            )
-        )
+        list(csv.reader(tight, delimiter=delimiter, skipinitialspace=True, strict=True))
     except csv.Error:  # the quote that ends the cell was meant to open another
         return True
     # A text's first line has the cells before it, and its last those after. Only rows have numbers at the same places.
-    first, last = (
-        {j for j, cell in enumerate(line.split(delimiter)) if is_number(cell.strip())} for line in (lines[0], lines[-1])
-    )
+    first, last = ({j for j, cell in enumerate(lines[i].split(delimiter)) if is_number(cell.strip())} for i in (0, -1))
     return bool(first & last) and len({line.count(delimiter) for line in lines if line.strip()}) == 1
 
 
@@ -95,11 +87,8 @@ def _find_header(text: str, target: str) -> tuple[str, int]:
 def _is_label(target: str, header: list[str], column: np.ndarray) -> bool:
     """Whether the supposed header is a row of data. Numbers as names run upwards, as 0, 1, 2 or years do."""
     numbers = [cell for cell in header if is_number(cell)]
-    counts = (
-        len(numbers) > 1
-        and all(map(str.isdigit, numbers))
-        and list(map(int, numbers)) == sorted(set(map(int, numbers)))
-    )
+    whole = [int(cell) for cell in numbers if cell.isdigit()]
+    counts = len(whole) == len(numbers) > 1 and whole == sorted(set(whole))
     return 2 * len(numbers) >= len(header) - 1 and not counts and _key(target) in map(_key, column)
 
 
@@ -123,10 +112,7 @@ def read_table(
         raise ImportError("reading a CSV or TSV table needs pandas: pip install pandas") from error
     delimiter, start = _find_header(text, target)
     rows = list(_rows(text, delimiter))
-    above, ((_, names), *body) = (
-        [row for row in rows if row[0] < start],
-        [row for row in rows if row[0] >= start],
-    )
+    above, ((_, names), *body) = ([row for row in rows if row[0] < start], [row for row in rows if row[0] >= start])
     for line, cells in above:
         if sum(map(is_number, cells)) > 1 and len(cells) >= len(names):
             raise ValueError(f"line {line} looks like data, but is above the header on line {start}")

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .alignment import by_name, keep_labels, series_labels
-from .checks import as_tree, require
-from .layout import Layout
-from .module import Array, Module, PyTree, is_traced, static
+from ..tracing.alignment import by_name, keep_labels, series_labels
+from ..tracing.checks import as_tree, require
+from ..tracing.layout import Layout
+from ..tracing.types import Array, Module, PyTree, Scalar, is_traced, static
 
 
 class Constraint(Module):
@@ -19,7 +19,7 @@ class Constraint(Module):
         """The constraint on the flat vector."""
         return self
 
-    def project(self, v: Array, step: Array = 1.0) -> Array:
+    def project(self, v: Array, step: Scalar = 1.0) -> Array:
         """The nearest point of the set in the metric `diag(1 / step)`."""
         raise NotImplementedError
 
@@ -59,16 +59,13 @@ class Box(Constraint):
 
         lower = layout.spread(self.lower, "lower", everywhere=True)
         upper = layout.spread(self.upper, "upper", everywhere=True)
-        return self.replace(
-            lower=jnp.where(lower > upper, jnp.nan, lower),  # traced bounds that cross: report, do not solve
-            upper=upper,
-            uniform=is_uniform(self.lower) and is_uniform(self.upper),
-        )
+        lower = jnp.where(lower > upper, jnp.nan, lower)  # traced bounds that cross: report, do not solve
+        return self.replace(lower=lower, upper=upper, uniform=is_uniform(self.lower) and is_uniform(self.upper))
 
     def part(self, where: slice) -> Self:
         return self.replace(lower=self.lower[where], upper=self.upper[where])
 
-    def project(self, v: Array, step: Array = 1.0) -> Array:
+    def project(self, v: Array, step: Scalar = 1.0) -> Array:
         # Not `jnp.clip`, whose derivative on a bound is one half.
         return jnp.where(v > self.lower, jnp.where(v >= self.upper, self.upper, v), self._floor(v))
 
@@ -94,7 +91,7 @@ class NonNegative(Box):
 class Simplex(Constraint):
     """`x >= 0` and `sum(x) = 1`, over all entries of x."""
 
-    def project(self, v: Array, step: Array = 1.0) -> Array:
+    def project(self, v: Array, step: Scalar = 1.0) -> Array:
         step = jnp.broadcast_to(jnp.asarray(step, v.dtype), v.shape)
         knots = jax.lax.stop_gradient(v / step)
         order = jnp.argsort(-knots)

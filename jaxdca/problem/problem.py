@@ -1,16 +1,16 @@
 """A loss, a penalty and a constraint joined into one problem on a flat vector."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 
+from ..tracing.lanes import when
+from ..tracing.layout import Layout
+from ..tracing.types import Array, Module, PyTree, Scalar, static
 from .constraints import Box, Constraint, Simplex
-from .lanes import when
-from .layout import Layout
-from .loss import Loss
-from .module import Array, Module, PyTree, static
-from .penalty import Penalty
+from .losses.loss import Loss
+from .penalties.penalty import Penalty
 
 
 class Point(Module):
@@ -25,9 +25,9 @@ class Point(Module):
 class Problem(Module):
     """Minimise `f + g - h`. The penalty sees the head of the vector; skipped leaves form its tail."""
 
-    loss: Any
-    penalty: Any
-    constraint: Any
+    loss: Loss
+    penalty: Penalty
+    constraint: Constraint | None
     held: Array | None  # entries that an infinite factor holds at 0
     layout: Layout = static()
 
@@ -51,7 +51,7 @@ class Problem(Module):
         """`near` is a point close to x, from which a problem with rounded products can take the difference."""
         return self.loss.image(self.layout.unflatten(x))
 
-    def point(self, x: Array, z: Array = None, near: Point | None = None) -> Point:
+    def point(self, x: Array, z: Array | None = None, near: Point | None = None) -> Point:
         z = self.image(x, near) if z is None else z
         return Point(x, z, *self.loss.evaluate(self.layout.unflatten(x), z))
 
@@ -104,7 +104,7 @@ class Problem(Module):
             return vector
         return jnp.concatenate([jnp.where(self.held, value, self.head(vector)), self.tail(vector)])
 
-    def _padded(self, head: Array, like: Array) -> Array:
+    def _padded(self, head: Scalar, like: Array) -> Array:
         return jnp.concatenate([jnp.broadcast_to(head, self.head(like).shape), jnp.zeros_like(self.tail(like))])
 
     def admissible(self, diagonal: Array) -> Array:
@@ -121,7 +121,7 @@ class Problem(Module):
         g, h = self.g_and_h(point.x)
         return point.f + (g - h)
 
-    def project(self, v: Array, step: Array = 1.0) -> Array:
+    def project(self, v: Array, step: Scalar = 1.0) -> Array:
         """The nearest feasible point in the metric `diag(1 / step)`."""
         if isinstance(self.constraint, Simplex):
             return self.constraint.project(self._hold(v, -jnp.inf), step)
@@ -138,7 +138,7 @@ class Problem(Module):
             gradient = jnp.where(x > 0, pull, jnp.minimum(pull, 0) - jnp.finfo(x.dtype).tiny)
         return self._padded(self.penalty.subgradient(self.head(x), self.head(gradient)), x)
 
-    def prox(self, v: Array, step: Array, dual: PyTree, accuracy: Array) -> tuple[Array, PyTree]:
+    def prox(self, v: Array, step: Array, dual: PyTree, accuracy: Scalar) -> tuple[Array, PyTree]:
         """The prox of `g` and the constraint together. Only an inexact one uses `dual` and `accuracy`."""
         if isinstance(self.constraint, Simplex):  # there |x| = x, so g is linear but for its ridge
             shrink = 1 + step * self._padded(self.penalty.ridge, v)

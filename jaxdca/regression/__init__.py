@@ -1,1 +1,1 @@
-"""Regularisation paths for a table of data: the host picks working sets and calls the compiled core."""
+"""Regularisation paths for a table of data, by one of two routes to the compiled core."""

@@ -1,8 +1,7 @@
 """scikit-learn estimators on top of `fit_path` and `cross_validate`."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import sklearn.exceptions
@@ -10,23 +9,26 @@ from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ..problem.alignment import in_row_order
-from ..problem.checks import as_scalar, require
-from ..problem.containers import column_names, index_of, values_of
-from ..problem.matrices import is_jax_sparse
-from ..problem.notices import ConvergenceWarning, warn
-from ..problem.penalty import Penalty
-from .families import CLASSIFIERS, mean_response
+from ..problem.losses.classes import Logistic, Multinomial
+from ..problem.operators.matrices import is_jax_sparse
+from ..problem.penalties.penalty import Penalty
+from ..tracing.alignment import in_row_order
+from ..tracing.checks import as_scalar, require
+from ..tracing.containers import column_names, index_of, values_of
+from ..tracing.notices import ConvergenceWarning, warn
+from ..tracing.types import Given
 from .fit import fit_quietly
-from .inputs import as_penalty, read_matrix, read_new_rows, refuse_tracing
-from .options import Options
-from .path import Path
-from .validation import validate_quietly
+from .results.path import Path
+from .selection.validation import validate_quietly
+from .table.inputs import as_penalty, refuse_tracing
+from .table.matrix import read_matrix, read_new_rows
+from .table.options import Bounds, LossOption, Options, PenaltyOption, PerColumn
+from .table.response import family_of, takes_labels
 
 _SHARED = ("penalty", "l1_ratio", "fit_intercept", "standardize", "penalty_factor", "bounds", "tol", "max_iter")
 
 
-def _is_foreign(X: Any) -> bool:
+def _is_foreign(X: Given) -> bool:
     """Whether some version of scikit-learn would refuse `X`, or overlook its names or its mask."""
     return is_jax_sparse(X) or np.ma.isMaskedArray(X) or (column_names(X) is not None and index_of(X) is None)
 
@@ -34,7 +36,10 @@ def _is_foreign(X: Any) -> bool:
 class _Linear(BaseEstimator):
     """What all four estimators do. A subclass supplies the loss and the choice of `alpha`."""
 
-    penalty: Any
+    penalty: PenaltyOption
+
+    def _share(self, *values: object) -> None:
+        self.__dict__.update(zip(_SHARED, values, strict=True))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -55,22 +60,16 @@ class _Linear(BaseEstimator):
             params["penalty"] = as_penalty(params.get("penalty", self.penalty))._changed(nested)
         return super().set_params(**params)
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any, groups: Any = None) -> Self:
+    def _fit(self, X: Given, y: Given, sample_weight: Given | None, groups: Given | None = None) -> Self:
         refuse_tracing(X, y, sample_weight)
         is_classifier, frame = isinstance(self, ClassifierMixin), X if column_names(X) is not None else None
         X, y, sample_weight, groups = in_row_order(X=X, y=y, sample_weight=sample_weight, groups=groups)
-        X, y = validate_data(
-            self,
-            read_matrix(X) if _is_foreign(X) else X,
-            values_of(y, "y") if np.ma.isMaskedArray(y) else y,
-            accept_sparse="csr",
-            dtype=[np.float64, np.float32],
-            y_numeric=not is_classifier,
-        )
+        X, y = read_matrix(X) if _is_foreign(X) else X, values_of(y, "y") if np.ma.isMaskedArray(y) else y
+        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=[float, np.float32], y_numeric=not is_classifier)
         if frame is not None and _is_foreign(frame):
             self.feature_names_in_ = column_names(frame)
         shared = {name: getattr(self, name) for name in _SHARED}
-        options = Options(sample_weight=sample_weight, progress=False, **shared, **self._loss_options(y))
+        options = Options(sample_weight=sample_weight, progress=False, **shared, **self._loss_options(np.asarray(y)))
         path, index, troubles = self._choose(X if frame is None else frame, y, options, groups)
         for trouble in troubles:
             is_convergence = isinstance(trouble, ConvergenceWarning)
@@ -84,10 +83,10 @@ class _Linear(BaseEstimator):
     def _loss_options(self, y: np.ndarray) -> dict[str, Any]:
         raise NotImplementedError
 
-    def _choose(self, X: Any, y: Any, options: Options, groups: Any) -> tuple[Path, int, list[Warning]]:
+    def _choose(self, X: Given, y: Given, options: Options, groups: Given | None) -> tuple[Path, int, list[Warning]]:
         raise NotImplementedError
 
-    def _predictors(self, X: Any) -> np.ndarray:
+    def _predictors(self, X: Given) -> np.ndarray:
         check_is_fitted(self)
         if _is_foreign(X):
             X = read_new_rows(X, self.n_features_in_, getattr(self, "feature_names_in_", None))
@@ -97,37 +96,37 @@ class _Linear(BaseEstimator):
 
 
 class _Regressor(RegressorMixin, _Linear):
-    loss: str | Callable[..., Any]
+    loss: LossOption
     huber_delta: float
     scale_y: bool = False  # estimators stored by 0.1.0 lack it
 
     def _loss_options(self, y: np.ndarray) -> dict[str, Any]:
-        if self.loss in CLASSIFIERS:
+        if takes_labels(self.loss):
             raise ValueError(f"the {self.loss} loss is for classes: use DCClassifier")
         return {"loss": self.loss, "huber_delta": self.huber_delta, "scale_y": self.scale_y}
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Given) -> np.ndarray:
         """The mean response."""
-        return mean_response(str(self.loss), self._predictors(X))
+        return family_of(self.loss).inverse_link(self._predictors(X))
 
 
 class _Classifier(ClassifierMixin, _Linear):
     def _loss_options(self, y: np.ndarray) -> dict[str, Any]:
         check_classification_targets(y)
         self.classes_ = np.unique(y)
-        return {"loss": "multinomial" if len(self.classes_) > 2 else "logistic"}
+        return {"loss": Multinomial if len(self.classes_) > 2 else Logistic}
 
-    def decision_function(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: Given) -> np.ndarray:
         """The log-odds of `classes_[1]`; with more than two classes, one score per class."""
         scores = self._predictors(X)
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: Given) -> np.ndarray:
         """The probability of each of `classes_`."""
         scores = self._predictors(X)
-        return mean_response("multinomial", np.hstack([0 * scores, scores]) if scores.shape[1] == 1 else scores)
+        return Multinomial.inverse_link(np.hstack([0 * scores, scores]) if scores.shape[1] == 1 else scores)
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Given) -> np.ndarray:
         """The most probable class."""
         best = self.predict_proba(X).argmax(axis=1)
         return self.classes_[best]
@@ -136,14 +135,14 @@ class _Classifier(ClassifierMixin, _Linear):
 class _OneAlpha(_Linear):
     alpha: float
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Given, y: Given, sample_weight: Given | None = None) -> Self:
         """Follow the path from lambda_max down to `alpha`, which keeps a nonconvex fit in a good basin."""
         return self._fit(X, y, sample_weight)
 
-    def _choose(self, X: Any, y: Any, options: Options, groups: Any) -> tuple[Path, int, list[Warning]]:
+    def _choose(self, X: Given, y: Given, options: Options, groups: Given | None) -> tuple[Path, int, list[Warning]]:
         alpha = as_scalar(self.alpha, "alpha")
         require(alpha, "alpha", lambda alpha: (alpha >= 0) & np.isfinite(alpha), "finite and non-negative")
-        path, troubles = fit_quietly(X, y, replace(options, lams=[alpha]))
+        path, troubles = fit_quietly(X, y, replace(options, lams=float(alpha)))
         return path, 0, troubles
 
 
@@ -156,11 +155,11 @@ class _ChosenAlpha(_Linear):
 
     __metadata_request__fit = {"groups": True}  # as scikit-learn's own CV estimators pass them to their splitter
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+    def fit(self, X: Given, y: Given, sample_weight: Given | None = None, groups: Given | None = None) -> Self:
         """Cross-validate a path, and keep its fit on all rows at the chosen `alpha_`."""
         return self._fit(X, y, sample_weight, groups)
 
-    def _choose(self, X: Any, y: Any, options: Options, groups: Any) -> tuple[Path, int, list[Warning]]:
+    def _choose(self, X: Given, y: Given, options: Options, groups: Given | None) -> tuple[Path, int, list[Warning]]:
         if self.rule not in ("best", "1se"):
             raise ValueError(f"unknown rule {self.rule!r}; choose from best, 1se")
         if self.alphas is not None:
@@ -171,12 +170,6 @@ class _ChosenAlpha(_Linear):
         index = result.index_best if self.rule == "best" else result.index_1se
         self.cv_, self.alphas_, self.alpha_ = result, result.path.lams, float(result.path.lams[index])
         return result.path, index, troubles
-
-
-def _store(estimator: BaseEstimator, arguments: dict[str, Any]) -> None:
-    for name, value in arguments.items():
-        if name != "self":
-            setattr(estimator, name, value)
 
 
 class DCRegressor(_Regressor, _OneAlpha):
@@ -195,11 +188,14 @@ class DCRegressor(_Regressor, _OneAlpha):
     """
 
     def __init__(
-        self, alpha: float = 0.01, *, penalty: Any = "mcp", loss: Any = "squared", l1_ratio: float = 1.0,
-        fit_intercept: bool = True, standardize: bool = True, penalty_factor: Any = None, bounds: Any = None,
-        huber_delta: float = 1.345, tol: float | None = None, max_iter: int = 10_000, scale_y: bool = False,
+        self, alpha: float = 0.01, *, penalty: PenaltyOption = "mcp", loss: LossOption = "squared",
+        l1_ratio: float = 1.0, fit_intercept: bool = True, standardize: bool = True,
+        penalty_factor: PerColumn | None = None, bounds: Bounds | None = None, huber_delta: float = 1.345,
+        tol: float | None = None, max_iter: int = 10_000, scale_y: bool = False,
     ) -> None:  # fmt: skip
-        _store(self, locals())
+        self._share(penalty, l1_ratio, fit_intercept, standardize, penalty_factor, bounds, tol, max_iter)
+        self.alpha = alpha
+        self.loss, self.huber_delta, self.scale_y = loss, huber_delta, scale_y
 
 
 class DCClassifier(_Classifier, _OneAlpha):
@@ -212,11 +208,12 @@ class DCClassifier(_Classifier, _OneAlpha):
     """
 
     def __init__(
-        self, alpha: float = 0.01, *, penalty: Any = "mcp", l1_ratio: float = 1.0, fit_intercept: bool = True,
-        standardize: bool = True, penalty_factor: Any = None, bounds: Any = None, tol: float | None = None,
-        max_iter: int = 10_000,
+        self, alpha: float = 0.01, *, penalty: PenaltyOption = "mcp", l1_ratio: float = 1.0, fit_intercept: bool = True,
+        standardize: bool = True, penalty_factor: PerColumn | None = None, bounds: Bounds | None = None,
+        tol: float | None = None, max_iter: int = 10_000,
     ) -> None:  # fmt: skip
-        _store(self, locals())
+        self._share(penalty, l1_ratio, fit_intercept, standardize, penalty_factor, bounds, tol, max_iter)
+        self.alpha = alpha
 
 
 class DCRegressorCV(_Regressor, _ChosenAlpha):
@@ -237,11 +234,14 @@ class DCRegressorCV(_Regressor, _ChosenAlpha):
 
     def __init__(
         self, alphas: Any = 100, *, eps: float | None = None, cv: Any = 5, scoring: Any = None,
-        rule: str = "best", penalty: Any = "mcp", loss: Any = "squared", l1_ratio: float = 1.0,
-        fit_intercept: bool = True, standardize: bool = True, penalty_factor: Any = None, bounds: Any = None,
-        huber_delta: float = 1.345, tol: float | None = None, max_iter: int = 10_000, scale_y: bool = False,
+        rule: Literal["best", "1se"] = "best", penalty: PenaltyOption = "mcp", loss: LossOption = "squared",
+        l1_ratio: float = 1.0, fit_intercept: bool = True, standardize: bool = True,
+        penalty_factor: PerColumn | None = None, bounds: Bounds | None = None, huber_delta: float = 1.345,
+        tol: float | None = None, max_iter: int = 10_000, scale_y: bool = False,
     ) -> None:  # fmt: skip
-        _store(self, locals())
+        self._share(penalty, l1_ratio, fit_intercept, standardize, penalty_factor, bounds, tol, max_iter)
+        self.alphas, self.eps, self.cv, self.scoring, self.rule = alphas, eps, cv, scoring, rule
+        self.loss, self.huber_delta, self.scale_y = loss, huber_delta, scale_y
 
 
 class DCClassifierCV(_Classifier, _ChosenAlpha):
@@ -249,8 +249,9 @@ class DCClassifierCV(_Classifier, _ChosenAlpha):
 
     def __init__(
         self, alphas: Any = 100, *, eps: float | None = None, cv: Any = 5, scoring: Any = None,
-        rule: str = "best", penalty: Any = "mcp", l1_ratio: float = 1.0, fit_intercept: bool = True,
-        standardize: bool = True, penalty_factor: Any = None, bounds: Any = None, tol: float | None = None,
-        max_iter: int = 10_000,
+        rule: Literal["best", "1se"] = "best", penalty: PenaltyOption = "mcp", l1_ratio: float = 1.0,
+        fit_intercept: bool = True, standardize: bool = True, penalty_factor: PerColumn | None = None,
+        bounds: Bounds | None = None, tol: float | None = None, max_iter: int = 10_000,
     ) -> None:  # fmt: skip
-        _store(self, locals())
+        self._share(penalty, l1_ratio, fit_intercept, standardize, penalty_factor, bounds, tol, max_iter)
+        self.alphas, self.eps, self.cv, self.scoring, self.rule = alphas, eps, cv, scoring, rule

@@ -1,42 +1,41 @@
 """`fit_path`: a table in, a certified regularisation path out."""
 
-from typing import Any
-
 import numpy as np
 
-from ..problem.notices import ConvergenceWarning, SeparationWarning, warn
-from ..solver.result import Status, explain
-from .criteria import sample_size
-from .inputs import Inputs
-from .options import Options
-from .path import Path
+from ..solver.loop.result import Status, explain
+from ..tracing.notices import ConvergenceWarning, SeparationWarning, warn
+from ..tracing.types import Floats, Given
 from .placement import open_route
-from .route import Fitted
+from .results.criteria import sample_size
+from .results.path import Path
+from .results.separation import separation_begins
+from .route import RawPath
 from .runtime import progress_bar
-from .separation import separation_begins
+from .table.inputs import Inputs
+from .table.options import Bounds, LossOption, Options, PenaltyOption, PerColumn, RouteName
 
 
 def fit_path(
-    X: Any,
-    y: Any,
+    X: Given,
+    y: Given,
     *,
-    loss: Any = "squared",
-    penalty: Any = "mcp",
-    lams: Any = None,
+    loss: LossOption = "squared",
+    penalty: PenaltyOption = "mcp",
+    lams: Given | None = None,
     n_lams: int = 100,
     lam_ratio: float | None = None,
     l1_ratio: float = 1.0,
     fit_intercept: bool = True,
     standardize: bool = True,
-    sample_weight: Any = None,
-    offset: Any = None,
-    penalty_factor: Any = None,
-    bounds: Any = None,
+    sample_weight: Given | None = None,
+    offset: Given | None = None,
+    penalty_factor: PerColumn | None = None,
+    bounds: Bounds | None = None,
     tol: float | None = None,
     max_iter: int = 10_000,
     progress: bool | None = None,
     huber_delta: float = 1.345,
-    route: str = "auto",
+    route: RouteName = "auto",
     scale_y: bool = False,
 ) -> Path:
     """Fit a penalised regression for each of a grid of lambdas.
@@ -96,45 +95,30 @@ def fit_path(
     return path
 
 
-def fit_quietly(X: Any, y: Any, options: Options) -> tuple[Path, list[Warning]]:
+def fit_quietly(X: Given, y: Given, options: Options) -> tuple[Path, list[Warning]]:
     """`fit_path`, which returns its warnings for the caller to issue."""
     with open_route(X, y, options) as route, progress_bar(options.progress, route.inputs.path_length) as tick:
-        fitted = route.fit([route.inputs.weights], None, tick)[0]
-        path, separation = path_of(fitted, route.inputs)
+        raw = route.fit([route.inputs.weights], None, tick)[0]
+        path, separation = path_of(raw, route.inputs)
     return path, troubles_of(path.status, path.residual, separation, route.inputs)
 
 
-def path_of(fitted: Fitted, inputs: Inputs) -> tuple[Path, float | None]:
+def path_of(raw: RawPath, inputs: Inputs) -> tuple[Path, float | None]:
     """The result of the fit on all rows, and the lambda at which separation begins, if it does."""
-    response, offset = inputs.response, inputs.response.loss.offset
-    coef, intercept = in_user_units(fitted, inputs)
-    separation = separation_begins(inputs, fitted, coef, intercept)
-    out, shape = fitted.outcome, (len(fitted.lams), *response.loss.outputs)
-    fields = [
-        coef.reshape(shape[0], -1, *shape[1:]).astype(inputs.dtype, copy=False),
-        intercept.reshape(shape).astype(inputs.dtype),
-        *(out.objective, out.residual, out.n_iter, out.status, out.loss),
-    ]
-    if np.any(np.diff(fitted.order) < 0):
-        fields = [field[np.argsort(fitted.order)] for field in fields]
-    coef, intercept, objective, residual, n_iter, status, mean_loss = fields
+    (coef, intercept), response = raw.in_user_units(inputs), inputs.response
+    separation, shape = separation_begins(inputs, raw, coef, intercept), (len(raw.lams), *response.loss.outputs)
+    given = np.argsort(raw.order) if np.any(np.diff(raw.order) < 0) else slice(None)
     path = Path(
-        fitted.lams, coef, intercept, objective, residual, n_iter, status, response.name, response.classes,
-        inputs.names, _mean_loss=mean_loss, _n_samples=sample_size(inputs.weights),
-        _scale=fitted.columns.scale * fitted.columns.size, _had_offset=offset is not None and bool(offset.any()),
+        raw.lams, coef.reshape(shape[0], -1, *shape[1:]).astype(inputs.dtype, copy=False)[given],
+        intercept.reshape(shape).astype(inputs.dtype)[given], raw.objective[given], raw.residual[given],
+        raw.n_iter[given], raw.status[given], response.loss.family, response.classes, inputs.names,
+        _mean_loss=raw.loss[given], _n_samples=sample_size(inputs.weights), _scale=raw.columns.scale * raw.columns.size,
+        _had_offset=bool(response.offset.any()), _family=type(response.loss),
     )  # fmt: skip
     return path, separation
 
 
-def in_user_units(fitted: Fitted, inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
-    """Coefficients (lambdas, columns, outputs) and intercepts. `fitted` is converted in place."""
-    out = fitted.outcome
-    coef = out.coef.reshape(len(fitted.lams), -1, inputs.response.n_outputs)
-    fitted.columns.to_user(coef, out.intercept, inputs)
-    return coef, out.intercept
-
-
-def troubles_of(status: np.ndarray, residual: np.ndarray, separation: float | None, inputs: Inputs) -> list[Warning]:
+def troubles_of(status: np.ndarray, residual: Floats, separation: float | None, inputs: Inputs) -> list[Warning]:
     """One warning for each kind of trouble."""
     troubles: list[Warning] = []
     if (failed := status != Status.CONVERGED).any():

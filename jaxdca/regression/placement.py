@@ -8,16 +8,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..problem.process import default_platform, double_precision
-from .device import DeviceRoute
-from .host import HostRoute
-from .inputs import Inputs, on_host, read_inputs
-from .options import Options
+from ..tracing.process import default_platform, double_precision
+from ..tracing.types import Given
+from .device.route import DeviceRoute
+from .host.route import HostRoute
 from .route import Route
+from .table.inputs import Inputs, read_inputs
+from .table.matrix import on_host
+from .table.options import Options
 
 
 @contextlib.contextmanager
-def open_route(X: Any, y: Any, options: Options) -> Iterator[Route]:
+def open_route(X: Given, y: Given, options: Options) -> Iterator[Route]:
     """Check the arguments, and yield their route with JAX set up for it in this thread."""
     with double_precision():
         inputs = read_inputs(X, y, options)

@@ -72,9 +72,8 @@ def progress_bar(progress: bool | None, total: int) -> Iterator[Callable[[int], 
 
     # A notebook's stderr is no terminal, but it does redraw a line.
     watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", lambda: False)()
-    with tqdm(
-        total=total, unit="lambda", disable=not (progress or watched), delay=0 if progress else 5, leave=False
-    ) as bar:
+    hidden, delay = not (progress or watched), 0 if progress else 5
+    with tqdm(total=total, unit="lambda", disable=hidden, delay=delay, leave=False) as bar:
         yield bar.update
 
 

@@ -1,1 +1,1 @@
-"""How it is minimised: the iteration, its settings, the result and its derivatives."""
+"""How it is minimised: the iteration with its steps, momentum and metrics, and `solve`."""

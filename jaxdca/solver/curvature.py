@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..problem.module import Array
 from ..problem.problem import Point, Problem
+from ..tracing.types import Array, Count
 
 _EXACT_UP_TO = 32
 _PROBES = 8
 
 
-def noise(shape: tuple[int, ...], dtype: jnp.dtype, seed: Array = 0) -> Array:
+def noise(shape: tuple[int, ...], dtype: jnp.dtype, seed: Count = 0) -> Array:
     """Fixed pseudo-random numbers in (-1, 1). A hash, because `jax.random` is slow to compile."""
     n = jnp.arange(1, 1 + jnp.empty(shape).size, dtype=jnp.uint32) + jnp.uint32(seed) * jnp.uint32(0x9E3779B9)
     for shift, odd in (16, 0x7FEB352D), (15, 0x846CA68B), (16, 0x9E3779B1):
@@ -32,7 +32,7 @@ def hessian_diagonal(problem: Problem, point: Point, guess: Array | None = None)
 
     # Ruiz's equilibration, with row norms estimated from probes. Unlike Hutchinson's estimate it is
     # positive, and large columns do not drown small ones: each round halves the error of log(diagonal).
-    def equilibrate(i: Array, diagonal: Array) -> Array:
+    def equilibrate(i: Count, diagonal: Array) -> Array:
         root = jnp.sqrt(diagonal)[None, :]
         probes = jnp.sign(noise((_PROBES, len(x)), x.dtype, i))
         rows = jnp.mean(abs(times(probes / root) / root), axis=0)
@@ -65,4 +65,5 @@ def largest_eigenvalue(times: Callable[[Array], Array], like: Array) -> Array:
         return (abs(carry[1] - carry[2]) > precision * carry[1]) & (carry[1] > 0) & (carry[3] < 1000)
 
     one = jnp.ones((), like.dtype)
-    return lax.while_loop(unsettled, iterate, (noise(like.shape, like.dtype) + 0.5, one, -one, 0))[1]
+    start: tuple[Array, ...] = noise(like.shape, like.dtype) + 0.5, one, -one, jnp.int32(0)
+    return lax.while_loop(unsettled, iterate, start)[1]

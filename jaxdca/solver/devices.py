@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ..problem.meshes import automatic
-from ..problem.module import Array, is_traced
-from .result import Solution
+from ..tracing.meshes import automatic
+from ..tracing.types import Array, is_traced
+from .loop.result import Solution
 
 
 def mesh_of(array: Array) -> Mesh | None:
@@ -33,12 +33,7 @@ def _over_devices(
 ) -> Solution:
     shares = PartitionSpec(mesh.axis_names)
     # Each device runs a loop of its own, so none waits for another and nothing is communicated.
-    run = jax.shard_map(
-        lambda task, lams: path(task, lams, batch_size),
-        mesh=mesh,
-        in_specs=(PartitionSpec(), shares),
-        out_specs=shares,
-        check_vma=False,
-    )
+    own = functools.partial(path, batch_size=batch_size)
+    run = jax.shard_map(own, mesh=mesh, in_specs=(PartitionSpec(), shares), out_specs=shares, check_vma=False)
     solutions = run(task, jnp.pad(lams, (0, -len(lams) % mesh.size), mode="edge"))
     return jax.tree.map(lambda field: field[: len(lams)], solutions)

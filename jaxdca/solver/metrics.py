@@ -3,10 +3,9 @@
 import jax.numpy as jnp
 import numpy as np
 
-from ..problem.checks import as_scalar, require
-from ..problem.lanes import when
-from ..problem.module import Array, Module, PyTree
 from ..problem.problem import Point, Problem
+from ..tracing.lanes import when
+from ..tracing.types import Array, Module, PyTree, Scalar
 from .curvature import hessian_diagonal, noise, positive
 
 
@@ -38,16 +37,14 @@ class Metric(Module):
 
     def _positive(self, *names: str) -> None:
         for name in names:
-            if getattr(self, name) is not None:
-                self._set(**{name: as_scalar(getattr(self, name), name)})
-                require(getattr(self, name), name, lambda value: value > 0, "positive")
+            self._number(name, lambda value: value > 0, "positive")
 
 
 class Identity(Metric):
     """`D_k = I`."""
 
 
-def _squeeze(values: Array, bound: Array, k: Array) -> Array:
+def _squeeze(values: Array, bound: Scalar, k: Array) -> Array:
     """Clip to `[1 / gamma_k, gamma_k]`, an interval that closes on 1."""
     gamma = jnp.sqrt(1 + bound / (k.astype(values.dtype) + 1) ** 2)
     return jnp.clip(values, 1 / gamma, gamma)
@@ -59,8 +56,8 @@ class AdaGrad(Metric):
     The paper's metric for logistic regression. It depends on the scale of the data.
     """
 
-    eps: Array = 1e-6
-    bound: Array = 1e13
+    eps: Scalar = 1e-6
+    bound: Scalar = 1e13
 
     def __post_init__(self) -> None:
         self._positive("eps", "bound")
@@ -83,8 +80,8 @@ class SplitGradient(Metric):
         floor: See `bound`.
     """
 
-    bound: Array | None = None
-    floor: Array = 1.0
+    bound: Scalar | None = None
+    floor: Scalar = 1.0
 
     def __post_init__(self) -> None:
         self._positive("bound", "floor")
@@ -113,7 +110,7 @@ class Curvature(Metric):
             at the null point, no entry counts as less than `floor / k` times the geometric mean.
     """
 
-    floor: Array = 4.0
+    floor: Scalar = 4.0
 
     def __post_init__(self) -> None:
         self._positive("floor")

@@ -2,14 +2,14 @@
 
 import jax.numpy as jnp
 
-from ..problem.checks import as_count, as_scalar, require
-from ..problem.module import Array, Module, static
+from ..tracing.checks import as_count
+from ..tracing.types import Array, Count, Module, Scalar, static
 
 
 class Momentum(Module):
     """Nesterov's sequence: `beta_k = (theta_(k-1) - 1) / theta_k`."""
 
-    def weights(self, theta: Array, growth: Array) -> tuple[Array, Array]:
+    def weights(self, theta: Array, growth: Scalar) -> tuple[Array, Array]:
         """`theta_k` and `beta_k`, given `theta_(k-1)` (0 at first) and `growth = L_k / L_(k-1)`."""
         new = (1 + jnp.sqrt(1 + 4 * theta**2 * growth)) / 2
         return new, jnp.maximum(theta - 1, 0) / new
@@ -22,13 +22,12 @@ class Momentum(Module):
 class Contract(Momentum):
     """Nesterov's `beta_k` times `delta`. 1 is FISTA's rule, and 0 turns extrapolation off."""
 
-    delta: Array = 0.99
+    delta: Scalar = 0.99
 
     def __post_init__(self) -> None:
-        self._set(delta=as_scalar(self.delta, "delta"))
-        require(self.delta, "delta", lambda delta: (delta >= 0) & (delta <= 1), "between 0 and 1")
+        self._number("delta", lambda delta: (delta >= 0) & (delta <= 1), "between 0 and 1")
 
-    def weights(self, theta: Array, growth: Array) -> tuple[Array, Array]:
+    def weights(self, theta: Array, growth: Scalar) -> tuple[Array, Array]:
         theta, beta = super().weights(theta, growth)
         return theta, self.delta * beta
 
@@ -43,7 +42,7 @@ class Restart(Momentum):
             of the columns. The paper takes the plain one.
     """
 
-    period: Array = 1000
+    period: Count = 1000
     adaptive: bool = static(default=True)
     in_metric: bool = static(default=True)
 

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import optax
 
 from ..problem.constraints import Constraint
-from ..problem.lanes import when
-from ..problem.layout import Layout
-from ..problem.module import Array, Module, PyTree
-from ..problem.penalty import Penalty
-from ..problem.process import at_full_precision
-from .driver import Driver
-from .gauge import Gauge
+from ..problem.penalties.penalty import Penalty
+from ..tracing.lanes import when
+from ..tracing.layout import Layout
+from ..tracing.process import at_full_precision
+from ..tracing.types import Array, Module, PyTree
+from .loop.driver import Driver
+from .loop.gauge import Gauge
 from .metrics import MetricState
 from .solve import Task
 from .state import Solver, State
@@ -56,9 +56,7 @@ def _pack(progress: Progress, layout: Layout) -> SPDCAeState:
     inner, gauge = progress.inner, progress.gauge
     memory = jnp.zeros_like(inner.pull) if inner.metric.memory is None else inner.metric.memory
     vectors = inner.previous.x, inner.pull, inner.metric.diagonal, memory, gauge.curvature, gauge.units
-    rest = {
-        name: jnp.zeros_like(inner.L) if getattr(inner, name) is None else getattr(inner, name) for name in _NUMBERS
-    }
+    rest = {name: jnp.zeros_like(inner.L) if (value := getattr(inner, name)) is None else value for name in _NUMBERS}
     per_parameter = dict(zip(_VECTORS, map(layout.unflatten, vectors), strict=True))
     return SPDCAeState(inner.objective, progress.residual, per_parameter, rest)
 
@@ -105,7 +103,8 @@ def spdcae(
 
     def init(params: PyTree) -> SPDCAeState:
         if not jax.tree.leaves(params):  # optax's placeholder, by which it finds the parts shaped like the parameters
-            return SPDCAeState(0.0, 0.0, dict.fromkeys(_VECTORS, params), dict.fromkeys(_NUMBERS, 0.0))
+            zero = jnp.zeros(())
+            return SPDCAeState(zero, zero, dict.fromkeys(_VECTORS, params), dict.fromkeys(_NUMBERS, zero))
         # The loss is not known yet, so this fixes only the shapes. The first update fills them in.
         stand_in = task(lambda x: sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(x)), params)
         shapes = jax.eval_shape(lambda task: _pack(_begin(task), task.problem()[0].layout), stand_in)

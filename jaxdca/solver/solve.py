@@ -1,6 +1,7 @@
 """`solve` and `solve_path`: the traceable level."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,34 +9,34 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..problem import checks
-from ..problem.alignment import by_name, in_column_order
 from ..problem.constraints import Constraint
-from ..problem.groups import GroupLasso
-from ..problem.layout import Layout
-from ..problem.loss import Function, Loss
-from ..problem.meshes import require_auto_context
-from ..problem.module import Array, Module, PyTree, is_traced, static
-from ..problem.penalties import L1
-from ..problem.penalty import Penalty
+from ..problem.losses.loss import Function, Loss
+from ..problem.penalties.entrywise import L1
+from ..problem.penalties.groups import GroupLasso
+from ..problem.penalties.penalty import Penalty
 from ..problem.problem import Problem
-from ..problem.process import require_unforked
+from ..tracing import checks
+from ..tracing.alignment import by_name, in_column_order
+from ..tracing.layout import Layout
+from ..tracing.meshes import require_auto_context
+from ..tracing.process import require_unforked
+from ..tracing.types import Array, Count, Given, Module, PyTree, Scalar, is_traced, static
+from .derivatives.implicit import differentiable_solve
 from .devices import mesh_of, over_devices
-from .implicit import differentiable_solve
-from .result import Solution, Status
+from .loop.result import Solution, Status
 from .spdcae import SPDCAe
 from .state import Solver
 
 
 def solve(
-    loss: Any,
+    loss: Loss | Callable[[PyTree], Array],
     penalty: Penalty | None = None,
     x0: PyTree = None,
     *,
     constraint: Constraint | None = None,
     solver: Solver | None = None,
-    tol: Array | None = None,
-    max_iter: Array = 10_000,
+    tol: Scalar | None = None,
+    max_iter: Count = 10_000,
     history: bool = False,
 ) -> Solution:
     """Find a critical point of `loss(x) + penalty(x)` within `constraint`.
@@ -65,16 +66,16 @@ def solve(
 
 
 def solve_path(
-    loss: Any,
+    loss: Loss | Callable[[PyTree], Array],
     penalty: Penalty,
-    lams: Array,
+    lams: Given,
     x0: PyTree = None,
     *,
     batch_size: int | None = None,
     constraint: Constraint | None = None,
     solver: Solver | None = None,
-    tol: Array | None = None,
-    max_iter: Array = 10_000,
+    tol: Scalar | None = None,
+    max_iter: Count = 10_000,
     history: bool = False,
     mesh: jax.sharding.Mesh | None = None,
 ) -> Solution:
@@ -101,18 +102,15 @@ def solve_path(
     require_auto_context()
     if penalty is None:
         raise TypeError("solve_path needs a penalty, whose lam it replaces")
-    lams = checks.as_float(lams, "lams")
-    if lams.ndim != 1 or not lams.size:
-        raise ValueError(f"lams must be a 1-D array with at least one value, but has shape {lams.shape}")
-    checks.require(lams, "lams", lambda lams: ~(lams < 0), "non-negative")
+    grid = checks.as_lams(checks.as_float(lams, "lams"))
     if batch_size is not None:
         batch_size = int(checks.as_count(batch_size, "batch_size"))
     task = Task.of(loss, penalty, x0, constraint, solver, tol, max_iter, history)
-    task.require_memory(len(lams), min(batch_size or len(lams), len(lams)))
-    lams = checks.cast(lams, task.tol.dtype)
-    if mesh is None and (mesh := mesh_of(lams)) is None:
-        return _solve_path(task, lams, batch_size)
-    return over_devices(_solve_path, task, lams, batch_size, mesh)
+    task.require_memory(len(grid), min(batch_size or len(grid), len(grid)))
+    strengths = checks.cast(grid, task.tol.dtype)
+    if mesh is None and (mesh := mesh_of(strengths)) is None:
+        return _solve_path(task, strengths, batch_size)
+    return over_devices(_solve_path, task, strengths, batch_size, mesh)
 
 
 class Task(Module):
@@ -129,14 +127,7 @@ class Task(Module):
 
     @staticmethod
     def of(
-        loss: Any,
-        penalty: Any,
-        x0: PyTree,
-        constraint: Any,
-        solver: Any,
-        tol: Any,
-        max_iter: Any,
-        history: bool,
+        loss: Any, penalty: Any, x0: PyTree, constraint: Any, solver: Any, tol: Any, max_iter: Any, history: bool
     ) -> "Task":
         penalty, solver = L1(0.0) if penalty is None else penalty, SPDCAe() if solver is None else solver
         for name, value, kind, example in (
@@ -162,8 +153,7 @@ class Task(Module):
         loss = loss.bind(x0) if is_object else Function.of(loss, x0)
         penalty = penalty.trace(Layout.of(x0, penalty.skip), x0)
 
-        tol = checks.as_scalar((1e-8 if dtype == np.float64 else 1e-5) if tol is None else tol, "tol")
-        checks.require(tol, "tol", lambda tol: tol >= 0, "non-negative")
+        tol = checks.as_tol((1e-8 if dtype == np.float64 else 1e-5) if tol is None else tol)
         max_iter = checks.as_count(max_iter, "max_iter", least=0)
         if history and is_traced(max_iter):
             raise ValueError("history=True needs a max_iter that is not traced: it is the history's length")

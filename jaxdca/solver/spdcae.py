@@ -1,14 +1,14 @@
 """SPDCAe: Algorithm 1 of You and Niu, the one iteration behind every level of the library."""
 
 from dataclasses import field
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import lax
 
-from ..problem.lanes import select
-from ..problem.module import Array, Module, PyTree, static
 from ..problem.problem import Point, Problem
+from ..tracing.lanes import select
+from ..tracing.types import ABSENT, Array, Module, PyTree, Taken, static
 from .metrics import Curvature, Metric, MetricState, SplitGradient
 from .momentum import Momentum, Restart
 from .state import Solver, State
@@ -48,7 +48,7 @@ class SPDCAe(Solver):
         >>> monotone = solvers.SPDCAe(metrics.AdaGrad(), step=solvers.Backtracking(shrink=1.0))
     """
 
-    metric: Any = None
+    metric: Taken[Metric | None, Metric] = ABSENT
     step: StepRule = field(default_factory=Backtracking)
     momentum: Momentum = field(default_factory=Restart)
     lookahead: bool = static(default=True)
@@ -73,8 +73,8 @@ class SPDCAe(Solver):
         subgradient = problem.subgradient(y.x if lookahead else state.point.x, gradient)
         metric = self.metric.update(metric, y.x, gradient, state.k + 1).within(problem)
         step = 1 / (L * metric.diagonal)
-        x, dual = problem.prox(y.x - step * (gradient - subgradient), step, state.dual, state.accuracy)
-        x = problem.point(x, near=state.point)
+        new, dual = problem.prox(y.x - step * (gradient - subgradient), step, state.dual, state.accuracy)
+        x = problem.point(new, near=state.point)
 
         objective = problem.objective(x)
         needed = _needed(problem, x, y, gradient, metric.diagonal) if self.step.backtracks else L

@@ -4,8 +4,8 @@ from typing import Self
 
 import jax.numpy as jnp
 
-from ..problem.module import Array, Module, PyTree
 from ..problem.problem import Point, Problem
+from ..tracing.types import Array, Module, PyTree, Scalar
 from .metrics import MetricState
 
 
@@ -27,7 +27,7 @@ class State(Module):
     failed: Array  # no acceptable step was found
 
     @classmethod
-    def at(cls, problem: Problem, point: Point, gradient: Array, L: Array, metric: MetricState) -> Self:
+    def at(cls, problem: Problem, point: Point, gradient: Array, L: Scalar, metric: MetricState) -> Self:
         zero, objective = jnp.int32(0), problem.objective(point)
         return cls(
             k=zero,

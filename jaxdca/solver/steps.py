@@ -4,9 +4,9 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from ..problem.checks import as_count, as_scalar, require
-from ..problem.module import Array, Module, static
 from ..problem.problem import Point, Problem
+from ..tracing.checks import as_count
+from ..tracing.types import Array, Count, Module, Scalar, static
 from .curvature import largest_eigenvalue, positive
 
 
@@ -15,7 +15,7 @@ class StepRule(Module):
 
     backtracks: ClassVar[bool] = False
 
-    def first(self, problem: Problem, point: Point, gradient: Array, diagonal: Array) -> Array:
+    def first(self, problem: Problem, point: Point, gradient: Array, diagonal: Array) -> Scalar:
         """`L_1`."""
         raise NotImplementedError
 
@@ -39,22 +39,19 @@ class FixedStep(StepRule):
     logistic loss. For a plain function it is that of the Hessian at 0 or at `x0`, whichever is larger.
     """
 
-    L: Array | None = None
+    L: Scalar | None = None
 
     def __post_init__(self) -> None:
-        if self.L is not None:
-            self._set(L=as_scalar(self.L, "L"))
-            require(self.L, "L", lambda L: L > 0, "positive")
+        self._number("L", lambda L: L > 0, "positive")
 
-    def first(self, problem: Problem, point: Point, gradient: Array, diagonal: Array) -> Array:
+    def first(self, problem: Problem, point: Point, gradient: Array, diagonal: Array) -> Scalar:
         if self.L is not None:
             return self.L
         root, layout = jnp.sqrt(diagonal), problem.layout
         if not problem.loss.opaque:
             bound = problem.loss.hessian_bound()
-            return positive(
-                largest_eigenvalue(lambda v: layout.flatten(bound(layout.unflatten(v / root))) / root, root)
-            )
+            most = largest_eigenvalue(lambda v: layout.flatten(bound(layout.unflatten(v / root))) / root, root)
+            return positive(most)
 
         def at(x: Array) -> Array:
             return largest_eigenvalue(lambda v: problem.hessian_times(x, v / root) / root, root)
@@ -76,31 +73,26 @@ class Backtracking(StepRule):
             of accepted trials, shrink faster.
     """
 
-    L: Array | None = None
-    grow: Array = 2.0
-    shrink: Array = 0.9
-    shrink_every: Array = 1
-    hold_every: Array | None = None
-    floor: Array = 1e-30
+    L: Scalar | None = None
+    grow: Scalar = 2.0
+    shrink: Scalar = 0.9
+    shrink_every: Count = 1
+    hold_every: Count | None = None
+    floor: Scalar = 1e-30
     adaptive: bool = static(default=True)
 
     backtracks: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        for name, holds, rule in (
-            ("L", lambda L: L > 0, "positive"),
-            ("grow", lambda grow: grow > 1, "greater than 1"),
-            ("shrink", lambda shrink: (shrink > 0) & (shrink <= 1), "above 0 and at most 1"),
-            ("floor", lambda floor: floor > 0, "positive"),
-        ):
-            if getattr(self, name) is not None:
-                self._set(**{name: as_scalar(getattr(self, name), name)})
-                require(getattr(self, name), name, holds, rule)
+        self._number("L", lambda L: L > 0, "positive")
+        self._number("grow", lambda grow: grow > 1, "greater than 1")
+        self._number("shrink", lambda shrink: (shrink > 0) & (shrink <= 1), "above 0 and at most 1")
+        self._number("floor", lambda floor: floor > 0, "positive")
         self._set(shrink_every=as_count(self.shrink_every, "shrink_every"))
         if self.hold_every is not None:
             self._set(hold_every=as_count(self.hold_every, "hold_every"))
 
-    def first(self, problem: Problem, point: Point, gradient: Array, diagonal: Array) -> Array:
+    def first(self, problem: Problem, point: Point, gradient: Array, diagonal: Array) -> Scalar:
         if self.L is not None:
             return self.L
         d = gradient / diagonal

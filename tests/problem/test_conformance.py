@@ -7,9 +7,9 @@ import pytest
 import scipy.optimize
 
 from jaxdca import constraints, penalties
-from jaxdca.problem.checks import cast
-from jaxdca.problem.layout import Layout
 from jaxdca.problem.problem import Problem
+from jaxdca.tracing.checks import cast
+from jaxdca.tracing.layout import Layout
 from tests.catalogue import CONSTRAINTS, FACTOR, GROUPS, PENALTIES, is_exact
 
 LAM = 0.4

@@ -7,7 +7,7 @@ import scipy.special
 from jax.experimental import sparse
 
 from jaxdca import losses, operators
-from jaxdca.problem.matrices import as_operator
+from jaxdca.problem.operators.matrices import as_operator
 from tests.textbook import regression, row_loss
 
 LOSSES = {

@@ -3,25 +3,50 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import jaxdca
 
 PACKAGE = Path(jaxdca.__file__).parent
-LAYERS = ["problem", "solver", "regression", "cli"]
+# A folder may import from those before it in each of these lists.
+ORDERS = [
+    ["tracing", "problem", "solver", "regression", "cli"],
+    ["problem.operators", "problem.losses"],
+    ["solver.loop", "solver.derivatives"],
+    [f"regression.{name}" for name in ("table", "device", "host", "results", "selection")],
+]
+FOLDERS = [file.parent for file in PACKAGE.glob("*/**/__init__.py")]
 
 
 def python(code):
     return subprocess.run([sys.executable, "-c", code], cwd=PACKAGE.parent, capture_output=True, text=True, check=True)
 
 
-def test_imports_point_one_way():
-    found = {
-        (file.parent.name, node.module.split(".")[0])
-        for file in PACKAGE.glob("*/*.py")
-        for node in ast.walk(ast.parse(file.read_text()))
-        if isinstance(node, ast.ImportFrom) and node.level == 2 and node.module
-    }
-    assert ("solver", "problem") in found
-    assert all(LAYERS.index(used) < LAYERS.index(user) for user, used in found if used in LAYERS)
+def imports():
+    """Pairs of modules, without the package's own name: one, and another that it imports."""
+    for file in PACKAGE.glob("*/**/*.py"):
+        parts = file.relative_to(PACKAGE).with_suffix("").parts
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                yield ".".join(parts), ".".join([*parts[: -node.level], node.module or node.names[0].name])
+
+
+@pytest.mark.parametrize("order", ORDERS, ids=lambda order: order[0])
+def test_imports_point_one_way(order):
+    def rank(module):
+        return next((i for i, folder in enumerate(order) if f"{module}.".startswith(f"{folder}.")), None)
+
+    ranked = [(user, used) for user, used in imports() if None not in (rank(user), rank(used))]
+    assert any(rank(used) < rank(user) for user, used in ranked)
+    assert [(user, used) for user, used in ranked if rank(used) > rank(user)] == []
+
+
+def test_every_folder_is_small_says_what_it_holds_and_is_on_the_architecture_page():
+    page = (PACKAGE.parent / "docs" / "architecture.md").read_text()
+    assert {folder.name for folder in FOLDERS if folder.parent == PACKAGE} == set(ORDERS[0])
+    for folder in FOLDERS:
+        assert len(list(folder.glob("*.py"))) <= 14 and f"{folder.name}/" in page
+        assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text()))
 
 
 def test_importing_loads_no_heavy_library_and_changes_no_setting():

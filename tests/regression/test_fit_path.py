@@ -9,10 +9,10 @@ from jax.experimental import sparse
 
 from bench import data, referee
 from jaxdca import SeparationWarning, fit_path, losses, penalties, solve
-from jaxdca.problem.process import double_precision
-from jaxdca.regression import working_set
-from jaxdca.regression.families import LOSSES
-from jaxdca.regression.inputs import PENALTIES
+from jaxdca.regression.host import settings
+from jaxdca.regression.table.inputs import PENALTIES
+from jaxdca.regression.table.response import LOSSES
+from jaxdca.tracing.process import double_precision
 from tests.catalogue import slow_among, soft
 from tests.textbook import assert_certified, check_path, regression
 
@@ -177,7 +177,7 @@ def test_the_device_route_never_fetches_a_jax_matrix(monkeypatch):
 
 
 def test_a_working_set_too_large_for_a_gram_matrix_takes_the_other_route(monkeypatch):
-    monkeypatch.setattr(working_set, "PROGRAMS", ((32,),))
+    monkeypatch.setattr(settings, "LARGEST_PROGRAM", 32)
     X, y = regression(n=100, p=80)
     path = fit_path(X, y, penalty="l1", n_lams=30)
     assert path.n_nonzero.max() > 32

@@ -17,9 +17,9 @@ import threadpoolctl
 import jaxdca
 from jaxdca import fit_path
 from jaxdca.regression import placement
-from jaxdca.regression.inputs import read_inputs
-from jaxdca.regression.options import Options
 from jaxdca.regression.runtime import one_blas_thread
+from jaxdca.regression.table.inputs import read_inputs
+from jaxdca.regression.table.options import Options
 from tests.textbook import regression
 
 pytestmark = pytest.mark.colab

@@ -78,10 +78,7 @@ def test_sharded_lambdas_match_with_uneven_counts(form, kind, batch_size):
 
 
 def test_sharded_lambdas_never_communicate():
-    loss, lams = (
-        losses.Logistic(A, b),
-        jax.device_put(LAMS[:4], NamedSharding(mesh(), PartitionSpec("devices"))),
-    )
+    loss, lams = (losses.Logistic(A, b), jax.device_put(LAMS[:4], NamedSharding(mesh(), PartitionSpec("devices"))))
     assert len(solve_path(loss, penalties.L1(), lams).x.addressable_shards[0].data) == 1
     compiled = (
         jax.jit(lambda loss, lams: solve_path(loss, penalties.L1(), lams, mesh=mesh())).lower(loss, lams).compile()

@@ -30,10 +30,7 @@ def test_deblurring_a_photon_limited_image():
         return jnp.fft.irfft2(jnp.fft.rfft2(x) * response)
 
     counts = np.random.default_rng(0).poisson(blur(truth))
-    loss, options = (
-        losses.KullbackLeibler(blur, counts),
-        {"constraint": constraints.NonNegative(), "tol": 1e-5},
-    )
+    loss, options = (losses.KullbackLeibler(blur, counts), {"constraint": constraints.NonNegative(), "tol": 1e-5})
     convex = solve(loss, penalties.TotalVariation(0.1), **options)
     sharp = solve(loss, penalties.TotalVariationMCP(0.1, gamma=300), convex.x, **options)
     assert convex.converged and sharp.converged and sharp.x.min() >= 0

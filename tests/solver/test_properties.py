@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 import jaxdca
 from bench.sweep import SHAPES, Case, check_fit_path, check_solve
 from jaxdca import losses, penalties
-from jaxdca.regression.families import LOSSES
-from jaxdca.regression.inputs import PENALTIES
+from jaxdca.regression.table.inputs import PENALTIES
+from jaxdca.regression.table.response import LOSSES
 
 seeds = st.integers(10**6, 10**7)
 
@@ -33,11 +33,7 @@ def test_solve_certifies_truly_and_never_ends_above_its_start(kind, seed):
     assert check_solve(Case(*kind, seed))[1] == []
 
 
-@given(
-    *map(st.sampled_from, (list(LOSSES), list(PENALTIES), SHAPES, (np.float32, np.float64))),
-    st.just(False),
-    seeds,
-)
+@given(*map(st.sampled_from, (list(LOSSES), list(PENALTIES), SHAPES, (np.float32, np.float64))), st.just(False), seeds)
 def test_fit_path_certifies_truly(loss, penalty, shape, dtype, bounded, seed):
     assert check_fit_path(Case(loss, penalty, shape, dtype, bounded, seed))[1] == []
 

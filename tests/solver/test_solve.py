@@ -140,12 +140,7 @@ def test_new_values_compile_nothing(compiles_nothing):
     def calls(seed, lam):
         A, b = regression(seed)
         on_device = jnp.asarray(A), jnp.asarray(b)
-        solve(
-            losses.Squared(A, b),
-            penalties.MCP(lam, gamma=3 + seed),
-            tol=1e-6 / (1 + seed),
-            max_iter=100 + seed,
-        )
+        solve(losses.Squared(A, b), penalties.MCP(lam, gamma=3 + seed), tol=1e-6 / (1 + seed), max_iter=100 + seed)
         solve_path(losses.Squared(*on_device), penalties.L1(), LAMS * (1 + seed))
         return solve(lambda x: jnp.mean(jax.nn.softplus(A @ x) + (A @ x - b) ** 2), penalties.L1(lam), np.zeros(12))
 
@@ -192,22 +187,14 @@ def test_large_batches_match_numpy(optimised):
         (lambda: solve(losses.Squared(A, b), penalties.L1(factor=[1, 2])), ValueError, "factor has shape"),
         (lambda: solve(losses.Squared(A, b), tol=-1), ValueError, "tol must be"),
         (lambda: solve_path(losses.Squared(A, b), penalties.L1(), [1, -1]), ValueError, r"lams\[1\] is -1"),
-        (
-            lambda: solve_path(losses.Squared(A, b), penalties.L1(), [1], batch_size=0),
-            ValueError,
-            "batch_size",
-        ),
+        (lambda: solve_path(losses.Squared(A, b), penalties.L1(), [1], batch_size=0), ValueError, "batch_size"),
         (
             lambda: solve_path(losses.Squared(A, b), penalties.L1(), np.ones(10**5), history=True, max_iter=10**9),
             MemoryError,
             "limit of",
         ),
         (lambda: solve(losses.Squared(A, b), penalties.MCP(), solver=solvers.SFISTA()), ValueError, "convex"),
-        (
-            lambda: solve(losses.Squared(A, b), solver=solvers.SPDCAe(metrics.SplitGradient())),
-            ValueError,
-            "Kullback",
-        ),
+        (lambda: solve(losses.Squared(A, b), solver=solvers.SPDCAe(metrics.SplitGradient())), ValueError, "Kullback"),
     ],
 )
 def test_bad_arguments_are_named(call, error, message):

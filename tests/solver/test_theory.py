@@ -6,7 +6,7 @@ import pytest
 import scipy.special
 
 from jaxdca import constraints, datasets, losses, metrics, penalties, solve, solvers
-from jaxdca.solver.driver import Driver
+from jaxdca.solver.loop.driver import Driver
 from jaxdca.solver.solve import Task
 from tests import textbook
 
@@ -75,16 +75,7 @@ def test_the_iterates_equal_a_numpy_transcription_and_obey_the_theory(experiment
     f, gradient, x0 = PROBLEMS[experiment]
     s = states(experiment, solvers.paper(name, experiment), 25)
     expected = textbook.spdcae(
-        f,
-        gradient,
-        1e-3,
-        x0,
-        25,
-        L=L,
-        grow=grow,
-        shrink=shrink,
-        metric=metric,
-        nonnegative=experiment == "poisson",
+        f, gradient, 1e-3, x0, 25, L=L, grow=grow, shrink=shrink, metric=metric, nonnegative=experiment == "poisson"
     )
     np.testing.assert_allclose(s.point.x[1:], list(expected), rtol=1e-6, atol=1e-8)
     check_descent(s, f)

@@ -1,0 +1,88 @@
+"""Losses for real targets."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...tracing.closures import Closure
+from ...tracing.types import Array, Data, Floats, Scalar, namespace
+from .rows import RowLoss
+
+
+class Squared(RowLoss):
+    """Least squares: the mean of `(b - A x)^2 / 2`.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxdca import losses
+        >>> float(losses.Squared(np.eye(2), [2.0, 2.0])(np.zeros(2)))
+        2.0
+    """
+
+    family = "squared"
+    quadratic = strictly_convex = of_residuals = True
+    max_curvature = 1.0
+
+    def row_and_slope(self, u: Data, b: Data) -> tuple[Data, Data]:
+        r = u - b
+        return r**2 / 2, r
+
+    def curvature(self, u: Data, b: Data) -> Data:
+        return namespace(u).ones_like(u)
+
+    def null_intercept(self, b: Floats, offset: Floats, weights: Floats) -> tuple[Floats, bool]:
+        centre = np.median((b - offset)[weights > 0])  # taken out first, so that a constant y is matched exactly
+        return np.array([centre + weights @ (b - offset - centre)]), True
+
+
+class Huber(RowLoss):
+    """The mean of `r^2 / 2` where `|r| <= delta` and `delta (|r| - delta / 2)` beyond; `r = b - A x`."""
+
+    delta: Scalar = 1.345
+
+    family, keywords = "huber", {"delta": "huber_delta"}
+    of_residuals = True
+    max_curvature = 1.0
+
+    def _read_targets(self) -> None:
+        self._number("delta", lambda d: d > 0, "positive")
+
+    def row_and_slope(self, u: Data, b: Data) -> tuple[Data, Data]:
+        r, xp = u - b, namespace(u, b, self.delta)
+        inside = xp.where(xp.abs(r) <= self.delta, r, xp.sign(r) * self.delta)
+        return inside * (r - inside / 2), inside
+
+    def curvature(self, u: Data, b: Data) -> Data:
+        return (namespace(u).abs(u - b) <= self.delta).astype(u.dtype)
+
+    def null_intercept(self, b: Floats, offset: Floats, weights: Floats) -> tuple[Floats, bool]:
+        return np.array([np.median((b - offset)[weights > 0])]), False
+
+    def steepest(self) -> float:
+        return float(self.delta)
+
+
+class Rowwise(RowLoss):
+    """The mean of your own `function(u, b)`: a smooth, convex JAX function of two scalars.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from jaxdca import losses
+        >>> log_cosh = losses.Rowwise(jnp.eye(2), jnp.ones(2), lambda u, b: jnp.logaddexp(u - b, b - u))
+    """
+
+    function: Callable[[Array, Array], Array]
+
+    keywords = {"function": "loss"}
+
+    def _read_targets(self) -> None:
+        scalar = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(self.b.dtype))
+        closure = Closure.trace(self.function, scalar, scalar)
+        if [aval.shape for aval in closure.program.jaxpr.out_avals] != [()]:
+            raise ValueError("a row-wise loss must map a predictor and a target to one scalar")
+        self._set(function=closure)
+
+    def row(self, u: Array, b: Data) -> Array:
+        return jnp.vectorize(lambda u, b: self.function(u, b))(u, b).astype(u.dtype)

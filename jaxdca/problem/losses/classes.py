@@ -1,0 +1,160 @@
+"""Losses for class labels."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.special
+
+from ...tracing.checks import require
+from ...tracing.containers import read_labels
+from ...tracing.notices import warn
+from ...tracing.types import Data, Either, Floats, is_traced, namespace, static
+from .rows import RowLoss
+
+
+class _Classes(RowLoss):
+    strictly_convex = True
+
+    @classmethod
+    def read_y(cls, y: Any) -> tuple[Floats, np.ndarray]:
+        classes, codes = read_labels(y, "y")
+        fractional = any(isinstance(label, float) and not label.is_integer() for label in classes.tolist())
+        if len(classes) == 1:
+            raise ValueError(f"y has one class only ({classes.tolist()[0]!r}), so no finite optimum exists")
+        if len(classes) > 2 and fractional:
+            raise ValueError(f"the {cls.family} loss needs class labels, but y is continuous; use loss='squared'")
+        if len(classes) > cls.most_classes:
+            raise ValueError(
+                f"the {cls.family} loss needs two classes, but y has {len(classes)}; use loss='multinomial'"
+            )
+        if fractional:
+            warn(
+                f"y holds only {classes[0]} and {classes[1]}, which were taken as the labels of two classes, not as "
+                f"proportions. If they are labels, pass y == {classes[1]}; for proportions, use solve with "
+                "losses.Logistic"
+            )
+        return codes.ravel().astype(float), classes
+
+    def needed_rows(self, b: Floats, classes: Any, fit_intercept: bool) -> dict[str, np.ndarray]:
+        members = b.T > 0 if b.ndim == 2 else [b == 0, b == 1]
+        return {
+            f"class {c!r} of y has no rows of positive weight": rows
+            for c, rows in zip(classes.tolist(), members, strict=True)
+        }
+
+    def usual_curvature(self, mean: Floats) -> Floats:
+        return np.minimum(mean, 1 - mean)
+
+
+class Logistic(_Classes):
+    """Logistic regression: the mean of `log(1 + exp(u)) - y u`, with `u = A x` and `y` 0 or 1.
+
+    `b` holds -1 and 1, or 0 and 1, or proportions between 0 and 1. Other labels are refused.
+    """
+
+    family, most_classes = "logistic", 2
+    max_curvature = 0.25
+    inverse_link = staticmethod(scipy.special.expit)
+
+    def _read_targets(self) -> None:
+        xp = namespace(self.b)
+        signed = xp.any(self.b < 0)
+        y = xp.where(signed, (self.b + 1) / 2, self.b)
+        misread = xp.where(signed, abs(self.b) != 1, self.b > 1) & xp.isfinite(self.b)
+        if not is_traced(misread) and misread.any():
+            raise ValueError(
+                f"b must hold -1 and 1, or values from 0 to 1, but holds {np.unique(self.b)[:5]}; "
+                "pass `b == positive_label`"
+            )
+        self._set(b=xp.where(misread, np.nan, y))
+
+    def _parts(self, u: Data, b: Data) -> tuple[Data, Data, Data]:
+        """A row's loss is `log1p(odds) + linear`. This form never overflows or cancels, and is right at u = 0."""
+        excess = (u > 0).astype(u.dtype)
+        slope, excess = 1 - 2 * excess, excess - b
+        odds = namespace(u, b).exp(slope * u)
+        slope *= odds  # in place on the host, where fresh memory is slow
+        slope /= odds + 1
+        slope += excess
+        excess *= u
+        return odds, excess, slope
+
+    def row_and_slope(self, u: Data, b: Data) -> tuple[Data, Data]:
+        odds, linear, slope = self._parts(u, b)
+        return namespace(odds).log1p(odds) + linear, slope
+
+    def total_and_slope(self, u: Floats, b: Floats, weights: Floats) -> tuple[float, Data]:
+        odds, linear, slope = self._parts(u, b)
+        return _sum_of_log1p(np.asarray(odds), weights) + float(weights @ linear), slope
+
+    def curvature(self, u: Data, b: Data) -> Data:
+        odds = (xp := namespace(u)).exp(-xp.abs(u))
+        return odds / (1 + odds) ** 2
+
+    def null_intercept(self, b: Floats, offset: Floats, weights: Floats) -> tuple[Floats, bool]:
+        return scipy.special.logit([weights @ b]) - weights @ offset, not offset.any()
+
+
+class Multinomial(_Classes):
+    """Softmax regression: the mean of `logsumexp(u) - u[b]`. x has one column per class.
+
+    `b` holds the labels 0, 1, ..., or one row of class probabilities per sample. Traced labels need
+    `n_classes`.
+    """
+
+    n_classes: int | None = static(default=None, kw_only=True)
+
+    family, most_classes = "multinomial", np.inf
+    max_curvature = 0.5
+
+    def _read_targets(self) -> None:
+        if self.b.ndim == 1:
+            if self.n_classes is None and is_traced(self.b):
+                raise ValueError("Multinomial needs n_classes when the labels are traced")
+            n = self.n_classes or int(np.nanmax(np.asarray(self.b))) + 1
+            require(self.b, "b", lambda b: np.isin(b, np.arange(n)), f"a label from 0 to {n - 1}")
+            xp = namespace(self.b)
+            hits = self.b[:, None] == xp.arange(n, dtype=self.b.dtype)[None, :]
+            self._set(b=xp.where(hits.any(1, keepdims=True), hits.astype(self.b.dtype), np.nan))
+        require(self.b, "b", lambda b: ~(b < 0), "non-negative")
+        self._set(n_classes=self.b.shape[-1])
+
+    @property
+    def outputs(self) -> tuple[int, ...]:
+        return self.b.shape[-1:]
+
+    def row_and_slope(self, u: Data, b: Data) -> tuple[Data, Data]:
+        logs = _log_softmax(u)
+        return -(b * logs).sum(axis=-1), namespace(u).exp(logs) - b
+
+    def curvature(self, u: Data, b: Data) -> Data:
+        return namespace(u).exp(_log_softmax(u))
+
+    def coupling(self, u: Either) -> Either:
+        return self.inverse_link(u)
+
+    @staticmethod
+    def inverse_link(u: Either) -> Either:
+        return namespace(u).exp(_log_softmax(u))
+
+    def null_intercept(self, b: Floats, offset: Floats, weights: Floats) -> tuple[Floats, bool]:
+        return np.log(weights @ b) - np.log(weights @ b).mean() - weights @ offset, not offset.any()
+
+
+def _log_softmax(u: Data) -> Data:
+    return (jax.nn.log_softmax if isinstance(u, jax.Array) else scipy.special.log_softmax)(u, axis=-1)
+
+
+def _sum_of_log1p(odds: Floats, weights: Floats) -> float:
+    """Logarithms are slow, so rows of equal weight share one. No `odds` is above 1."""
+    weight, total, counted = weights.max(), 0.0, weights > 0
+    if len(odds) < 8000 or np.count_nonzero(weights == weight) < np.count_nonzero(counted):
+        return float(weights @ np.log1p(odds))
+    odds *= counted
+    for _ in range(4):
+        half = len(odds) // 2
+        a, b, total = odds[:half], odds[half : 2 * half], total + math.log1p(odds[-1]) * (len(odds) % 2)
+        odds = a * b + a + b  # (1 + a) (1 + b) - 1, without cancellation
+    return float(weight * (total + np.log1p(odds).sum()))

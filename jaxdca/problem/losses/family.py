@@ -1,0 +1,70 @@
+"""What `fit_path` asks of a loss on rows, beyond what the solver does."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ...tracing.checks import read_numbers, require
+from ...tracing.types import Data, Either, Floats
+
+
+class Family:
+    """The statistical side of a `RowLoss`. Only `row` is required, and each default fits any smooth, convex one.
+
+    Formulas take predictors `u` and targets `b` of NumPy or JAX alike, with any classes along the last axis.
+    """
+
+    family: ClassVar[str] = "custom"  # its name as `loss=`
+    keywords: ClassVar[dict[str, str]] = {}  # for each field, the keyword of `fit_path` that sets it
+    most_classes: ClassVar[float] = 0  # above 0, y holds labels
+    default_score: ClassVar[str] = "deviance"
+    strictly_convex: ClassVar[bool] = False  # in each row's predictor
+    of_residuals: ClassVar[bool] = False  # it depends on `u - b` alone
+
+    def row_and_slope(self, u: Data, b: Data) -> tuple[Data, Data]:
+        """The loss of each row and its derivative. Given in place of `row`, with `curvature`, it spares compiling."""
+        raise NotImplementedError
+
+    def total_and_slope(self, u: Floats, b: Floats, weights: Floats) -> tuple[float, Data]:
+        """On the host: the same, with the rows' losses weighted and summed."""
+        value, slope = self.row_and_slope(u, b)
+        return float(weights @ value), slope
+
+    def curvature(self, u: Data, b: Data) -> Data:
+        """The second derivative; with several outputs, the `d` of the Hessian `diag(d) - v v'`."""
+        raise NotImplementedError
+
+    def coupling(self, u: Either) -> Either | None:
+        """That `v`."""
+        return None
+
+    @staticmethod
+    def inverse_link(u: Either) -> Either:
+        return u
+
+    def least_loss(self, b: Floats) -> Floats | float:
+        """That of a perfect fit. The deviance is twice the loss above it."""
+        return 0.0
+
+    @classmethod
+    def read_y(cls, y: Any) -> tuple[Floats, np.ndarray | None]:
+        """The targets `b`, checked, and any classes."""
+        b = read_numbers(y, "y").ravel()
+        require(b, "y", lambda b: abs(b) < 1e150, "below 1e150 in size, or its squares overflow")
+        return b, None
+
+    def needed_rows(self, b: Floats, classes: Any, fit_intercept: bool) -> dict[str, np.ndarray]:
+        """Masks of rows, of which each must hold some weight for an optimum to exist; by what is amiss otherwise."""
+        return {}
+
+    def null_intercept(self, b: Floats, offset: Floats, weights: Floats) -> tuple[Floats, bool]:
+        """The fit without columns, one number per output, and whether it is exact rather than a guess."""
+        return np.zeros(b[0].size), False
+
+    def usual_curvature(self, mean: Floats) -> Floats | None:
+        """About that of a row at the mean target. `None` if the loss never goes flat, so no data is separable."""
+        return None
+
+    def steepest(self) -> float:
+        """A bound on the slope."""
+        return np.inf

@@ -1,0 +1,92 @@
+"""What the solver asks of the smooth part `f`, and the loss that wraps a plain function."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+
+from ...tracing.closures import Closure
+from ...tracing.types import Array, Module, PyTree, Scalar
+
+
+class Loss(Module):
+    """A smooth convex `f`, split into a linear map and a cheap outer function.
+
+    The solver keeps the image `z` of each iterate. Images of extrapolated points are combinations of
+    those, so a trial costs one `image` and one `pullback`.
+    """
+
+    quadratic: ClassVar[bool] = False  # the Hessian is the same everywhere
+    opaque: ClassVar[bool] = False  # nothing is known of the loss's scale or domain
+    splits: ClassVar[bool] = False  # the gradient is `gradient_units()` less a positive part, as in KL
+
+    def __call__(self, x: PyTree) -> Array:
+        """The value `f(x)`."""
+        loss = self.bind(x)
+        return loss.evaluate(x, loss.image(x))[0]
+
+    def bind(self, x: PyTree) -> Self:
+        """Check the loss against the shape of x, and trace whatever waited for that shape."""
+        return self
+
+    def start(self) -> PyTree:
+        """The default `x0`."""
+        raise ValueError("x0 is required when the loss is a plain function: it gives the shape of x")
+
+    def image(self, x: PyTree) -> PyTree:
+        """The linear part, such as `A x`."""
+        return None
+
+    def evaluate(self, x: PyTree, z: Array) -> tuple[Array, PyTree]:
+        """The value, and the slope from which `pullback` makes the gradient."""
+        raise NotImplementedError
+
+    def pullback(self, slope: PyTree) -> PyTree:
+        """The gradient, such as `A' slope`."""
+        return slope
+
+    def secant(self, dx: PyTree, dz: Array, dslope: PyTree) -> Array:
+        """The inner product of a change in the gradient with the change `dx` that caused it."""
+        return jax.tree.reduce(jnp.add, jax.tree.map(lambda a, b: jnp.sum(a * b), dx, dslope))
+
+    def hessian_diagonal(self, x: PyTree, z: Array) -> PyTree | None:
+        """The diagonal of the Hessian, or `None` to have it estimated from Hessian-vector products."""
+        return None
+
+    def gradient_units(self) -> PyTree | None:
+        """The natural size of each gradient entry, for a loss whose gradient at 0 is no guide."""
+        return None
+
+    def gradient_terms(self, z: Array, slope: PyTree) -> Scalar:
+        """The size of the terms that add up to a gradient entry of curvature 1, as far as it is known."""
+        return 0.0
+
+    def hessian_bound(self) -> Callable[[PyTree], PyTree]:
+        """The product with a matrix that bounds the Hessian everywhere, for fixed-step methods."""
+        raise ValueError(
+            f"the gradient of {type(self).__name__} has no usable Lipschitz constant, so a fixed step cannot "
+            "be chosen for it: use solvers.SPDCAe(), which backtracks, or pass L yourself"
+        )
+
+
+class Function(Loss):
+    """Any function `x -> scalar`, differentiated automatically."""
+
+    function: Closure
+
+    opaque: ClassVar[bool] = True
+
+    @classmethod
+    def of(cls, function: Any, x: PyTree) -> Self:
+        if not callable(function):
+            raise TypeError(f"loss must be a loss object or a function of x, not {function!r}")
+        closure = Closure.trace(function, x)
+        shapes = [aval.shape for aval in closure.program.jaxpr.out_avals]
+        if shapes != [()]:
+            raise ValueError(f"loss must return one scalar, but returned shapes {shapes}")
+        return cls(closure)
+
+    def evaluate(self, x: PyTree, z: Array) -> tuple[Array, PyTree]:
+        value, gradient = jax.value_and_grad(self.function)(x)
+        return value.astype(jax.tree.leaves(x)[0].dtype), gradient

@@ -1,0 +1,140 @@
+"""The base of the losses that apply one function to each row of `A x`."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...tracing.alignment import in_row_order, keep_labels
+from ...tracing.checks import as_array, as_float, require
+from ...tracing.containers import column_names
+from ...tracing.types import Array, Data, PyTree
+from ..operators.matrices import Unshaped, as_operator, shaped
+from .family import Family
+from .loss import Loss
+
+
+class RowLoss(Loss, Family):
+    """`sum_i w_i row((A x)_i + offset_i, b_i) / sum_i w_i`. A subclass defines `row`.
+
+    Attributes:
+        A: A dense array, a SciPy or JAX sparse matrix, or a linear function.
+        b: The targets, one per row.
+        sample_weight: Non-negative weights `w`; equal by default.
+        offset: Added to `A x`.
+    """
+
+    A: Any
+    b: Data  # (rows,), or (rows, outputs)
+    _: KW_ONLY
+    sample_weight: Data | None = None
+    offset: Data | None = None
+
+    max_curvature: ClassVar[float | None] = None  # a bound on the second derivative of `row`
+    per_row: ClassVar[tuple[str, ...]] = ("b", "sample_weight", "offset")
+
+    def row(self, u: Array, b: Data) -> Data:
+        """The loss of each row, given the linear predictors `u`."""
+        return self.row_and_slope(u, b)[0]
+
+    def __post_init__(self) -> None:
+        per_row = {name: getattr(self, name) for name in self.per_row}
+        per_row = dict(zip(per_row, in_row_order(A=self.A, **per_row)[1:], strict=True))
+        if (names := column_names(self.A, "A")) is not None:
+            keep_labels(self, A=list(names))
+        # Integers must not widen a float32 problem.
+        self._set(A=as_operator(self.A, np.float32 if as_array(self.b, "b").dtype == np.float32 else float))
+        floats = [a.dtype for a in jax.tree.leaves(self.A) if jnp.issubdtype(a.dtype, jnp.floating)]
+        for name, value in per_row.items():
+            if value is not None:
+                value = as_float(value, name, floats[0] if floats else float)
+                is_column = not isinstance(self.A, Unshaped) and value.shape == (*self.A.out_shape, 1)
+                self._set(**{name: value[..., 0] if is_column else value})
+        require(self.sample_weight, "sample_weight", lambda w: ~(w < 0), "non-negative")
+        self._read_targets()
+        if not isinstance(self.A, Unshaped):
+            self._check_rows()
+
+    def _read_targets(self) -> None:
+        """Validate `b` and bring it to the form that `row` takes."""
+
+    @property
+    def outputs(self) -> tuple[int, ...]:
+        """The trailing shape of x and of `A x`: empty unless a row has several predictors."""
+        return ()
+
+    def _check_rows(self) -> None:
+        rows = self.A.out_shape
+        for name, shape in (("b", rows + self.outputs), ("sample_weight", rows), ("offset", rows + self.outputs)):
+            value = getattr(self, name)
+            if value is not None and value.shape != shape:
+                raise ValueError(f"{name} has shape {value.shape}, but the rows of A call for {shape}")
+
+    def bind(self, x: PyTree) -> Self:
+        if not hasattr(x, "shape"):
+            raise TypeError(f"{type(self).__name__} takes one array as x; for a pytree, pass a plain function")
+        loss = self.replace(A=shaped(self.A, x.shape[: x.ndim - len(self.outputs)]))
+        loss._check_rows()
+        if x.shape != (shape := loss.A.in_shape + self.outputs):
+            raise ValueError(f"x0 has shape {x.shape}, but the columns of A call for {shape}")
+        return loss
+
+    def start(self) -> Data:
+        if not isinstance(self.A, Unshaped):
+            return np.zeros(self.A.in_shape + self.outputs, self.b.dtype)
+        rows = self.b.shape[: self.b.ndim - len(self.outputs)]
+        unknown = (
+            f"x0 is required: A is a function that does not map the shape of b, {rows}, to itself, so the shape of x "
+            "is unknown. Pass x0, or wrap A as operators.Linear(A, shape)"
+        )
+        try:
+            out = jax.eval_shape(lambda x: self.A.function(x), jax.ShapeDtypeStruct(rows, jnp.result_type(float)))
+        except (TypeError, ValueError, IndexError) as error:
+            raise ValueError(f"{unknown} ({error})") from error
+        if getattr(out, "shape", None) != rows:
+            raise ValueError(unknown)
+        return np.zeros(self.b.shape, self.b.dtype)
+
+    def image(self, x: Array) -> Array:
+        return self.A.apply(x)
+
+    def predictors(self, z: Array) -> Array:
+        return z if self.offset is None else z + self.offset
+
+    def weighted(self, values: Data) -> Array:
+        """Each row's share of the total, for values with any trailing axes."""
+        if self.sample_weight is None:
+            return jnp.divide(values, self.b.size // int(np.prod(self.outputs)))
+        w = self.sample_weight / jnp.sum(self.sample_weight)
+        w = jnp.where(w >= 0, w, jnp.nan).reshape(w.shape + (1,) * (values.ndim - w.ndim))
+        return w * jnp.where((w == 0) & ~jnp.isfinite(values), 0, values)
+
+    def evaluate(self, x: Array, z: Array) -> tuple[Array, Array]:
+        values, backward = jax.vjp(lambda u: self.row(u, self.b), self.predictors(z))
+        return jnp.sum(self.weighted(values)), self.weighted(backward(jnp.ones_like(values))[0])
+
+    def pullback(self, slope: Array) -> Array:
+        return self.A.adjoint(slope)
+
+    def secant(self, dx: Array, dz: Array, dslope: Array) -> Array:
+        return jnp.sum(dz * dslope)
+
+    def row_curvature(self, z: Array) -> Array:
+        """The weighted second derivative of each row."""
+        if (v := self.coupling(u := self.predictors(z))) is not None:
+            return self.weighted(self.curvature(u, self.b) - v**2)
+        return jax.jvp(lambda z: self.evaluate(z, z)[1], (z,), (jnp.ones_like(z),))[1]
+
+    def hessian_diagonal(self, x: Array, z: Array) -> Array | None:
+        return self.A.gram_diagonal(self.row_curvature(z))
+
+    def gradient_terms(self, z: Array, slope: Array) -> Array:
+        return jnp.sqrt(jnp.sum(slope**2) / jnp.sum(self.row_curvature(z)))
+
+    def hessian_bound(self) -> Callable[[Array], Array]:
+        if (most := self.max_curvature) is None:
+            return super().hessian_bound()
+        return lambda v: most * self.pullback(self.weighted(self.image(v)))

@@ -1,0 +1,1 @@
+"""The matrices and linear maps `A` inside a loss."""

@@ -1,0 +1,70 @@
+"""The forms that a dense matrix takes on a CPU while a `vmap` of lanes shares it."""
+
+from typing import Any
+
+import jax
+
+from ...tracing.lanes import in_needed_lanes, laid_out, with_lanes_last
+from ...tracing.process import default_platform
+from ...tracing.types import Array, PyTree
+from .operator import Dense, Operator, Wrapper, dot
+
+
+def _times_block(matrix: Array, x: Array) -> Array:
+    return dot(matrix, x.reshape(len(x), -1)).reshape(len(matrix), *x.shape[1:])
+
+
+_product = with_lanes_last(_times_block, _times_block)
+
+
+class DenseBothWays(Dense):
+    """Stored again transposed, because on a CPU XLA multiplies 4 to 64 lanes up to twice as fast from the left."""
+
+    transposed: Array
+
+    def apply(self, x: Array) -> Array:
+        return _product(self.matrix, 1 * x)  # under `jit`, custom rules reject a `vmap` of a NumPy constant
+
+    def adjoint(self, r: Array) -> Array:
+        return _product(self.transposed, 1 * r)
+
+
+class Skipping(Wrapper):
+    """A matrix whose products may skip the lanes that are not `needed`, and give 0 there."""
+
+    needed: Array | None = None  # by default, all are
+
+    def apply(self, x: Array) -> Array:
+        return in_needed_lanes(type(self.inner).apply, self.inner, x, self.needed)
+
+    def adjoint(self, r: Array) -> Array:
+        return in_needed_lanes(type(self.inner).adjoint, self.inner, r, self.needed)
+
+    def gram_diagonal(self, w: Array) -> Array | None:
+        return self.inner.gram_diagonal(w)
+
+
+def for_lanes(tree: PyTree, lanes: int) -> PyTree:
+    """`tree`, with its dense matrices in the forms that pay at that many lanes."""
+
+    def prepare(A: Any) -> Any:
+        if type(A) is not Dense:
+            return A
+        size = A.matrix.size * A.matrix.dtype.itemsize
+        if lanes <= 64 and 2**21 <= size <= 2e9:
+            A = DenseBothWays(A.matrix, laid_out(A.matrix.T))
+        # Skipping takes about a second to compile, and a product with few lanes waits for memory anyway.
+        return Skipping(A) if lanes >= 16 and lanes * size >= 2**29 else A
+
+    if lanes < 4 or default_platform() != "cpu":
+        return tree
+    return jax.tree.map(prepare, tree, is_leaf=lambda node: isinstance(node, Operator))
+
+
+def only_if(needed: Array, tree: PyTree) -> PyTree:
+    """`tree`, for work whose result is discarded in the lanes that are not `needed`."""
+    return jax.tree.map(
+        lambda node: node.replace(needed=needed) if isinstance(node, Skipping) else node,
+        tree,
+        is_leaf=lambda node: isinstance(node, Skipping),
+    )

@@ -1,0 +1,176 @@
+"""The l1 norm, and the penalties that subtract a convex function from it."""
+
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...tracing.types import Array, PyTree, Scalar
+from ..constraints import Box, Constraint
+from . import shapes
+from .penalty import Penalty
+
+
+class L1Minus(Penalty):
+    """`sum(level |x|) - h(x)`. A subclass defines the convex function `h`, in terms of `self.level`.
+
+    It may set `working_sets = True`, which makes `fit_path` much faster, if neither the entries at 0 nor the
+    order of the entries make any difference to `h`.
+    """
+
+    working_sets: ClassVar[bool] = False
+
+    def g(self, x: Array) -> Array:
+        return jnp.sum(self.level * abs(x) + self.ridge * x**2 / 2)
+
+    def prox(self, v: Array, step: Array) -> Array:
+        v, step = self.without_ridge(v, step)
+        cut = step * self.level
+        return jnp.where((abs(v) <= cut) & (cut > 0), 0, v - jnp.sign(v) * cut)
+
+    def accepts(self, constraint: Constraint) -> bool:
+        return True
+
+    def violation(self, x: Array, gradient: Array, box: Box | None, step: Array, dual: PyTree) -> Array:
+        gradient = gradient + self.ridge * x
+        at_zero = jnp.sign(gradient) * jnp.maximum(abs(gradient) - self.level, 0)
+        rest = jnp.where(x == 0, at_zero, gradient + self.level * jnp.sign(x))
+        return rest if box is None else box.feasible_part(x, rest)
+
+    def stop_at_zero(self, new: Array, old: Array) -> Array:
+        return jnp.where((new * jnp.sign(old) <= 0) & (self.level > 0), 0, new)
+
+    def piece(self, x: Array) -> Array:
+        return jnp.sign(x) * self.stage(x)
+
+    def take(self, entries: np.ndarray) -> Self | None:
+        if not self.working_sets:
+            return None
+        return self if self.factor is None else self.replace(factor=self.factor[entries])
+
+
+class _BuiltIn(L1Minus):
+    working_sets: ClassVar[bool] = True
+
+
+class L1(_BuiltIn):
+    """The lasso, `lam ||x||_1`; with `l1_ratio` below 1, the elastic net.
+
+    Examples:
+        >>> from jaxdca import penalties
+        >>> float(penalties.L1(0.5)([1.0, -3.0]))
+        2.0
+    """
+
+    convex: ClassVar[bool] = True
+
+
+class L1MinusL2(_BuiltIn):
+    """`lam (||x||_1 - ||x||_2)`, which is 0 on vectors with one non-zero entry.
+
+    With factors, both norms are taken of `factor * x`.
+    """
+
+    def h(self, x: Array) -> Array:
+        return shapes.safe_sqrt(jnp.sum((self.level * x) ** 2))
+
+    def subgradient(self, x: Array, gradient: Array | None = None) -> Array:
+        level = jnp.broadcast_to(self.level, x.shape)
+        largest = jax.lax.stop_gradient(jnp.max(abs(level * x)))
+        unit = level * x / jnp.where(largest > 0, largest, 1)  # so that the squares cannot underflow
+        smooth = level * unit / jnp.sqrt(jnp.where(largest > 0, jnp.sum(unit**2), 1))
+        if gradient is None:
+            return smooth
+        # At 0, free the entry that the loss pulls hardest. The subgradient 0 would stay at 0 for ever.
+        pull = jnp.where(level > 0, abs(gradient) / level, -1)
+        chosen = jnp.arange(len(x)) == jnp.argmax(pull)
+        return jnp.where(largest > 0, smooth, jnp.where(chosen, -jnp.sign(gradient) * level, 0))
+
+    def n_unpenalised(self) -> int:
+        return 1
+
+
+class MCP(shapes.MCPShape, _BuiltIn):
+    """The minimax concave penalty: `lam t - t^2 / (2 gamma)` up to `t = |x| = gamma lam`, then flat."""
+
+    def subgradient(self, x: Array, gradient: Array | None = None) -> Array:
+        if type(self).h is not MCP.h:
+            return super().subgradient(x, gradient)
+        # The default gives the same, but takes longer to compile and to run.
+        return jnp.where(abs(x) < self.gamma * self.level, x * (1 / self.gamma), self.level * jnp.sign(x))
+
+
+class SCAD(shapes.SCADShape, _BuiltIn):
+    """The smoothly clipped absolute deviation.
+
+    With `t = |x|`: `lam t` up to `lam`, then `(2 gamma lam t - t^2 - lam^2) / (2 (gamma - 1))` up to
+    `gamma lam`, then flat.
+    """
+
+
+class CappedL1(_BuiltIn):
+    """`lam min(|x|, theta)`."""
+
+    theta: Scalar = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._number("theta", lambda theta: theta > 0, "positive")
+
+    def h(self, x: Array) -> Array:
+        return jnp.sum(self.level * jnp.where(abs(x) > self.theta, abs(x) - self.theta, 0))
+
+    def subgradient(self, x: Array, gradient: Array | None = None) -> Array:
+        beyond = abs(x) > self.theta
+        if gradient is not None:  # on the knot, take the side that falls more steeply
+            beyond |= (abs(x) == self.theta) & (-jnp.sign(x) * gradient > self.level / 2)
+        return jnp.where(beyond, self.level * jnp.sign(x), 0)
+
+    def knots(self, level: Scalar) -> tuple[Scalar, ...]:
+        return (self.theta,)
+
+
+class LogSum(_BuiltIn):
+    """`lam eps log(1 + |x| / eps)`, whose slope at 0 is `lam`."""
+
+    eps: Scalar = 1.0
+
+    smooth_h: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._number("eps", lambda eps: (eps > 0) & np.isfinite(eps), "finite and positive")
+
+    def h(self, x: Array) -> Array:
+        return jnp.sum(self.level * (abs(x) - self.eps * jnp.log1p(abs(x) / self.eps)))
+
+
+class TopK(_BuiltIn):
+    """`lam` times the l1 norm of all but the `k` largest entries of `factor * x`."""
+
+    k: Scalar = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._number("k", lambda k: (k >= 0) & (k == np.floor(k)), "a whole number, 0 or more")
+
+    def _largest(self, x: Array, pull: Array) -> Array:
+        """Which entries are among the `k` largest. Ties go to the greater `pull`."""
+        size = jax.lax.stop_gradient(self.level * abs(x))
+        order = jnp.lexsort((-jnp.where(self.level > 0, jax.lax.stop_gradient(pull), -jnp.inf), -size))
+        return jnp.zeros(len(x), bool).at[order].set(jnp.arange(len(x), dtype=x.dtype) < self.k)
+
+    def h(self, x: Array) -> Array:
+        return jnp.sum(jnp.where(self._largest(x, jnp.zeros_like(x)), self.level * abs(x), 0))
+
+    def subgradient(self, x: Array, gradient: Array | None = None) -> Array:
+        gradient = jnp.zeros_like(x) if gradient is None else gradient
+        sign = jnp.sign(jnp.where(x == 0, -gradient, x))
+        return jnp.where(self._largest(x, -sign * gradient / self.level), self.level * sign, 0)
+
+    def piece(self, x: Array) -> Array:
+        return super().piece(x) * jnp.where(self._largest(x, jnp.zeros_like(x)), 2, 1)
+
+    def n_unpenalised(self) -> int:
+        return int(self.k)

@@ -1,0 +1,175 @@
+"""Penalties on the Euclidean norms of groups of entries."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ...tracing.alignment import by_name, keep_labels, labels_of
+from ...tracing.checks import as_float, require
+from ...tracing.containers import read_labels
+from ...tracing.layout import Layout
+from ...tracing.types import ABSENT, Array, Given, PyTree, Scalar, Taken, is_traced
+from ..constraints import Box, Constraint, NonNegative
+from . import shapes
+from .penalty import Penalty
+
+
+class GroupLasso(Penalty):
+    """`lam sum_G weight_G ||x_G||_2`.
+
+    Attributes:
+        groups: One label per entry of x (per row, if x is a matrix). Groups need not be contiguous. Traced
+            labels must be integers from 0 up.
+        weights: One per group, by label or in the order of the sorted labels; by default the square root of the
+            group's size. A `factor` must be the same throughout a group.
+
+    Examples:
+        >>> from jaxdca import penalties
+        >>> float(penalties.GroupLasso(1.0, groups=["a", "a", "b"], weights=[1, 1])([3.0, 4.0, -2.0]))
+        7.0
+    """
+
+    groups: Taken[Given | Mapping[Any, Any], Array] = ABSENT
+    weights: Taken[Given | Mapping[Any, float] | None, Array | None] = ABSENT
+
+    convex: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        labels = labels_of(self.groups)
+        groups: Any = list(self.groups.values()) if isinstance(self.groups, Mapping) else self.groups
+        if groups is None or np.ndim(groups) == 0:
+            raise ValueError("groups is required: one label for each entry of x")
+        distinct, ids = (None, groups) if is_traced(groups) else read_labels(groups, "groups")
+        weights = by_name(self.weights, distinct, "weights", "the groups")
+        weights = None if weights is None else as_float(weights, "weights")
+        require(weights, "weights", lambda w: (w >= 0) & np.isfinite(w), "finite and non-negative")
+        if distinct is not None:
+            if weights is not None and weights.shape != distinct.shape:
+                raise ValueError(f"weights has shape {weights.shape}, but there are {len(distinct)} groups")
+            self._set(groups=ids.astype(np.int32))
+            if labels is None and "factor" not in self._labels:  # else `in_column_order` may yet move them
+                self.check_factor(self.factor)
+        keep_labels(self, groups=labels, weights=None if weights is None else labels)
+        # From here on everything has one value per entry, which a working set can slice.
+        weights = jax.tree.map(jnp.asarray, weights) if is_traced(self) else weights
+        self._set(weights=None if weights is None else weights[self.groups])
+
+    def _arguments(self) -> dict[str, Any]:
+        firsts = np.unique(self.groups, return_index=True)[1]
+        return super()._arguments() | {"weights": None if self.weights is None else self.weights.ravel()[firsts]}
+
+    def check_factor(self, factor: Any) -> None:
+        """Refuse factors that differ inside a group."""
+        if hasattr(factor, "shape") and factor.shape == self.groups.shape and not is_traced(factor):
+            ids, factor = np.ravel(self.groups), np.ravel(factor)
+            if np.any(factor[np.unique(ids, return_index=True)[1]][ids] != factor):
+                raise ValueError("the penalty factor must be the same for every entry of a group")
+
+    def bind(self, layout: Layout) -> Self:
+        def per_entry(values: Array) -> Array:
+            if values.size == layout.n_penalised:
+                return values.ravel()
+            shape = layout.shapes[layout.penalised[0]]
+            if len(layout.penalised) > 1 or values.shape != shape[:1]:
+                raise ValueError(f"groups has {values.size} labels, but x has {layout.n_penalised} entries")
+            return jnp.repeat(values, layout.n_penalised // values.size)
+
+        weights = None if self.weights is None else per_entry(self.weights)
+        return super().bind(layout).replace(groups=per_entry(self.groups), weights=weights)
+
+    def take(self, entries: np.ndarray) -> Self:
+        ids = np.unique(np.where(entries < 0, -1, self.groups[entries]), return_inverse=True)[1]
+        weights, factor = (None if values is None else values[entries] for values in (self.weights, self.factor))
+        return self.replace(groups=ids.astype(np.int32), weights=weights, factor=factor)
+
+    def entry_lams(self, gradient: np.ndarray) -> np.ndarray:
+        weights = np.sqrt(np.bincount(self.groups))[self.groups] if self.weights is None else self.weights
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(weights > 0, np.sqrt(self._host_total(gradient**2)) / weights, np.inf)
+
+    def companions(self, chosen: np.ndarray) -> np.ndarray:
+        return self._host_total(chosen) > 0
+
+    def _host_total(self, values: np.ndarray) -> np.ndarray:
+        """`_total` in NumPy, along the last axis."""
+        return np.apply_along_axis(lambda row: np.bincount(self.groups, row)[self.groups], -1, values)
+
+    def _total(self, values: Array) -> Array:
+        """For each entry, the sum of `values` over its group."""
+        return jax.ops.segment_sum(values, self.groups, len(values))[self.groups]
+
+    def _count(self, x: Array) -> Array:
+        return self._total(jnp.ones_like(x))
+
+    def _norm(self, x: Array) -> Array:
+        return shapes.safe_sqrt(self._total(x**2))
+
+    def group_level(self, x: Array) -> Array:
+        """For each entry, the slope at 0 of its group's penalty."""
+        weights = jnp.sqrt(self._count(x)) if self.weights is None else self.weights
+        if self.factor is None:
+            return self.level * weights
+        return self._total(jnp.asarray(self.level)) / self._count(x) * weights
+
+    def g(self, x: Array) -> Array:
+        return jnp.sum(self.group_level(x) * self._norm(x) / self._count(x) + self.ridge * x**2 / 2)
+
+    def prox(self, v: Array, step: Array) -> Array:
+        """`x = v r / (r + cut)`, where the group's norm `r` solves `||v / (r + cut)|| = 1`."""
+        v, step = self.without_ridge(v, step)
+        cut = step * self.group_level(v)
+        free = ~(self._total(cut) > 0)
+        cut = jnp.where(free, 1, cut)
+        dead = self._total((v / cut) ** 2) <= 1
+        w = jnp.where(dead | free, 2 * cut, v)  # harmless values where the root is not needed
+
+        def newton(r: Array, w: Array, cut: Array) -> Array:
+            # 1 / ||w / (r + cut)|| is concave and nearly linear in r, so the steps rise to the root.
+            share = (w / (r + cut)) ** 2
+            total = self._total(share)
+            return r + (jnp.sqrt(total) - 1) / self._total(share / total / (r + cut))
+
+        def search(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            new = newton(carry[0], *known)
+            return new, jnp.any(new - carry[0] > 1e-3 * (new + known[1])), carry[2] + 1
+
+        known = lax.stop_gradient((w, cut))
+        low = jnp.maximum(self._norm(known[0]) - self._total(known[1]), 0)
+        r = lax.while_loop(lambda c: c[1] & (c[2] < 50), search, (low, jnp.array(True), jnp.int32(0)))[0]
+        for _ in range(3):  # to full precision, and differentiable
+            r = newton(r, w, cut)
+        return jnp.where(free, v, jnp.where(dead, 0, v * r / (r + cut)))
+
+    def accepts(self, constraint: Constraint) -> bool:
+        return isinstance(constraint, NonNegative)
+
+    def prox_within(
+        self, v: Array, step: Array, box: Box | None, dual: PyTree, accuracy: Scalar
+    ) -> tuple[Array, PyTree]:
+        return self.prox(v if box is None else box.project(v), step), dual
+
+    def violation(self, x: Array, gradient: Array, box: Box | None, step: Array, dual: PyTree) -> Array:
+        gradient = gradient + self.ridge * x
+        gradient = gradient if box is None else box.feasible_part(x, gradient)
+        level, norm, pull = self.group_level(x), self._norm(x), self._norm(gradient)
+        at_zero = jnp.where(pull <= level, 0, gradient * (1 - level / pull))
+        return jnp.where(norm == 0, at_zero, gradient + level * x / norm)
+
+    def sizes(self, x: Array) -> tuple[Array, Scalar, Scalar]:
+        return self._norm(x), self.group_level(x), self._count(x)
+
+    def piece(self, x: Array) -> Array:
+        return self.stage(x)
+
+
+class GroupMCP(shapes.MCPShape, GroupLasso):
+    """MCP of each group's norm, at the strength `lam weight_G`. See `GroupLasso`."""
+
+
+class GroupSCAD(shapes.SCADShape, GroupLasso):
+    """SCAD of each group's norm, at the strength `lam weight_G`. See `GroupLasso`."""

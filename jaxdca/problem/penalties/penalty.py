@@ -1,0 +1,182 @@
+"""What the solver asks of a penalty `g - h`."""
+
+import dataclasses
+import inspect
+from dataclasses import KW_ONLY, field
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...tracing.alignment import keep_labels, series_labels
+from ...tracing.checks import as_tree, cast, require, working_dtype
+from ...tracing.layout import Layout
+from ...tracing.types import Array, Module, PyTree, Scalar, static
+from ..constraints import Box, Constraint
+
+
+class Penalty(Module):
+    """`g(x) - h(x)`: both convex, `g` with a cheap proximal map. The methods take a flat vector.
+
+    Attributes:
+        lam: The strength.
+        factor: Multiplies `lam` entry by entry: an array, or a pytree like x. 0 frees an entry, and
+            infinity holds it at 0.
+        l1_ratio: The share of `lam` that the penalty gets. The rest is a ridge term,
+            `(1 - l1_ratio) lam sum(factor x^2) / 2`, which is part of `g`.
+        skip: Keys or paths (`"bias"`, `"layer/bias"`, `1`) of the leaves of a pytree to leave alone.
+    """
+
+    lam: Scalar = 1.0
+    _: KW_ONLY
+    factor: PyTree = None
+    l1_ratio: Scalar = 1.0
+    skip: Any = static(default=())
+    ridge_gain: Scalar | None = field(default=None, init=False, repr=False)  # set by `fit_path`, for `scale_y`
+
+    convex: ClassVar[bool] = False  # h is 0
+    smooth_h: ClassVar[bool] = False  # h has a gradient, so it may be linearised at the extrapolated point
+    equal_steps: ClassVar[bool] = False  # the prox may be wrong if the entries of `step` differ
+
+    def __post_init__(self) -> None:
+        self._number("lam", lambda lam: ~(lam < 0), "non-negative")
+        self._number("l1_ratio", lambda share: (share >= 0) & (share <= 1), "between 0 and 1")
+        names = self.skip if isinstance(self.skip, tuple | list | set | frozenset) else [self.skip]
+        keep_labels(self, factor=series_labels(self.factor))
+        self._set(factor=as_tree(self.factor, "factor"), skip=tuple(sorted(map(str, names))))
+        require(self.factor, "factor", lambda factor: factor >= 0, "non-negative")
+
+    def _arguments(self) -> dict[str, Any]:
+        """Those that would make this penalty again."""
+        return {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.init}
+
+    def _changed(self, changes: dict[str, Any]) -> Self:
+        """A new penalty with some arguments changed. Unlike `replace`, it checks them."""
+        arguments = self._arguments()
+        if unknown := set(changes) - set(inspect.signature(type(self)).parameters):
+            raise ValueError(f"{type(self).__name__} has no parameter {min(unknown)!r}; it has {', '.join(arguments)}")
+        new = type(self)(**arguments | changes)
+        keep_labels(new, **{name: labels for name, labels in self._labels.items() if name not in changes})
+        return new
+
+    def __call__(self, x: PyTree) -> Array:
+        """The value `g(x) - h(x)`, for an array or a pytree."""
+        x = as_tree(x, "x")
+        x, penalty = cast((x, self), working_dtype(x))
+        layout = Layout.of(x, self.skip)
+        vector, penalty = layout.flatten(x)[: layout.n_penalised], penalty.trace(layout, x).bind(layout)
+        if penalty.factor is None:
+            return penalty.g(vector) - penalty.h(vector)
+        held = jnp.isinf(penalty.factor)
+        penalty = penalty.replace(factor=jnp.where(held, 0, penalty.factor))
+        return jnp.where(jnp.any(held & (vector != 0)), jnp.inf, penalty.g(vector) - penalty.h(vector))
+
+    @property
+    def strength(self) -> Scalar:
+        return self.lam if self.factor is None else self.lam * self.factor
+
+    @property
+    def level(self) -> Scalar:
+        """The slope of the penalty at 0: a number, or one per entry."""
+        return self.l1_ratio * self.strength
+
+    @property
+    def ridge(self) -> Scalar:
+        share = 1 - self.l1_ratio
+        return (share if self.ridge_gain is None else share * self.ridge_gain) * self.strength
+
+    def without_ridge(self, v: Array, step: Array) -> tuple[Array, Array]:
+        """The arguments for the prox of `g` less its ridge term that give the prox of all of `g`."""
+        shrink = 1 + step * self.ridge
+        return v / shrink, step / shrink
+
+    def g(self, x: Array) -> Array:
+        """The convex part."""
+        raise NotImplementedError
+
+    def h(self, x: Array) -> Array:
+        """The convex part that is subtracted."""
+        return jnp.zeros((), x.dtype)
+
+    def prox(self, v: Array, step: Array) -> Array:
+        """The minimiser of `g(x) + sum((x - v)^2 / step) / 2`; `step` has one value per entry."""
+        raise NotImplementedError
+
+    def subgradient(self, x: Array, gradient: Array | None = None) -> Array:
+        """A subgradient of `h`. At a kink, the one along which the loss with this `gradient` descends."""
+        return jax.grad(self.h)(x)
+
+    # The rest is for the solver: how the penalty meets pytrees, constraints and the certificate.
+
+    def trace(self, layout: Layout, x: PyTree) -> Self:
+        """Turn users' functions into data, before anything is compiled."""
+        return self
+
+    def bind(self, layout: Layout) -> Self:
+        """The penalty on the flat vector."""
+        return self if self.factor is None else self.replace(factor=layout.spread(self.factor, "factor"))
+
+    def accepts(self, constraint: Constraint) -> bool:
+        """Whether the prox of `g` within `constraint` can be computed exactly."""
+        return False
+
+    def check_constraint(self, constraint: Constraint) -> None:
+        if not self.accepts(constraint):
+            raise ValueError(
+                f"the prox of {type(self).__name__} within this {type(constraint).__name__} cannot be computed "
+                "exactly. Entrywise penalties take any constraint, group penalties NonNegative, total "
+                "variation a Box with scalar bounds, and Custom a Box if it is separable"
+            )
+
+    def first_dual(self, x: Array) -> PyTree:
+        """What an inexact prox carries from one call to the next."""
+        return None
+
+    def prox_within(
+        self, v: Array, step: Array, box: Box | None, dual: PyTree, accuracy: Scalar
+    ) -> tuple[Array, PyTree]:
+        """The prox of `g` on a box. Clipping is exact when `g` is a sum over entries."""
+        x = self.prox(v, step)
+        return (x if box is None else box.project(x)), dual
+
+    def violation(self, x: Array, gradient: Array, box: Box | None, step: Array, dual: PyTree) -> Array:
+        """The distance, entry by entry, of `-gradient` from the subdifferential of `g` on the box."""
+        raise NotImplementedError
+
+    def sizes(self, x: Array) -> tuple[Array, Scalar, Scalar]:
+        """The sizes whose weighted sum is `g`, the weight of each, and how often each is repeated in this array."""
+        return abs(x), self.level, 1
+
+    def knots(self, level: Scalar) -> tuple[Scalar, ...]:
+        """The sizes at which `h` is not twice differentiable."""
+        return ()
+
+    def stage(self, x: Array) -> Array:
+        """For each size: 0 at 0, then one more beyond each knot. It is 0 too where there is no penalty."""
+        t, level, _ = self.sizes(x)
+        return jnp.where(level > 0, jnp.sign(t) + sum((t > knot).astype(t.dtype) for knot in self.knots(level)), 0)
+
+    def piece(self, x: Array) -> Array:
+        """Labels that stay the same as long as x stays on one smooth piece of the penalty."""
+        return jnp.sign(x)
+
+    def take(self, entries: np.ndarray) -> Self | None:
+        """The bound penalty on some entries (-1 is padding), the others being 0; `None` if there is none."""
+        return None
+
+    def entry_lams(self, gradient: np.ndarray) -> np.ndarray:
+        """On the host: the `level` below which each entry, now 0, would leave 0, before any factor."""
+        return abs(gradient)
+
+    def n_unpenalised(self) -> int:
+        """On the host: how many entries can leave 0 at no cost, however large `lam` is."""
+        return 0
+
+    def companions(self, chosen: np.ndarray) -> np.ndarray:
+        """On the host: the mask `chosen`, with the entries that a working set must hold along with those."""
+        return chosen
+
+    def stop_at_zero(self, new: Array, old: Array) -> Array:
+        """`new`, with 0 wherever the way from `old` crosses a kink of `g`."""
+        return new

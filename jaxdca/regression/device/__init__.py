@@ -1,0 +1,1 @@
+"""The device route: the matrix stays on the device, and lambdas and folds are lanes."""

@@ -1,0 +1,90 @@
+"""Least squares on few columns: after one Gram matrix, the rows are never read again."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import scipy.sparse
+
+from ...tracing.types import Floats, HostMatrix
+from ..table.columns import Columns, require_finite
+from ..table.inputs import Inputs
+from . import settings
+from .models import Fit, Model
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Weighted sums over some rows. Those of a training fold are the whole's less the test fold's."""
+
+    gram: Floats  # X' W X
+    cross: Floats  # X' W [1, y]
+    small: Floats  # [1, y]' W [1, y]
+
+    @classmethod
+    def of(cls, X: HostMatrix, target: Floats, weights: Floats) -> Self:
+        sides = np.stack([np.ones_like(target), target])
+        with np.errstate(all="ignore"):
+            if scipy.sparse.issparse(X):
+                gram = (X.T @ (scipy.sparse.diags_array(weights) @ X)).toarray()
+            elif weights.min() == weights.max():
+                gram = weights[0] * (X.T @ X)
+            else:
+                blocks = (X[i : i + 4096] * np.sqrt(weights[i : i + 4096, None]) for i in range(0, len(X), 4096))
+                gram = sum(block.T @ block for block in blocks)
+            return cls(gram, (sides * weights) @ X, (sides * weights) @ sides.T)
+
+    def __sub__(self, other: Self) -> "Sums":
+        return Sums(self.gram - other.gram, self.cross - other.cross, self.small - other.small)
+
+
+class Covariances:
+    """The sums over all rows, from which the model of the whole and of each fold are made."""
+
+    def __init__(self, X: HostMatrix, inputs: Inputs) -> None:
+        self.X, self.inputs = X, inputs
+        self.shift = inputs.response.null_intercept(inputs.weights)[0] * inputs.fit_intercept
+        self.target = inputs.response.b - inputs.response.offset - self.shift
+        self.whole = Sums.of(X, self.target, inputs.weights)
+        require_finite(X, np.diag(self.whole.gram) / inputs.weights.sum(), inputs.names)
+
+    @staticmethod
+    def pay_off(X: HostMatrix, inputs: Inputs) -> bool:
+        (n, p), precise = X.shape, X.dtype == np.float64
+        return inputs.response.loss.quadratic and precise and p <= min(n, settings.COVARIANCE_UP_TO)
+
+    def model(self, weights: Floats) -> "CovarianceModel | None":
+        """For the inputs' weights less some rows. `None` where rounding would spoil a variance."""
+        sums, lost = self.whole, self.inputs.weights - weights
+        if len(rows := np.flatnonzero(lost)):
+            if lost.min() < 0:
+                return None
+            sums = sums - Sums.of(self.X[rows], self.target[rows], lost[rows])
+        total, squares = sums.small[0, 0], np.diag(self.whole.gram)
+        mean = sums.cross[0] / total
+        variance = np.diag(sums.gram) / total - mean**2
+        doubtful = np.flatnonzero((variance * total <= 1e-4 * squares) & ((squares > 0) | (mean != 0)))
+        if len(doubtful):
+            values = self.X[:, doubtful][np.flatnonzero(weights)]
+            if (values.max(axis=0) != values.min(axis=0)).sum() or not self.inputs.fit_intercept:
+                return None
+            variance[doubtful] = 0
+        return CovarianceModel(sums, Columns.of(mean, variance, self.inputs), self.shift, self.inputs)
+
+
+class CovarianceModel(Model):
+    def __init__(self, sums: Sums, columns: Columns, shift: Floats, inputs: Inputs) -> None:
+        total, centre, gain = sums.small[0, 0], columns.centre, columns.gain
+        level = sums.small[0, 1] / total * inputs.fit_intercept
+        self.columns, self.loss, self.mean = columns, inputs.response.loss, shift + level
+        self.gram = (sums.gram / total - np.outer(centre, centre)) * np.outer(gain, gain)
+        self.pull = (sums.cross[1] / total - centre * level) * gain
+        self.spread = sums.small[1, 1] / total - level**2
+
+    def evaluate(self, coef: Floats, intercept: Floats) -> list[Fit]:
+        gradient, excess = coef @ self.gram - self.pull, intercept - self.mean
+        value = (np.einsum("lj,lj->l", coef, gradient - self.pull) + self.spread + excess[:, 0] ** 2) / 2
+        return list(map(Fit, coef, intercept, np.maximum(value, 0).tolist(), gradient, excess))
+
+    def hessian(self, at: Fit, new: np.ndarray, old: np.ndarray, rounded: bool) -> tuple[np.ndarray, np.ndarray]:
+        return self.gram[new][:, old], np.zeros((len(new), 1))

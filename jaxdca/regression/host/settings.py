@@ -1,0 +1,53 @@
+"""Every number that steers the working sets, with what it trades. None of them can make a certificate false."""
+
+# Which variables to hold
+SOON_CONVEX = 0.97  # of the next lambda, from which a gradient is due to enter: lower is a larger set, fewer rounds
+SOON_NONCONVEX = 0.85  # likewise; lower, because such a path jumps and its gradients have no trend
+LEAST_GROWTH = 100  # variables that one round may add, or half the set if that is more: more rounds, or a larger set
+
+# Which lambdas to solve together
+WINDOW = 16  # the most in one compiled call: fewer rounds, but a larger set
+WIDE_UP_TO = 320  # variables; beyond them the window is halved, since each product costs more than a round saves
+WIDEST_CURVED = 12  # the window under a loss that is not quadratic, whose Hessian fits far lambdas badly
+PREDICTORS_PER_ROUND = 150_000  # below so many, a round's fixed cost counts, and a wider window shares it out
+FULL_WIDTH_DENSE = 8  # vectors that one pass over a dense X multiplies at about the price of one
+FULL_WIDTH_SPARSE = 3  # likewise for a sparse X
+REACH = 0.4  # of the last solved lambda, down to which others join its window: fewer rounds, but poorer starts
+FURTHEST_FORECAST = 16  # steps of the path: a longer extrapolation is worse than none
+
+# Following a nonconvex path
+LONGEST_JUMP = 0.7  # between two lambdas; beyond it stops are put in: better basins, more solves
+STOP_RATIO = 0.8  # between those stops
+LAST_STOP = 1e-3  # of lambda_max, below which the penalty is too weak for stops to matter
+ON_TRACK = 1e-6  # the residual from which the path goes on, since a finer one changes no basin
+SIMILAR = 0.5  # the correlation from which one column can stand in for another: lower tries more exchanges
+MOST_TARGETS = 32  # of an exchange, for one coefficient, so that the work stays small when all columns are alike
+MOST_EXCHANGES = 5  # for one lambda: a lower objective, against a solve for each
+
+# How far to solve a model
+CURVED_FLAW = 0.03  # of the residual, that a stale Hessian leaves anyway: lower wastes iterations, higher costs rounds
+FIRST_RESIDUAL = 0.1  # of the step in lambda, as the guess at a new lambda's residual; at most its square
+CURVED_ITERATIONS = 200  # in one round, and as many again after each `PATIENCE` rounds: an old model is worth few
+WORK_PER_CALL = 2e9  # multiplications: it bounds the wait for Ctrl-C
+LEAST_ITERATIONS = 100  # in one call, however large the set
+PATIENCE = 12  # rounds without progress before a lambda counts as stalled
+PROGRESS = 0.9  # of the best residual, which counts as progress
+
+# Damping of a step that went uphill, in units of the loss's first curvature
+FIRST_DAMPING = 0.1  # where the Hessian may be singular, times the step in lambda: safer, but slower
+DAMPING_UP, DAMPING_DOWN = 4, 5  # its least rise after a failure, and its fall after a success
+DAMPING_LEAP = 100  # its greatest rise, so that one overflow does not freeze the steps
+LEAST_DAMPING = 1e-9  # after a failure; a thousandth of it is always there, for a flat loss
+
+# The Gram matrix
+SMALLEST_PROGRAM, SECOND_PROGRAM = 32, 128  # slots; then four sizes to each doubling: shorter vectors, more programs
+SMALLEST_BUCKET = 96  # variables; a product with fewer costs less than the switch to it
+BUCKETS = 4  # sizes of Gram matrix in one program, evenly spaced: less padding, but longer compilation
+FIRST_PROGRAM_UP_TO = 1024  # slots; larger programs are compiled only once a support needs them
+LARGEST_PROGRAM = 4096  # slots; beyond them the whole matrix is cheaper than its Gram matrix
+SUPPORT_PER_ROW = 1.5  # the set to expect, as a support has at most one variable per row: too low compiles twice
+FITS_IN_CACHE = 192  # variables; products with a larger Gram matrix wait for memory, so it is kept in float32
+ROUNDED_ITERATIONS = 1500  # for one lambda, after which float32 is taken to be the obstacle
+ROUNDED_RANGE = 1e8  # scales beyond this, or below its inverse, could leave the range of float32
+THREADS_PAY_ABOVE = 1024  # variables; below, handing a product to another thread takes as long as doing it
+COVARIANCE_UP_TO = 1024  # columns of a tall least-squares problem, for which one whole Gram matrix is cheapest

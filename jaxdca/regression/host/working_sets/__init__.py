@@ -1,0 +1,1 @@
+"""Which variables to solve for, from which start, and how far."""

@@ -1,0 +1,46 @@
+"""The optimality check of the host route, over all columns."""
+
+import numpy as np
+
+from ....problem.constraints import Box
+from ....tracing.types import Floats
+from ...table.gauge import ColumnGauge
+from ...table.grid import entry_lams
+from ...table.inputs import Inputs
+from ..models import Fit
+from .working_set import WorkingSet
+
+
+class Inspector:
+    """Away from 0, the gradient must balance the penalty's subgradient. At 0, it must be too weak to move."""
+
+    def __init__(self, inputs: Inputs, box: Box | None, gauge: ColumnGauge, movable: np.ndarray) -> None:
+        self.inputs, self.box, self.movable = inputs, box, movable
+        self.gauge = gauge.replace(units=np.where(movable, gauge.units, np.inf), leak=gauge.leak * movable)
+        self.violators = np.zeros(0, int)  # outside the working set, at the last inspection
+
+    def inspect(self, ws: WorkingSet, lams: Floats, fits: list[Fit], force: Floats) -> list[list[float]]:
+        """The residual of each fit to report, and the stricter ones that decide.
+
+        `force` holds the penalty's subgradients on the working set.
+        """
+        inputs, penalty, m = self.inputs, self.inputs.penalty, len(ws.variables)
+        coef, gradient = np.array([fit.coef for fit in fits]), np.array([fit.gradient for fit in fits])
+        level, urgency = (penalty.l1_ratio * lams)[:, None], entry_lams(inputs, self.box, gradient)
+        if unopposed := penalty.n_unpenalised():
+            penalised = coef if penalty.factor is None else coef * penalty.factor
+            level = level * (np.count_nonzero(penalised, axis=1) >= unopposed)[:, None]
+        self.violators = np.flatnonzero((urgency > level).any(axis=0) & self.movable & ~ws.member)
+
+        variables = np.concatenate([ws.variables, self.violators])
+        violations, away = gradient[:, variables], penalty.companions(coef != 0)[:, ws.variables]
+        share = np.fmax(1 - level / urgency[:, variables], 0)
+        violations[:, :m] += away * force
+        share[:, :m][away] = 1
+        if self.box is not None:
+            coef, lower, upper = coef[:, variables], self.box.lower[variables], self.box.upper[variables]
+            share[((coef <= lower) & (violations > 0)) | ((coef >= upper) & (violations < 0))] = 0
+        pulls = np.array([fit.intercept_gradient for fit in fits]) * inputs.fit_intercept
+        residuals = self.gauge.measure(violations * share, pulls, variables)
+        # No residual is known to be below the rounding error of the gradient.
+        return np.maximum(residuals, np.finfo(inputs.dtype).eps).tolist()

@@ -1,0 +1,1 @@
+"""The path that users get, and what can be said of it."""

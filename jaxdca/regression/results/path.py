@@ -1,0 +1,165 @@
+"""The result of `fit_path`."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ...plotting import plot_path
+from ...problem.losses.amounts import Rowwise
+from ...problem.losses.rows import RowLoss
+from ...solver.loop.result import Status, count_statuses
+from ...tracing.alignment import in_row_order
+from ...tracing.notices import warn
+from ...tracing.types import Floats, Given
+from ..table.matrix import predictors, read_new_rows
+from ..table.response import LOSSES, read_offset
+from .criteria import Criteria
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Path:
+    """Fits along a grid of lambdas, as NumPy arrays with one entry per lambda.
+
+    Attributes:
+        lams: The lambdas, in the order given; an automatic grid runs from large to small.
+        coef: `(n_lams, n_features)` in the units of X. The multinomial loss adds an axis of classes.
+        intercept: `(n_lams,)`, or `(n_lams, n_classes)`.
+        objective: The mean loss plus the penalty.
+        residual: The largest violation of the optimality conditions over all columns, divided by the
+            largest gradient entry at the null model.
+        n_iter: Iterations of the core.
+        status: `Status` codes.
+        loss: The name of the loss.
+        classes: The sorted labels of a classification (an ordered categorical keeps its order), else `None`.
+        feature_names: The column names of a data frame, else `None`.
+    """
+
+    lams: Floats
+    coef: Floats
+    intercept: Floats
+    objective: Floats
+    residual: Floats
+    n_iter: np.ndarray
+    status: np.ndarray
+    loss: str
+    classes: np.ndarray | None
+    feature_names: np.ndarray | None
+    _mean_loss: Floats = field(kw_only=True)
+    _n_samples: float = field(kw_only=True)
+    _scale: Floats = field(kw_only=True)  # the deviation of each column
+    _had_offset: bool = field(kw_only=True, default=False)
+    _family: type[RowLoss] | None = field(kw_only=True, default=None)  # 0.1.0 stored only its name
+
+    @property
+    def _kind(self) -> type[RowLoss]:
+        return self._family or LOSSES.get(self.loss, Rowwise)
+
+    @property
+    def converged(self) -> np.ndarray:
+        """Whether each residual is below the tolerance."""
+        return self.status == Status.CONVERGED
+
+    @property
+    def n_nonzero(self) -> np.ndarray:
+        """The number of non-zero coefficients, without the intercept."""
+        return np.count_nonzero(self.coef.reshape(len(self.lams), -1), axis=1)
+
+    def decision_function(self, X: Given, offset: Given | None = None) -> np.ndarray:
+        """The linear predictors: `(n_samples, n_lams)`, and a last axis of classes if multinomial.
+
+        After a fit with an offset, give that of the new rows, or `offset=0.0` to leave it out.
+        """
+        offset = in_row_order(X=X, offset=offset)[1]
+        u = predictors(read_new_rows(X, self.coef.shape[1], self.feature_names), self.coef, self.intercept)
+        if offset is not None:
+            return u + read_offset(offset, u[:, 0].shape, self.classes)[:, None]
+        if self._had_offset:
+            warn(
+                "the path was fitted with an offset, but these predictions have none; pass offset= for the new rows, "
+                "or offset=0.0 if that is meant, as for rates"
+            )
+        return u
+
+    def predict(self, X: Given, offset: Given | None = None) -> np.ndarray:
+        """The mean response, shaped as `decision_function`. For classes, their probabilities."""
+        return self._kind.inverse_link(self.decision_function(X, offset))
+
+    def aic(self) -> np.ndarray:
+        """Akaike's criterion: `-2 log L + 2 k`, for `k` non-zero coefficients, up to a constant.
+
+        For the squared loss `-2 log L` is `n log(RSS / n)`; otherwise it is `2 n` times the mean loss. `n`
+        is the sum of the sample weights if they are whole numbers, and otherwise the number of rows with weight.
+        A saturated fit, which would match noise as well as it matches y, gets infinity.
+        """
+        return self._criteria().value(2.0)
+
+    def bic(self) -> np.ndarray:
+        """The Bayesian criterion: `-2 log L + k log n`. See `aic`."""
+        return self._criteria().value(np.log(self._n_samples))
+
+    def ebic(self, gamma: float = 1.0) -> np.ndarray:
+        """The extended BIC of Chen and Chen: `bic + 2 gamma log(p choose k)`, for `p` candidates."""
+        if not 0 <= gamma <= 1:
+            raise ValueError(f"gamma must be between 0 and 1, but is {gamma}")
+        return self._criteria().value(np.log(self._n_samples), gamma)
+
+    def _criteria(self) -> Criteria:
+        sizes = self.coef[0].size, self._n_samples, max(self.intercept[0].size - 1, 1)
+        return Criteria(self._mean_loss, self.n_nonzero, *sizes, self._kind.quadratic, self.classes is not None)
+
+    def table(self) -> tuple[list[str], np.ndarray]:
+        """The header and rows of the coefficient table: lambda, the intercept, then the features."""
+        intercepts = self._per_class(["intercept"])
+        rows = [self.lams[:, None], self.intercept.reshape(len(self.lams), -1), self.coef.reshape(len(self.lams), -1)]
+        return ["lambda", *intercepts, *self._names()], np.hstack(rows)
+
+    def to_frame(self) -> Any:
+        """The coefficient table as a pandas frame, one row per lambda."""
+        header, rows = self.table()
+        return pandas().DataFrame(rows, columns=header)
+
+    def summary(self, rows: int | None = 12) -> str:
+        """A table of so many evenly spaced lambdas, or of all."""
+        lines = [f"{'lambda':>11}  {'non-zeros':>9}  {'objective':>14}  {'residual':>8}  status"]
+        counts = self.n_nonzero
+        for i in spaced(len(self.lams), rows):
+            numbers = f"{self.lams[i]:11.4g}  {counts[i]:9d}  {self.objective[i]:14.8g}  {self.residual[i]:8.1e}"
+            lines.append(f"{numbers}  {Status(self.status[i]).label}")
+        return "\n".join(lines)
+
+    def plot(self, ax: Any = None, *, n_labels: int = 8) -> Any:
+        """Draw the coefficients against lambda, naming those of the largest effect; return the axes."""
+        coef = self.coef.reshape(len(self.lams), -1)
+        effect = abs(coef).mean(axis=0) * np.repeat(self._scale, coef.shape[1] // len(self._scale))
+        leading = np.argsort(-effect, kind="stable")[: min(n_labels, np.count_nonzero(effect))]
+        return plot_path(self.lams, coef, self._names(), leading, ax)
+
+    def _names(self) -> list[str]:
+        unnamed = self.feature_names is None
+        return self._per_class([f"x{j}" for j in range(self.coef.shape[1])] if unnamed else self.feature_names)
+
+    def _per_class(self, names: Any) -> list[str]:
+        if self.intercept.ndim == 1 or self.classes is None:
+            return list(names)
+        return [f"{name}:{label}" for name in names for label in self.classes]
+
+    def __repr__(self) -> str:
+        counts = self.n_nonzero
+        return (
+            f"Path({self.loss} loss, {len(self.lams)} lambdas from {self.lams[0]:.3g} to {self.lams[-1]:.3g}, "
+            f"{counts.min()} to {counts.max()} non-zeros of {self.coef[0].size}, {count_statuses(self.status)})"
+        )
+
+
+def spaced(length: int, count: int | None) -> np.ndarray:
+    """So many indices from the first to the last, or all."""
+    return np.unique(np.linspace(0, length - 1, min(count or length, length)).round().astype(int))
+
+
+def pandas() -> Any:
+    try:
+        import pandas
+    except ImportError as error:
+        raise ImportError("this needs pandas: pip install pandas") from error
+    return pandas

@@ -1,0 +1,77 @@
+"""Finding out whether a path has run into separable data."""
+
+import bisect
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from ...tracing.types import Floats, HostMatrix
+from ..route import RawPath
+from ..table.inputs import Inputs
+from ..table.matrix import on_host
+
+_MOST_VARIABLES = 3000  # beyond this, only saturation of every row is looked for
+
+
+def separation_begins(inputs: Inputs, raw: RawPath, coef: Floats, intercept: Floats) -> float | None:
+    """The largest lambda from which on the fits are separated, if the last one is.
+
+    `coef` and `intercept` are in the user's units, and in the order of `raw.descending`.
+    """
+    lams, penalty, response = raw.descending, inputs.penalty, inputs.response
+    bounded = not penalty.convex or lams[-1] == 0 or (penalty.factor is not None and not penalty.factor.all())
+    if (usual := response.loss.usual_curvature(np.average(response.b, 0, inputs.weights))) is None or not bounded:
+        return None
+
+    def separated(i: int) -> bool:
+        return _is_separated(inputs, raw, coef[i], intercept[i], usual)
+
+    if not separated(len(lams) - 1):
+        return None
+    return float(lams[bisect.bisect_left(range(len(lams) - 1), True, key=separated)])
+
+
+def _is_separated(inputs: Inputs, raw: RawPath, coef: Floats, intercept: Floats, usual: Floats) -> bool:
+    """Whether some direction that the penalty does not resist moves only rows that are fitted exactly.
+
+    Along it the loss falls for ever, and has lost all its curvature by the time its gradient passes `tol`.
+    """
+    response, weights = inputs.response, inputs.weights / inputs.weights.sum()
+    used = np.flatnonzero(coef.any(axis=1))
+    X = on_host(inputs.X[:, used]).astype(float)
+    u = (X @ coef[used] + intercept).reshape(response.b.shape) + response.offset
+    curvature = (response.curvature(u) - (0 if (v := response.loss.coupling(u)) is None else v**2)).reshape(len(u), -1)
+    curvature = curvature / (usual * np.clip(100 * inputs.tol, 1e-4, 1e-2))
+    if curvature[weights > 0].min() >= 1:
+        return False
+
+    # At a stationary point, the penalty is flat in a coefficient exactly where the loss is.
+    slope = weights[:, None] * response.row_and_slope(u)[1].reshape(curvature.shape)
+    gradient = (X.T @ slope - np.outer(raw.columns.centre[used], slope.sum(axis=0))) * raw.columns.gain[used, None]
+    flat = (abs(gradient) <= 2 * inputs.tol * raw.null.gauge.largest) & (coef[used] != 0)
+    for c in np.flatnonzero(flat.any(axis=0)):
+        if np.count_nonzero(flat[:, c]) > _MOST_VARIABLES:
+            return bool(curvature[weights > 0, c].max() < 1)
+        if _loses_rank(X[:, np.flatnonzero(flat[:, c])], weights, curvature[:, c], inputs.fit_intercept):
+            return True
+    return False
+
+
+def _loses_rank(X: HostMatrix, weights: Floats, curvature: Floats, fit_intercept: bool) -> bool:
+    """Whether some combination of the columns has a mean curvature below 1."""
+    if fit_intercept:
+        ones = np.ones((len(weights), 1))
+        X = scipy.sparse.hstack([X, ones], "csr") if scipy.sparse.issparse(X) else np.hstack([X - weights @ X, ones])
+
+    def gram(w: Floats) -> np.ndarray:
+        product = X.T @ (scipy.sparse.diags_array(w) @ X)
+        return product.toarray() if scipy.sparse.issparse(product) else product
+
+    plain, excess = gram(weights), gram(weights * (curvature - 1))
+    root = np.sqrt(np.maximum(np.diag(plain), np.finfo(float).tiny))
+    try:  # the small ridge lets exactly collinear columns pass
+        scipy.linalg.cholesky(excess / np.outer(root, root) + 1e-12 * curvature.max() * np.eye(len(root)))
+    except np.linalg.LinAlgError:
+        return True
+    return False

@@ -1,0 +1,128 @@
+"""From the `cv` argument to training weights and held-out rows."""
+
+import numbers
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from ...tracing.checks import as_count
+from ...tracing.containers import column_names, read_labels, values_of
+from ...tracing.types import Given
+from ..table.inputs import Inputs
+
+Split = tuple[np.ndarray, np.ndarray]  # training rows and test rows
+
+
+def split(X: Given, inputs: Inputs, cv: Any, groups: Given | None) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """The training weights and the test rows of each fold. `X` is as it was given."""
+    n, weightings, tests = len(inputs.weights), [], []
+    for k, (train, test) in enumerate(_splits(X, inputs, 5 if cv is None else cv, groups)):
+        weights = inputs.weights * np.bincount(train, minlength=n)
+        try:
+            if not weights.any():
+                raise ValueError("it has no rows of positive weight")
+            inputs.response.check_optimum(weights, inputs.fit_intercept)
+        except ValueError as error:
+            raise ValueError(f"cannot train on fold {k}: {error}. Use fewer folds or another splitter") from error
+        if len(test := test[inputs.weights[test] > 0]):
+            weightings.append(weights)
+            tests.append(test)
+    if not tests:
+        raise ValueError("cv gives no fold with held-out rows of positive weight")
+    return weightings, tests
+
+
+def _splits(X: Given, inputs: Inputs, cv: Any, groups: Given | None) -> Iterator[Split]:
+    rows = np.arange(len(inputs.weights))
+    group_numbers = None if groups is None else _per_row(groups, "groups", len(rows))[1]
+    if isinstance(cv, numbers.Real) or getattr(cv, "shape", None) == ():
+        return _by_number(_deal(inputs, cv, group_numbers))
+    if hasattr(cv, "split") and not isinstance(cv, str):
+        groups = None if groups is None else values_of(groups, "groups").ravel()
+        cv = cv.split(inputs.X if column_names(X) is None else X, inputs.response.y, groups)
+    elif isinstance(cv, str) or not isinstance(cv, Iterable):
+        raise ValueError(
+            f"cv must be a number of folds, one fold number per row, a splitter or pairs of indices, not {cv!r}"
+        )
+    elif _is_one_per_row(cv):
+        labels, folds = _per_row(cv, "cv", len(rows))
+        if len(labels) < 2:
+            raise ValueError("cv gives every row the same fold number, which leaves none to train on")
+        return _by_number(np.where(np.array([label == -1 for label in labels.tolist()])[folds], -1, folds))
+    return _checked(cv, rows)
+
+
+def _is_one_per_row(cv: Any) -> bool:
+    if isinstance(cv, list | tuple):
+        return bool(cv) and (np.isscalar(cv[0]) or not hasattr(cv[0], "__len__"))
+    if isinstance(cv, np.ndarray) and cv.dtype == object and cv.ndim == 1:
+        return _is_one_per_row(list(cv))
+    return isinstance(cv, range) or (hasattr(cv, "__array__") and np.shape(cv)[1:] in ((), (1,)))
+
+
+def _per_row(value: Any, name: str, n: int) -> tuple[np.ndarray, np.ndarray]:
+    labels, codes = read_labels(value, name)
+    if codes.shape not in ((n,), (n, 1)):
+        raise ValueError(f"{name} has shape {codes.shape}, but X has {n} rows")
+    return labels, codes.ravel()
+
+
+def _checked(pairs: Iterable[Any], rows: np.ndarray) -> Iterator[Split]:
+    for k, pair in enumerate(pairs):
+        try:
+            train, test = (rows[np.asarray(part) if len(part) else []] for part in pair)
+        except (IndexError, TypeError, ValueError) as error:
+            raise ValueError(f"fold {k} of cv must be a pair of training and test rows of X: {error}") from error
+        yield train, test
+
+
+def _by_number(folds: np.ndarray) -> Iterator[Split]:
+    """Rows with the number -1 are never held out."""
+    return ((np.flatnonzero(folds != k), np.flatnonzero(folds == k)) for k in np.unique(folds[folds >= 0]))
+
+
+def _deal(inputs: Inputs, cv: Any, groups: np.ndarray | None) -> np.ndarray:
+    """A fold number for each row: as scikit-learn's splitters deal them when shuffling with the seed 0."""
+    rows, response = np.flatnonzero(inputs.weights), inputs.response
+    units, what = (len(rows), "rows") if groups is None else (len(np.unique(groups[rows])), "groups")
+    if not 2 <= cv <= units:
+        raise ValueError(f"cv must be from 2 to the number of {what} (n_samples={units}), but is {cv}")
+    count, folds = int(as_count(cv, "cv")), np.full(len(inputs.weights), -1)
+    classes = None if response.classes is None else np.unique(response.y[rows], return_inverse=True)[1]
+    if groups is not None:
+        folds[rows] = _deal_groups(count, np.unique(groups[rows], return_inverse=True)[1], classes)
+    elif classes is not None:
+        folds[rows] = _deal_classes(count, classes)
+    else:
+        folds[rows[np.random.RandomState(0).permutation(len(rows))]] = np.sort(np.arange(len(rows)) % count)
+
+    # No fit exists without these kinds of row, so those that would all be held out together stay in.
+    for kind in (mask[rows] for mask in response.needed_rows(inputs.fit_intercept).values()):
+        if len(np.unique(folds[rows[kind]])) == 1:
+            folds[rows[kind] if groups is None else np.isin(groups, groups[rows[kind]])] = -1
+    return folds
+
+
+def _deal_classes(count: int, classes: np.ndarray) -> np.ndarray:
+    """Line the rows up class by class, and count off. Unlike `StratifiedKFold`, it takes any number of folds."""
+    random, folds, dealt = np.random.RandomState(0), np.empty(len(classes), int), 0
+    for first in np.sort(np.unique(classes, return_index=True)[1]):
+        members = np.flatnonzero(classes == classes[first])
+        folds[members] = random.permutation(np.sort((dealt + np.arange(len(members))) % count))
+        dealt += len(members)
+    return folds
+
+
+def _deal_groups(count: int, groups: np.ndarray, classes: np.ndarray | None) -> np.ndarray:
+    from sklearn.model_selection import GroupKFold, StratifiedGroupKFold
+
+    if classes is None or np.bincount(classes).max() < count:
+        splits = GroupKFold(count, shuffle=True, random_state=0).split(groups, None, groups)
+    else:  # renumbered here, because before scikit-learn 1.8 its own shuffling undid the stratification
+        shuffled = np.argsort(np.random.RandomState(0).permutation(groups.max() + 1))[groups]
+        splits = StratifiedGroupKFold(count).split(groups, classes, shuffled)
+    folds = np.empty(len(groups), int)
+    for k, (_, test) in enumerate(splits):
+        folds[test] = k
+    return folds

@@ -1,0 +1,71 @@
+"""What a fit leaves unexplained, as evidence that its path stopped too soon."""
+
+import numpy as np
+import scipy.linalg
+
+from ..host.covariance import Sums
+from ..results.criteria import sample_size
+from ..results.path import Path
+from ..route import RawPath, Route
+from ..table.columns import moments, shifted, variances
+from ..table.matrix import on_host, predictors
+from .scores import MATERIAL
+
+_MOST_COLUMNS = 1024  # for the test of all columns together, which needs their Gram matrix
+
+
+class Leftover:
+    """The loss's gradient on all rows at one fit of a path, per column of unit size."""
+
+    def __init__(self, route: Route, raw: RawPath, path: Path, index: int) -> None:
+        inputs, columns, X = route.inputs, raw.columns, on_host(route.inputs.X)
+        self.weights, self.n = inputs.weights / inputs.weights.sum(), sample_size(inputs.weights)
+        self.deviation, self.coef = columns.scale * columns.size, path.coef[index].reshape(X.shape[1], -1)
+        u = predictors(X, self.coef[None].astype(float), path.intercept[index].reshape(1, -1))[:, 0]
+        slopes = inputs.response.row_and_slope(u.reshape(inputs.response.b.shape) + inputs.response.offset)[1]
+        self.slopes = np.where(self.weights[:, None] > 0, slopes.reshape(u.shape), 0)
+
+        shift = variances(X, self.weights, columns.centre, self.deviation**2 + columns.centre**2)[1]
+        self.X = shifted(X, shift)
+        self.centre = columns.centre - shift
+        self.gram = None if shift.any() else route.gram()
+        weighted = self.weights[:, None] * self.slopes
+        gradient = (weighted.T.astype(X.dtype) @ self.X).T - np.outer(self.centre, weighted.sum(axis=0))
+        self.open = np.broadcast_to(columns.live[:, None], gradient.shape)
+        if (box := inputs.box) is not None:
+            lower, upper = (bound[:, None].astype(self.coef.dtype) for bound in (box.lower, box.upper))
+            self.open = self.open & np.where(gradient > 0, self.coef > lower, self.coef < upper)
+        self.gradient = self.open * gradient / self.deviation[:, None]
+        at_null = np.max(abs(raw.null.gradient.reshape(gradient.shape)) / columns.size[:, None])
+        # The share of the null model's gradient that is left; 0 if that is only rounding.
+        self.share = float(np.max(abs(self.gradient)) / at_null) if at_null > raw.null.noise else 0.0
+
+    def is_signal(self) -> bool:
+        """Whether some column, or some combination, would explain more of the rest than chance allows."""
+        return any(self._alone(c) or self._together(c) for c in range(self.slopes.shape[1]))
+
+    def _alone(self, c: int) -> bool:
+        """A score test of each column, at the level that the largest of so many needs."""
+        gradient, squares = self.gradient[:, c], self.weights * self.slopes[:, c] ** 2
+        least = max((np.sqrt(2 * np.log(self.gradient.size)) + 1.5) ** 2 / self.n, MATERIAL)
+        if not len(strong := np.flatnonzero(gradient**2 > least * squares.sum())):
+            return False
+        # A rare column can owe its gradient to one odd row, so the variance is taken row by row.
+        (first, second), centre = moments(self.X[:, strong], squares), self.centre[strong]
+        variance = (second - 2 * centre * first + centre**2 * squares.sum()) / self.deviation[strong] ** 2
+        return bool(np.any(gradient[strong] ** 2 > least * variance))
+
+    def _together(self, c: int) -> bool:
+        """Correlated columns can hide an effect from each other. This regresses the slopes on all of them."""
+        which = np.flatnonzero(self.open[:, c])
+        if not 0 < len(which) <= self.n / 2 or len(self.open) > _MOST_COLUMNS:
+            return False
+        if self.gram is None:
+            self.gram = Sums.of(self.X, self.weights, self.weights).gram
+        gram = self.gram[np.ix_(which, which)] - np.outer(self.centre[which], self.centre[which])
+        gram = gram / np.outer(self.deviation[which], self.deviation[which])
+        values, vectors = scipy.linalg.eigh(gram)
+        kept = values > 100 * np.finfo(self.X.dtype).eps * values[-1]
+        explained = np.sum((self.gradient[which, c] @ vectors[:, kept]) ** 2 / values[kept])
+        by_chance = (2 * np.count_nonzero(self.coef[which, c] == 0) + 8) / self.n  # Akaike's price, and a margin
+        return bool(explained > max(by_chance, MATERIAL) * (self.weights @ self.slopes[:, c] ** 2))

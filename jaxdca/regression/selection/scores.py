@@ -1,0 +1,133 @@
+"""Scores of held-out rows, for all lambdas at once."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.special
+
+from ...tracing.types import Floats, Given
+from ..table.inputs import Inputs
+from ..table.response import Response
+
+MATERIAL = 1e-3  # a gain below this share of a score is not worth another grid
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """The fits of one fold, in the user's units, and what they predict for its held-out rows."""
+
+    response: Response
+    rows: np.ndarray
+    b: Floats  # of those rows
+    weights: Floats
+    lams: Floats
+    coef: Floats  # (lambdas, columns, outputs)
+    intercept: Floats
+    predictors: Floats  # (rows, lambdas), and a last axis if there are several outputs; with the offset
+
+
+Measure = Callable[[HeldOut], np.ndarray]  # one score per lambda
+
+
+@dataclass(frozen=True)
+class Score:
+    name: str
+    measure: Measure
+    greater_is_better: bool = False
+
+
+class Curve:
+    """The scores (folds, lambdas) of a cross-validation, whose folds count by their `sizes`."""
+
+    def __init__(self, score: Score, scores: Floats, sizes: Floats, lams: Floats) -> None:
+        self.score, self.scores, self.sizes, self.lams = score, scores, sizes, lams
+        self.mean, self.stderr = self._over_folds(scores)
+        if not np.isfinite(self.mean).any():
+            raise ValueError(f"the score {score.name!r} is undefined on some fold; use fewer folds or another score")
+        self.sign = -1 if score.greater_is_better else 1
+        self.badness = np.where(np.isfinite(self.mean), self.sign * self.mean, np.inf)
+        self.best = self.largest_within(self.badness.min())
+
+    def _over_folds(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean, and its standard error."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            mean = np.average(values, axis=0, weights=self.sizes)
+            spread = np.average((values - mean) ** 2, axis=0, weights=self.sizes)
+        return mean, np.sqrt(spread / max(len(self.sizes) - 1, 1))
+
+    def largest_within(self, limit: float) -> int:
+        return int(np.argmax(np.where(self.badness <= limit, self.lams, -1)))
+
+    def _gains_over(self, rival: np.ndarray, errors: float, least: float = 0.0) -> bool:
+        """Whether the best lambda beats the scores `rival` materially, and by so many standard `errors` of the gain."""
+        with np.errstate(invalid="ignore"):
+            gain, stderr = self._over_folds(self.sign * (rival - self.scores[:, self.best]))
+        best = self.mean[self.best]
+        room = min(abs(best), abs(1 - best)) if self.score.greater_is_better else abs(best)  # many scores end at 1
+        return bool(gain > max(MATERIAL * room, errors * stderr, least))
+
+    def still_improves(self, clearly: bool = False) -> bool:
+        """Whether the smallest lambda is the best, and better than one a few times as large."""
+        last = self.lams.min()
+        before = np.argmin(np.where(self.lams > last, abs(np.log(self.lams / (3 * last))), np.inf))
+        errors = scipy.special.stdtrit(max(len(self.sizes) - 1, 1), 0.975)
+        margins = clearly * errors, clearly * self.stderr[self.best]
+        return self.lams[self.best] == last and self._gains_over(self.scores[:, before], *margins)
+
+    def beats(self, other: "Curve") -> bool:
+        """A best score at the edge of its grid is easier to beat than a minimum inside."""
+        inside = other.lams.min() < other.lams[other.best]
+        return self._gains_over(other.scores[:, other.best], errors=inside)
+
+
+def _deviance(held: HeldOut) -> Floats:
+    """Twice the loss above that of a perfect fit."""
+    losses = [held.response.row_and_slope(u, held.rows)[0] for u in held.predictors.swapaxes(0, 1)]
+    return 2 * (np.array(losses) - held.response.loss.least_loss(held.b)).T
+
+
+def _error(held: HeldOut, power: int) -> Floats:
+    errors = abs(held.response.loss.inverse_link(held.predictors) - held.b[:, None]) ** power
+    return errors.reshape(*errors.shape[:2], -1).sum(axis=2)
+
+
+def _wrong(held: HeldOut) -> np.ndarray:
+    u, b = held.predictors, held.b[:, None]
+    return u.argmax(axis=2) != b.argmax(axis=2) if u.ndim == 3 else (u > 0) != (b > 0)
+
+
+# The scores that are a mean over rows, where lower is better. Each gives an array (rows, lambdas).
+PER_ROW: dict[str, Measure] = {
+    "deviance": _deviance,
+    "mse": functools.partial(_error, power=2),
+    "mae": functools.partial(_error, power=1),
+    "misclassification": _wrong,
+}
+
+
+def read_score(scoring: Any, X: Given, inputs: Inputs) -> Score:
+    """`X` is as it was given."""
+    loss = inputs.response.loss
+    name = loss.default_score if scoring is None else scoring
+    if name in ("misclassification", "auc", "roc_auc", "accuracy") and not loss.most_classes:
+        raise ValueError(f"the score {name!r} is for classes, not for the {loss.family} loss")
+    if isinstance(name, str) and name in PER_ROW:
+        quietly = np.errstate(all="ignore")
+        return Score(name, quietly(lambda held: held.weights @ PER_ROW[name](held) / held.weights.sum()))
+    from sklearn.metrics import get_scorer_names
+
+    from .scorers import measure_with
+
+    if callable(scoring):
+        name = getattr(getattr(scoring, "_score_func", scoring), "__name__", "score")
+        negated = getattr(scoring, "_sign", 1) < 0
+        return Score(f"neg_{name}" if negated else name, measure_with(scoring, X, inputs), greater_is_better=True)
+    known = {"auc": "roc_auc_ovr" if loss.outputs else "roc_auc"}.get(str(name), name)
+    if known not in get_scorer_names():
+        raise ValueError(
+            f"unknown scoring {name!r}; choose from {', '.join(PER_ROW)}, auc, or a scikit-learn scorer or its name"
+        )
+    return Score(name, measure_with(known, X, inputs), greater_is_better=True)

@@ -1,0 +1,67 @@
+"""Whether a cross-validation's grid reached the useful lambdas, and a wider one if it did not."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...tracing.notices import FitWarning
+from ..results.path import Path
+from ..route import RawPath, Route
+from .leftover import Leftover
+from .scores import Curve
+
+_MOST_GRIDS = 12
+_HELD_BACK = 0.05  # this share of the gradient is five times what the lasso leaves at the end of its grid
+
+
+@dataclass(frozen=True)
+class ScoredGrid:
+    """One cross-validation on one grid."""
+
+    raw: RawPath
+    path: Path
+    curve: Curve
+    troubles: list[Warning]
+
+
+def widen(route: Route, first: ScoredGrid, validate: Callable[[np.ndarray, float], ScoredGrid]) -> ScoredGrid:
+    """Try wider grids while there is reason to. One replaces the grid before it only if it scores clearly better."""
+    inputs, best, latest, gained = route.inputs, first, first, True
+    # `tol` is relative to the first gradient, so small lambdas need a finer one. Separable classes would only run on.
+    finest = inputs.tol if inputs.dtype == np.float32 or inputs.response.classes is not None else min(inputs.tol, 1e-11)
+    for _ in range(_MOST_GRIDS):
+        lams, left = latest.path.lams, Leftover(route, latest.raw, latest.path, -1)
+        goes_on = (gained and latest.curve.still_improves()) or left.share > _HELD_BACK
+        below = left.share > min(100 * finest, 2 * inputs.tol) and (goes_on or left.is_signal())
+        # Only a pure ridge has no lambda_max, so only its grid can start too low.
+        above = inputs.penalty.l1_ratio < 1e-3 and 0 < Leftover(route, latest.raw, latest.path, 0).share < 0.5
+        if not (below or above):
+            return best
+        # With more columns than rows, each decade near the end costs more than all before it.
+        costly = inputs.n_variables >= left.n and left.share <= _HELD_BACK
+        decades = 1 if costly else 3 if left.share > 0.9 else 2
+        wider = np.geomspace(lams[0] * 1e3**above, lams[-1] / 10 ** (decades * below), len(lams))
+        latest = validate(wider, float(np.clip(left.share / 10 ** (decades + 1.5), finest, inputs.tol)))
+        if gained := latest.curve.beats(best.curve):
+            best = latest
+    best.troubles.extend(too_narrow(route, best) if best is latest else [])
+    return best
+
+
+def too_narrow(route: Route, done: ScoredGrid) -> list[Warning]:
+    """A warning, if smaller lambdas than those of this grid would score better."""
+    lams = done.path.lams
+    if (last := lams.min()) in (0, lams.max()):
+        return []
+    left, at_end = Leftover(route, done.raw, done.path, int(np.argmin(lams))), lams[done.curve.best] == last
+    if left.share <= 10 * route.inputs.tol:
+        return []
+    if done.curve.still_improves(clearly=True) or (at_end and left.share > 10 * _HELD_BACK):
+        cause = "the held-out score is still improving there"
+    elif left.is_signal():
+        cause = "the fit there leaves effects unexplained that are clearly not noise"
+    else:
+        return []
+    remedy = "add smaller lambdas, or leave out lams and lam_ratio (alphas and eps) to have the grid widened as needed"
+    return [FitWarning(f"the grid ends too soon, at lambda = {last:.3g}: {cause}; {remedy}")]

@@ -1,0 +1,84 @@
+"""From the null model to the gauge of the residual and the grid of lambdas."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...problem.constraints import Box
+from ...tracing.types import Floats
+from .columns import Columns
+from .gauge import ColumnGauge
+from .inputs import Inputs
+
+
+def entry_lams(inputs: Inputs, box: Box | None, gradient: Floats) -> np.ndarray:
+    """For each variable at 0, the value of `l1_ratio * lam` below which it would move. Infinite if free."""
+    if box is not None:
+        gradient = np.where(((box.lower >= 0) & (gradient > 0)) | ((box.upper <= 0) & (gradient < 0)), 0, gradient)
+    lams, factor = inputs.penalty.entry_lams(gradient), inputs.penalty.factor
+    return lams if factor is None else np.divide(lams, factor, out=np.full_like(lams, np.inf), where=factor > 0)
+
+
+def free_variables(inputs: Inputs) -> np.ndarray:
+    return np.isinf(entry_lams(inputs, None, np.zeros(inputs.n_variables)))
+
+
+@dataclass(frozen=True)
+class Null:
+    """The model with only the intercept and the free columns."""
+
+    gradient: Floats
+    gauge: ColumnGauge
+    noise: float
+
+    def lam_max(self, inputs: Inputs, columns: Columns) -> float:
+        lams = entry_lams(inputs, columns.box(inputs), self.gradient)
+        largest = np.max(lams, where=np.isfinite(lams), initial=0.0)
+        # A pure ridge has no lambda at which everything is 0, so its grid starts where glmnet's does.
+        return float((largest or self.gauge.largest) / max(inputs.penalty.l1_ratio, 1e-3))
+
+
+Refit = Callable[[np.ndarray, list[ColumnGauge], float], list[np.ndarray]]
+
+
+def fit_nulls(inputs: Inputs, columns: list[Columns], gradients: list[np.ndarray], refit: Refit) -> list[Null]:
+    """Fit the null models of some weightings of the rows, from the `gradients` at their first guesses.
+
+    `refit(movable, gauges, tol)` solves for the intercepts and the variables of the mask `movable`, and
+    returns the new gradients.
+    """
+
+    def gauges() -> list[ColumnGauge]:
+        eps = float(np.finfo(inputs.dtype).eps)
+        return [ColumnGauge.of(g, noise, eps, c) for g, c in zip(gradients, columns, strict=True)]
+
+    free, noise = free_variables(inputs), _gradient_noise(inputs)
+    tol = max(min(inputs.tol, 1e-6) / 1000, 30 * float(np.finfo(inputs.dtype).eps))
+    at_zero = inputs.box is None or np.all((inputs.box.lower <= 0) & (inputs.box.upper >= 0))
+    if inputs.fit_intercept and not (at_zero and inputs.response.null_intercept(inputs.weights)[1]):
+        for _ in range(2):  # the first pass is measured against the gradient at a guess
+            gradients = refit(np.zeros_like(free), gauges(), tol)
+    plain = gauges()
+    if not free.any():
+        return [Null(*pair, noise) for pair in zip(gradients, plain, strict=True)]
+    gradients = refit(free, plain, tol)
+    # Where the free columns explain everything, what gradient is left is no scale to measure by.
+    return [
+        Null(g, new if 1e-3 * old.largest < new.largest < old.largest else old, noise)
+        for g, new, old in zip(gradients, gauges(), plain, strict=True)
+    ]
+
+
+def _gradient_noise(inputs: Inputs) -> float:
+    """The size below which the gradient of a standardised column is only rounding."""
+    b, most = inputs.response.b, inputs.response.loss.steepest()
+    in_y, in_X = np.minimum([np.std(b) + 1e-2 * np.max(abs(b)), np.std(b)], most)
+    return float(max(100 * np.finfo(float).eps * in_y, np.finfo(inputs.dtype).eps * in_X))
+
+
+def choose_lams(inputs: Inputs, null: Null, columns: Columns) -> np.ndarray:
+    if inputs.lams is not None:
+        return inputs.lams
+    # The ratio does not depend on the number of rows, so that weights and repeated rows give one grid.
+    return null.lam_max(inputs, columns) * np.geomspace(1, inputs.lam_ratio or 0.01, inputs.n_lams)

@@ -1,0 +1,82 @@
+"""Reading X: arrays, frames and sparse matrices."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse
+
+from ...problem.operators.matrices import canonical, entries_of, is_jax_sparse
+from ...tracing import checks
+from ...tracing.checks import read_numbers
+from ...tracing.containers import column_names, values_of
+from ...tracing.process import double_precision
+from ...tracing.types import Array, Floats, HostMatrix
+
+
+def device_of(X: Any) -> jax.Device | None:
+    array = X.data if is_jax_sparse(X) else X
+    return min(array.devices(), key=lambda device: device.id) if isinstance(array, jax.Array) else None
+
+
+def read_matrix(X: Any) -> Any:
+    """X as float32 or float64, copied only if need be. Its values are checked with its moments."""
+    if is_jax_sparse(X) and X.ndim == 2:  # it is laid out on the host in any case
+        values, rows, columns = map(np.asarray, entries_of(X))
+        real = rows < X.shape[0]
+        X = scipy.sparse.coo_array((_as_floats(values[real]), (rows[real], columns[real])), shape=X.shape)
+    if scipy.sparse.issparse(X):
+        X = canonical(X.astype(_as_floats(np.empty(0, X.dtype)).dtype, copy=False)) if X.ndim == 2 else X
+    elif not is_jax_sparse(X):
+        try:
+            X = _as_floats(X)
+        except ValueError as error:
+            raise ValueError(_first_bad_cell(X) or str(error)) from error
+    if X.ndim != 2:
+        raise ValueError(f"X must be a 2-D table of rows by columns, but has shape {X.shape}")
+    if 0 in X.shape:
+        raise ValueError(f"X has no {'columns' if X.shape[0] else 'rows'}: its shape is {X.shape}")
+    return X
+
+
+def read_new_rows(X: Any, n_columns: int, fitted_names: np.ndarray | None) -> HostMatrix:
+    """Rows to predict for, as NumPy or SciPy, checked against the columns of the fit."""
+    names = column_names(X)
+    with double_precision():
+        X = on_host(read_matrix(X))
+    if X.shape[1] != n_columns:
+        raise ValueError(f"X has {X.shape[1]} columns, but the path was fitted on {n_columns}")
+    if names is not None and fitted_names is not None and np.any(names != fitted_names):
+        j = np.argmax(names != fitted_names)
+        raise ValueError(f"column {j} of X is {names[j]!r}, but was {fitted_names[j]!r} in the fit")
+    read_numbers(X.data if hasattr(X, "indptr") else X, "X.data" if hasattr(X, "indptr") else "X")
+    return X
+
+
+def _as_floats(values: Any) -> Any:
+    """float32 if that is what they are, and otherwise float64."""
+    values = values if isinstance(values, jax.Array) else values_of(values, "X")
+    return checks.as_array(values, "X").astype(np.float32 if values.dtype == np.float32 else np.float64, copy=False)
+
+
+def _first_bad_cell(X: Any) -> str | None:
+    cells, names = np.asarray(X, dtype=object) if isinstance(X, list) else values_of(X, "X"), column_names(X)
+    for (i, j), cell in np.ndenumerate(cells) if cells.ndim == 2 else ():
+        try:
+            float(cell)
+        except (TypeError, ValueError):
+            column = j if names is None else repr(names[j])
+            return f"X must hold real numbers, but row {i} of column {column} is {cell!r}"
+    return None
+
+
+def on_host(X: HostMatrix | Array) -> HostMatrix:
+    """A matrix from `read_matrix` as NumPy or SciPy."""
+    return np.asarray(X) if isinstance(X, jax.Array) else X
+
+
+def predictors(X: HostMatrix, coef: Floats, intercept: Floats) -> Floats:
+    """Shaped (rows, lambdas, ...), for `coef` (lambdas, columns, ...) and `intercept` (lambdas, ...)."""
+    used = np.flatnonzero(coef.reshape(*coef.shape[:2], -1).any(axis=(0, 2)))
+    by_column = coef[:, used].swapaxes(0, 1).reshape(len(used), intercept.size)
+    return (X[:, used] @ by_column).reshape(X.shape[0], *intercept.shape) + intercept

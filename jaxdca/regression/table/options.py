@@ -1,0 +1,39 @@
+"""The keywords of `fit_path`, as they travel from any level to `read_inputs`."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+from ...problem.constraints import Box
+from ...problem.penalties.penalty import Penalty
+from ...tracing.types import Given
+
+LossOption: TypeAlias = Literal["squared", "logistic", "poisson", "huber", "multinomial"] | Callable[..., Any]
+PenaltyOption: TypeAlias = Literal["l1", "l1-l2", "mcp", "scad", "capped-l1", "log-sum"] | Penalty
+RouteName: TypeAlias = Literal["auto", "host", "device"]
+PerColumn: TypeAlias = Given | Mapping[Any, float]
+Bounds: TypeAlias = Sequence[PerColumn | None] | Box
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """As given, and not yet checked. `fit_path` explains them."""
+
+    loss: LossOption = "squared"
+    penalty: PenaltyOption = "mcp"
+    lams: Given | None = None
+    n_lams: int = 100
+    lam_ratio: float | None = None
+    l1_ratio: float = 1.0
+    fit_intercept: bool = True
+    standardize: bool = True
+    sample_weight: Given | None = None
+    offset: Given | None = None
+    penalty_factor: PerColumn | None = None
+    bounds: Bounds | None = None
+    tol: float | None = None
+    max_iter: int = 10_000
+    progress: bool | None = None
+    huber_delta: float = 1.345
+    route: RouteName = "auto"
+    scale_y: bool = False

@@ -1,0 +1,1 @@
+"""Derivatives of a solution, from its fixed-point equation."""

@@ -1,0 +1,147 @@
+"""Derivatives of the solution, from its fixed-point equation rather than through the iterations.
+
+A solution satisfies `x = prox(x - step * force(x))` with `force = grad f - grad h`. With `P` the Jacobian
+of the prox and `M` that of the force, both scaled by the step, a change `r` of the right-hand side at fixed
+x moves x by the solution of `(I - P + P M) dx = r`. `P` carries the active set, and `M` the curvature of
+`f - h`, which may be indefinite. Putting `dx = r + P w` makes the system symmetric.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+
+from ...problem.constraints import Box
+from ...problem.operators.batched import for_lanes
+from ...problem.problem import Problem
+from ...tracing.process import at_full_precision
+from ...tracing.types import Array, PyTree
+from ..curvature import noise
+from ..loop.driver import Driver
+from ..loop.flattened import advance_flattened
+from ..loop.result import Solution, Status
+from ..state import Solver
+from .minres import minres
+
+
+@at_full_precision
+def differentiable_solve(
+    problem: Problem, solver: Solver, x0: Array, tol: Array, max_iter: Array, history: int | None, lanes: int
+) -> Solution:
+    """Run the solver where autodiff cannot see it, then attach the derivatives.
+
+    `lanes` is the size of the `vmap` that this runs under, as far as it is known.
+    """
+    frozen, solver, x0, tol, max_iter = lax.stop_gradient((problem, solver, x0, tol, max_iter))
+    driver, run = Driver.start(for_lanes(frozen, lanes), solver, x0, tol, max_iter, history)
+    run = advance_flattened(driver, run) if lanes > 1 else driver.advance(run)
+    solution = driver.solution(run)
+    found = solution.x, solution.objective, run.state.step, run.state.dual, _is_solved(solution, driver.tol), driver.tol
+    x, objective = _attach(problem, found)
+    return solution.replace(x=x, objective=objective)
+
+
+def _is_solved(solution: Solution, tol: Array) -> Array:
+    """Whether x is good enough to differentiate: certified, or stopped by rounding not far from that."""
+    near = jnp.maximum(jnp.minimum(100 * tol, 1e-3), jnp.sqrt(jnp.finfo(tol.dtype).eps))
+    return solution.converged | ((solution.status == int(Status.STALLED)) & (solution.residual <= near))
+
+
+@jax.custom_jvp
+def _attach(problem: Problem, found: tuple[Any, ...]) -> tuple[Array, Array]:
+    return found[0], found[1]
+
+
+@functools.partial(_attach.defjvp, symbolic_zeros=True)
+@at_full_precision
+def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    problem, found = primals
+    step, dual, converged, tol = found[2:]
+    x, objective = _attach(problem, found)  # so that this rule can be differentiated in its turn
+
+    def force(problem: Problem, x: Array) -> Array:
+        gradient = problem.gradient(problem.point(x))
+        return gradient - problem.subgradient(x, lax.stop_gradient(gradient))
+
+    def prox(problem: Problem, v: Array) -> Array:
+        return problem.prox(v, step, dual, jnp.inf)[0]
+
+    def at_fixed_x(problem: Problem) -> tuple[Array, Array]:
+        # By the envelope theorem, x matters to the objective only where a moving bound carries it along.
+        carried = problem.constraint.project(x) if isinstance(problem.constraint, Box) else x
+        return prox(problem, x - step * force(problem, x)), problem.objective(problem.point(carried))
+
+    change, d_objective = _jvp_of_perturbed(at_fixed_x, problem, tangents[0])
+
+    root = jnp.sqrt(step)
+    pushed, d_force = jax.linearize(lambda x: force(problem, x), x)
+    d_prox = jax.linearize(lambda v: prox(problem, v), x - step * pushed)[1]
+    P, M = (lambda u: d_prox(root * u) / root), (lambda u: root * d_force(root * u))
+    dx = _solve_fixed_point(P, M, change / root, converged, tol)
+    d_objective = _guarded(lambda u: u, lambda r: (r, converged), lambda r: (r, converged), d_objective)
+    return (x, objective), (root * dx, d_objective)
+
+
+def _jvp_of_perturbed(function: Callable[[Any], Any], primal: PyTree, tangent: PyTree) -> Any:
+    """The JVP with respect to only those leaves that vary: a zero tangent of the matrix is not free."""
+    tree: Any
+    leaves, tree = jax.tree.flatten(primal)
+    moving = {
+        i: t
+        for i, t in enumerate(tree.flatten_up_to(tangent))
+        if not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0
+    }
+
+    def of_moving(values: dict[int, Array]) -> Any:
+        return function(tree.unflatten([values.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
+
+
+def _solve_fixed_point(
+    P: Callable[[Array], Array], M: Callable[[Array], Array], r: Array, converged: Array, tol: Array
+) -> Array:
+    """Solve `(I - P + P M) u = r` for symmetric `P` and `M`."""
+    eps = float(np.finfo(r.dtype).eps)
+    rtol = jnp.clip(tol, 10 * eps, eps**0.5)
+
+    def symmetric(w: Array) -> Array:
+        u = P(w)
+        return u + P(M(u) - u)
+
+    def inverse(b: Array) -> tuple[Array, Array]:
+        w, solved = minres(symmetric, jnp.where(converged, b, 0), rtol)
+        # A singular system can still be consistent for this b, and MINRES would return one of its many
+        # solutions. It is not consistent for a random one.
+        regular = minres(symmetric, P(jnp.where(converged, noise(b.shape, b.dtype), 0)), eps**0.33 / 10)[1]
+        return P(w), converged & solved & regular
+
+    def forward(r: Array) -> tuple[Array, Array]:
+        u, ok = inverse(P(r - M(r)))
+        return r + u, ok
+
+    def backward(r: Array) -> tuple[Array, Array]:
+        u, ok = inverse(P(r))
+        return r + u - M(u), ok
+
+    return _guarded(lambda u: u - P(u - M(u)), forward, backward, r)
+
+
+def _guarded(times: Callable[[Array], Array], forward: Any, backward: Any, r: Array) -> Array:
+    """A linear solve that gives NaN, in either mode, when `forward` or `backward` reports failure."""
+
+    def solve(_: Any, r: Array) -> Array:
+        u, ok = forward(r)
+        return jnp.where(ok, u, jnp.nan)
+
+    def transposed(_: Any, r: Array) -> Array:
+        u, ok = backward(r)
+        # A lane that the caller has masked out must not spoil the gradient of the others.
+        return jnp.where(jnp.all(r == 0), 0, jnp.where(ok, u, jnp.nan))
+
+    return lax.custom_linear_solve(times, r, solve, transposed)

@@ -1,0 +1,71 @@
+"""MINRES (Paige and Saunders), because JAX's own solvers need definiteness or do not report failure."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from ...tracing.types import Array
+
+
+class _Carry(NamedTuple):
+    k: Array
+    x: Array
+    v: tuple[Array, Array]  # the last two Lanczos vectors
+    beta: Array
+    w: tuple[Array, Array]  # the last two directions
+    cos: tuple[Array, Array]  # the last two Givens rotations
+    sin: tuple[Array, Array]
+    residual: Array  # signed
+    norm: Array  # a lower bound on the norm of the matrix
+    singular: Array
+
+
+def minres(times: Callable[[Array], Array], b: Array, rtol: Array) -> tuple[Array, Array]:
+    """Solve a symmetric, possibly indefinite system. Returns the solution and whether to trust it.
+
+    It is not to be trusted if the true residual stays large, or the matrix is singular to working precision.
+    """
+    eps = jnp.finfo(b.dtype).eps
+    size = jnp.max(abs(b))
+    b = b / jnp.where(size > 0, size, 1)
+    size = size * jnp.linalg.norm(b)
+    b = b / jnp.where(size > 0, jnp.linalg.norm(b), 1)
+    worst = eps ** (-0.7)  # the largest condition number that leaves a few digits
+
+    def iterate(c: _Carry) -> _Carry:
+        v = times(c.v[1]) - c.beta * c.v[0]
+        alpha = jnp.sum(v * c.v[1])
+        v = v - alpha * c.v[1]
+        beta = jnp.linalg.norm(v)
+        norm = jnp.maximum(c.norm, jnp.hypot(alpha, beta))
+        far, near = c.sin[0] * c.beta, c.sin[1] * alpha + c.cos[0] * c.cos[1] * c.beta
+        pivot = c.cos[1] * alpha - c.cos[0] * c.sin[1] * c.beta
+        length = jnp.hypot(pivot, beta)
+        w = (c.v[1] - far * c.w[0] - near * c.w[1]) / length
+        x = c.x + pivot / length * c.residual * w
+        return _Carry(
+            k=c.k + 1,
+            x=x,
+            v=(c.v[1], v / jnp.where(beta > 0, beta, 1)),
+            beta=beta,
+            w=(c.w[1], w),
+            cos=(c.cos[1], pivot / length),
+            sin=(c.sin[1], beta / length),
+            residual=-beta / length * c.residual,
+            norm=norm,
+            singular=~(norm * jnp.linalg.norm(w) < worst),  # the norm of w bounds that of the inverse
+        )
+
+    def unfinished(c: _Carry) -> Array:
+        return (abs(c.residual) > rtol) & ~c.singular & (c.k < min(20 * len(b) + 100, 100_000))
+
+    zeros, zero, one = jnp.zeros_like(b), jnp.zeros((), b.dtype), jnp.ones((), b.dtype)
+    first = _Carry(
+        jnp.int32(0), zeros, (zeros, b), zero, (zeros, zeros), (one, one), (zero, zero),
+        jnp.linalg.norm(b), zero, jnp.array(False),
+    )  # fmt: skip
+    end = lax.while_loop(unfinished, iterate, first)
+    allowed = 10 * rtol + 100 * eps * end.norm * jnp.linalg.norm(end.x)
+    return size * end.x, ~end.singular & (jnp.linalg.norm(times(end.x) - b) <= allowed)

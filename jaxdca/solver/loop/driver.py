@@ -1,0 +1,136 @@
+"""The loop that every method runs in: when to certify, when to stop, and what to report."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ...problem.operators.batched import only_if
+from ...problem.problem import Problem
+from ...tracing.lanes import when
+from ...tracing.types import Array, Module
+from ..curvature import noise
+from ..state import Solver, State
+from .gauge import Gauge
+from .result import RUNNING, History, Solution, Status
+
+
+class Run(Module):
+    """A solve in progress. It can be advanced in chunks, and resumes exactly."""
+
+    state: State
+    status: Array
+    residual: Array  # as last certified
+    best: Array  # the least estimate of the residual so far
+    idle: Array  # iterations at rounding level since that improved
+    history: History | None
+
+    def goes_on(self, until: Array | None) -> Array:
+        return (self.status == RUNNING) & (True if until is None else self.state.k < until)
+
+
+class Driver(Module):
+    """Everything about a solve that stays the same while it runs, and so stays out of the loop's carry."""
+
+    problem: Problem
+    solver: Solver
+    gauge: Gauge
+    tol: Array
+    max_iter: Array
+    abyss: Array  # an objective below this is taken to be unbounded
+
+    @classmethod
+    def start(
+        cls,
+        problem: Problem,
+        solver: Solver,
+        x0: Array,
+        tol: Array,
+        max_iter: Array,
+        history: int | None = None,
+        gauge: Gauge | None = None,
+    ) -> tuple[Self, Run]:
+        solver = solver.resolve(problem)
+        point = problem.point(problem.project(x0))
+        gradient = problem.gradient(point)
+        gauge = gauge or Gauge.of(problem, point, gradient, problem.penalty.first_dual(problem.head(x0)))
+        state = solver.init(problem, point, gradient, gauge.curvature)
+        fall = jnp.sum((gauge.units**2 + gradient**2) / gauge.curvature)  # about what one step can gain
+        self = cls(problem, solver, gauge, tol, max_iter, -1e15 * (abs(state.objective) + fall))
+        residual = gauge.residual(problem, point, gradient, state.step, state.dual)
+        broken = ~jnp.all(jnp.isfinite(gradient)) | ~jnp.isfinite(state.objective)
+        log = None if history is None else History(*jnp.full((2, history), jnp.nan, x0.dtype))
+        status = self._status(state, jnp.where(broken, jnp.nan, residual), jnp.array(False))
+        return self, Run(state, status, residual, jnp.full_like(residual, jnp.inf), state.k, log)
+
+    def advance(self, run: Run, until: Array | None = None) -> Run:
+        """Iterate to the end, or up to iteration `until`."""
+        return lax.while_loop(lambda run: run.goes_on(until), lambda run: self.iterate(run, run.goes_on(until)), run)
+
+    def iterate(self, run: Run, running: Array) -> Run:
+        return self.record(run, self.solver.iterate(self.problem_if(running, run.state), run.state, running), running)
+
+    def problem_if(self, running: Array, state: State) -> Problem:
+        """The problem, free to skip lanes that are not `running`, unless an iterative prox would toil over them."""
+        return only_if(running, self.problem) if state.dual is None else self.problem
+
+    def record(self, run: Run, state: State, running: Array) -> Run:
+        """Take in the state after one more iteration, and decide whether to go on."""
+        estimate = self.gauge.size(state.pull)
+
+        blur = 100 * jnp.finfo(estimate.dtype).eps
+        rounding = (estimate <= blur) | (estimate <= blur * self.gauge.size(state.point.x / state.step))
+        improved = estimate < 0.9 * run.best
+        idle = jnp.where(improved, 0, run.idle + rounding.astype(run.idle.dtype))
+        stalled = idle > 50 + state.k // 8
+
+        # The certificate costs a gradient, so it waits for the estimate to pass or for the run to end.
+        ending = self._status(state, jnp.full_like(estimate, jnp.inf), stalled) != RUNNING
+        due = running & (ending | (estimate <= self.tol))
+        residual = when(due, lambda: self._certify(state, due), run.residual)
+
+        history = run.history
+        if history is not None:
+            entry = History(state.objective, state.n_trials.astype(estimate.dtype))
+            history = jax.tree.map(lambda log, value: log.at[state.k - 1].set(value), history, entry)
+        best = jnp.where(improved, estimate, run.best)
+        return Run(state, self._status(state, residual, stalled), residual, best, idle, history)
+
+    def _certify(self, state: State, due: Array) -> Array:
+        gradient = only_if(due, self.problem).gradient(state.point)
+        return self.gauge.residual(self.problem, state.point, gradient, state.step, state.dual)
+
+    def _status(self, state: State, residual: Array, stalled: Array) -> Array:
+        status = jnp.int32(RUNNING)
+        for holds, code in (  # later rows win
+            (state.k >= self.max_iter, Status.MAX_ITER),
+            # A slow slide would take too long to reach the abyss, but by the limit it is far on its way.
+            ((state.k >= self.max_iter) & (state.objective < 1e-9 * self.abyss), Status.DIVERGING),
+            (stalled, Status.STALLED),
+            (state.failed | jnp.isnan(residual), Status.NOT_FINITE),
+            (residual <= self.tol, Status.CONVERGED),
+            (state.objective < self.abyss, Status.DIVERGING),
+        ):
+            status = jnp.where(holds, jnp.int32(code), status)
+        return status
+
+    def solution(self, run: Run) -> Solution:
+        """The result, with x as a flat vector."""
+        state = run.state
+        x, kink = state.point.x, self._at_kink(state)
+        return Solution(x, state.objective, run.residual, state.k, state.n_trials, run.status, kink, run.history)
+
+    def _at_kink(self, state: State) -> Array:
+        """Whether a change in the gradient of the order of `tol` moves the solution to another piece."""
+        problem, x, step = self.problem, state.point.x, state.step
+        gradient = problem.gradient(state.point)
+        v = x - step * (gradient - problem.subgradient(x, gradient))
+        blur = 2 * self.tol * self.gauge.units + 8 * jnp.finfo(x.dtype).eps * abs(v) / step
+        nudge = step * blur * jnp.sign(noise(x.shape, x.dtype))
+
+        def piece(v: Array) -> tuple[Array, ...]:
+            return problem.piece(problem.prox(v, step, state.dual, jnp.min(blur) / 10)[0])
+
+        sides = jax.vmap(piece)(jnp.stack([v - nudge, v + nudge]))
+        return jnp.any(jnp.array([jnp.any(below != above) for below, above in sides]))

@@ -1,0 +1,71 @@
+"""The problem's own scales, against which the certificate is measured."""
+
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from ...problem.problem import Point, Problem
+from ...tracing.types import Array, Module, PyTree
+from ..curvature import hessian_diagonal, positive
+
+# As shares of the gradient's terms: below what it counts as 0, and the unit that then puts the default `tol` a few
+# dozen roundings up.
+_CANCELLED = {"float32": (1e-4, 0.3), "float64": (1e-7, 1e-6)}
+
+
+class Gauge(Module):
+    """Sizes taken at the null point (0, projected), so that they do not depend on the start.
+
+    Attributes:
+        curvature: The Hessian's diagonal there.
+        units: What counts as a gradient of size 1, for each entry. It is the largest gradient entry, and
+            less for entries of low curvature, so that a badly scaled column is solved as well as any other.
+    """
+
+    curvature: Array
+    units: Array
+
+    @classmethod
+    def of(cls, problem: Problem, start: Point, gradient: Array, dual: PyTree) -> Self:
+        given = problem.loss.gradient_units()
+        origin = jnp.zeros_like(start.x) if given is None else problem.layout.flatten(problem.loss.start())
+        null = problem.point(problem.project(origin))
+        curvature = positive(hessian_diagonal(problem, null))
+        if given is not None:
+            return cls(curvature, positive(abs(problem.layout.flatten(given))))
+        at_null, root, eps = problem.gradient(null), jnp.sqrt(curvature), jnp.finfo(curvature.dtype).eps
+
+        def pull(point: Point, gradient: Array) -> Array:
+            return jnp.maximum(abs(gradient), abs(problem.violation(point.x, gradient, 1 / curvature, dual)))
+
+        # A gradient whose terms cancel is only rounding, and one that the penalty dwarfs is soon left behind.
+        terms = jnp.nan_to_num(problem.loss.gradient_terms(null.z, null.slope), nan=0, posinf=0)
+        terms, forces = jnp.maximum(terms, jnp.max(root * abs(null.x))), pull(null, at_null)
+        cancelled, finest = _CANCELLED[np.dtype(curvature.dtype).name]
+        negligible = jnp.max(abs(at_null) / root) < jnp.maximum(cancelled * terms, eps**0.375 * jnp.max(forces / root))
+        units = _units(jnp.where(negligible, jnp.maximum(forces, finest * terms * root), at_null), curvature)
+        # Where the null point is outside the domain, or nothing at all acts there, the start has to serve.
+        usable = jnp.all((units > 0) & jnp.isfinite(units))
+        return cls(curvature, jnp.where(usable, units, positive(_units(pull(start, gradient), curvature))))
+
+    def size(self, gradient: Array) -> Array:
+        return jnp.max(abs(gradient) / self.units)
+
+    def residual(self, problem: Problem, point: Point, gradient: Array, step: Array, dual: PyTree) -> Array:
+        """The certificate: the relative violation of the first-order conditions at `point`."""
+        # A backtracked step can be arbitrarily long, and a penalty known only by its prox would hide in it.
+        violation = problem.violation(point.x, gradient, jnp.minimum(step, 1 / self.curvature), dual)
+        if not problem.loss.opaque:
+            return self.size(violation)
+        # A function may blow up at the null point, as a logarithm does. Its local scale is the check on that.
+        forces = jnp.maximum(abs(gradient), abs(problem.hessian_times(point.x, point.x)))
+        local = _units(jnp.where(jnp.isfinite(forces), forces, 0), self.curvature)
+        at_origin = self.size(self.curvature * point.x) < jnp.finfo(point.x.dtype).eps
+        units = jnp.where((local > 0) & ~at_origin, jnp.minimum(local, self.units), self.units)
+        return jnp.max(abs(violation) / units)
+
+
+def _units(gradient: Array, curvature: Array) -> Array:
+    root = jnp.sqrt(curvature)
+    return jnp.minimum(jnp.max(abs(gradient)), root * jnp.max(abs(gradient) / root))

@@ -1,0 +1,124 @@
+"""What `solve` and `solve_path` return."""
+
+import enum
+from typing import Any
+
+import numpy as np
+
+from ...plotting import plot_history
+from ...tracing.types import Array, Data, Module, PyTree, is_traced
+
+RUNNING = -1
+
+
+class Status(enum.IntEnum):
+    """Why a solve ended. Results hold the integer, and `Status(code).message` explains it."""
+
+    CONVERGED = 0
+    MAX_ITER = 1
+    STALLED = 2
+    NOT_FINITE = 3
+    DIVERGING = 4
+
+    @property
+    def message(self) -> str:
+        """What happened, and the remedy."""
+        return _MESSAGES[self]
+
+    @property
+    def label(self) -> str:
+        """A word or two, for tables."""
+        return self.name.lower().replace("_", " ")
+
+
+_MESSAGES = {
+    Status.CONVERGED: "converged: the first-order residual at the returned point is below tol",
+    Status.MAX_ITER: "reached the iteration limit: raise max_iter, or loosen tol",
+    Status.STALLED: "stalled at working precision before reaching tol: loosen tol, or use float64",
+    Status.NOT_FINITE: (
+        "the objective or its gradient is not finite: look for NaN, infinity or huge values in the data, for "
+        "a negative lambda or weight, and for a start outside the domain of the loss"
+    ),
+    Status.DIVERGING: "diverging: the objective seems unbounded below; add a constraint or a ridge term",
+}
+
+
+_NOT_SMOOTH = (
+    "stalled far from a solution: the loss is probably not smooth there (abs, max, a hinge), or its gradient is "
+    "wrong. Use a smooth loss such as Huber's, or move the kink into the penalty"
+)
+_FAR = 0.01  # a residual that rounding does not explain
+
+
+def explain(status: Data, residual: Data) -> list[str]:
+    """The meaning and remedy of each status that occurs."""
+    rough = (np.asarray(status) == Status.STALLED) & (np.asarray(residual) > _FAR)
+    return [Status(code).message for code in np.unique(np.asarray(status)[~rough])] + [_NOT_SMOOTH] * bool(rough.any())
+
+
+def count_statuses(status: Data) -> str:
+    """Such as "98 converged, 2 max iter"."""
+    codes, counts = np.unique(np.asarray(status), return_counts=True)
+    return ", ".join(f"{n} {Status(code).label}" for code, n in zip(codes, counts, strict=True))
+
+
+class History(Module):
+    """One entry per iteration: entry `k - 1` belongs to `x^k`, and those after the last are NaN.
+
+    Attributes:
+        objective: `F(x^k)`.
+        n_trials: The number of backtracking trials up to and including iteration `k`.
+    """
+
+    objective: Array
+    n_trials: Array
+
+    def plot(self, ax: Any = None, *, optimum: float | None = None, label: str | None = None) -> Any:
+        """Draw the objective's excess over `optimum` (by default its least value); return the axes."""
+        return plot_history(np.asarray(self.objective), optimum, label, ax)
+
+
+class Solution(Module):
+    """The result of `solve`. From `solve_path`, every field has a leading axis over the lambdas.
+
+    Attributes:
+        x: The point reached, shaped like `x0`. Differentiable.
+        objective: `F(x)`. Differentiable.
+        residual: The largest violation of the first-order conditions at `x`, relative to the size of the
+            problem's gradients.
+        n_iter: Accepted iterations.
+        n_trials: Iterations and rejected trials together.
+        status: A `Status` code.
+        at_kink: Whether `x` is, within the tolerance, about to change its support or another piece of
+            its structure. Derivatives are then one-sided.
+        history: A `History` if one was asked for.
+    """
+
+    x: PyTree
+    objective: Array
+    residual: Array
+    n_iter: Array
+    n_trials: Array
+    status: Array
+    at_kink: Array
+    history: History | None
+
+    @property
+    def converged(self) -> Array:
+        """Whether the residual at `x` is below the tolerance."""
+        return self.status == int(Status.CONVERGED)
+
+    @property
+    def message(self) -> str:
+        """The meaning and remedy of each status that occurs."""
+        return "\n".join(explain(self.status, self.residual))
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not hasattr(self.status, "shape"):
+            return super().__repr__()
+        if self.status.ndim:
+            return f"Solution({count_statuses(self.status)}; largest residual {np.max(self.residual):.1e})"
+        return (
+            f"Solution({Status(int(self.status)).label} after {self.n_iter} iterations, "
+            f"objective {self.objective:.8g}, residual {self.residual:.1e})"
+        )

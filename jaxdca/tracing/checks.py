@@ -1,0 +1,180 @@
+"""Turning what users pass into arrays, and the checks that every level shares."""
+
+import math
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import DTypeLike
+
+from .containers import values_of
+from .meshes import on_auto_axes
+from .notices import warn
+from .types import Array, Count, Data, Floats, Given, PyTree, Scalar, is_traced
+
+
+def as_array(value: Any, name: str) -> Data:
+    """A real array, with half precision widened to float32. JAX arrays stay where they are; the rest is NumPy."""
+    if is_traced(value):
+        value = jnp.asarray(value)
+    elif not isinstance(value, jax.Array):
+        try:
+            value = values_of(value, name)
+            if value.dtype.kind in "OUS":
+                value = value.astype(float)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} must be an array of numbers: {error}") from error
+    if jnp.issubdtype(value.dtype, jnp.complexfloating):
+        raise ValueError(f"{name} must hold real numbers, not {value.dtype}. Complex data not supported")
+    if jnp.issubdtype(value.dtype, jnp.floating):
+        value = value.astype(np.float32) if value.dtype.itemsize < 4 else value
+    elif not (jnp.issubdtype(value.dtype, jnp.integer) or value.dtype == bool) or str(value.dtype).startswith("time"):
+        raise ValueError(f"{name} must hold real numbers, not {value.dtype}")
+    return on_auto_axes(value)
+
+
+def read_numbers(values: Given, name: str) -> Floats:
+    """Finite float64 values."""
+    array = np.asarray(as_array(values, name), dtype=float)
+    require(array, name, np.isfinite, "finite")
+    return array
+
+
+def as_lams(lams: Data) -> Data:
+    if lams.ndim != 1 or not lams.size:
+        raise ValueError(f"lams must be a 1-D array with at least one value, but has shape {lams.shape}")
+    require(lams, "lams", lambda lams: ~(lams < 0), "non-negative")
+    return lams
+
+
+def as_tol(tol: Scalar) -> Scalar:
+    require(tol := as_scalar(tol, "tol"), "tol", lambda tol: tol >= 0, "non-negative")
+    return tol
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> np.ndarray:
+    """JAX on a CPU takes an array without copying it if it is aligned to 64 bytes."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    start = -raw.__array_interface__["data"][0] % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def snapshot(array: Data, dtype: np.dtype | None = None) -> Data:
+    """The values as they are now. The caller may refill a NumPy array later, even while JAX is still reading it."""
+    if isinstance(array, jax.Array):
+        return array if dtype in (None, array.dtype) else array.astype(dtype)
+    copy = aligned_zeros(array.shape, array.dtype if dtype is None else dtype)
+    with np.errstate(over="ignore"):
+        copy[...] = array
+    return copy
+
+
+def as_float(value: Any, name: str, whole_as: DTypeLike = float) -> Data:
+    """A snapshot of `as_array`, with integers and booleans converted, by default to JAX's float."""
+    array = as_array(value, name)
+    is_float = jnp.issubdtype(array.dtype, jnp.floating)
+    return snapshot(array, None if is_float else jax.dtypes.canonicalize_dtype(whole_as))
+
+
+def _is_numbers(node: Any) -> bool:
+    return isinstance(node, list) and all(np.isscalar(v) or _is_numbers(v) for v in node)
+
+
+def as_tree(value: PyTree, name: str) -> PyTree:
+    """`as_float` on every leaf."""
+    return jax.tree_util.tree_map_with_path(
+        lambda path, leaf: as_float(leaf, name + jax.tree_util.keystr(path)), value, is_leaf=_is_numbers
+    )
+
+
+def as_start(x0: PyTree) -> PyTree:
+    """`as_tree` for the variables, among which a model's functions, flags and random keys have no place."""
+    remedy = "keep it out of x0 and close over it in the loss (see equinox.partition and flax.nnx.split)"
+    items = jax.tree_util.tree_leaves_with_path(x0, _is_numbers)
+    leaves = {f"x0{jax.tree_util.keystr(path)}": leaf for path, leaf in items}
+    dtypes = {name: leaf.dtype for name, leaf in leaves.items() if isinstance(leaf, np.ndarray | jax.Array)}
+    for name, leaf in leaves.items():
+        is_key = name in dtypes and jnp.issubdtype(dtypes[name], jax.dtypes.prng_key)
+        if is_key or callable(leaf) or isinstance(leaf, bool | str):
+            kind = "random key" if is_key else "function" if callable(leaf) else type(leaf).__name__
+            raise ValueError(f"{name} is a {kind}, not an array of numbers to solve for; {remedy}")
+    whole = [name for name, dtype in dtypes.items() if not jnp.issubdtype(dtype, jnp.inexact)]
+    if 0 < len(whole) < len(dtypes):
+        warn(f"{whole[0]} holds {dtypes[whole[0]]}, but is solved for as floats; if it must stay fixed, {remedy}")
+    return as_tree(x0, "x0")
+
+
+def as_scalar(value: Any, name: str) -> Scalar:
+    """A single number as a float, so that `2` and `2.0` share a compiled program."""
+    array = as_float(value, name)
+    if array.ndim:
+        raise ValueError(f"{name} must be a single number, not an array of shape {array.shape}")
+    return array if isinstance(array, jax.Array) else float(value)
+
+
+def as_count(value: Any, name: str, least: int = 1) -> Count:
+    """A whole number as an int32. `1e6` will do."""
+    if is_traced(value):
+        return value.astype(np.int32)
+    number = float(as_scalar(value, name))
+    require(number, name, lambda n: (n >= least) & (n == np.floor(n)), f"a whole number, {least} or more")
+    return np.int32(min(number, 2**31 - 1))
+
+
+def require(value: PyTree, name: str, holds: Callable[[np.ndarray], Any], rule: str) -> None:
+    """Raise unless `holds` is true of every entry that is known at this time."""
+    for leaf in jax.tree.leaves(value):
+        if is_traced(leaf) or not getattr(leaf, "is_fully_addressable", True):
+            continue
+        array = np.asarray(leaf)
+        bad = np.argwhere(~np.atleast_1d(holds(array)))
+        if len(bad):
+            place = f"{name}[{', '.join(map(str, bad[0]))}]" if array.ndim else name
+            found = np.atleast_1d(array)[tuple(bad[0])]
+            raise ValueError(f"{name} must be {rule}, but {place} is {'NaN' if found != found else found}")
+
+
+def require_memory(n_bytes: float, what: str, remedy: str) -> None:
+    """Refuse at once what the machine's memory cannot hold."""
+    if n_bytes > (limit := memory_limit()):
+        raise MemoryError(
+            f"{what} needs {n_bytes / 1e9:,.1f} GB, over this machine's limit of {limit / 1e9:.1f} GB; {remedy}"
+        )
+
+
+def memory_limit() -> float:
+    """The host's physical memory in bytes, or infinity where the system does not tell."""
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):
+        return float("inf")
+
+
+def working_dtype(*trees: PyTree) -> np.dtype:
+    """The widest float among the arrays in `trees`, at least float32 and at most what JAX allows."""
+    arrays = [leaf for leaf in jax.tree.leaves(trees) if np.ndim(leaf) or isinstance(leaf, jax.Array)]
+    floats = [a.dtype for a in arrays if jnp.issubdtype(a.dtype, jnp.floating) and not _is_weak(a)]
+    narrow = floats and all(dtype.itemsize <= 4 for dtype in floats)
+    return np.dtype(np.float32) if narrow else np.dtype(jnp.result_type(float))
+
+
+def _is_weak(array: Array) -> bool:
+    return bool(getattr(array, "weak_type", False))
+
+
+def cast(tree: PyTree, dtype: np.dtype) -> PyTree:
+    """Give every float in `tree` the working dtype, whether it came as a Python, NumPy or JAX value."""
+
+    def one(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array):
+            fits = leaf.dtype == dtype and not _is_weak(leaf)
+            return leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) and not fits else leaf
+        leaf = np.asarray(leaf)
+        with np.errstate(over="ignore"):
+            return leaf.astype(dtype, copy=False) if leaf.dtype.kind == "f" else leaf
+
+    return jax.tree.map(one, tree)

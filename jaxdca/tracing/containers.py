@@ -1,0 +1,126 @@
+"""Data frames, series and masked arrays: their values, and what else they carry."""
+
+import numbers
+import sys
+from typing import Any
+
+import jax
+import numpy as np
+
+_PLAIN = (np.ndarray, np.generic, jax.Array, list, tuple, dict, numbers.Number, str, type(None))
+
+
+def _as_usual(value: Any) -> Any:
+    """A bare column as its library's series, and a batch of Arrow as a table."""
+    pandas, arrow = sys.modules.get("pandas"), sys.modules.get("pyarrow")
+    if pandas and isinstance(value, pandas.api.extensions.ExtensionArray):
+        return pandas.Series(value)
+    if arrow and isinstance(value, arrow.Array):
+        return arrow.chunked_array([value])
+    return arrow.Table.from_batches([value]) if arrow and isinstance(value, arrow.RecordBatch) else value
+
+
+def _narwhals(value: Any, name: str) -> Any:
+    """The narwhals frame or series of `value`, or `None` if it is neither."""
+    if isinstance(value, _PLAIN):
+        return None
+    import narwhals.stable.v2 as nw
+
+    if nw.dependencies.is_pandas_like_dataframe(value := _as_usual(value)) and not value.columns.is_unique:
+        value = value.set_axis(range(value.shape[1]), axis=1)  # narwhals refuses repeated names
+    found = nw.from_native(value, allow_series=True, pass_through=True)
+    if isinstance(found, nw.LazyFrame):
+        raise ValueError(f"{name} is a lazy frame; collect it first")
+    return found if isinstance(found, nw.DataFrame | nw.Series) else None
+
+
+def _is_frame(found: Any) -> bool:
+    return found is not None and len(found.shape) == 2
+
+
+def values_of(value: Any, name: str) -> np.ndarray:
+    """A NumPy array of any dtype, in which a null is NaN or `None`. A masked entry is refused."""
+    if isinstance(value, list | tuple) and value and any(map(np.ma.isMaskedArray, value)):
+        value = np.ma.stack(value)
+    if np.ma.isMaskedArray(value) and len(hidden := np.argwhere(np.atleast_1d(np.ma.getmaskarray(value)))):
+        place = f"{name}[{', '.join(map(str, hidden[0]))}]" if value.ndim else name
+        raise ValueError(f"{name} must have no missing values, but {place} is masked; fill it in or drop it")
+    if (found := _narwhals(value, name)) is None:
+        return np.asarray(value)
+    if _is_frame(found):
+        return found.to_numpy() if found.shape[1] else np.empty(found.shape)
+    # Some libraries put a level in the place of a missing category.
+    has_gaps = found.null_count() and not found.dtype.is_numeric()
+    return np.array(found.to_list(), object) if has_gaps else found.to_numpy()
+
+
+def column_names(value: Any, name: str = "X") -> np.ndarray | None:
+    """Those of a data frame, as text."""
+    if not _is_frame(found := _narwhals(value, name)):
+        return None
+    names = value.columns if found.implementation.is_pandas_like() and hasattr(value, "index") else found.columns
+    return np.array([str(name) for name in names], dtype=object)
+
+
+def categorical_columns(value: Any, name: str) -> list[str]:
+    import narwhals.stable.v2 as nw
+
+    found = _narwhals(value, name)
+    return [str(key) for key, dtype in found.schema.items() if dtype in (nw.Categorical, nw.Enum)]
+
+
+def index_of(value: Any) -> Any:
+    """The row labels of a pandas series or frame, else `None`."""
+    if isinstance(value, _PLAIN):
+        return None
+    import narwhals.stable.v2 as nw
+
+    has_index = nw.dependencies.is_pandas_like_series(value) or nw.dependencies.is_pandas_like_dataframe(value)
+    return value.index if has_index else None
+
+
+def _declared_order(value: Any, name: str) -> list[Any] | None:
+    """The levels of an ordered categorical."""
+    if (found := _narwhals(value, name)) is None:
+        return None
+    import narwhals.stable.v2 as nw
+
+    series = found.get_column(found.columns[0]) if _is_frame(found) else found
+    if isinstance(series.dtype, nw.Enum):
+        return list(series.dtype.categories)
+    is_ordered = series.implementation.is_pyarrow() and nw.is_ordered_categorical(series)
+    return series.cat.get_categories().to_list() if is_ordered else None
+
+
+def _is_missing(label: Any) -> bool:
+    differs = label != label  # true of NaN and NaT; for pandas's NA it is no boolean
+    return label is None or not isinstance(differs, bool | np.bool_) or bool(differs)
+
+
+def read_labels(value: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct labels, sorted or in an ordered categorical's own order, and the number of each entry's."""
+    given = values_of(value, name)
+    flat = given.ravel()
+    if flat.dtype.kind == "O":
+        missing = np.array([_is_missing(label) for label in flat], bool)
+    else:
+        missing = ~np.isfinite(flat) if flat.dtype.kind in "fmM" else np.zeros(len(flat), bool)
+    for i in np.flatnonzero(missing)[:1]:
+        found = "NaN" if isinstance(flat[i], float | np.floating) and np.isnan(flat[i]) else flat[i]
+        raise ValueError(f"{name} must hold a label in every row, but {name}[{i}] is {found}")
+    try:
+        labels, codes = np.unique(flat, return_inverse=True)
+    except TypeError as error:
+        raise ValueError(f"{name} mixes text and numbers as labels") from error
+    if (levels := _declared_order(value, name)) is not None:
+        rank = {level: i for i, level in enumerate(levels)}
+        order = np.argsort([rank[label] for label in labels.tolist()])
+        labels, codes = labels[order], np.argsort(order)[codes]
+    return labels, codes.reshape(given.shape)
+
+
+def take_rows(value: Any, rows: np.ndarray, otherwise: Any) -> Any:
+    """Those rows of a data frame, as a frame of its kind; or else of the matrix `otherwise`."""
+    if index_of(value) is not None:
+        return value.iloc[rows]
+    return found[rows].to_native() if _is_frame(found := _narwhals(value, "X")) else otherwise[rows]

@@ -1,0 +1,101 @@
+"""What `vmap` does badly if left to itself: branches, and products with a matrix that all lanes share."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .types import Array, PyTree
+
+
+@jax.custom_batching.custom_vmap
+def _largest_of_lanes(value: Array) -> Array:
+    return value
+
+
+@_largest_of_lanes.def_vmap
+def _reduce_lanes(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    return _largest_of_lanes(jnp.max(value, initial=0)), False
+
+
+def select(flag: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
+    """`jnp.where` on whole pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), if_true, if_false)
+
+
+def when(flag: Array, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
+    """`compute() if flag else otherwise`, skipping the work unless some lane needs it.
+
+    Under `vmap` a plain `lax.cond` runs both branches every time.
+    """
+    return lax.cond(_largest_of_lanes(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise)
+
+
+def laid_out(array: Array) -> Array:
+    """`array`, in memory with its last axis contiguous. Behind a plain barrier, XLA would only relabel the axes."""
+    return lax.optimization_barrier(array.ravel()).reshape(array.shape)
+
+
+Product = Callable[[PyTree, Array], Array]
+
+
+def with_lanes_last(plain: Product, block: Product) -> Product:
+    """`plain(matrix, x)`, which under a `vmap` over x becomes `block` with the lanes along a last axis."""
+
+    @jax.custom_batching.custom_vmap
+    def batched(matrix: PyTree, x: Array) -> Array:
+        return plain(matrix, x) if x.ndim == 1 else block(matrix, x)
+
+    @batched.def_vmap
+    def move_lanes(size: int, is_batched: list[Any], matrix: PyTree, x: Array) -> tuple[Array, bool]:
+        if any(jax.tree.leaves(is_batched[0])):
+            axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(is_batched))
+            return jax.vmap(plain, axes)(matrix, x), True
+        # Without the barriers, XLA folds the transpositions into the product.
+        result = batched(matrix, laid_out(jnp.moveaxis(x, 0, -1)))
+        return jnp.moveaxis(lax.optimization_barrier(result), -1, 0), True
+
+    return _with_plain_derivatives(batched, plain)
+
+
+def in_needed_lanes(product: Product, matrix: PyTree, x: Array, needed: Array | None) -> Array:
+    """`product(matrix, x)`. Under a `vmap` over x, lanes that are not `needed` may be skipped, and then get 0.
+
+    The needed lanes are gathered into an eighth, a quarter or a half of the batch, if they fit.
+    """
+    if needed is None:
+        return product(matrix, x)
+
+    @jax.custom_batching.custom_vmap
+    def batched(matrix: PyTree, x: Array, needed: Array) -> Array:
+        return product(matrix, x)
+
+    @batched.def_vmap
+    def gather(size: int, is_batched: list[Any], matrix: PyTree, x: Array, needed: Array) -> tuple[Array, bool]:
+        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(is_batched[:2]))
+        mapped = jax.vmap(product, axes)
+        if not any(jax.tree.leaves(is_batched[:2])):
+            return product(matrix, x), False
+        if any(jax.tree.leaves(is_batched[0])) or not is_batched[2]:
+            return mapped(matrix, x), True
+
+        def some(count: int) -> Array:
+            lanes = jnp.nonzero(needed, size=count, fill_value=size)[0]
+            result = mapped(matrix, x.at[lanes].get(mode="clip"))
+            return jnp.zeros((size, *result.shape[1:]), result.dtype).at[lanes].set(result, mode="drop")
+
+        counts = [-(-size // share) for share in (8, 4, 2)]
+        branches = [*(functools.partial(some, count) for count in counts), functools.partial(mapped, matrix, x)]
+        return lax.switch(_largest_of_lanes(jnp.sum(jnp.sum(needed) > jnp.array(counts))), branches), True
+
+    return _with_plain_derivatives(batched, lambda matrix, x, needed: product(matrix, x))(matrix, x, needed)
+
+
+def _with_plain_derivatives(batched: Callable[..., Array], plain: Callable[..., Array]) -> Callable[..., Array]:
+    """`custom_vmap` has no reverse mode, so derivatives take the plain product."""
+    product = jax.custom_jvp(lambda *arguments: batched(*arguments))
+    product.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
+    return product
