@@ -1,6 +1,5 @@
 """Losses for class labels."""
 
-import math
 from typing import Any
 
 import jax
@@ -70,24 +69,19 @@ class Logistic(_Classes):
             )
         self._set(b=xp.where(misread, np.nan, y))
 
-    def _parts(self, u: Data, b: Data) -> tuple[Data, Data, Data]:
-        """A row's loss is `log1p(odds) + linear`. This form never overflows or cancels, and is right at u = 0."""
-        excess = (u > 0).astype(u.dtype)
-        slope, excess = 1 - 2 * excess, excess - b
-        odds = namespace(u, b).exp(slope * u)
-        slope *= odds  # in place on the host, where fresh memory is slow
-        slope /= odds + 1
-        slope += excess
-        excess *= u
-        return odds, excess, slope
-
     def row_and_slope(self, u: Data, b: Data) -> tuple[Data, Data]:
-        odds, linear, slope = self._parts(u, b)
-        return namespace(odds).log1p(odds) + linear, slope
+        # This form never overflows or cancels, and its derivatives are right at u = 0.
+        xp, above = namespace(u, b), (u > 0).astype(u.dtype)
+        odds = xp.exp((sign := 1 - 2 * above) * u)
+        return xp.log1p(odds) + (above - b) * u, sign * odds / (1 + odds) + (above - b)
 
-    def total_and_slope(self, u: Floats, b: Floats, weights: Floats) -> tuple[float, Data]:
-        odds, linear, slope = self._parts(u, b)
-        return _sum_of_log1p(np.asarray(odds), weights) + float(weights @ linear), slope
+    def totals_and_slopes(self, u: Floats, b: Floats, weights: Floats) -> tuple[Data, Data]:
+        """In half the time, for labels 0 and 1. It works in place, since fresh memory is slow."""
+        odds = u * (sign := 1 - 2 * b)  # of the wrong class
+        slope = np.exp(odds, out=odds) + 1
+        np.divide(odds, slope, out=slope)
+        slope *= sign * weights
+        return _sums_of_log1p(odds, weights), slope
 
     def curvature(self, u: Data, b: Data) -> Data:
         odds = (xp := namespace(u)).exp(-xp.abs(u))
@@ -147,14 +141,16 @@ def _log_softmax(u: Data) -> Data:
     return (jax.nn.log_softmax if isinstance(u, jax.Array) else scipy.special.log_softmax)(u, axis=-1)
 
 
-def _sum_of_log1p(odds: Floats, weights: Floats) -> float:
-    """Logarithms are slow, so rows of equal weight share one. No `odds` is above 1."""
+def _sums_of_log1p(odds: Floats, weights: Floats) -> Floats:
+    """Along the last axis. Logarithms are slow, so rows of equal weight share one."""
     weight, total, counted = weights.max(), 0.0, weights > 0
-    if len(odds) < 8000 or np.count_nonzero(weights == weight) < np.count_nonzero(counted):
-        return float(weights @ np.log1p(odds))
-    odds *= counted
+    if np.count_nonzero(weights == weight) < np.count_nonzero(counted):
+        return np.log1p(odds) @ weights
+    odds = odds if counted.all() else odds * counted
     for _ in range(4):
-        half = len(odds) // 2
-        a, b, total = odds[:half], odds[half : 2 * half], total + math.log1p(odds[-1]) * (len(odds) % 2)
-        odds = a * b + a + b  # (1 + a) (1 + b) - 1, without cancellation
-    return float(weight * (total + np.log1p(odds).sum()))
+        half = odds.shape[1] // 2
+        a, b, total = odds[:, :half], odds[:, half : 2 * half], total + np.log1p(odds[:, 2 * half :]).sum(axis=1)
+        odds = a * b  # (1 + a) (1 + b) - 1, without cancellation
+        odds += a
+        odds += b
+    return weight * (total + np.log1p(odds).sum(axis=1))

@@ -25,10 +25,10 @@ class Family:
         """The loss of each row and its derivative. Given in place of `row`, with `curvature`, it spares compiling."""
         raise NotImplementedError
 
-    def total_and_slope(self, u: Floats, b: Floats, weights: Floats) -> tuple[float, Data]:
-        """On the host: the same, with the rows' losses weighted and summed."""
-        value, slope = self.row_and_slope(u, b)
-        return float(weights @ value), slope
+    def totals_and_slopes(self, u: Floats, b: Floats, weights: Floats) -> tuple[Data, Data]:
+        """On the host, for a stack of `u`: the weighted sums of the losses, and weighted slopes. It may overflow."""
+        values, slopes = self.row_and_slope(u, b)
+        return values @ weights, slopes * weights.reshape(-1, *[1] * (b.ndim - 1))
 
     def curvature(self, u: Data, b: Data) -> Data:
         """The second derivative; with several outputs, the `d` of the Hessian `diag(d) - v v'`."""

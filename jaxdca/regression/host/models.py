@@ -71,17 +71,14 @@ class RowModel(Model):
         by_output = coef.reshape(len(coef), -1, self.n_outputs).transpose(0, 2, 1).reshape(intercept.size, -1)
         used = np.flatnonzero(by_output.any(axis=0))
         z = self.design.times(used, by_output[:, used], intercept.ravel())
-        slopes, shape = np.empty_like(z), (len(coef), *self.response.b.T.shape)
-        values, predictors = [], [u.T for u in z.reshape(shape)]
-        for u, weighted in zip(predictors, slopes.reshape(shape), strict=True):  # one at a time stays in the cache
-            if self.loss.offset is not None:
-                u += self.response.offset
-            value, slope = self.response.total_and_slope(u, self.weights)
-            values.append(value)
-            np.multiply(slope.T, self.weights, out=weighted)
+        predictors = np.moveaxis(z.reshape(len(coef), *self.response.b.T.shape), -1, 1)
+        if self.loss.offset is not None:
+            predictors += self.response.offset
+        values, slopes = self.response.totals_and_slopes(predictors, self.weights)
+        slopes = np.moveaxis(np.asarray(slopes), 1, -1).reshape(z.shape)
         pull = slopes.sum(axis=1)
         gradient = self.design.adjoint(slopes, pull).reshape(*intercept.shape, -1).mT.reshape(coef.shape)
-        return list(map(Fit, coef, intercept, values, gradient, pull.reshape(intercept.shape), predictors))
+        return list(map(Fit, coef, intercept, values.tolist(), gradient, pull.reshape(intercept.shape), predictors))
 
     def _curvature(self, at: Fit, c: int = 0, d: int = 0) -> Floats:
         """Each row's weighted second derivative in the outputs `c` and `d`."""

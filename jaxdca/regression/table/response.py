@@ -1,7 +1,6 @@
 """The targets of a fit, read by the family that its `loss` names."""
 
 import functools
-import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -105,11 +104,11 @@ class Response:
         found = self.loss.row_and_slope(u, self.b[rows]) if self._in_closed_form else self._autodiff(u, rows)
         return np.asarray(found[0]), np.asarray(found[1])
 
-    def total_and_slope(self, u: Floats, weights: Floats) -> tuple[float, Data]:
-        if self._in_closed_form and math.isfinite((found := self.loss.total_and_slope(u, self.b, weights))[0]):
+    def totals_and_slopes(self, u: Floats, weights: Floats) -> tuple[Data, Data]:
+        if self._in_closed_form and np.isfinite((found := self.loss.totals_and_slopes(u, self.b, weights))[0]).all():
             return found
-        value, slope = (np.where(weights > 0, a.T, 0).T for a in self.row_and_slope(u))  # others may overflow
-        return float(weights @ value), slope
+        rows = [[np.where(weights > 0, a.T * weights, 0).T for a in self.row_and_slope(each)] for each in u]
+        return np.array([values.sum() for values, _ in rows]), np.array([slopes for _, slopes in rows])
 
     def curvature(self, u: Floats) -> Floats:
         return np.asarray(self.loss.curvature(u, self.b) if self._in_closed_form else self._autodiff(u, slice(None))[2])
