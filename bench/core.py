@@ -150,7 +150,7 @@ def backtracking() -> Iterator[Row]:
     @functools.partial(jax.jit, static_argnums=0)
     def path(advance: Callable[..., Any], task: Task, lams: Any) -> Any:
         def lane(lam: Any) -> Any:
-            problem, x0 = task.at(lam, task.x0).problem()
+            problem, x0 = task.at(lam).problem()
             return advance(*Driver.start(for_lanes(problem, len(lams)), task.solver, x0, task.tol, task.max_iter))
 
         return jax.vmap(lane)(lams).state.point.x

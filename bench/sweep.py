@@ -8,7 +8,7 @@ import itertools
 import sys
 import warnings
 from collections import Counter, defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,7 @@ from tests import textbook
 
 from .common import report, table
 
-SHAPES = ((40, 8), (12, 24))
+SHAPES, LARGE = ((40, 8), (12, 24)), ((600, 110), (80, 820))
 
 
 @dataclass(frozen=True)
@@ -53,8 +53,8 @@ class Case:
         return X.astype(self.dtype), y.astype(self.dtype), weights.astype(self.dtype), rng
 
 
-def check_solve(case: Case) -> tuple[list[int], list[str]]:
-    """The status of `solve` on the case, and what is wrong with its answer."""
+def check_solve(case: Case, path: bool = False) -> tuple[list[int], list[str]]:
+    """The status of `solve` on the case, or those of a short `path`, and what is wrong with the answer."""
     X, y, w, rng = case.draw()
     exact, outputs = X.astype(float), (3,) if case.loss == "multinomial" else ()
 
@@ -69,17 +69,28 @@ def check_solve(case: Case) -> tuple[list[int], list[str]]:
     x0 = np.clip(rng.choice([0, size]) * rng.standard_normal((X.shape[1], *outputs)), *bounds).astype(case.dtype)
     with double_precision():
         loss, box = LOSSES[case.loss](X, y, sample_weight=w), constraints.Box(*bounds)
-        sol = jaxdca.solve(loss, PENALTIES[case.penalty](lam), x0, constraint=box if case.bounded else None)
-    x, x0, faults = np.asarray(sol.x, float), x0.astype(float), []
-    (value, gradient), tol = loss_at(x), 1e-8 if case.dtype == np.float64 else 1e-5
-    if sol.converged and not textbook.violation(case.penalty, x, gradient, lam, *bounds) <= 1.1 * tol * scale:
-        faults.append("false certificate")
-    first = loss_at(x0)[0] + textbook.penalty_value(case.penalty, x0, lam)
-    if not value + textbook.penalty_value(case.penalty, x, lam) <= first + 100 * np.finfo(case.dtype).eps * (
-        abs(first) + 1
-    ):
-        faults.append("the objective rose")
-    return [int(sol.status)], faults
+        penalty, options = PENALTIES[case.penalty](lam), {"x0": x0, "constraint": box if case.bounded else None}
+        lams = lam * np.array([4, 2.5, 1.5, 1] if path else [1], case.dtype)
+        sol = (
+            jaxdca.solve_path(loss, penalty, lams, batch_size=2, **options)
+            if path
+            else jaxdca.solve(loss, penalty, **options)
+        )
+    statuses, x0, faults = np.ravel(sol.status).tolist(), x0.astype(float), []
+    tol, eps = 1e-8 if case.dtype == np.float64 else 1e-5, np.finfo(case.dtype).eps
+    for i, x in enumerate(np.asarray(sol.x, float).reshape(-1, *x0.shape)):
+        (value, gradient), lam = loss_at(x), float(lams[i])
+        if statuses[i] == 0 and not textbook.violation(case.penalty, x, gradient, lam, *bounds) <= 1.1 * tol * scale:
+            faults.append("false certificate")
+        first = loss_at(x0)[0] + textbook.penalty_value(case.penalty, x0, lam)
+        if not value + textbook.penalty_value(case.penalty, x, lam) <= first + 100 * eps * (abs(first) + 1):
+            faults.append("the objective rose")
+    return statuses, faults
+
+
+def check_working_sets(case: Case) -> tuple[list[int], list[str]]:
+    """`solve_path` on a problem that is large enough for them."""
+    return check_solve(replace(case, shape=LARGE[SHAPES.index(case.shape)]), path=True)
 
 
 def check_fit_path(case: Case) -> tuple[list[int], list[str]]:
@@ -119,14 +130,17 @@ def main() -> None:
             (np.float64, np.float32)[(i + j // 2) % 3 == 0],
             (2 * i + j) % 4 == 1,
         )
-        for check, _ in itertools.product((check_solve, check_fit_path), range(per_kind)):
+        for check, _ in itertools.product((check_solve, check_working_sets, check_fit_path), range(per_kind)):
             statuses, faults = check(case := Case(loss, penalty, shape, dtype, bounded, next(seeds)))
             counts[check.__name__.removeprefix("check_"), dtype.__name__].update(["problems", *statuses, *faults])
             if faults or any(statuses):
                 print(check.__name__, case, statuses, *faults, file=sys.stderr, flush=True)
             failed |= bool(faults)
     columns = ["problems", *jaxdca.Status, "false certificate"]
-    rows = [[f"`{level}`", dtype, *(found[c] for c in columns)] for (level, dtype), found in sorted(counts.items())]
+    rows = [
+        [level.replace("working_sets", "solve_path").join("``"), dtype, *(found[c] for c in columns)]
+        for (level, dtype), found in sorted(counts.items())
+    ]
     report("sweep", table(["level", "dtype", *(getattr(c, "label", c) for c in columns)], rows))
     sys.exit(failed)
 

@@ -62,7 +62,7 @@ class Box(Constraint):
         lower = jnp.where(lower > upper, jnp.nan, lower)  # traced bounds that cross: report, do not solve
         return self.replace(lower=lower, upper=upper, uniform=is_uniform(self.lower) and is_uniform(self.upper))
 
-    def part(self, where: slice) -> Self:
+    def part(self, where: slice | Array) -> Self:
         return self.replace(lower=self.lower[where], upper=self.upper[where])
 
     def project(self, v: Array, step: Scalar = 1.0) -> Array:

@@ -17,6 +17,10 @@ from .table.inputs import Inputs, read_inputs
 from .table.matrix import on_host
 from .table.options import Options
 
+# Stored entries of X, times the outputs. An estimate: an accelerator needs about a second for the hundred thousand
+# kernels of a path however small they are, and in that time the host fits a path on so many entries.
+LEAST_FOR_A_DEVICE = 10**7
+
 
 @contextlib.contextmanager
 def open_route(X: Given, y: Given, options: Options) -> Iterator[Route]:
@@ -38,7 +42,9 @@ def choose(inputs: Inputs) -> tuple[bool, type[HostRoute] | type[DeviceRoute]]:
     if inputs.route == "host" and not has_working_sets:
         raise ValueError(f"{type(inputs.penalty).__name__} cannot be cut down to a working set; use route='auto'")
     unfit = platform == "tpu" and inputs.dtype == np.float64  # a TPU only emulates float64
-    host = inputs.route == "host" or (inputs.route == "auto" and has_working_sets and (platform == "cpu" or unfit))
+    small = getattr(inputs.X, "nnz", inputs.X.size) * inputs.response.n_outputs < LEAST_FOR_A_DEVICE
+    suits_host = has_working_sets and (platform == "cpu" or unfit or small)
+    host = inputs.route == "host" or (inputs.route == "auto" and suits_host)
     return (host and default_platform() != "cpu") or unfit, HostRoute if host else DeviceRoute
 
 

@@ -17,15 +17,19 @@ from ..problem.penalties.penalty import Penalty
 from ..problem.problem import Problem
 from ..tracing import checks
 from ..tracing.alignment import by_name, in_column_order
+from ..tracing.lanes import Team
 from ..tracing.layout import Layout
 from ..tracing.meshes import require_auto_context
-from ..tracing.process import require_unforked
+from ..tracing.process import at_full_precision, require_unforked
 from ..tracing.types import Array, Count, Given, Module, PyTree, Scalar, is_traced, static
-from .derivatives.implicit import differentiable_solve
+from .batching import run_alone
+from .derivatives.implicit import with_derivatives
 from .devices import mesh_of, over_devices
-from .loop.result import Solution, Status
+from .loop.result import Solution
+from .running import Job
 from .spdcae import SPDCAe
 from .state import Solver
+from .working_sets.plan import Plan
 
 
 def solve(
@@ -124,11 +128,13 @@ class Task(Module):
     tol: Array
     max_iter: Array
     history: int | None = static()
+    working_sets: bool = static()  # whether they are allowed
 
     @staticmethod
     def of(
         loss: Any, penalty: Any, x0: PyTree, constraint: Any, solver: Any, tol: Any, max_iter: Any, history: bool
     ) -> "Task":
+        working_sets = penalty is not None and solver is None and not history
         penalty, solver = L1(0.0) if penalty is None else penalty, SPDCAe() if solver is None else solver
         for name, value, kind, example in (
             ("penalty", penalty, Penalty, "penalties.MCP(0.1)"),
@@ -157,7 +163,9 @@ class Task(Module):
         max_iter = checks.as_count(max_iter, "max_iter", least=0)
         if history and is_traced(max_iter):
             raise ValueError("history=True needs a max_iter that is not traced: it is the history's length")
-        task = Task(loss, penalty, x0, constraint, solver, tol, max_iter, int(max_iter) if history else None)
+        task = Task(
+            loss, penalty, x0, constraint, solver, tol, max_iter, int(max_iter) if history else None, working_sets
+        )
         task = checks.cast(task, dtype)
         task.require_memory(1, 1)
         return task
@@ -175,38 +183,45 @@ class Task(Module):
         layout = Layout.of(self.x0, self.penalty.skip)
         return Problem.of(self.loss, self.penalty, self.constraint, layout), layout.flatten(self.x0)
 
-    def at(self, lam: Array, x0: PyTree) -> "Task":
-        return self.replace(penalty=self.penalty.replace(lam=lam), x0=x0)
+    def at(self, lam: Array) -> "Task":
+        return self.replace(penalty=self.penalty.replace(lam=lam))
+
+    def job(self, n_lams: int) -> Job:
+        """For one of so many lambdas."""
+        problem = (task := lax.stop_gradient(self)).problem()[0]
+        plan = Plan.of(problem, n_lams) if self.working_sets else None
+        return Job(problem, task.solver, task.tol, task.max_iter, self.history, plan)
 
 
-@functools.partial(jax.jit, static_argnames="lanes")
-def _solve(task: Task, lanes: int = 1) -> Solution:
-    problem, x0 = task.problem()
-    solution = differentiable_solve(problem, task.solver, x0, task.tol, task.max_iter, task.history, lanes)
-    return solution.replace(x=problem.layout.unflatten(solution.x))
+@jax.jit
+@at_full_precision
+def _solve(task: Task) -> Solution:
+    (problem, x0), job = task.problem(), task.job(1)
+    return with_derivatives(problem, run_alone(job, lax.stop_gradient(x0)), job.tol, job.plan)
 
 
 @functools.partial(jax.jit, static_argnames="batch_size")
+@at_full_precision
 def _solve_path(task: Task, lams: Array, batch_size: int | None) -> Solution:
-    def solve_batch(lams: Array, x0: PyTree) -> Solution:
-        return jax.vmap(lambda lam: _solve(task.at(lam, x0), len(lams)))(lams)
+    size = min(batch_size or len(lams), len(lams))
+    team = Team(size, "lams" if size > 1 else None)
 
-    if batch_size is None or batch_size >= len(lams):
-        return solve_batch(lams, task.x0)
+    def lane(start: PyTree, lam: Array) -> tuple[PyTree, Solution]:
+        job = task.at(lam).job(len(lams))
+        found, onward = job.run(start, team)
+        solution = with_derivatives(task.at(lam).problem()[0], found, job.tol, job.plan)
+        return onward, solution
 
-    def follow(x0: PyTree, lams: Array) -> tuple[PyTree, Solution]:
-        solutions = solve_batch(lams, x0)
-        return lax.stop_gradient(warm_start(solutions, x0)), solutions
+    def batch(start: PyTree, lams: Array) -> tuple[PyTree, Solution]:
+        if size > 1:
+            return jax.vmap(lane, (None, 0), (None, 0), team.axis)(start, lams)
+        start, solution = lane(start, lams[0])
+        return start, jax.tree.map(lambda field: field[None], solution)
 
+    start = task.job(len(lams)).start(lax.stop_gradient(task.problem()[1]), size < len(lams))
+    if size == len(lams):
+        return batch(start, lams)[1]
     order = jnp.argsort(-lams)
-    padded = jnp.pad(lams[order], (0, -len(lams) % batch_size), mode="edge")
-    batches = lax.scan(follow, task.x0, padded.reshape(-1, batch_size))[1]
+    batches = lax.scan(batch, start, jnp.pad(lams[order], (0, -len(lams) % size), mode="edge").reshape(-1, size))[1]
     places = jnp.argsort(order)
-    return jax.tree.map(lambda field: field[places // batch_size, places % batch_size], batches)
-
-
-def warm_start(solutions: Solution, x0: PyTree) -> PyTree:
-    """The last solution of a batch that is fit to start from, or else `x0`."""
-    usable = solutions.status <= int(Status.STALLED)
-    last = jnp.max(jnp.where(usable, jnp.arange(len(usable)), 0))
-    return jax.tree.map(lambda x, old: jnp.where(usable[last], x[last], old), solutions.x, x0)
+    return jax.tree.map(lambda field: field[places // size, places % size], batches)

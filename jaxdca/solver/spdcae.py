@@ -3,6 +3,7 @@
 from dataclasses import field
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -64,6 +65,7 @@ class SPDCAe(Solver):
         )
         return self.accept(state, trial, first.L)
 
+    @jax.named_scope("trial")
     def attempt(self, problem: Problem, state: State, metric: MetricState, trial: Trial) -> Trial:
         L, lookahead = trial.L, self.lookahead and problem.penalty.smooth_h
 

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -12,13 +13,14 @@ from .types import Array, PyTree
 
 
 @jax.custom_batching.custom_vmap
-def _largest_of_lanes(value: Array) -> Array:
+def largest_of_lanes(value: Array) -> Array:
+    """Entry by entry, over every `vmap` that this runs under. Values must not be negative."""
     return value
 
 
-@_largest_of_lanes.def_vmap
+@largest_of_lanes.def_vmap
 def _reduce_lanes(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
-    return _largest_of_lanes(jnp.max(value, initial=0)), False
+    return largest_of_lanes(jnp.max(value, axis=0, initial=0)), False
 
 
 def select(flag: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
@@ -31,7 +33,39 @@ def when(flag: Array, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTre
 
     Under `vmap` a plain `lax.cond` runs both branches every time.
     """
-    return lax.cond(_largest_of_lanes(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise)
+    return lax.cond(largest_of_lanes(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise)
+
+
+@dataclass(frozen=True)
+class Team:
+    """The lanes of one `vmap`, named `axis`, which act together. What they agree on is held once, not by each."""
+
+    size: int = 1
+    axis: str | None = None
+
+    def max(self, values: Array) -> Array:
+        return values if self.axis is None else lax.pmax(values, self.axis)
+
+    def any(self, flag: Array) -> Array:
+        return self.max(flag.astype(jnp.int32)) > 0
+
+    def last(self, flag: Array, tree: PyTree, otherwise: PyTree) -> PyTree:
+        """The `tree` of the last lane with the `flag`, if there is one."""
+        if self.axis is None:
+            return select(flag, tree, otherwise)
+        rank = jnp.where(flag, lax.axis_index(self.axis), -1)
+        return select(self.any(flag), self._of(lax.axis_index(self.axis) == self.max(rank), tree), otherwise)
+
+    def middle(self, flag: Array, tree: PyTree) -> PyTree:
+        """The `tree` of the middle one among the lanes with the `flag`."""
+        if self.axis is None:
+            return tree
+        own = jnp.arange(self.size, dtype=jnp.int32) == lax.axis_index(self.axis)
+        counts = jnp.cumsum(self.max((own & flag).astype(jnp.int32)))
+        return self._of(own[jnp.argmax(2 * counts >= counts[-1])], tree)
+
+    def _of(self, chosen: Array, tree: PyTree) -> PyTree:
+        return lax.psum(jax.tree.map(lambda leaf: jnp.where(chosen, leaf, 0), tree), self.axis)
 
 
 def laid_out(array: Array) -> Array:
@@ -89,7 +123,7 @@ def in_needed_lanes(product: Product, matrix: PyTree, x: Array, needed: Array | 
 
         counts = [-(-size // share) for share in (8, 4, 2)]
         branches = [*(functools.partial(some, count) for count in counts), functools.partial(mapped, matrix, x)]
-        return lax.switch(_largest_of_lanes(jnp.sum(jnp.sum(needed) > jnp.array(counts))), branches), True
+        return lax.switch(largest_of_lanes(jnp.sum(jnp.sum(needed) > jnp.array(counts))), branches), True
 
     return _with_plain_derivatives(batched, lambda matrix, x, needed: product(matrix, x))(matrix, x, needed)
 

@@ -36,6 +36,10 @@ class Layout:
     def n_penalised(self) -> int:
         return sum(math.prod(self.shapes[i]) for i in self.penalised)
 
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
     def flatten(self, x: PyTree) -> Array:
         leaves = self.tree.flatten_up_to(x)
         return jnp.concatenate([jnp.ravel(leaves[i]) for i in self.penalised + self.skipped])
@@ -66,3 +70,17 @@ class Layout:
                     f"{name} has shape {jnp.shape(per_leaf[i])}, which does not fit x's {self.shapes[i]}"
                 ) from error
         return jnp.concatenate(parts)
+
+
+class Flat(Layout):
+    """Of an x that is the vector itself."""
+
+    @classmethod
+    def split(cls, n_penalised: int, n_skipped: int) -> Self:
+        return cls(None, ((n_penalised,), (n_skipped,)), (0,), (1,))
+
+    def flatten(self, x: Array) -> Array:
+        return x
+
+    def unflatten(self, vector: Array) -> Array:
+        return vector

@@ -12,7 +12,7 @@ PACKAGE = Path(jaxdca.__file__).parent
 ORDERS = [
     ["tracing", "problem", "solver", "regression", "cli"],
     ["problem.operators", "problem.losses"],
-    ["solver.loop", "solver.derivatives"],
+    ["solver.loop", "solver.working_sets", "solver.derivatives"],
     [f"regression.{name}" for name in ("table", "device", "host", "results", "selection")],
 ]
 FOLDERS = [file.parent for file in PACKAGE.glob("*/**/__init__.py")]

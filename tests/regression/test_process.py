@@ -126,8 +126,17 @@ def test_a_fork_works_until_jax_has_started_and_then_says_to_spawn():
 def test_the_choice_of_route_on_pretended_devices(backend, holder, dtype, options, expected, monkeypatch):
     inputs = read_inputs(X.astype(dtype), y, Options(**options))
     monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    monkeypatch.setattr(placement, "LEAST_FOR_A_DEVICE", X.size)
     on_cpu, route = placement.choose(replace(inputs, device=holder and SimpleNamespace(platform=holder)))
     assert (on_cpu, route.__name__) == expected
+
+
+@pytest.mark.parametrize(("route", "expected"), [("auto", (True, "HostRoute")), ("device", (False, "DeviceRoute"))])
+def test_a_small_problem_stays_off_a_gpu_unless_it_is_sent_there(route, expected, monkeypatch):
+    inputs = read_inputs(X, y, Options(route=route))
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    on_cpu, kind = placement.choose(inputs)
+    assert (on_cpu, kind.__name__) == expected
 
 
 def test_a_default_device_is_followed(monkeypatch):

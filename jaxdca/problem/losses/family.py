@@ -18,7 +18,6 @@ class Family:
     keywords: ClassVar[dict[str, str]] = {}  # for each field, the keyword of `fit_path` that sets it
     most_classes: ClassVar[float] = 0  # above 0, y holds labels
     default_score: ClassVar[str] = "deviance"
-    strictly_convex: ClassVar[bool] = False  # in each row's predictor
     of_residuals: ClassVar[bool] = False  # it depends on `u - b` alone
 
     def row_and_slope(self, u: Data, b: Data) -> tuple[Data, Data]:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from ...tracing.closures import Closure
 from ...tracing.types import Array, Module, PyTree, Scalar
+from ..operators.operator import MatrixSize
 
 
 class Loss(Module):
@@ -18,6 +19,7 @@ class Loss(Module):
     """
 
     quadratic: ClassVar[bool] = False  # the Hessian is the same everywhere
+    strictly_convex: ClassVar[bool] = False  # in its image
     opaque: ClassVar[bool] = False  # nothing is known of the loss's scale or domain
     splits: ClassVar[bool] = False  # the gradient is `gradient_units()` less a positive part, as in KL
 
@@ -53,6 +55,18 @@ class Loss(Module):
     def hessian_diagonal(self, x: PyTree, z: Array) -> PyTree | None:
         """The diagonal of the Hessian, or `None` to have it estimated from Hessian-vector products."""
         return None
+
+    def matrix_size(self) -> MatrixSize | None:
+        """`None` unless the loss has `hessian_block` and `hessian_on`."""
+        return None
+
+    def hessian_block(self, z: Array, entries: Array) -> Array:
+        """The Hessian among some entries of the flat vector, at the image `z`, in float32."""
+        raise NotImplementedError
+
+    def hessian_on(self, z: Array, entries: Array) -> Callable[[Array], Array]:
+        """The product with that block, at full precision."""
+        raise NotImplementedError
 
     def gradient_units(self) -> PyTree | None:
         """The natural size of each gradient entry, for a loss whose gradient at 0 is no guide."""

@@ -1,5 +1,6 @@
 """The base of the losses that apply one function to each row of `A x`."""
 
+import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY
 from typing import Any, ClassVar, Self
@@ -13,6 +14,7 @@ from ...tracing.checks import as_array, as_float, require
 from ...tracing.containers import column_names
 from ...tracing.types import Array, Data, PyTree
 from ..operators.matrices import Unshaped, as_operator, shaped
+from ..operators.operator import MatrixSize, dot
 from .family import Family
 from .loss import Loss
 
@@ -130,6 +132,47 @@ class RowLoss(Loss, Family):
 
     def hessian_diagonal(self, x: Array, z: Array) -> Array | None:
         return self.A.gram_diagonal(self.row_curvature(z))
+
+    def matrix_size(self) -> MatrixSize | None:
+        plain = all(getattr(type(self), name) is getattr(RowLoss, name) for name in ("image", "evaluate", "pullback"))
+        if not plain or self.splits or (size := self.A.size()) is None:
+            return None
+        return size._replace(outputs=math.prod(self.outputs))
+
+    def _columns(self, entries: Array) -> tuple[Array, Array | None]:
+        """The column of each of `entries`; and its output, if there are several."""
+        if not self.outputs:
+            return self.A.columns(entries), None
+        which, output = jnp.divmod(entries, math.prod(self.outputs))
+        first = jnp.argmax(which[:, None] == which[None, :], axis=1)
+        return self.A.columns(which)[:, first], output
+
+    def hessian_block(self, z: Array, entries: Array) -> Array:
+        columns, output = self._columns(entries)
+
+        def gram(roots: Array) -> Array:
+            roots = roots[:, None] if output is None else roots.reshape(len(roots), -1)[:, output]
+            scaled = (roots * columns).astype(jnp.float32)
+            return dot(scaled.T, scaled)
+
+        if (v := self.coupling(u := self.predictors(z))) is None:
+            diagonal, coupled = self.row_curvature(z), jnp.float32(0)
+        else:
+            diagonal, coupled = self.weighted(self.curvature(u, self.b)), gram(jnp.sqrt(self.weighted(v**2)))
+        block = gram(jnp.sqrt(jnp.maximum(diagonal, 0)))
+        return block if output is None else block * (output[:, None] == output[None, :]) - coupled
+
+    def hessian_on(self, z: Array, entries: Array) -> Callable[[Array], Array]:
+        (columns, output), bend = self._columns(entries), jax.linearize(lambda z: self.evaluate(z, z)[1], z)[1]
+        if output is None:
+            return lambda v: dot(bend(dot(columns, v)), columns)
+        hot = jax.nn.one_hot(output, math.prod(self.outputs), dtype=z.dtype)
+
+        def times(v: Array) -> Array:
+            slope = bend(dot(columns, v[:, None] * hot).reshape(z.shape)).reshape(len(z), -1)
+            return jnp.sum(dot(slope.T, columns) * hot.T, axis=0)
+
+        return times
 
     def gradient_terms(self, z: Array, slope: Array) -> Array:
         return jnp.sqrt(jnp.sum(slope**2) / jnp.sum(self.row_curvature(z)))

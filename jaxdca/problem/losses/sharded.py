@@ -10,7 +10,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ...tracing.meshes import automatic
 from ...tracing.types import Array, is_traced, static
-from ..operators.operator import Dense, Operator
+from ..operators.operator import Dense, MatrixSize, Operator
 from ..operators.sparse import Sparse
 from .rows import RowLoss
 
@@ -51,6 +51,12 @@ class RowBlocks(Operator):
 
     def gram_diagonal(self, w: Array) -> Array:
         return self._summed(Sparse.gram_diagonal, w)
+
+    def size(self) -> MatrixSize:
+        return MatrixSize(self.out_shape[0], self.mesh.size * self.blocks.size().entries, sparse=True)
+
+    def columns(self, which: Array) -> Array:
+        return self._each(Sparse.columns, which, PartitionSpec())
 
 
 def shard_rows(loss: AnyRowLoss, mesh: Mesh) -> AnyRowLoss:

@@ -1,11 +1,15 @@
-"""The forms that a dense matrix takes on a CPU while a `vmap` of lanes shares it."""
+"""The forms that a dense matrix takes on a CPU while a `vmap` of lanes shares it.
 
+The target of the compilation chooses, so a program for another device has none of them.
+"""
+
+import functools
 from typing import Any
 
 import jax
+from jax import lax
 
-from ...tracing.lanes import in_needed_lanes, laid_out, with_lanes_last
-from ...tracing.process import default_platform
+from ...tracing.lanes import Product, in_needed_lanes, laid_out, with_lanes_last
 from ...tracing.types import Array, PyTree
 from .operator import Dense, Operator, Wrapper, dot
 
@@ -23,10 +27,11 @@ class DenseBothWays(Dense):
     transposed: Array
 
     def apply(self, x: Array) -> Array:
-        return _product(self.matrix, 1 * x)  # under `jit`, custom rules reject a `vmap` of a NumPy constant
+        # Under `jit`, custom rules reject a `vmap` of a NumPy constant.
+        return lax.platform_dependent(1 * x, cpu=functools.partial(_product, self.matrix), default=super().apply)
 
     def adjoint(self, r: Array) -> Array:
-        return _product(self.transposed, 1 * r)
+        return lax.platform_dependent(1 * r, cpu=functools.partial(_product, self.transposed), default=super().adjoint)
 
 
 class Skipping(Wrapper):
@@ -35,10 +40,15 @@ class Skipping(Wrapper):
     needed: Array | None = None  # by default, all are
 
     def apply(self, x: Array) -> Array:
-        return in_needed_lanes(type(self.inner).apply, self.inner, x, self.needed)
+        return self._product(type(self.inner).apply, x)
 
     def adjoint(self, r: Array) -> Array:
-        return in_needed_lanes(type(self.inner).adjoint, self.inner, r, self.needed)
+        return self._product(type(self.inner).adjoint, r)
+
+    def _product(self, product: Product, x: Array) -> Array:
+        return lax.platform_dependent(
+            cpu=lambda: in_needed_lanes(product, self.inner, x, self.needed), default=lambda: product(self.inner, x)
+        )
 
     def gram_diagonal(self, w: Array) -> Array | None:
         return self.inner.gram_diagonal(w)
@@ -52,11 +62,11 @@ def for_lanes(tree: PyTree, lanes: int) -> PyTree:
             return A
         size = A.matrix.size * A.matrix.dtype.itemsize
         if lanes <= 64 and 2**21 <= size <= 2e9:
-            A = DenseBothWays(A.matrix, laid_out(A.matrix.T))
+            A = DenseBothWays(A.matrix, lax.platform_dependent(A.matrix.T, cpu=laid_out, default=lambda T: T))
         # Skipping takes about a second to compile, and a product with few lanes waits for memory anyway.
         return Skipping(A) if lanes >= 16 and lanes * size >= 2**29 else A
 
-    if lanes < 4 or default_platform() != "cpu":
+    if lanes < 4:
         return tree
     return jax.tree.map(prepare, tree, is_leaf=lambda node: isinstance(node, Operator))
 

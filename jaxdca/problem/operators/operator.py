@@ -1,7 +1,7 @@
 """The linear maps `A` inside a loss."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +9,20 @@ import numpy as np
 from jax import lax
 
 from ...tracing.closures import Closure
+from ...tracing.lanes import with_lanes_last
 from ...tracing.types import Array, Module, static
 
 
 def dot(a: Array, b: Array) -> Array:
     """A matrix product at full precision: a GPU's default, TF32, would swamp the descent test."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+class MatrixSize(NamedTuple):
+    rows: int
+    entries: int  # as stored
+    sparse: bool
+    outputs: int = 1  # predictors of each row
 
 
 class Operator(Module):
@@ -39,6 +47,14 @@ class Operator(Module):
     def gram_diagonal(self, w: Array) -> Array | None:
         """The diagonal of `A' diag(w) A`, or `None` if the entries of `A` are not known."""
         return None
+
+    def size(self) -> MatrixSize | None:
+        """`None` unless it can give `columns`."""
+        return None
+
+    def columns(self, which: Array) -> Array:
+        """`A[:, which]`, dense. A column that is asked for again, or lies beyond the last, is not to be used."""
+        raise NotImplementedError
 
 
 class Wrapper(Operator):
@@ -75,7 +91,35 @@ class Dense(Operator):
         return dot(r.T, self.matrix).T  # `A.T @ r` makes XLA copy the matrix
 
     def gram_diagonal(self, w: Array) -> Array:
-        return dot(w.T, self.matrix**2).T
+        return _gram_diagonal(self.matrix, 1 * w)
+
+    def size(self) -> MatrixSize:
+        return MatrixSize(len(self.matrix), self.matrix.size, sparse=False)
+
+    def columns(self, which: Array) -> Array:
+        return jnp.asarray(self.matrix).at[:, which].get(mode="clip", wrap_negative_indices=False)
+
+
+def _squares_times_block(matrix: Array, w: Array) -> Array:
+    """`(matrix**2).T @ w`, a few columns at a time, so that the squares never take the room of a second matrix."""
+    (n, p), block = matrix.shape, w.reshape(len(w), -1).T
+    width = min(max(2**20 // n, -(-p // 32)), p)
+
+    def add(i: Array, total: Array) -> Array:
+        start = jnp.minimum(i * width, p - width)  # the last chunk overlaps the one before
+        part = dot(block, lax.dynamic_slice_in_dim(matrix, start, width, 1) ** 2)
+        return lax.dynamic_update_slice_in_dim(total, part, start, 1)
+
+    zeros = jnp.zeros((len(block), p), jnp.result_type(matrix, w))
+    total = dot(block, matrix**2) if width == p else lax.fori_loop(0, -(-p // width), add, zeros)
+    return total.T.reshape(p, *w.shape[1:])
+
+
+def _squares_times(matrix: Array, w: Array) -> Array:
+    return jnp.sum(w[:, None] * matrix**2, axis=0) if w.ndim == 1 else _squares_times_block(matrix, w)
+
+
+_gram_diagonal = with_lanes_last(_squares_times, _squares_times_block)
 
 
 class Linear(Operator):

@@ -9,9 +9,8 @@ import numpy as np
 from jax import lax
 
 from ...tracing.lanes import with_lanes_last
-from ...tracing.process import default_platform
 from ...tracing.types import Array, Data, Module, is_traced, namespace, static
-from .operator import Operator
+from .operator import MatrixSize, Operator
 
 _IN_BOUNDS = "promise_in_bounds"
 
@@ -55,7 +54,7 @@ class Strips(Module):
     def times_block(self, x: Array) -> Array:
         """The same for many vectors, on a CPU a few strips at a time, so that their sums stay in the cache."""
         n, lanes = len(self.rows), x.size // len(x)
-        if n * lanes <= 2**20 or default_platform() != "cpu":
+        if n * lanes <= 2**20:
             return self.times(x)
         height = max(2**15 // lanes, 1)
 
@@ -67,7 +66,9 @@ class Strips(Module):
             return total.at[rows].add(_sums(values, columns, x), mode=_IN_BOUNDS, wrap_negative_indices=False)
 
         zeros = jnp.zeros((self.n_rows, *x.shape[1:]), jnp.result_type(self.values, x))
-        return lax.fori_loop(0, -(-n // height), add, zeros)
+        return lax.platform_dependent(
+            cpu=lambda: lax.fori_loop(0, -(-n // height), add, zeros), default=lambda: self.times(x)
+        )
 
 
 def _sums(values: Array, columns: Array, x: Array) -> Array:
@@ -120,3 +121,13 @@ class Sparse(Operator):
 
     def gram_diagonal(self, w: Array) -> Array:
         return _product(self.by_column.replace(values=self.by_column.values**2), w)
+
+    def size(self) -> MatrixSize:
+        return MatrixSize(self.by_row.n_rows, self.by_column.values.shape[-2] * self.by_column.values.shape[-1], True)
+
+    def columns(self, which: Array) -> Array:
+        strips, k = self.by_column, len(which)
+        places = jnp.full(strips.n_rows, k, jnp.int32).at[which].min(jnp.arange(k, dtype=jnp.int32), mode="drop")
+        places = jnp.where(strips.values != 0, places[strips.rows][None], k)  # without the padding, nothing collides
+        zeros = jnp.zeros((k, self.by_row.n_rows), strips.values.dtype)
+        return zeros.at[places, strips.columns].add(strips.values, mode="drop", wrap_negative_indices=False).T

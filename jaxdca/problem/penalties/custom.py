@@ -69,6 +69,10 @@ class Custom(Penalty):
     def equal_steps(self) -> bool:  # type: ignore[override]
         return not self.separable
 
+    @property
+    def has_zeros(self) -> bool:  # type: ignore[override]
+        return self.separable and "prox" in (self.traced or {})
+
     def trace(self, layout: Layout, x: PyTree) -> Self:
         if self.traced is not None:
             return self

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...tracing.types import Array, PyTree, Scalar
+from ...tracing.types import Array, Data, PyTree, Scalar
 from ..constraints import Box, Constraint
 from . import shapes
 from .penalty import Penalty
@@ -20,6 +20,7 @@ class L1Minus(Penalty):
     """
 
     working_sets: ClassVar[bool] = False
+    has_zeros: ClassVar[bool] = True
 
     def g(self, x: Array) -> Array:
         return jnp.sum(self.level * abs(x) + self.ridge * x**2 / 2)
@@ -44,7 +45,7 @@ class L1Minus(Penalty):
     def piece(self, x: Array) -> Array:
         return jnp.sign(x) * self.stage(x)
 
-    def take(self, entries: np.ndarray) -> Self | None:
+    def take(self, entries: Data) -> Self | None:
         if not self.working_sets:
             return None
         return self if self.factor is None else self.replace(factor=self.factor[entries])

@@ -12,7 +12,7 @@ from ...tracing.alignment import by_name, keep_labels, labels_of
 from ...tracing.checks import as_float, require
 from ...tracing.containers import read_labels
 from ...tracing.layout import Layout
-from ...tracing.types import ABSENT, Array, Given, PyTree, Scalar, Taken, is_traced
+from ...tracing.types import ABSENT, Array, Data, Given, PyTree, Scalar, Taken, is_traced
 from ..constraints import Box, Constraint, NonNegative
 from . import shapes
 from .penalty import Penalty
@@ -37,6 +37,7 @@ class GroupLasso(Penalty):
     weights: Taken[Given | Mapping[Any, float] | None, Array | None] = ABSENT
 
     convex: ClassVar[bool] = True
+    has_zeros: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -82,9 +83,15 @@ class GroupLasso(Penalty):
         weights = None if self.weights is None else per_entry(self.weights)
         return super().bind(layout).replace(groups=per_entry(self.groups), weights=weights)
 
-    def take(self, entries: np.ndarray) -> Self:
-        ids = np.unique(np.where(entries < 0, -1, self.groups[entries]), return_inverse=True)[1]
-        weights, factor = (None if values is None else values[entries] for values in (self.weights, self.factor))
+    def take(self, entries: Data) -> Self:
+        ids: Data
+        if isinstance(entries, np.ndarray):
+            whole, ids = self, np.unique(np.where(entries < 0, -1, self.groups[entries]), return_inverse=True)[1]
+        else:  # the set may hold only a part of a group
+            like = jnp.zeros(len(self.groups), jnp.result_type(self.lam))
+            whole = self.replace(weights=jnp.sqrt(self._count(like))) if self.weights is None else self
+            ids = jax.ops.segment_min(jnp.arange(len(entries)), self.groups[entries], len(like))[self.groups[entries]]
+        weights, factor = (None if values is None else values[entries] for values in (whole.weights, self.factor))
         return self.replace(groups=ids.astype(np.int32), weights=weights, factor=factor)
 
     def entry_lams(self, gradient: np.ndarray) -> np.ndarray:

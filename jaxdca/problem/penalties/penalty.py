@@ -12,7 +12,7 @@ import numpy as np
 from ...tracing.alignment import keep_labels, series_labels
 from ...tracing.checks import as_tree, cast, require, working_dtype
 from ...tracing.layout import Layout
-from ...tracing.types import Array, Module, PyTree, Scalar, static
+from ...tracing.types import Array, Data, Module, PyTree, Scalar, static
 from ..constraints import Box, Constraint
 
 
@@ -37,6 +37,7 @@ class Penalty(Module):
 
     convex: ClassVar[bool] = False  # h is 0
     smooth_h: ClassVar[bool] = False  # h has a gradient, so it may be linearised at the extrapolated point
+    has_zeros: ClassVar[bool] = False  # `g` is a sum over entries or groups, so it can be solved for some of them
     equal_steps: ClassVar[bool] = False  # the prox may be wrong if the entries of `step` differ
 
     def __post_init__(self) -> None:
@@ -161,9 +162,18 @@ class Penalty(Module):
         """Labels that stay the same as long as x stays on one smooth piece of the penalty."""
         return jnp.sign(x)
 
-    def take(self, entries: np.ndarray) -> Self | None:
+    def take(self, entries: Data) -> Self | None:
         """The bound penalty on some entries (-1 is padding), the others being 0; `None` if there is none."""
         return None
+
+    def on_entries(self, entries: Array, size: int) -> "Penalty":
+        """The same for a traced choice of distinct entries, out of `size`, if the penalty `has_zeros`."""
+        # A subclass may hold values for each entry, or mind their order, unless it declares `working_sets` itself.
+        known = all(
+            kind.__module__.startswith("jaxdca.") or vars(kind).get("working_sets") for kind in type(self).__mro__[:-1]
+        )
+        taken = self.take(entries) if known else None
+        return Embedded(whole=self, entries=entries, size=size) if taken is None else taken
 
     def entry_lams(self, gradient: np.ndarray) -> np.ndarray:
         """On the host: the `level` below which each entry, now 0, would leave 0, before any factor."""
@@ -180,3 +190,39 @@ class Penalty(Module):
     def stop_at_zero(self, new: Array, old: Array) -> Array:
         """`new`, with 0 wherever the way from `old` crosses a kink of `g`."""
         return new
+
+
+class Embedded(Penalty):
+    """A penalty of the `whole` vector as one of some `entries`, the others being 0."""
+
+    whole: Penalty = field(kw_only=True)
+    entries: Array = field(kw_only=True)
+    size: int = static(kw_only=True)
+
+    convex = property(lambda self: self.whole.convex)
+    smooth_h = property(lambda self: self.whole.smooth_h)
+
+    def _spread(self, values: Array, rest: float = 0.0) -> Array:
+        return jnp.full(self.size, rest, values.dtype).at[self.entries].set(values, unique_indices=True)
+
+    def g(self, x: Array) -> Array:
+        return self.whole.g(self._spread(x))
+
+    def h(self, x: Array) -> Array:
+        return self.whole.h(self._spread(x))
+
+    def subgradient(self, x: Array, gradient: Array | None = None) -> Array:
+        return self.whole.subgradient(self._spread(x), None if gradient is None else self._spread(gradient))[
+            self.entries
+        ]
+
+    def _box(self, box: Box | None) -> Box | None:
+        return box and box.replace(lower=self._spread(box.lower), upper=self._spread(box.upper))
+
+    def prox_within(self, v: Array, step: Array, box: Box | None, dual: PyTree, accuracy: Scalar) -> tuple[Array, None]:
+        x = self.whole.prox_within(self._spread(v), self._spread(step, 1), self._box(box), None, accuracy)[0]
+        return x[self.entries], None
+
+    def violation(self, x: Array, gradient: Array, box: Box | None, step: Array, dual: PyTree) -> Array:
+        spread = self._spread(x), self._spread(gradient), self._box(box), self._spread(step, 1)
+        return self.whole.violation(*spread, None)[self.entries]

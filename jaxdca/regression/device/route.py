@@ -1,27 +1,25 @@
 """The device route: the matrix stays on the device, and lambdas and folds run in `vmap`ped batches."""
 
-import time
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
 from ...problem.operators.matrices import as_operator
-from ...solver.loop.result import RUNNING
 from ...tracing.checks import cast, memory_limit
 from ...tracing.layout import Layout
 from ...tracing.types import Floats
 from ..route import RawPath, Route, Tick
 from ..table.columns import Columns, moments, require_finite, require_no_underflow, shifted, variances
 from ..table.gauge import ColumnGauge
-from ..table.grid import fit_nulls
+from ..table.grid import fit_nulls, waypoints
 from ..table.inputs import Inputs, refuse_tracing
 from ..table.matrix import on_host
 from . import batches
-from .batches import Fold, Shared
+from .chain import Chain
+from .folds import Fold, Shared
 
-_SECONDS_PER_CALL = 1.0  # the host looks in this often, for progress and Ctrl-C
+FINENESS = 2  # stops for each of the host's; with as few, correlated columns end in higher basins than there
 
 
 class DeviceRoute(Route):
@@ -56,7 +54,6 @@ class DeviceRoute(Route):
             loss = loss.replace(b=loss.b - inputs.response.offset - self.level, offset=None)
         loss, penalty = jax.device_put(cast((loss, penalty), inputs.dtype))
         self.shared = Shared(self.A, loss, penalty, layout, inputs.fit_intercept)
-        self.chunk = 0.0  # iterations per call, once it has been timed
 
     def fit(self, weightings: list[np.ndarray], lams: Floats | None, tick: Tick) -> list[RawPath]:
         inputs, width = self.inputs, self._width(len(weightings))
@@ -68,7 +65,7 @@ class DeviceRoute(Route):
                 f.replace(gain=f.gain * (on | f.coef.reshape(len(on), -1).any(axis=1)), gauge=y)
                 for f, y in zip(folds, gauges, strict=True)
             ]
-            found = self._solve(self._stack(masked), np.ones(width), tol, 10_000, tick)
+            found = self._chain(masked, tick).solve(np.ones(width), tol, 10_000)
             for i, fold in enumerate(folds):
                 folds[i] = fold.replace(coef=found["coef"][i, 0], intercept=found["intercept"][i, 0])
             return gradients()
@@ -116,7 +113,7 @@ class DeviceRoute(Route):
         return jax.device_put(cast(jax.tree.map(lambda *leaves: np.stack(leaves), *folds), self.inputs.dtype))
 
     def _width(self, n_folds: int) -> int:
-        """Lambdas per batch. A nonconvex path gets narrower ones, because each batch has a single start."""
+        """Lambdas per batch. A nonconvex path is followed one by one, since a jump may end in a poor basin."""
         inputs, device = self.inputs, next(iter(jax.tree.leaves(self.A)[0].devices()))
         stats = device.memory_stats() or {}
         free = stats.get("bytes_limit", memory_limit()) - stats.get("bytes_in_use", 0)
@@ -126,32 +123,21 @@ class DeviceRoute(Route):
                 f"{n_folds} paths at once need {n_folds * per_lane / 1e9:.1f} GB, over the device's limit of "
                 f"{free / 1e9:.1f} GB; use fewer folds, or route='host'"
             )
-        most = (10 if inputs.penalty.convex else 1) * (1 if device.platform == "cpu" else 10)
+        most = (10 if device.platform == "cpu" else 100) if inputs.penalty.convex else 1
         return int(np.clip(free / 2 // (n_folds * per_lane), 1, min(most, inputs.path_length)))
 
     def _follow(self, folds: list[Fold], raw: list[RawPath], first: int, tick: Tick) -> None:
-        lams, width, batch = raw[0].descending, self._width(len(folds)), self._stack(folds)
-        for start in range(first, len(lams), width):
-            some = lams[start : start + width]
-            padded = np.pad(some, (0, width - len(some)), mode="edge")
-            found = self._solve(batch, padded, self.inputs.tol, self.inputs.max_iter, tick)
+        inputs, asked, width = self.inputs, raw[0].descending, self._width(len(folds))
+        at = asked[first - 1] if first else max(asked[0], *(path.null.lam_max(inputs, path.columns) for path in raw))
+        (lams, places), chain = waypoints(inputs, at, asked[first:], FINENESS), self._chain(folds, tick)
+        for start in range(0, len(lams), width):
+            some, rows = lams[start : start + width], np.array(places[start : start + width])
+            found = chain.solve(np.pad(some, (0, width - len(some)), mode="edge"), inputs.tol, inputs.max_iter)
+            kept = np.flatnonzero(rows >= 0)
             for name, values in (found | {"intercept": found["intercept"] + self.level}).items():
-                for path, rows in zip(raw, values, strict=True):
-                    getattr(path, name)[start : start + width] = rows[: len(some)]
-            batch = batch.replace(coef=found["coef"][:, -1], intercept=found["intercept"][:, -1])
-            tick(len(some) * len(folds))
+                for path, lanes in zip(raw, values, strict=True):
+                    getattr(path, name)[first + rows[kept]] = lanes[kept]
+            tick(len(kept) * len(folds))
 
-    def _solve(self, folds: Fold, lams: Floats, tol: float, max_iter: int, tick: Tick) -> dict[str, np.ndarray]:
-        """One batch: the fields of a `RawPath`, each shaped (folds, lambdas, ...)."""
-        # No residual is known to be below the rounding error of the gradient, even if it comes out as 0.
-        lams, tol = cast((lams, tol if tol >= np.finfo(self.inputs.dtype).eps else -1.0), self.inputs.dtype)
-        drivers, runs = batches.start(self.shared, folds, lams, tol, np.int32(max_iter))
-        entries = sum(leaf.size for leaf in jax.tree.leaves(self.A)) * (1 + runs.status.size / 8)
-        until, chunk = 0, self.chunk or max(5e8 / entries, 1)
-        while True:
-            began, until = time.perf_counter(), min(until + int(chunk), 2**31 - 1)
-            runs = batches.advance(self.shared, folds, lams, drivers, runs, np.int32(until))
-            if not np.any(np.asarray(runs.status) == RUNNING):
-                return jax.device_get(batches.report(self.shared, folds, lams, runs))
-            tick(0)
-            self.chunk = chunk = max(chunk * min(_SECONDS_PER_CALL / (time.perf_counter() - began), 10), 1)
+    def _chain(self, folds: list[Fold], tick: Tick) -> Chain:
+        return Chain(self.shared, self._stack(folds), tick)

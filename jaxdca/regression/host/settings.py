@@ -16,9 +16,6 @@ REACH = 0.4  # of the last solved lambda, down to which others join its window: 
 FURTHEST_FORECAST = 16  # steps of the path: a longer extrapolation is worse than none
 
 # Following a nonconvex path
-LONGEST_JUMP = 0.7  # between two lambdas; beyond it stops are put in: better basins, more solves
-STOP_RATIO = 0.8  # between those stops
-LAST_STOP = 1e-3  # of lambda_max, below which the penalty is too weak for stops to matter
 ON_TRACK = 1e-6  # the residual from which the path goes on, since a finer one changes no basin
 SIMILAR = 0.5  # the correlation from which one column can stand in for another: lower tries more exchanges
 MOST_TARGETS = 32  # of an exchange, for one coefficient, so that the work stays small when all columns are alike

@@ -11,6 +11,11 @@ from .columns import Columns
 from .gauge import ColumnGauge
 from .inputs import Inputs
 
+# Following a nonconvex path
+LONGEST_JUMP = 0.7  # between two lambdas; beyond it stops are put in: better basins, more solves
+STOP_RATIO = 0.8  # between those stops
+LAST_STOP = 1e-3  # of lambda_max, below which the penalty is too weak for stops to matter
+
 
 def entry_lams(inputs: Inputs, box: Box | None, gradient: Floats) -> np.ndarray:
     """For each variable at 0, the value of `l1_ratio * lam` below which it would move. Infinite if free."""
@@ -82,3 +87,17 @@ def choose_lams(inputs: Inputs, null: Null, columns: Columns) -> np.ndarray:
         return inputs.lams
     # The ratio does not depend on the number of rows, so that weights and repeated rows give one grid.
     return null.lam_max(inputs, columns) * np.geomspace(1, inputs.lam_ratio or 0.01, inputs.n_lams)
+
+
+def waypoints(inputs: Inputs, at: float, lams: Floats, fineness: int = 1) -> tuple[list[float], list[int]]:
+    """The lambdas to solve on the way from `at` through the decreasing `lams`, and the place of each in those, or -1.
+
+    A nonconvex fit that jumps to a small lambda lands in a poor basin, so long jumps get stops between, `fineness`
+    times as many as usual.
+    """
+    stops, least = list[tuple[float, int]](), np.inf if inputs.penalty.convex else LAST_STOP * at
+    for place, lam in enumerate(lams.tolist()):
+        while LONGEST_JUMP ** (1 / fineness) * at > max(lam, least):
+            stops.append((at := STOP_RATIO ** (1 / fineness) * at, -1))
+        stops.append((at := lam, place))
+    return [lam for lam, _ in stops], [place for _, place in stops]

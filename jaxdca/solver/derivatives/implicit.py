@@ -17,33 +17,23 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from ...problem.constraints import Box
-from ...problem.operators.batched import for_lanes
 from ...problem.problem import Problem
 from ...tracing.process import at_full_precision
 from ...tracing.types import Array, PyTree
 from ..curvature import noise
-from ..loop.driver import Driver
-from ..loop.flattened import advance_flattened
 from ..loop.result import Solution, Status
-from ..state import Solver
+from ..running import Found
+from ..working_sets.plan import Plan
+from .active import active_size, force_on_active
 from .minres import minres
 
 
-@at_full_precision
-def differentiable_solve(
-    problem: Problem, solver: Solver, x0: Array, tol: Array, max_iter: Array, history: int | None, lanes: int
-) -> Solution:
-    """Run the solver where autodiff cannot see it, then attach the derivatives.
-
-    `lanes` is the size of the `vmap` that this runs under, as far as it is known.
-    """
-    frozen, solver, x0, tol, max_iter = lax.stop_gradient((problem, solver, x0, tol, max_iter))
-    driver, run = Driver.start(for_lanes(frozen, lanes), solver, x0, tol, max_iter, history)
-    run = advance_flattened(driver, run) if lanes > 1 else driver.advance(run)
-    solution = driver.solution(run)
-    found = solution.x, solution.objective, run.state.step, run.state.dual, _is_solved(solution, driver.tol), driver.tol
-    x, objective = _attach(problem, found)
-    return solution.replace(x=x, objective=objective)
+def with_derivatives(problem: Problem, found: Found, tol: Array, plan: Plan | None) -> Solution:
+    """The solution, which was found where autodiff could not see it, as a differentiable function of `problem`."""
+    solution = found.solution
+    known = solution.x, solution.objective, found.step, found.dual, _is_solved(solution, tol), tol
+    x, objective = _attach(plan, problem, known)
+    return solution.replace(x=problem.layout.unflatten(x), objective=objective)
 
 
 def _is_solved(solution: Solution, tol: Array) -> Array:
@@ -52,17 +42,17 @@ def _is_solved(solution: Solution, tol: Array) -> Array:
     return solution.converged | ((solution.status == int(Status.STALLED)) & (solution.residual <= near))
 
 
-@jax.custom_jvp
-def _attach(problem: Problem, found: tuple[Any, ...]) -> tuple[Array, Array]:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _attach(plan: Plan | None, problem: Problem, found: tuple[Any, ...]) -> tuple[Array, Array]:
     return found[0], found[1]
 
 
 @functools.partial(_attach.defjvp, symbolic_zeros=True)
 @at_full_precision
-def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+def _attach_jvp(plan: Plan | None, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     problem, found = primals
     step, dual, converged, tol = found[2:]
-    x, objective = _attach(problem, found)  # so that this rule can be differentiated in its turn
+    x, objective = _attach(plan, problem, found)  # so that this rule can be differentiated in its turn
 
     def force(problem: Problem, x: Array) -> Array:
         gradient = problem.gradient(problem.point(x))
@@ -82,7 +72,15 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[An
     pushed, d_force = jax.linearize(lambda x: force(problem, x), x)
     d_prox = jax.linearize(lambda v: prox(problem, v), x - step * pushed)[1]
     P, M = (lambda u: d_prox(root * u) / root), (lambda u: root * d_force(root * u))
-    dx = _solve_fixed_point(P, M, change / root, converged, tol)
+
+    def on_active() -> Callable[[Array], Array]:
+        if plan is None or (size := active_size(plan, len(x))) is None:
+            return M
+        known, at, scale = lax.stop_gradient((problem, x, root))
+        times = force_on_active(known, at, P(noise(x.shape, x.dtype)) != 0, size, d_force)
+        return lambda u: scale * times(scale * u)
+
+    dx = _solve_fixed_point(P, M, on_active, change / root, converged, tol)
     d_objective = _guarded(lambda u: u, lambda r: (r, converged), lambda r: (r, converged), d_objective)
     return (x, objective), (root * dx, d_objective)
 
@@ -104,17 +102,24 @@ def _jvp_of_perturbed(function: Callable[[Any], Any], primal: PyTree, tangent: P
 
 
 def _solve_fixed_point(
-    P: Callable[[Array], Array], M: Callable[[Array], Array], r: Array, converged: Array, tol: Array
+    P: Callable[[Array], Array],
+    M: Callable[[Array], Array],
+    on_active: Callable[[], Callable[[Array], Array]],
+    r: Array,
+    converged: Array,
+    tol: Array,
 ) -> Array:
-    """Solve `(I - P + P M) u = r` for symmetric `P` and `M`."""
+    """Solve `(I - P + P M) u = r` for symmetric `P` and `M`. `on_active()` matches `M` in the range of `P`."""
     eps = float(np.finfo(r.dtype).eps)
     rtol = jnp.clip(tol, 10 * eps, eps**0.5)
 
-    def symmetric(w: Array) -> Array:
-        u = P(w)
-        return u + P(M(u) - u)
-
     def inverse(b: Array) -> tuple[Array, Array]:
+        within = on_active()
+
+        def symmetric(w: Array) -> Array:
+            u = P(w)
+            return u + P(within(u) - u)
+
         w, solved = minres(symmetric, jnp.where(converged, b, 0), rtol)
         # A singular system can still be consistent for this b, and MINRES would return one of its many
         # solutions. It is not consistent for a random one.

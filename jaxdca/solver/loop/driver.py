@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from ...problem.operators.batched import only_if
-from ...problem.problem import Problem
+from ...problem.problem import Point, Problem
 from ...tracing.lanes import when
-from ...tracing.types import Array, Module
+from ...tracing.types import Array, Module, PyTree
 from ..curvature import noise
 from ..state import Solver, State
 from .gauge import Gauge
@@ -51,16 +51,31 @@ class Driver(Module):
         history: int | None = None,
         gauge: Gauge | None = None,
     ) -> tuple[Self, Run]:
-        solver = solver.resolve(problem)
         point = problem.point(problem.project(x0))
         gradient = problem.gradient(point)
         gauge = gauge or Gauge.of(problem, point, gradient, problem.penalty.first_dual(problem.head(x0)))
+        return cls.at(problem, solver, point, gradient, tol, max_iter, history, gauge)
+
+    @classmethod
+    def at(
+        cls,
+        problem: Problem,
+        solver: Solver,
+        point: Point,
+        gradient: Array,
+        tol: Array,
+        max_iter: Array,
+        history: int | None,
+        gauge: Gauge,
+    ) -> tuple[Self, Run]:
+        """`start`, at a point whose gradient is known."""
+        solver = solver.resolve(problem)
         state = solver.init(problem, point, gradient, gauge.curvature)
         fall = jnp.sum((gauge.units**2 + gradient**2) / gauge.curvature)  # about what one step can gain
         self = cls(problem, solver, gauge, tol, max_iter, -1e15 * (abs(state.objective) + fall))
         residual = gauge.residual(problem, point, gradient, state.step, state.dual)
         broken = ~jnp.all(jnp.isfinite(gradient)) | ~jnp.isfinite(state.objective)
-        log = None if history is None else History(*jnp.full((2, history), jnp.nan, x0.dtype))
+        log = None if history is None else History(*jnp.full((2, history), jnp.nan, point.x.dtype))
         status = self._status(state, jnp.where(broken, jnp.nan, residual), jnp.array(False))
         return self, Run(state, status, residual, jnp.full_like(residual, jnp.inf), state.k, log)
 
@@ -117,20 +132,20 @@ class Driver(Module):
 
     def solution(self, run: Run) -> Solution:
         """The result, with x as a flat vector."""
-        state = run.state
-        x, kink = state.point.x, self._at_kink(state)
+        state, x = run.state, run.state.point.x
+        gradient = self.problem.gradient(state.point)
+        kink = at_kink(self.problem, x, gradient, state.step, state.dual, self.tol * self.gauge.units)
         return Solution(x, state.objective, run.residual, state.k, state.n_trials, run.status, kink, run.history)
 
-    def _at_kink(self, state: State) -> Array:
-        """Whether a change in the gradient of the order of `tol` moves the solution to another piece."""
-        problem, x, step = self.problem, state.point.x, state.step
-        gradient = problem.gradient(state.point)
-        v = x - step * (gradient - problem.subgradient(x, gradient))
-        blur = 2 * self.tol * self.gauge.units + 8 * jnp.finfo(x.dtype).eps * abs(v) / step
-        nudge = step * blur * jnp.sign(noise(x.shape, x.dtype))
 
-        def piece(v: Array) -> tuple[Array, ...]:
-            return problem.piece(problem.prox(v, step, state.dual, jnp.min(blur) / 10)[0])
+def at_kink(problem: Problem, x: Array, gradient: Array, step: Array, dual: PyTree, allowed: Array) -> Array:
+    """Whether a change in the gradient of the order that is `allowed` moves the solution to another piece."""
+    v = x - step * (gradient - problem.subgradient(x, gradient))
+    blur = 2 * allowed + 8 * jnp.finfo(x.dtype).eps * abs(v) / step
+    nudge = step * blur * jnp.sign(noise(x.shape, x.dtype))
 
-        sides = jax.vmap(piece)(jnp.stack([v - nudge, v + nudge]))
-        return jnp.any(jnp.array([jnp.any(below != above) for below, above in sides]))
+    def piece(v: Array) -> tuple[Array, ...]:
+        return problem.piece(problem.prox(v, step, dual, jnp.min(blur) / 10)[0])
+
+    sides = jax.vmap(piece)(jnp.stack([v - nudge, v + nudge]))
+    return jnp.any(jnp.array([jnp.any(below != above) for below, above in sides]))

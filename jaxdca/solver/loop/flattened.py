@@ -4,36 +4,56 @@ In the nested form, which is the reference, every lane waits while any lane back
 one trial for every lane, whichever iteration it is in. A lane goes through the same iterates either way.
 """
 
+from typing import NamedTuple, Self
+
 import jax.numpy as jnp
 from jax import lax
 
+from ...problem.problem import Problem
 from ...tracing.lanes import select
 from ...tracing.types import Array
 from ..spdcae import SPDCAe
+from ..state import State
 from .driver import Driver, Run
 
-Carry = tuple[Run, tuple[Array, Array, Array]]  # with the `L`, `momentum` and `count` of a rejected trial
+
+class Retry(NamedTuple):
+    """What to try after a rejected trial. The count is 0 between iterations."""
+
+    L: Array
+    momentum: Array
+    tried: Array
+
+    @classmethod
+    def none(cls, state: State) -> Self:
+        return cls(state.L, state.L, jnp.int32(0))
+
+
+def one_trial(solver: SPDCAe, problem: Problem, state: State, retry: Retry, running: Array) -> tuple[State, Retry]:
+    """One pass of `solver.iterate`'s loop, with what comes before it if it is the first, and after it if the last."""
+    fresh = retry.tried == 0
+    metric = solver.metric.refresh(state.metric, problem, state.point, state.k + 1, running & fresh)
+    state = state if metric is state.metric else state.replace(metric=select(fresh, metric, state.metric))
+    first = solver.first_trial(state, state.metric)
+    L, momentum, count = select(fresh, Retry(first.L, first.momentum, first.count), retry)
+    trial = solver.attempt(problem, state, state.metric, first.replace(L=L, momentum=momentum, count=count))
+    trial = trial.replace(accepted=trial.accepted & jnp.isfinite(L))
+    again = solver.tries_again(trial)
+    return select(again, state, solver.accept(state, trial, first.L)), Retry(
+        trial.L, trial.momentum, trial.count * again
+    )
 
 
 def advance_flattened(driver: Driver, run: Run, until: Array | None = None) -> Run:
     """The same as `driver.advance(run, until)`."""
-    solver, problem = driver.solver, driver.problem
+    solver = driver.solver
     if not isinstance(solver, SPDCAe) or type(solver).iterate is not SPDCAe.iterate or not solver.step.backtracks:
         return driver.advance(run, until)
 
-    def step(carry: Carry) -> Carry:
-        run, retry = carry
-        state, running, fresh = run.state, run.goes_on(until), retry[2] == 0
-        metric = solver.metric.refresh(state.metric, problem, state.point, state.k + 1, running & fresh)
-        state = state.replace(metric=select(fresh, metric, state.metric))
-        first = solver.first_trial(state, state.metric)
-        L, momentum, count = select(fresh, (first.L, first.momentum, first.count), retry)
-        trial = first.replace(L=L, momentum=momentum, count=count)
-        trial = solver.attempt(driver.problem_if(running, state), state, state.metric, trial)
-        trial = trial.replace(accepted=trial.accepted & jnp.isfinite(L))
-        again = solver.tries_again(trial)
-        done = driver.record(run, solver.accept(state, trial, first.L), running & ~again)
-        return select(again, run.replace(state=state), done), (trial.L, trial.momentum, trial.count * again)
+    def step(carry: tuple[Run, Retry]) -> tuple[Run, Retry]:
+        run, running = carry[0], carry[0].goes_on(until)
+        state, retry = one_trial(solver, driver.problem_if(running, run.state), run.state, carry[1], running)
+        done = driver.record(run, state, running & (retry.tried == 0))
+        return select(retry.tried > 0, run.replace(state=None), done.replace(state=None)).replace(state=state), retry
 
-    nothing = run.state.L, run.state.L, jnp.int32(0)
-    return lax.while_loop(lambda carry: carry[0].goes_on(until), step, (run, nothing))[0]
+    return lax.while_loop(lambda carry: carry[0].goes_on(until), step, (run, Retry.none(run.state)))[0]

@@ -1,6 +1,6 @@
 """The problem's own scales, against which the certificate is measured."""
 
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,8 +14,25 @@ from ..curvature import hessian_diagonal, positive
 _CANCELLED = {"float32": (1e-4, 0.3), "float64": (1e-7, 1e-6)}
 
 
+class Origin(NamedTuple):
+    """The loss at the null point (0, projected)."""
+
+    x: Array
+    curvature: Array
+    gradient: Array
+    terms: Array
+
+    @classmethod
+    def of(cls, problem: Problem, dtype: np.dtype) -> Self:
+        loss, layout = problem.loss, problem.layout
+        x = layout.flatten(loss.start()) if loss.gradient_units() is not None else jnp.zeros(layout.size, dtype)
+        null = problem.point(problem.project(x))
+        terms = jnp.nan_to_num(loss.gradient_terms(null.z, null.slope), nan=0, posinf=0)
+        return cls(null.x, positive(hessian_diagonal(problem, null)), problem.gradient(null), terms)
+
+
 class Gauge(Module):
-    """Sizes taken at the null point (0, projected), so that they do not depend on the start.
+    """Sizes taken at the null point, so that they do not depend on the start.
 
     Attributes:
         curvature: The Hessian's diagonal there.
@@ -27,27 +44,23 @@ class Gauge(Module):
     units: Array
 
     @classmethod
-    def of(cls, problem: Problem, start: Point, gradient: Array, dual: PyTree) -> Self:
-        given = problem.loss.gradient_units()
-        origin = jnp.zeros_like(start.x) if given is None else problem.layout.flatten(problem.loss.start())
-        null = problem.point(problem.project(origin))
-        curvature = positive(hessian_diagonal(problem, null))
-        if given is not None:
+    def of(cls, problem: Problem, start: Point, gradient: Array, dual: PyTree, origin: Origin | None = None) -> Self:
+        null, curvature, at_null, terms = origin or Origin.of(problem, start.x.dtype)
+        if (given := problem.loss.gradient_units()) is not None:
             return cls(curvature, positive(abs(problem.layout.flatten(given))))
-        at_null, root, eps = problem.gradient(null), jnp.sqrt(curvature), jnp.finfo(curvature.dtype).eps
+        root, eps = jnp.sqrt(curvature), jnp.finfo(curvature.dtype).eps
 
-        def pull(point: Point, gradient: Array) -> Array:
-            return jnp.maximum(abs(gradient), abs(problem.violation(point.x, gradient, 1 / curvature, dual)))
+        def pull(x: Array, gradient: Array) -> Array:
+            return jnp.maximum(abs(gradient), abs(problem.violation(x, gradient, 1 / curvature, dual)))
 
         # A gradient whose terms cancel is only rounding, and one that the penalty dwarfs is soon left behind.
-        terms = jnp.nan_to_num(problem.loss.gradient_terms(null.z, null.slope), nan=0, posinf=0)
-        terms, forces = jnp.maximum(terms, jnp.max(root * abs(null.x))), pull(null, at_null)
+        terms, forces = jnp.maximum(terms, jnp.max(root * abs(null))), pull(null, at_null)
         cancelled, finest = _CANCELLED[np.dtype(curvature.dtype).name]
         negligible = jnp.max(abs(at_null) / root) < jnp.maximum(cancelled * terms, eps**0.375 * jnp.max(forces / root))
         units = _units(jnp.where(negligible, jnp.maximum(forces, finest * terms * root), at_null), curvature)
         # Where the null point is outside the domain, or nothing at all acts there, the start has to serve.
         usable = jnp.all((units > 0) & jnp.isfinite(units))
-        return cls(curvature, jnp.where(usable, units, positive(_units(pull(start, gradient), curvature))))
+        return cls(curvature, jnp.where(usable, units, positive(_units(pull(start.x, gradient), curvature))))
 
     def size(self, gradient: Array) -> Array:
         return jnp.max(abs(gradient) / self.units)

@@ -50,6 +50,11 @@ _NOT_SMOOTH = (
 _FAR = 0.01  # a residual that rounding does not explain
 
 
+def is_usable(status: Array) -> Array:
+    """Whether the solution is fit to start from."""
+    return status <= int(Status.STALLED)
+
+
 def explain(status: Data, residual: Data) -> list[str]:
     """The meaning and remedy of each status that occurs."""
     rough = (np.asarray(status) == Status.STALLED) & (np.asarray(residual) > _FAR)

@@ -20,7 +20,7 @@ def test_flattened_backtracking_makes_the_iterates_of_the_nested_form(solver):
     loss, lams = losses.Logistic(*regression(n=120, loss="logistic")), np.array([0.1, 0.03, np.nan, 0.01])
     options = {"solver": solver, "tol": 1e-5, "max_iter": 60, "history": True}
     flat = solve_path(loss, penalties.MCP(gamma=20.0), lams, **options)
-    nested = jax.vmap(lambda lam: solve(loss, penalties.MCP(lam, gamma=20.0), **options))(lams)
+    nested = jax.lax.map(lambda lam: solve(loss, penalties.MCP(lam, gamma=20.0), **options), lams)
     assert flat.status[2] == Status.NOT_FINITE and len(set((flat.n_trials - flat.n_iter).tolist())) > 2
     for ours, reference in zip(jax.tree.leaves(flat), jax.tree.leaves(nested), strict=True):
         np.testing.assert_allclose(ours, reference, rtol=1e-7, atol=1e-10)
@@ -32,7 +32,7 @@ def test_a_large_matrix_is_stored_both_ways_and_still_differentiable():
     assert isinstance(for_lanes(losses.Squared(X, y), len(lams)).A, DenseBothWays)
 
     def path(scale):
-        return solve_path(losses.Squared(scale * X, y), penalties.L1(), lams, tol=1e-11).x
+        return solve_path(losses.Squared(scale * X, y), penalties.L1(), lams, solver=solvers.SPDCAe(), tol=1e-11).x
 
     x, dx = map(np.asarray, jax.jvp(path, (1.0,), (1.0,)))
     for lam, coef, change in zip(lams, x, dx, strict=True):
@@ -54,7 +54,7 @@ def test_products_under_nested_vmaps(sparse):
 
 
 @pytest.mark.parametrize(
-    "solver", [None, pytest.param(solvers.ADCA(), marks=pytest.mark.slow)], ids=["flattened", "nested"]
+    "solver", [solvers.SPDCAe(), pytest.param(solvers.ADCA(), marks=pytest.mark.slow)], ids=["flattened", "nested"]
 )
 def test_skipping_finished_lanes_changes_no_iterate(solver):
     X, y = regression(n=4200, p=256)  # the solves are short, since long ones magnify the products' rounding

@@ -13,7 +13,7 @@ from ....solver.loop.result import Status
 from ....tracing.types import Floats
 from ...route import RawPath, Tick
 from ...table.gauge import ColumnGauge
-from ...table.grid import entry_lams
+from ...table.grid import entry_lams, waypoints
 from ...table.inputs import Inputs
 from .. import settings
 from ..models import Fit, Model
@@ -44,7 +44,7 @@ class Tracker:
 
     def follow(self, lams: Floats, out: RawPath | None, tick: Tick) -> Fit:
         """Write the fits into `out`, and return the last."""
-        (lams_along, places), stops = self._waypoints(lams), list[Stop]()
+        (lams_along, places), stops = waypoints(self.inputs, self.trail[-1].lam, lams), list[Stop]()
         while stops or self.trail[-1].index + 1 < len(lams_along):
             fresh, self.trail = self._admit(lams_along, self._width() - len(stops)), self.trail[-3:]
             known, fits = [stop.lam for stop in self.trail], [stop.fit for stop in self.trail]
@@ -66,19 +66,6 @@ class Tracker:
             self._renew_hessian(stops, rejected)
             tick(len(asked))
         return self.trail[-1].fit
-
-    def _waypoints(self, lams: Floats) -> tuple[list[float], list[int]]:
-        """The lambdas to solve, and the place of each in `lams`, or -1.
-
-        A nonconvex fit that jumps to a small lambda lands in a poor basin, so long jumps get stops between.
-        """
-        stops, at = list[tuple[float, int]](), self.trail[-1].lam
-        least = np.inf if self.inputs.penalty.convex else settings.LAST_STOP * at
-        for place, lam in enumerate(lams.tolist()):
-            while settings.LONGEST_JUMP * at > max(lam, least):
-                stops.append((at := settings.STOP_RATIO * at, -1))
-            stops.append((at := lam, place))
-        return [lam for lam, _ in stops], [place for _, place in stops]
 
     def _width(self) -> int:
         """A wide window saves rounds, but needs a larger working set and a model that sees further."""

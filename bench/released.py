@@ -1,0 +1,75 @@
+"""Timing this checkout against a release, each in a process of its own."""
+
+import contextlib
+import importlib
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+ROOT, RELEASE = Path(__file__).parents[1], "2aa2c47"
+
+
+class Worker:
+    """Runs cases on the `jaxdca` in `folder`. A case is a function `module:name` that returns the call to time."""
+
+    def __init__(self, folder: Path) -> None:
+        env = {**os.environ, "PYTHONPATH": os.pathsep.join([str(folder), str(ROOT)])}
+        command = [sys.executable, "-m", "bench.released"]
+        self.process = subprocess.Popen(command, cwd=folder, env=env, stdin=-1, stdout=-1, text=True)
+
+    def run(self, case: str, *arguments: Any) -> dict[str, float]:
+        """The `seconds` of one call, the `compilation` that came before, and what the case says of its result."""
+        print(json.dumps([case, *arguments]), file=self.process.stdin, flush=True)
+        if not (line := self.process.stdout.readline()):
+            raise RuntimeError(f"{case} failed on {arguments}")
+        return json.loads(line)
+
+
+@contextlib.contextmanager
+def workers() -> Iterator[tuple[Worker, Worker]]:
+    """For this checkout, and for the release as git has it."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = Path(folder, "release.tar")
+        subprocess.run(["git", "archive", "-o", archive, RELEASE, "jaxdca"], cwd=ROOT, check=True)
+        with tarfile.open(archive) as files:
+            files.extractall(folder, filter="data")
+        both = Worker(ROOT), Worker(Path(folder))
+        with both[0].process, both[1].process:
+            yield both
+
+
+def in_turns(*runs: tuple[Any, ...], seconds: float = 4) -> list[dict[str, float]]:
+    """Each of `runs` is a worker, a case and its arguments. They take up to 7 turns, and get their median time."""
+    found: list[list[dict[str, float]]] = []
+    while not found or (len(found) < 7 and sum(run["seconds"] for turn in found for run in turn) < seconds):
+        found.append([worker.run(*rest) for worker, *rest in runs])
+    return [each[0] | {"seconds": statistics.median(r["seconds"] for r in each)} for each in zip(*found, strict=True)]
+
+
+def _serve() -> None:
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    ready: dict[str, Any] = {}
+    for line in sys.stdin:
+        if line not in ready:
+            case, *arguments = json.loads(line)
+            module, name = case.split(":")
+            ready = dict(list(ready.items())[-1:]) | {line: getattr(importlib.import_module(module), name)(*arguments)}
+        call, describe, compilation = ready[line]
+        began = time.perf_counter()
+        result = jax.block_until_ready(call())
+        seconds = time.perf_counter() - began
+        print(json.dumps({"seconds": seconds, "compilation": compilation, **describe(result)}), flush=True)
+
+
+if __name__ == "__main__":
+    _serve()

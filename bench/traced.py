@@ -1,0 +1,192 @@
+"""Working sets inside `jit`: `solve`, `solve_path` and the device route, against release 0.1.0 and the host route."""
+
+import argparse
+import statistics
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse
+
+import jaxdca
+from jaxdca import losses, penalties
+
+from . import data
+from .common import report, table
+from .referee import judge
+from .released import Worker, in_turns, workers
+
+TOL = 1e-6
+PENALTIES = {"l1": penalties.L1, "mcp": penalties.MCP, "l1-l2": penalties.L1MinusL2}
+Case = tuple[Callable[[], Any], Callable[[Any], dict[str, float]], float]  # a call, its judge, seconds to compile
+Row = tuple[str, float, str, float]  # what we measure and its figure; what it is set against and its figure
+
+
+def _compiled(function: Callable[..., Any], *arguments: Any, describe: Callable[[Any], dict[str, float]]) -> Case:
+    arguments, began = jax.device_put(arguments), time.perf_counter()
+    program = jax.jit(function).lower(*arguments).compile()
+    return lambda: program(*arguments), describe, time.perf_counter() - began
+
+
+def _verdict(work: data.Workload, penalty: str, coef: Any, intercept: Any) -> dict[str, float]:
+    violation, objective = judge(work, penalty, np.asarray(coef), np.asarray(intercept))
+    return {"violation": violation.max(), "objective": objective.mean()}
+
+
+def path_case(name: str, penalty: str, batch_size: int | None) -> Case:
+    """The race's problem: the intercept is a free column, and the tolerance a share of lambda_max."""
+    work = data.workload(name)
+    ones, squared = np.ones((len(work.y), 1)), work.loss == "squared"
+    A = scipy.sparse.hstack([work.X, ones]) if scipy.sparse.issparse(work.X) else np.hstack([work.X, ones])
+    tol = TOL * work.lams[0] / np.max(abs(A.T @ (work.y - 0.5 * (not squared)) / len(ones)))
+    return _compiled(
+        lambda loss, penalty, lams: jaxdca.solve_path(loss, penalty, lams, batch_size=batch_size, tol=tol).x,
+        (losses.Squared if squared else losses.Logistic)(A, work.y),
+        PENALTIES[penalty](factor=np.append(np.ones(work.X.shape[1]), 0)),
+        work.lams,
+        describe=lambda x: _verdict(work, penalty, x[:, :-1], x[:, -1]),
+    )
+
+
+def fit_case(name: str, penalty: str, route: str) -> Case:
+    work = data.workload(name)
+    warnings.simplefilter("ignore", jaxdca.SeparationWarning)
+
+    def call() -> Any:
+        options = {"loss": work.loss, "penalty": penalty, "lams": work.lams, "standardize": False, "route": route}
+        return jaxdca.fit_path(work.X, work.y, **options)
+
+    jax.clear_caches()
+    began = time.perf_counter()
+    call()
+    return call, lambda path: _verdict(work, penalty, path.coef, path.intercept), time.perf_counter() - began
+
+
+def solve_case(name: str, share: float, l1_ratio: float, gradient: bool) -> Case:
+    """One lambda, a `share` of lambda_max; with the gradient of a function of x in it."""
+    work = data.workload(name)
+    loss = losses.Squared(work.X, work.y - work.y.mean()) if work.loss == "squared" else losses.Logistic(work.X, work.y)
+
+    def value(lam: Any, loss: Any) -> Any:
+        solution = jaxdca.solve(loss, penalties.L1(lam, l1_ratio=l1_ratio), tol=TOL)
+        return (solution.x**2).sum(), solution
+
+    def describe(result: Any) -> dict[str, float]:
+        solution = result[0][1] if gradient else result[1]
+        return {"violation": float(solution.residual), "density": float(np.mean(np.asarray(solution.x) != 0))}
+
+    function = jax.value_and_grad(value, has_aux=True) if gradient else value
+    return _compiled(function, share * work.lams[0] / l1_ratio, loss, describe=describe)
+
+
+def coding_case(penalty: str, batched: bool) -> Case:
+    """The 1797 digits, in a dictionary of 128 of them."""
+    from sklearn.datasets import load_digits
+
+    signals = load_digits().data / 16
+    atoms = signals[np.random.default_rng(0).choice(len(signals), 128, replace=False)].T
+
+    def code(atoms: Any, signals: Any) -> Any:
+        def one(signal: Any) -> Any:
+            return jaxdca.solve(losses.Squared(atoms, signal), PENALTIES[penalty](0.002), tol=TOL)
+
+        return jax.vmap(one)(signals) if batched else jax.lax.map(one, signals)
+
+    atoms = atoms / np.linalg.norm(atoms, axis=0)
+    return _compiled(code, atoms, signals, describe=lambda sols: {"violation": float(sols.residual.max())})
+
+
+def _timed(ours: tuple[Any, ...], theirs: tuple[Any, ...]) -> list[dict[str, float]]:
+    found = in_turns(*[(worker, f"bench.traced:{case.__name__}", *rest) for worker, case, *rest in (ours, theirs)])
+    if not found[0]["violation"] <= 1.05 * TOL:
+        raise RuntimeError(f"{ours[1:]} ended at a violation of {found[0]['violation']:.1e}")
+    return found
+
+
+def _with_mean(rows: Iterator[Row]) -> Iterator[Row]:
+    seen = []
+    for row in rows:
+        seen.append(row)
+        yield row
+    yield (
+        "geometric mean",
+        statistics.geometric_mean(r[1] for r in seen),
+        "",
+        statistics.geometric_mean(r[3] for r in seen),
+    )
+
+
+def batches(ours: Worker, old: Worker) -> Iterator[Row]:
+    def rows() -> Iterator[Row]:
+        for name in data.WORKLOADS:
+            for penalty in "l1", "mcp":
+                a, b = _timed((ours, path_case, name, penalty, 10), (old, fit_case, name, penalty, "host"))
+                yield f"`batch_size=10`, {name}, {penalty}", a["seconds"], "0.1.0's `fit_path`", b["seconds"]
+
+    return _with_mean(rows())
+
+
+def at_once(ours: Worker, old: Worker) -> Iterator[Row]:
+    compilations = []
+
+    def rows() -> Iterator[Row]:
+        for name in data.WORKLOADS:
+            a, b = _timed((ours, path_case, name, "l1", None), (old, path_case, name, "l1", None))
+            compilations.append((a["compilation"], b["compilation"]))
+            yield f"`batch_size=None`, {name}, l1", a["seconds"], "0.1.0", b["seconds"]
+
+    yield from _with_mean(rows())
+    mine, theirs = map(statistics.geometric_mean, zip(*compilations, strict=True))
+    yield "compiling those, geometric mean", mine, "0.1.0", theirs
+
+
+def single(ours: Worker, old: Worker) -> Iterator[Row]:
+    for gradient in False, True:
+        a, b = _timed(*[(worker, solve_case, "wide", 0.1, 1.0, gradient) for worker in (ours, old)])
+        yield f"`solve`{' and its gradient' * gradient}, wide", a["seconds"], "0.1.0", b["seconds"]
+        yield "compiling it", a["compilation"], "0.1.0", b["compilation"]
+
+
+def dense(ours: Worker, old: Worker) -> Iterator[Row]:
+    """Elastic nets that are nearly ridges, where working sets can only lose."""
+    for name in data.WORKLOADS:
+        a, b = _timed(*[(worker, solve_case, name, 1e-3, 0.01, False) for worker in (ours, old)])
+        yield f"`solve`, {name}, {a['density']:.0%} non-zero", a["seconds"], "0.1.0", b["seconds"]
+
+
+def coding(ours: Worker, old: Worker) -> Iterator[Row]:
+    for penalty in "l1", "l1-l2":
+        a, b = _timed((ours, coding_case, penalty, True), (ours, coding_case, penalty, False))
+        yield f"`vmap(solve)`, digits, {penalty}", a["seconds"], "`lax.map(solve)`", b["seconds"]
+
+
+def routes(ours: Worker, old: Worker) -> Iterator[Row]:
+    for name in data.WORKLOADS:
+        a, b = _timed((ours, fit_case, name, "mcp", "device"), (ours, fit_case, name, "mcp", "host"))
+        yield f"device route, {name}, mcp", a["seconds"], "host route", b["seconds"]
+        yield "its first call", a["compilation"], "host route", b["compilation"]
+        yield "its mean objective", a["objective"], "host route", b["objective"]
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (batches, at_once, single, dense, coding, routes)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=list(parts), default=list(parts))
+    names, rows = parser.parse_args().parts, []
+    for source, *_ in data.WORKLOADS.values():
+        if isinstance(source, str):
+            data.locate(source)
+    with workers() as pair:
+        for name in names:
+            for what, ours, other, theirs in parts[name](*pair):
+                rows.append([what, f"{ours:.3g}", other, f"{theirs:.3g}", f"{ours / theirs:.3g}"])
+                print(*rows[-1], file=sys.stderr, flush=True)
+    report("traced", table(["jaxdca", "seconds", "against", "seconds", "ratio"], rows))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,32 @@
+"""The Jacobian of the force on the active columns alone, which is all that the linear solve of a derivative needs."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ...problem.problem import Problem
+from ...tracing.lanes import largest_of_lanes
+from ...tracing.types import Array
+from ..working_sets.plan import Plan
+
+
+def active_size(plan: Plan, n_variables: int) -> int | None:
+    """The most columns to copy out. With more than half the work of the whole matrix, that would gain little."""
+    return min(plan.slots, n_variables, plan.work // plan.rows // 2) or None
+
+
+def force_on_active(
+    problem: Problem, x: Array, active: Array, size: int, whole: Callable[[Array], Array]
+) -> Callable[[Array], Array]:
+    """`whole`, from the `active` entries to those. All lanes share one copy of their columns, if `size` holds them."""
+    active = largest_of_lanes(active)
+    entries, point = lax.top_k(active.astype(jnp.float32), size)[1], problem.point(x)
+    hessian, gradient = problem.loss.hessian_on(point.z, entries), problem.gradient(point)
+    bend = jax.linearize(lambda x: problem.subgradient(x, gradient), x)[1]
+
+    def within(u: Array) -> Array:
+        return jnp.zeros_like(u).at[entries].set(hessian(u[entries]), unique_indices=True) - bend(u)
+
+    return lambda u: lax.cond(jnp.sum(active) <= size, within, whole, u)

@@ -1,0 +1,88 @@
+"""From a problem to its solution: on working sets as far as they lead, and then on the whole matrix."""
+
+from typing import Self
+
+import jax.numpy as jnp
+from jax import lax
+
+from ..problem.operators.batched import for_lanes
+from ..problem.problem import Problem
+from ..tracing.lanes import Team, largest_of_lanes, select
+from ..tracing.types import Array, Module, PyTree, static
+from .loop.driver import Driver, at_kink
+from .loop.flattened import advance_flattened
+from .loop.gauge import Gauge, Origin
+from .loop.result import Solution, Status, is_usable
+from .spdcae import SPDCAe
+from .state import Solver
+from .steps import Backtracking
+from .working_sets.plan import Plan
+from .working_sets.rounds import Rounds, Search
+from .working_sets.start import Start
+
+# In the metric of the Hessian's diagonal, 1 is about the least `L` that can pass. Measuring it would cost products.
+_TAKEOVER = SPDCAe(step=Backtracking(L=1.0))
+
+
+class Found(Module):
+    """A solution on the flat vector, and what its derivatives need."""
+
+    solution: Solution
+    step: Array
+    dual: PyTree
+
+    @classmethod
+    def by(cls, driver: Driver, run: PyTree) -> Self:
+        return cls(driver.solution(run), run.state.step, run.state.dual)
+
+
+class Job(Module):
+    """One problem to solve, out of the sight of autodiff."""
+
+    problem: Problem
+    solver: Solver
+    tol: Array
+    max_iter: Array
+    history: int | None = static()
+    plan: Plan | None = static()
+
+    def start(self, x0: Array, follows: bool = False) -> Array | Start:
+        """What `run` takes. `follows` tells whether other batches will come."""
+        if self.plan is None:
+            return x0
+        return Start.at(self.problem, self.plan, x0, Origin.of(self.problem, x0.dtype), follows)
+
+    def run(self, start: Array | Start, team: Team) -> tuple[Found, Array | Start]:
+        """The solution, and the start of the team's next batch."""
+        if not isinstance(start, Start):
+            problem = for_lanes(self.problem, team.size)
+            driver, run = Driver.start(problem, self.solver, start, self.tol, self.max_iter, self.history)
+            run = advance_flattened(driver, run) if team.size > 1 else driver.advance(run)
+            return Found.by(driver, run), team.last(is_usable(run.status), run.state.point.x, start)
+
+        assert self.plan is not None
+        gauge = Gauge.of(self.problem, start.point, start.gradient, None, start.origin)
+        rounds = Rounds(self.problem, gauge, self.tol, self.max_iter, start, self.plan, team)
+        search = rounds.advance(rounds.first())
+        done = rounds.certifies(search)
+        ending = search.replace(excess=search.residual), jnp.int32(Status.CONVERGED)
+        end, status = lax.cond(
+            largest_of_lanes(~done), lambda: select(done, ending, self._take_over(search, gauge, team)), lambda: ending
+        )
+        x, step = end.point.x, 1 / (end.L * gauge.curvature)
+        kink = at_kink(self.problem, x, end.gradient, step, None, self.tol * gauge.units)
+        solution = Solution(x, end.objective, end.excess, end.k, end.n_trials, status, kink, None)
+        onward = start.after(end.point, end.gradient, self.problem.penalty.lam, is_usable(status), team)
+        return Found(solution, step, None), onward
+
+    def _take_over(self, search: Search, gauge: Gauge, team: Team) -> tuple[Search, Array]:
+        """Go on with the whole matrix. It also finds out what is wrong, if anything is."""
+        problem, left = for_lanes(self.problem, team.size), self.max_iter - search.k
+        driver, run = Driver.at(problem, _TAKEOVER, search.point, search.gradient, self.tol, left, None, gauge)
+        run = advance_flattened(driver, run) if team.size > 1 else driver.advance(run)
+        state = run.state
+        found = search.replace(
+            point=state.point, gradient=self.problem.gradient(state.point), objective=state.objective
+        )
+        counted = found.replace(k=search.k + state.k, n_trials=search.n_trials + state.n_trials)
+        return counted.replace(excess=run.residual), run.status

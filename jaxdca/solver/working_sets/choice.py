@@ -1,0 +1,105 @@
+"""Which variables the lanes of a team solve for, and the Hessian that they share on those."""
+
+import functools
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ...problem.constraints import Box
+from ...problem.losses.loss import Loss
+from ...problem.problem import Problem
+from ...tracing.lanes import largest_of_lanes
+from ...tracing.layout import Flat
+from ...tracing.types import Array, Module
+from . import settings
+from .model import Quadratic, Subproblem
+from .plan import Plan
+
+_MOST = 1e30  # the greatest urgency of a variable at 0
+
+
+def urgency(problem: Problem, x: Array, gradient: Array, violates: Array, least: Array) -> Array:
+    """For each penalised variable: infinite away from 0; else its gradient over the penalty's slope, which counts as at
+    `least` so much; and 1 more if it `violates`."""
+    if isinstance(problem.constraint, Box):
+        gradient = problem.constraint.feasible_part(x, gradient)
+    pull, level, _ = problem.penalty.sizes(problem.head(gradient))
+    share = jnp.fmin(pull / jnp.maximum(level, problem.head(least) + jnp.finfo(x.dtype).tiny), _MOST)
+    share = jnp.where(problem.head(violates), jnp.maximum(share, 1) + 1, share)
+    share = share if problem.held is None else jnp.where(problem.held, 0, share)
+    return jnp.where(problem.penalty.sizes(problem.head(x))[0] > 0, jnp.inf, share).astype(jnp.float32)
+
+
+class WorkingSet(Module):
+    """Slots with the most urgent variables first, and then the unpenalised tail, which is always in the set."""
+
+    entries: Array  # (slots,) places in the whole vector
+    used: Array  # whether a slot is within the bucket
+    bucket: Array
+    grams: tuple[Array, ...]  # in float32, since they only propose steps; one for each size of bucket
+    diagonal: Array
+
+    @classmethod
+    def whole(cls, problem: Problem, z: Array) -> Self:
+        """Every variable, with the Hessian at the image `z`."""
+        size = problem.layout.size
+        return cls._of(problem, (size,), jnp.arange(size, dtype=jnp.int32), jnp.int32(0), z)
+
+    @classmethod
+    def choose(cls, problem: Problem, plan: Plan, urgencies: Array, z: Array) -> tuple[Self, Array]:
+        """The smallest bucket that holds what is due, filled with what is next; and whether the support has room."""
+        n, size = problem.layout.n_penalised, problem.layout.size
+        held, due = (
+            jnp.sum(mask, dtype=jnp.int32) + size - n for mask in (urgencies > _MOST, urgencies > settings.SOON)
+        )
+        fits = plan.complete | (held <= int(settings.FULL * plan.slots))
+        # Grow by steps, so that a long jump in lambda does not take in every column.
+        wanted = jnp.minimum(due, held + jnp.maximum(held // settings.GROWTH, settings.LEAST_GROWTH))
+        bucket = jnp.sum(fits * wanted > jnp.array(plan.buckets[:-1], jnp.int32), dtype=jnp.int32)
+        entries = jnp.append(lax.top_k(urgencies, plan.slots - (size - n))[1], jnp.arange(n, size, dtype=jnp.int32))
+        return cls._of(problem, plan.buckets, entries, bucket, z), fits
+
+    @classmethod
+    def _of(cls, problem: Problem, buckets: tuple[int, ...], entries: Array, bucket: Array, z: Array) -> Self:
+        lead = problem.layout.size - problem.layout.n_penalised
+        # One matrix after another, if there are several: each needs a copy of the set's columns.
+        build = jax.custom_batching.sequential_vmap(functools.partial(_gram, buckets))
+        gram = build(problem.loss, jnp.roll(entries, lead), bucket, z)
+        used = jnp.arange(len(entries), dtype=jnp.int32) < jnp.array(buckets, jnp.int32)[bucket]
+        used, diagonal = (jnp.roll(values, -lead) for values in (used, jnp.diagonal(gram)))
+        return cls(entries, used, bucket, tuple(gram[:size, :size] for size in buckets), diagonal)
+
+    def restrict(self, vector: Array) -> Array:
+        return jnp.where(self.used, vector[self.entries], 0)
+
+    def head(self, problem: Problem) -> tuple[Array, Array]:
+        """The penalised entries and their Hessian, which is 0 beyond the bucket."""
+        lead = problem.layout.size - problem.layout.n_penalised
+        return self.entries[: len(self.entries) - lead], self.grams[-1][lead:, lead:]
+
+    def subproblem(self, problem: Problem) -> Subproblem:
+        """The penalty and the bounds on the slots, with a model that is yet to be placed."""
+        n, lead = problem.layout.n_penalised, problem.layout.size - problem.layout.n_penalised
+        head, box = self.entries[: len(self.entries) - lead], problem.constraint
+        penalty = problem.penalty.on_entries(head, n)
+        held = None if problem.held is None else problem.held[head]
+        if type(penalty) is not type(problem.penalty):  # an unknown prox may move the idle slots
+            held = ~self.used[: len(head)] | (False if held is None else held)
+        zeros = jnp.zeros(len(self.entries))
+        # Elsewhere than on a CPU, waiting for a switch takes longer than multiplying the padding.
+        largest = jnp.int32(len(self.grams) - 1)
+        bucket = lax.platform_dependent(cpu=lambda: largest_of_lanes(self.bucket), default=lambda: largest)
+        loss = Quadratic(self.grams, bucket, zeros, zeros, zeros, lead)
+        box = box.part(self.entries) if isinstance(box, Box) else None
+        return Subproblem(loss, penalty, box, held, Flat.split(len(head), lead))
+
+
+def _gram(buckets: tuple[int, ...], loss: Loss, entries: Array, bucket: Array, z: Array) -> Array:
+    """The Hessian on as many of `entries` as the bucket holds, padded with zeros."""
+
+    def of_size(size: int) -> Array:
+        return jnp.pad(loss.hessian_block(z, entries[:size]), (0, len(entries) - size))
+
+    return lax.switch(bucket, [functools.partial(of_size, size) for size in buckets])

@@ -1,0 +1,193 @@
+"""The outer loop. A round minimises the model on the set, then checks the step on the data and over all variables."""
+
+import jax.numpy as jnp
+from jax import lax
+
+from ...problem.problem import Point, Problem
+from ...tracing.lanes import Team, select, when
+from ...tracing.types import Array, Module, static
+from ..curvature import hessian_diagonal
+from ..loop.gauge import Gauge
+from ..state import State
+from . import settings
+from .basins import can_exchange, exchange, joint_entry
+from .choice import WorkingSet, urgency
+from .inner import minimise
+from .model import Subproblem
+from .plan import Plan
+from .start import Start
+
+_ACCEPTED = 5  # rejected rounds that count as one accepted round without progress, since each raises the damping
+
+
+class Search(Module):
+    """One lane between rounds. It can be advanced in chunks."""
+
+    point: Point
+    gradient: Array
+    objective: Array
+    excess: Array  # each variable's violation, in the gauge's units
+    running: Array
+    k: Array
+    n_trials: Array
+    rounds: Array
+    L: Array
+    damping: Array
+    best: Array  # the least residual so far
+    idle: Array  # rounds since the last progress, in rejected ones
+    shift: Array | None  # from x to where the next round is to start, after an exchange
+    exchanges: Array
+
+    @property
+    def residual(self) -> Array:
+        return jnp.max(self.excess)
+
+
+class Rounds(Module):
+    """Everything about a search that stays the same while it runs. The lanes of `team` share their working sets."""
+
+    problem: Problem
+    gauge: Gauge
+    tol: Array
+    max_iter: Array
+    start: Start
+    plan: Plan = static()
+    team: Team = static()
+
+    def first(self) -> Search:
+        point, gradient = self.start.point, self.start.gradient
+        objective, excess, zero = self.problem.objective(point), self._excess(point, gradient), jnp.int32(0)
+        running = (jnp.max(excess) > self.tol) & jnp.isfinite(objective + jnp.sum(gradient)) & (self.max_iter > 0)
+        one = jnp.ones_like(objective)
+        damping = one * (0 if self.problem.loss.strictly_convex else settings.FIRST_DAMPING)
+        shift = jnp.zeros_like(gradient) if self.plan.explores and can_exchange(self.problem) else None
+        return Search(
+            point, gradient, objective, excess, running, k=zero, n_trials=zero, rounds=zero, L=4 * one, damping=damping,
+            best=jnp.inf * one, idle=zero, shift=shift, exchanges=zero,
+        )  # fmt: skip
+
+    def certifies(self, search: Search) -> Array:
+        return (search.residual <= self.tol) & jnp.isfinite(search.objective + jnp.sum(search.gradient))
+
+    def advance(self, search: Search, until: Array | None = None) -> Search:
+        """To the end, or up to round `until`. A lane that ends uncertified is left to the whole matrix."""
+
+        def goes_on(search: Search) -> Array:
+            return self.team.any(search.running & (True if until is None else search.rounds < until))
+
+        def on_one_set(search: Search) -> Search:
+            chosen, fits = self._choose(search)
+            model, price = chosen.subproblem(self.problem), self.plan.hessian_price(chosen.bucket, self.team.size)
+            outside = jnp.ones(len(search.excess), bool).at[chosen.entries].set(~chosen.used, unique_indices=True)
+
+            def step(carry: tuple[Search, Array, Array]) -> tuple[Search, Array, Array]:
+                new, age = self._round(carry[0], chosen, model, outside), carry[1] + 1
+                outgrown = jnp.max(jnp.where(outside, new.excess, 0)) > jnp.maximum(self.tol, new.residual / 2)
+                stale = (not self.problem.loss.quadratic) & ((age >= price) | (new.damping > carry[0].damping))
+                return new, age, goes_on(new) & ~self.team.any(new.running & (outgrown | stale))
+
+            first = search.replace(running=search.running & fits), jnp.float32(0), fits
+            return lax.while_loop(lambda carry: carry[2], step, first)[0]
+
+        return lax.while_loop(goes_on, on_one_set, search)
+
+    def _excess(self, point: Point, gradient: Array) -> Array:
+        return abs(self.problem.violation(point.x, gradient, 1 / self.gauge.curvature, None)) / self.gauge.units
+
+    def _outlook(self, search: Search) -> tuple[Array | None, Array, Array]:
+        """A guess at the solution, the gradient to expect, and the violations that count."""
+        if (trend := self.start.trend) is None:
+            return None, search.gradient, search.excess
+        x, gradient = trend.ahead(self.problem.penalty.lam)
+        known = (search.rounds == 0) & jnp.any(gradient != 0)  # then the start's violations mislead
+        return search.point.x + known * x, search.gradient + known * gradient, jnp.where(known, 0, search.excess)
+
+    def _choose(self, search: Search) -> tuple[WorkingSet, Array]:
+        if self.start.whole is not None:
+            return self.start.whole, jnp.array(True)
+        z = self.team.middle(search.running, search.point.z)
+        if self.plan.fixed:
+            return WorkingSet.whole(self.problem, z), jnp.array(True)
+        _, gradient, excess = self._outlook(search)
+        own = urgency(self.problem, search.point.x, gradient, excess > self.tol, self.tol * self.gauge.units)
+        return WorkingSet.choose(self.problem, self.plan, self.team.max(jnp.where(search.running, own, 0)), z)
+
+    def _round(self, old: Search, chosen: WorkingSet, model: Subproblem, outside: Array) -> Search:
+        problem, end = self.problem, self._step(old, chosen, model, outside)
+        point = problem.point(old.point.x.at[chosen.entries].set(end.point.x, unique_indices=True))
+        gradient = problem.gradient(point)
+        new = old.replace(point=point, gradient=gradient, objective=problem.objective(point))
+        new, k = self._judge(old, new.replace(excess=self._excess(point, gradient), L=end.L)), old.k + end.k
+        unfinished = ~(new.residual <= self.tol) & (k < self.max_iter) & (new.idle < _ACCEPTED * settings.PATIENCE)
+        new = new.replace(k=k, n_trials=old.n_trials + end.n_trials, rounds=old.rounds + 1)
+        new = new.replace(running=old.running & unfinished)
+        return new if old.shift is None else self._seek_exchange(new, chosen, old.running)
+
+    def _step(self, old: Search, chosen: WorkingSet, model: Subproblem, outside: Array) -> State:
+        """Place the model at the lane's point, and minimise it."""
+        problem, x, exact = self.problem, old.point.x, self.problem.loss.quadratic
+        curvature, units = self.gauge.curvature[chosen.entries], self.gauge.units[chosen.entries]
+        damping = (old.damping + (0 if exact else settings.LEAST_DAMPING / 1000)) * curvature
+        diagonal, scale = jnp.maximum(chosen.diagonal, 1e-12 * curvature), None
+        if not exact:  # most of what sets this lane's Hessian apart from the shared one is its diagonal
+            own = jnp.maximum(hessian_diagonal(problem, old.point)[chosen.entries], 1e-12 * curvature)
+            diagonal, scale = own, jnp.where(chosen.used, jnp.sqrt(own / diagonal), 0)
+        centre, gradient = chosen.restrict(x), chosen.restrict(old.gradient)
+        model = model.replace(loss=model.loss.replace(centre=centre, gradient=gradient, damping=damping, scale=scale))
+
+        guess, _, excess = self._outlook(old)
+        if old.shift is not None:
+            guess = x + old.shift
+        elif self.plan.explores:
+            guess = x + (old.rounds == 0) * joint_entry(problem, *chosen.head(problem), x, old.gradient)
+
+        # A model is only worth solving a little beyond what it gets right, and what rounding lets it show.
+        eps = jnp.finfo(x.dtype).eps
+        flaw = settings.MISSING_FLAW * jnp.max(jnp.where(outside, excess, 0))
+        flaw = jnp.maximum(flaw, (30 * eps if exact else settings.CURVED_FLAW) * old.residual)
+        allowed = jnp.maximum(jnp.maximum(self.tol / 2, flaw) * units, 2 * eps * (units + diagonal * abs(centre)))
+        most = settings.ITERATIONS if exact and problem.penalty.convex else settings.ROUGH_ITERATIONS
+        budget = jnp.minimum(self.max_iter - old.k, most)
+        allowed, budget = jnp.where(chosen.used, allowed, jnp.inf), jnp.where(old.running, budget, 0)
+        guess = None if guess is None else chosen.restrict(guess)
+        return minimise(model, guess, diagonal + damping, old.L, allowed, budget, self.team, self.plan.newton)
+
+    def _seek_exchange(self, search: Search, chosen: WorkingSet, ran: Array) -> Search:
+        """Reopen a lane that has just been certified, if it has a lower critical point nearby."""
+        due = (
+            ran
+            & self.certifies(search)
+            & (search.exchanges < settings.MOST_EXCHANGES)
+            & (search.k < self.max_iter // 2)
+        )
+        known = search.point.x, search.gradient, self.tol * self.gauge.units
+        shift = when(due, lambda: exchange(self.problem, *chosen.head(self.problem), *known), jnp.zeros_like(known[0]))
+        again = jnp.any(shift != 0)
+        best = jnp.where(again, jnp.inf, search.best)
+        return search.replace(
+            shift=shift, exchanges=search.exchanges + again, running=search.running | again, best=best
+        )
+
+    def _judge(self, old: Search, new: Search) -> Search:
+        """Keep the step if it descends. Otherwise damp the next by the curvature that the loss showed along it."""
+        rounding = 30 * jnp.finfo(old.L.dtype).eps * (abs(old.point.f) + abs(old.objective))
+        finite = jnp.isfinite(new.objective + jnp.sum(new.gradient))
+        descends = old.running & finite & (new.objective <= old.objective + rounding)
+        progress = descends & (
+            (new.residual < settings.PROGRESS * old.best) | (new.objective < old.objective - rounding)
+        )
+
+        step = new.point.x - old.point.x
+        shown = (new.point.f - old.point.f - jnp.sum(old.gradient * step)) / jnp.sum(self.gauge.curvature * step**2)
+        most = settings.DAMPING_LEAP * jnp.maximum(old.damping, settings.FIRST_DAMPING)
+        raised = jnp.maximum(
+            jnp.maximum(settings.DAMPING_UP * old.damping, settings.LEAST_DAMPING), jnp.fmin(shown, most)
+        )
+        kept = select(descends, new, old)
+        return kept.replace(
+            damping=jnp.where(
+                descends, old.damping / settings.DAMPING_DOWN, jnp.where(old.running, raised, old.damping)
+            ),
+            best=jnp.minimum(old.best, kept.residual),
+            idle=jnp.where(progress, 0, old.idle + jnp.where(descends, _ACCEPTED, 1)).astype(old.idle.dtype),
+        )

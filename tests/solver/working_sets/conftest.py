@@ -1,0 +1,20 @@
+import jax
+import jax.numpy as jnp
+import pytest
+
+from jaxdca import Status
+from jaxdca.solver.running import Job
+
+
+@pytest.fixture(scope="module")
+def no_takeover():
+    """The whole matrix would mend any fault of the working sets, and so hide it. Here it gives up instead."""
+
+    def give_up(self, search, gauge, team):
+        return search.replace(excess=search.residual), jnp.int32(Status.STALLED)
+
+    jax.clear_caches()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Job, "_take_over", give_up)
+        yield
+    jax.clear_caches()
