@@ -155,12 +155,13 @@ class RowLoss(Loss, Family):
             scaled = (roots * columns).astype(jnp.float32)
             return dot(scaled.T, scaled)
 
-        if (v := self.coupling(u := self.predictors(z))) is None:
-            diagonal, coupled = self.row_curvature(z), jnp.float32(0)
-        else:
-            diagonal, coupled = self.weighted(self.curvature(u, self.b)), gram(jnp.sqrt(self.weighted(v**2)))
-        block = gram(jnp.sqrt(jnp.maximum(diagonal, 0)))
-        return block if output is None else block * (output[:, None] == output[None, :]) - coupled
+        within = gram(jnp.sqrt(jnp.maximum(self.row_curvature(z), 0)))
+        if output is None:
+            return within
+        # Each part is a sum of its own: where one class is nearly sure, a difference would be all rounding.
+        v = self.coupling(self.predictors(z))
+        across = jnp.float32(0) if v is None else -gram(jnp.sqrt(self.weighted(v**2)))
+        return jnp.where(output[:, None] == output[None, :], within, across)
 
     def hessian_on(self, z: Array, entries: Array) -> Callable[[Array], Array]:
         (columns, output), bend = self._columns(entries), jax.linearize(lambda z: self.evaluate(z, z)[1], z)[1]

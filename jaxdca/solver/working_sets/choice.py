@@ -48,13 +48,16 @@ class WorkingSet(Module):
         return cls._of(problem, (size,), jnp.arange(size, dtype=jnp.int32), jnp.int32(0), z)
 
     @classmethod
-    def choose(cls, problem: Problem, plan: Plan, urgencies: Array, z: Array) -> tuple[Self, Array]:
-        """The smallest bucket that holds what is due, filled with what is next; and whether the support has room."""
+    def choose(cls, problem: Problem, plan: Plan, urgencies: Array, settled: Array, z: Array) -> tuple[Self, Array]:
+        """The smallest bucket that holds what is due, filled with what is next; and whether the support has room.
+
+        Until it has `settled` it may yet shrink, so it needs none to spare.
+        """
         n, size = problem.layout.n_penalised, problem.layout.size
         held, due = (
             jnp.sum(mask, dtype=jnp.int32) + size - n for mask in (urgencies > _MOST, urgencies > settings.SOON)
         )
-        fits = plan.complete | (held <= int(settings.FULL * plan.slots))
+        fits = plan.complete | (held <= jnp.where(settled, int(settings.FULL * plan.slots), plan.slots))
         # Grow by steps, so that a long jump in lambda does not take in every column.
         wanted = jnp.minimum(due, held + jnp.maximum(held // settings.GROWTH, settings.LEAST_GROWTH))
         bucket = jnp.sum(fits * wanted > jnp.array(plan.buckets[:-1], jnp.int32), dtype=jnp.int32)

@@ -32,18 +32,11 @@ class _Inner(NamedTuple):
 
 @jax.named_scope("working_set")
 def minimise(
-    problem: Subproblem,
-    guess: Array | None,
-    diagonal: Array,
-    L: Array,
-    allowed: Array,
-    max_iter: Array,
-    team: Team,
-    offers: bool,
+    problem: Subproblem, guess: Array | None, diagonal: Array, L: Array, allowed: Array, max_iter: Array, team: Team
 ) -> State:
     """Until no violation is above what is `allowed`. A convex model starts from its centre if `guess` is no lower.
 
-    If it `offers` them, runs of trials alternate with Newton steps, which the lanes take together: those
+    Runs of trials alternate with Newton steps, which the lanes take together: those
     whose support has stood still.
     """
     centre = problem.loss.centre
@@ -54,7 +47,7 @@ def minimise(
         guessed = problem.point(confine(problem, guess, centre), near=point)
         point = select(problem.objective(guessed) < problem.objective(point), guessed, point)
     state = State.at(problem, point, point.slope, L, SOLVER.metric.init(problem, point, diagonal))
-    offers &= not isinstance(problem.penalty, Embedded)
+    offers = not isinstance(problem.penalty, Embedded)
 
     def due(inner: _Inner) -> Array:
         return offers & inner.going & (inner.wait <= 0) & (inner.retry.tried == 0)
@@ -69,7 +62,7 @@ def minimise(
         marks = lax.reduce(marks, np.int32(0), lax.bitwise_or, (0,))
         going = (marks % 2 == 1) & (state.k < max_iter) & ~state.failed
         new = _Inner(state, retry, violation, going, jnp.where(marks < 2, old.wait - 1, old.patience), old.patience)
-        return select(old.going, new, old), count + 1
+        return new if team.size == 1 else select(old.going, new, old), count + 1
 
     def keeps_trying(carry: tuple[_Inner, Array]) -> Array:
         least = settings.TRIALS_IN_A_ROW if team.size > 1 else 1

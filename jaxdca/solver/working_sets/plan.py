@@ -22,7 +22,6 @@ class Plan:
         rows: The number of predictors.
         work: What a product with the whole matrix costs, in entries of a dense one.
         complete: Whether there is a slot for every variable.
-        newton: Whether to offer Newton steps. A single lambda does not repay their compilation.
         explores: Whether a nonconvex search also tries the jumps of `basins`. Small problems then get a plan too.
     """
 
@@ -30,7 +29,6 @@ class Plan:
     rows: int
     work: int
     complete: bool
-    newton: bool
     explores: bool
 
     @classmethod
@@ -43,20 +41,20 @@ class Plan:
         explores &= can_exchange(problem) or can_enter_jointly(problem)
         if (work < settings.LEAST_WORK and not explores) or isinstance(problem.constraint, Simplex):
             return None
+        rows, price = size.rows * size.outputs, settings.HESSIAN_SHARE * n_lams * work / size.rows
         most = min(
             settings.LARGEST_SET,
-            settings.SUPPORT_PER_ROW * size.rows * size.outputs + settings.SPARE_SLOTS,
-            math.sqrt(settings.HESSIAN_SHARE * n_lams * work / size.rows),
+            settings.SUPPORT_PER_ROW * rows + settings.SPARE_SLOTS,
             settings.SPARSE_GROWTH * size.entries / size.rows if size.sparse else math.inf,
         )
+        if loss.quadratic and variables <= min(most, _affordable(settings.ONLY_HESSIAN * price)):
+            return cls((variables,), rows, work, True, explores)
+        most, least = min(most, _affordable(price)), settings.SMALLEST_BUCKET + variables - problem.layout.n_penalised
         slots = variables if variables <= most else _rounded(most)
-        if slots < min(variables, settings.SMALLEST_SET + variables - problem.layout.n_penalised):
+        if slots < min(variables, least):
             return None
-        smaller = {_rounded(share * slots) for share in settings.BUCKET_SHARES}
-        least = settings.SMALLEST_BUCKET + variables - problem.layout.n_penalised
-        once = slots == variables and loss.quadratic and n_lams > 1
-        buckets = [] if once else sorted(bucket for bucket in smaller if bucket >= least)
-        return cls((*buckets, slots), size.rows * size.outputs, work, slots == variables, n_lams > 1, explores)
+        smaller = {bucket for share in settings.BUCKET_SHARES if (bucket := _rounded(share * slots)) >= least}
+        return cls((*sorted(smaller), slots), rows, work, slots == variables, explores)
 
     @property
     def slots(self) -> int:
@@ -68,13 +66,18 @@ class Plan:
         return self.complete and len(self.buckets) == 1
 
     def hessian_price(self, bucket: Array, lanes: int) -> Array:
-        """In rounds."""
+        """The rounds for which a Hessian must serve."""
         one_round = settings.ENTRY_PRICE * self.work * (1 + lanes / 4) + settings.ROW_PRICE * self.rows * lanes
         prices = [
             self.rows * k * (k + settings.GATHER_PRICE) / (one_round + settings.ROUND_PRICE) for k in self.buckets
         ]
-        return jnp.array(prices, jnp.float32)[bucket]
+        return settings.RENEWAL * jnp.array(prices, jnp.float32)[bucket]
 
 
 def _rounded(count: float) -> int:
-    return int(count) // settings.SMALLEST_SET * settings.SMALLEST_SET
+    return int(count) // settings.SIZE_STEP * settings.SIZE_STEP
+
+
+def _affordable(price: float) -> float:
+    """The `k` whose Hessian has that price for each row: `k (k + GATHER_PRICE)`."""
+    return math.sqrt(price + settings.GATHER_PRICE**2 / 4) - settings.GATHER_PRICE / 2

@@ -91,6 +91,16 @@ class Rounds(Module):
 
         return lax.while_loop(goes_on, on_one_set, search)
 
+    @property
+    def _limit(self) -> Array:
+        """Half of a large `max_iter` is left to the whole matrix, in case the model is the obstacle."""
+        return jnp.minimum(self.max_iter, jnp.maximum(self.max_iter // 2, settings.LONG_SEARCH))
+
+    @property
+    def _crowded_flaw(self) -> float:
+        """How well a full set is solved before it counts as outgrown. Where Hessians are dear, not at all."""
+        return settings.CROWDED_FLAW if self.problem.loss.quadratic or self.plan.rows < self.plan.slots else 2.0
+
     def _excess(self, point: Point, gradient: Array) -> Array:
         return abs(self.problem.violation(point.x, gradient, 1 / self.gauge.curvature, None)) / self.gauge.units
 
@@ -110,7 +120,13 @@ class Rounds(Module):
             return WorkingSet.whole(self.problem, z), jnp.array(True)
         _, gradient, excess = self._outlook(search)
         own = urgency(self.problem, search.point.x, gradient, excess > self.tol, self.tol * self.gauge.units)
-        return WorkingSet.choose(self.problem, self.plan, self.team.max(jnp.where(search.running, own, 0)), z)
+        on_support = jnp.max(jnp.where(search.point.x != 0, search.excess, 0))
+        unsettled = on_support > jnp.maximum(self.tol, self._crowded_flaw * search.residual)
+        urgencies, settled = (
+            self.team.max(jnp.where(search.running, own, 0)),
+            ~self.team.any(search.running & unsettled),
+        )
+        return WorkingSet.choose(self.problem, self.plan, urgencies, settled, z)
 
     def _round(self, old: Search, chosen: WorkingSet, model: Subproblem, outside: Array) -> Search:
         problem, end = self.problem, self._step(old, chosen, model, outside)
@@ -118,8 +134,9 @@ class Rounds(Module):
         gradient = problem.gradient(point)
         new = old.replace(point=point, gradient=gradient, objective=problem.objective(point))
         new, k = self._judge(old, new.replace(excess=self._excess(point, gradient), L=end.L)), old.k + end.k
-        unfinished = ~(new.residual <= self.tol) & (k < self.max_iter) & (new.idle < _ACCEPTED * settings.PATIENCE)
+        unfinished = ~(new.residual <= self.tol) & (k < self._limit) & (new.idle < _ACCEPTED * settings.PATIENCE)
         new = new.replace(k=k, n_trials=old.n_trials + end.n_trials, rounds=old.rounds + 1)
+        unfinished &= new.rounds < settings.ROUNDS + settings.ROUNDS_PER_LANE * self.team.size
         new = new.replace(running=old.running & unfinished)
         return new if old.shift is None else self._seek_exchange(new, chosen, old.running)
 
@@ -143,22 +160,23 @@ class Rounds(Module):
 
         # A model is only worth solving a little beyond what it gets right, and what rounding lets it show.
         eps = jnp.finfo(x.dtype).eps
-        flaw = settings.MISSING_FLAW * jnp.max(jnp.where(outside, excess, 0))
-        flaw = jnp.maximum(flaw, (30 * eps if exact else settings.CURVED_FLAW) * old.residual)
+        crowded = jnp.sum(centre != 0) > len(centre) // 2
+        flaw = jnp.where(crowded, min(self._crowded_flaw / 2, settings.MISSING_FLAW), settings.MISSING_FLAW)
+        flaw *= jnp.max(jnp.where(outside, excess, 0))
+        flaw = jnp.maximum(
+            flaw, (30 * eps if exact else settings.CURVED_FLAW) * jnp.max(jnp.where(outside, 0, old.excess))
+        )
         allowed = jnp.maximum(jnp.maximum(self.tol / 2, flaw) * units, 2 * eps * (units + diagonal * abs(centre)))
         most = settings.ITERATIONS if exact and problem.penalty.convex else settings.ROUGH_ITERATIONS
-        budget = jnp.minimum(self.max_iter - old.k, most)
+        budget = jnp.minimum(self._limit - old.k, most)
         allowed, budget = jnp.where(chosen.used, allowed, jnp.inf), jnp.where(old.running, budget, 0)
         guess = None if guess is None else chosen.restrict(guess)
-        return minimise(model, guess, diagonal + damping, old.L, allowed, budget, self.team, self.plan.newton)
+        return minimise(model, guess, diagonal + damping, old.L, allowed, budget, self.team)
 
     def _seek_exchange(self, search: Search, chosen: WorkingSet, ran: Array) -> Search:
         """Reopen a lane that has just been certified, if it has a lower critical point nearby."""
         due = (
-            ran
-            & self.certifies(search)
-            & (search.exchanges < settings.MOST_EXCHANGES)
-            & (search.k < self.max_iter // 2)
+            ran & self.certifies(search) & (search.exchanges < settings.MOST_EXCHANGES) & (search.k < self._limit // 2)
         )
         known = search.point.x, search.gradient, self.tol * self.gauge.units
         shift = when(due, lambda: exchange(self.problem, *chosen.head(self.problem), *known), jnp.zeros_like(known[0]))

@@ -3,12 +3,13 @@
 # Where they pay
 LEAST_WORK = 2**16  # entries of the matrix; a smaller problem is solved before the longer compilation is repaid
 SPARSE_PRICE = 4  # of a stored entry of a sparse matrix, in entries of a dense one
-HESSIAN_SHARE = 100  # entries of the Gram matrix for each of a row and each lambda: more loses on dense solutions
+HESSIAN_SHARE = 100  # multiply-adds of a Hessian, for each entry and lambda: more loses on dense solutions
+ONLY_HESSIAN = 10  # times that, for least squares on all columns, where one Hessian serves to the end
 SPARSE_GROWTH = 32  # the most by which the set's columns, made dense, may outgrow a sparse matrix
 
 # Sizes
 LARGEST_SET = 1024  # slots: more serves larger supports, but lengthens the vectors of all
-SMALLEST_SET = 32  # slots; every size is a multiple, and a smaller set is not worth compiling
+SIZE_STEP = 32  # slots, of which every size is a multiple
 SMALLEST_BUCKET = 64  # variables; a product with fewer costs less than the switch to it
 BUCKET_SHARES = (1 / 8, 1 / 4, 1 / 2, 3 / 4)  # of the slots: more buckets are less padding, but longer compilation
 SUPPORT_PER_ROW, SPARE_SLOTS = 1.25, 48  # the set to expect, as a support has at most one variable per row
@@ -22,18 +23,22 @@ LEAST_GROWTH = 100  # variables that it may add in any case
 # How far to solve a model
 CURVED_FLAW = 0.03  # of the residual, that a stale Hessian leaves anyway: lower wastes iterations, higher costs rounds
 MISSING_FLAW = 0.1  # likewise, of the largest violation outside the set
+CROWDED_FLAW = 1e-3  # the same for a set that is filling up: rough solutions are dense, and would seem to outgrow it
 ITERATIONS = 1000  # in one round, after which the other variables get a look
 ROUGH_ITERATIONS = 150  # the same under a curved loss or a nonconvex penalty, where the model or the set soon ages
 TRIALS_IN_A_ROW = 15  # between the Newton steps of several lanes, in which all wait for the slowest
 NEWTON_ITERATIONS = 25  # in one such step: more converge further, but keep the other lanes waiting
+LONG_SEARCH = 2000  # iterations, before which no search is handed over for being slow
+ROUNDS, ROUNDS_PER_LANE = 50, 10  # in all; a model that needs more is too poor to beat the whole matrix
 PATIENCE = 8  # rounds without progress, after which the whole matrix takes over
 PROGRESS = 0.9  # of the best residual, which counts as progress
 
 # What a Hessian costs, in multiply-adds, against the rounds that a fresh one saves
 ENTRY_PRICE = 40  # of an entry of the matrix in a round, and a quarter more for each lane
 ROW_PRICE = 700  # of a row's loss and slope
-GATHER_PRICE = 500  # of fetching an entry of the set's columns
+GATHER_PRICE = 250  # of fetching an entry of the set's columns
 ROUND_PRICE = 3e7  # of the rest of a round
+RENEWAL = 1.5  # times its price, spent on rounds before a Hessian is renewed: more is fewer Hessians, more rounds
 
 # Damping of a step that went uphill, in units of the curvature at the null point
 FIRST_DAMPING = 0.1  # where the Hessian may be singular: safer, but slower

@@ -140,3 +140,12 @@ def test_paths_under_a_vmap_keep_sets_of_their_own():
     assert paths.converged.tolist() == [[True] * 4] * 2 + [[False] * 4]
     for b, path in zip(targets[:2], np.asarray(paths.x), strict=False):
         assert max(violation("l1", x, gradient_of(x, y=b), lam) for x, lam in zip(path, lams, strict=True)) <= 1e-7
+
+
+@pytest.mark.slow
+def test_classes_that_are_nearly_sure():
+    """On separable data the Hessian is tiny beside its terms."""
+    X, y = regression(2, 80, 820, "multinomial")
+    top = np.max(abs(gradient_of(np.zeros((820, 3)), X, y, "multinomial")))
+    path = solve_path(losses.Multinomial(X, y), penalties.SCAD(), top * np.array([0.3, 0.2, 0.1, 0.05]), batch_size=2)
+    assert path.converged.all() and row_loss("multinomial", X @ np.asarray(path.x[-1]), y)[0].max() < 1e-4
