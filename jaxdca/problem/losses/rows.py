@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from ...tracing.alignment import in_row_order, keep_labels
 from ...tracing.checks import as_array, as_float, require
@@ -139,20 +140,20 @@ class RowLoss(Loss, Family):
             return None
         return size._replace(outputs=math.prod(self.outputs))
 
-    def _columns(self, entries: Array) -> tuple[Array, Array | None]:
+    def _columns(self, entries: Array, dtype: DTypeLike) -> tuple[Array, Array | None]:
         """The column of each of `entries`; and its output, if there are several."""
         if not self.outputs:
-            return self.A.columns(entries), None
+            return self.A.columns(entries, dtype), None
         which, output = jnp.divmod(entries, math.prod(self.outputs))
         first = jnp.argmax(which[:, None] == which[None, :], axis=1)
-        return self.A.columns(which)[:, first], output
+        return self.A.columns(which, dtype)[:, first], output
 
     def hessian_block(self, z: Array, entries: Array) -> Array:
-        columns, output = self._columns(entries)
+        columns, output = self._columns(entries, jnp.float32)
 
         def gram(roots: Array) -> Array:
             roots = roots[:, None] if output is None else roots.reshape(len(roots), -1)[:, output]
-            scaled = (roots * columns).astype(jnp.float32)
+            scaled = roots.astype(jnp.float32) * columns
             return dot(scaled.T, scaled)
 
         within = gram(jnp.sqrt(jnp.maximum(self.row_curvature(z), 0)))
@@ -164,7 +165,8 @@ class RowLoss(Loss, Family):
         return jnp.where(output[:, None] == output[None, :], within, across)
 
     def hessian_on(self, z: Array, entries: Array) -> Callable[[Array], Array]:
-        (columns, output), bend = self._columns(entries), jax.linearize(lambda z: self.evaluate(z, z)[1], z)[1]
+        columns, output = self._columns(entries, z.dtype)
+        bend = jax.linearize(lambda z: self.evaluate(z, z)[1], z)[1]
         if output is None:
             return lambda v: dot(bend(dot(columns, v)), columns)
         hot = jax.nn.one_hot(output, math.prod(self.outputs), dtype=z.dtype)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.typing import DTypeLike
 
 from ...tracing.meshes import automatic
 from ...tracing.types import Array, is_traced, static
@@ -55,8 +56,8 @@ class RowBlocks(Operator):
     def size(self) -> MatrixSize:
         return MatrixSize(self.out_shape[0], self.mesh.size * self.blocks.size().entries, sparse=True)
 
-    def columns(self, which: Array) -> Array:
-        return self._each(Sparse.columns, which, PartitionSpec())
+    def columns(self, which: Array, dtype: DTypeLike) -> Array:
+        return self._each(lambda block, which: block.columns(which, dtype), which, PartitionSpec())
 
 
 def shard_rows(loss: AnyRowLoss, mesh: Mesh) -> AnyRowLoss:

@@ -7,10 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 
 from ...tracing.closures import Closure
 from ...tracing.lanes import with_lanes_last
 from ...tracing.types import Array, Module, static
+
+_SQUARED_AT_ONCE = 2**20  # entries
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -52,7 +55,7 @@ class Operator(Module):
         """`None` unless it can give `columns`."""
         return None
 
-    def columns(self, which: Array) -> Array:
+    def columns(self, which: Array, dtype: DTypeLike) -> Array:
         """`A[:, which]`, dense. A column that is asked for again, or lies beyond the last, is not to be used."""
         raise NotImplementedError
 
@@ -96,14 +99,14 @@ class Dense(Operator):
     def size(self) -> MatrixSize:
         return MatrixSize(len(self.matrix), self.matrix.size, sparse=False)
 
-    def columns(self, which: Array) -> Array:
-        return jnp.asarray(self.matrix).at[:, which].get(mode="clip", wrap_negative_indices=False)
+    def columns(self, which: Array, dtype: DTypeLike) -> Array:
+        return jnp.asarray(self.matrix).at[:, which].get(mode="clip", wrap_negative_indices=False).astype(dtype)
 
 
 def _squares_times_block(matrix: Array, w: Array) -> Array:
     """`(matrix**2).T @ w`, a few columns at a time, so that the squares never take the room of a second matrix."""
     (n, p), block = matrix.shape, w.reshape(len(w), -1).T
-    width = min(max(2**20 // n, -(-p // 32)), p)
+    width = min(max(_SQUARED_AT_ONCE // n, -(-p // 32)), p)
 
     def add(i: Array, total: Array) -> Array:
         start = jnp.minimum(i * width, p - width)  # the last chunk overlaps the one before
@@ -116,7 +119,8 @@ def _squares_times_block(matrix: Array, w: Array) -> Array:
 
 
 def _squares_times(matrix: Array, w: Array) -> Array:
-    return jnp.sum(w[:, None] * matrix**2, axis=0) if w.ndim == 1 else _squares_times_block(matrix, w)
+    fused = w.ndim == 1 and matrix.size > _SQUARED_AT_ONCE
+    return jnp.sum(w[:, None] * matrix**2, axis=0) if fused else _squares_times_block(matrix, w)
 
 
 _gram_diagonal = with_lanes_last(_squares_times, _squares_times_block)

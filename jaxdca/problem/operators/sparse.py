@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 
 from ...tracing.lanes import with_lanes_last
 from ...tracing.types import Array, Data, Module, is_traced, namespace, static
@@ -125,9 +126,13 @@ class Sparse(Operator):
     def size(self) -> MatrixSize:
         return MatrixSize(self.by_row.n_rows, self.by_column.values.shape[-2] * self.by_column.values.shape[-1], True)
 
-    def columns(self, which: Array) -> Array:
+    def columns(self, which: Array, dtype: DTypeLike) -> Array:
         strips, k = self.by_column, len(which)
         places = jnp.full(strips.n_rows, k, jnp.int32).at[which].min(jnp.arange(k, dtype=jnp.int32), mode="drop")
         places = jnp.where(strips.values != 0, places[strips.rows][None], k)  # without the padding, nothing collides
-        zeros = jnp.zeros((k, self.by_row.n_rows), strips.values.dtype)
-        return zeros.at[places, strips.columns].add(strips.values, mode="drop", wrap_negative_indices=False).T
+        zeros = jnp.zeros((k, self.by_row.n_rows), dtype)
+        return (
+            zeros.at[places, strips.columns]
+            .add(strips.values.astype(dtype), mode="drop", wrap_negative_indices=False)
+            .T
+        )

@@ -1,6 +1,7 @@
 """The problem of a table on the device: what its folds share, and what each has of its own."""
 
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 
 from ...problem.constraints import Box
 from ...problem.losses.loss import Loss
@@ -116,6 +117,6 @@ class _Standardised(Wrapper):
     centre: Array
     gain: Array
 
-    def columns(self, which: Array) -> Array:
-        raw = jnp.where((which < self.in_shape[0])[None], self.inner.columns(which), 0)
-        return (raw - self.centre[which][None]) * self.gain[which][None]
+    def columns(self, which: Array, dtype: DTypeLike) -> Array:
+        raw = jnp.where((which < self.in_shape[0])[None], self.inner.columns(which, self.gain.dtype), 0)
+        return ((raw - self.centre[which][None]) * self.gain[which][None]).astype(dtype)

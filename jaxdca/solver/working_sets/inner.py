@@ -70,7 +70,8 @@ def minimise(
 
     def offer(inner: _Inner) -> _Inner:
         state, taking = inner.state, due(inner)
-        most = jnp.minimum(max_iter - 1, state.k + settings.NEWTON_ITERATIONS)  # a trial must follow, to test the step
+        most = max_iter - 1  # a trial must follow, to test the step
+        most = most if team.size == 1 else jnp.minimum(most, state.k + settings.NEWTON_ITERATIONS)
         x, k = newton(problem, state, inner.violation, allowed, jnp.where(taking, most, 0))
         point = problem.point(within_support(problem, x, state.point.x, inner.patience > 1), near=state.point)
         objective = problem.objective(point)
