@@ -18,7 +18,7 @@ from jaxdca import losses, penalties
 from . import data
 from .common import report, table
 from .referee import judge
-from .released import Worker, in_turns, workers
+from .released import ROOT, Worker, in_turns, workers
 
 TOL = 1e-6
 PENALTIES = {"l1": penalties.L1, "mcp": penalties.MCP, "l1-l2": penalties.L1MinusL2}
@@ -165,11 +165,12 @@ def coding(ours: Worker, old: Worker) -> Iterator[Row]:
 
 
 def routes(ours: Worker, old: Worker) -> Iterator[Row]:
-    for name in data.WORKLOADS:
-        a, b = _timed((ours, fit_case, name, "mcp", "device"), (ours, fit_case, name, "mcp", "host"))
-        yield f"device route, {name}, mcp", a["seconds"], "host route", b["seconds"]
-        yield "its first call", a["compilation"], "host route", b["compilation"]
-        yield "its mean objective", a["objective"], "host route", b["objective"]
+    with (host := Worker(ROOT)).process:  # of its own, since a first call clears the caches
+        for name in data.WORKLOADS:
+            a, b = _timed((ours, fit_case, name, "mcp", "device"), (host, fit_case, name, "mcp", "host"))
+            yield f"device route, {name}, mcp", a["seconds"], "host route", b["seconds"]
+            yield "its first call", a["compilation"], "host route", b["compilation"]
+            yield "its mean objective", a["objective"], "host route", b["objective"]
 
 
 def main() -> None:
@@ -183,7 +184,7 @@ def main() -> None:
     with workers() as pair:
         for name in names:
             for what, ours, other, theirs in parts[name](*pair):
-                rows.append([what, f"{ours:.3g}", other, f"{theirs:.3g}", f"{ours / theirs:.3g}"])
+                rows.append([what, f"{ours:.3g}", other, f"{theirs:.3g}", f"{ours / theirs:.3f}"])
                 print(*rows[-1], file=sys.stderr, flush=True)
     report("traced", table(["jaxdca", "seconds", "against", "seconds", "ratio"], rows))
 

@@ -32,12 +32,19 @@ class _Inner(NamedTuple):
 
 @jax.named_scope("working_set")
 def minimise(
-    problem: Subproblem, guess: Array | None, diagonal: Array, L: Array, allowed: Array, max_iter: Array, team: Team
+    problem: Subproblem,
+    guess: Array | None,
+    diagonal: Array,
+    L: Array,
+    allowed: Array,
+    max_iter: Array,
+    max_newton: Array,
+    team: Team,
 ) -> State:
     """Until no violation is above what is `allowed`. A convex model starts from its centre if `guess` is no lower.
 
     Runs of trials alternate with Newton steps, which the lanes take together: those
-    whose support has stood still.
+    whose support has stood still. Among several lanes, one such step has at most `max_newton` iterations.
     """
     centre = problem.loss.centre
     point = problem.point(centre, jnp.zeros_like(centre))
@@ -71,7 +78,7 @@ def minimise(
     def offer(inner: _Inner) -> _Inner:
         state, taking = inner.state, due(inner)
         most = max_iter - 1  # a trial must follow, to test the step
-        most = most if team.size == 1 else jnp.minimum(most, state.k + settings.NEWTON_ITERATIONS)
+        most = most if team.size == 1 else jnp.minimum(most, state.k + max_newton)
         x, k = newton(problem, state, inner.violation, allowed, jnp.where(taking, most, 0))
         point = problem.point(within_support(problem, x, state.point.x, inner.patience > 1), near=state.point)
         objective = problem.objective(point)

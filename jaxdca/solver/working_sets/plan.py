@@ -71,7 +71,7 @@ class Plan:
         prices = [
             self.rows * k * (k + settings.GATHER_PRICE) / (one_round + settings.ROUND_PRICE) for k in self.buckets
         ]
-        return settings.RENEWAL * jnp.array(prices, jnp.float32)[bucket]
+        return jnp.array([min(settings.RENEWAL * price, settings.OLDEST) for price in prices], jnp.float32)[bucket]
 
 
 def _rounded(count: float) -> int:

@@ -168,10 +168,11 @@ class Rounds(Module):
         )
         allowed = jnp.maximum(jnp.maximum(self.tol / 2, flaw) * units, 2 * eps * (units + diagonal * abs(centre)))
         most = settings.ITERATIONS if exact and problem.penalty.convex else settings.ROUGH_ITERATIONS
-        budget = jnp.minimum(self._limit - old.k, most)
+        budget = jnp.minimum(self._limit - old.k, jnp.maximum(most, old.k // settings.HARD_ROUND))
+        newton = jnp.maximum(settings.NEWTON_ITERATIONS, old.k // settings.HARD_NEWTON)
         allowed, budget = jnp.where(chosen.used, allowed, jnp.inf), jnp.where(old.running, budget, 0)
         guess = None if guess is None else chosen.restrict(guess)
-        return minimise(model, guess, diagonal + damping, old.L, allowed, budget, self.team)
+        return minimise(model, guess, diagonal + damping, old.L, allowed, budget, newton, self.team)
 
     def _seek_exchange(self, search: Search, chosen: WorkingSet, ran: Array) -> Search:
         """Reopen a lane that has just been certified, if it has a lower critical point nearby."""

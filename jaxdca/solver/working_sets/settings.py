@@ -28,8 +28,9 @@ ITERATIONS = 1000  # in one round, after which the other variables get a look
 ROUGH_ITERATIONS = 100  # the same under a curved loss or a nonconvex penalty, where the model or the set soon ages
 TRIALS_IN_A_ROW = 6  # between the Newton steps of several lanes, in which all wait for the slowest
 NEWTON_ITERATIONS = 12  # in one such step: more converge further, but keep the other lanes waiting
+HARD_ROUND, HARD_NEWTON = 4, 8  # both limits rise to the iterations so far over these, as an ill-conditioned lane needs
 LONG_SEARCH = 2000  # iterations, before which no search is handed over for being slow
-ROUNDS, ROUNDS_PER_LANE = 50, 10  # in all; a model that needs more is too poor to beat the whole matrix
+ROUNDS, ROUNDS_PER_LANE = 150, 10  # in all; a model that needs more is too poor to beat the whole matrix
 PATIENCE = 8  # rounds without progress, after which the whole matrix takes over
 PROGRESS = 0.9  # of the best residual, which counts as progress
 
@@ -39,6 +40,7 @@ ROW_PRICE = 700  # of a row's loss and slope
 GATHER_PRICE = 250  # of fetching an entry of the set's columns
 ROUND_PRICE = 3e7  # of the rest of a round
 RENEWAL = 1.5  # times its price, spent on rounds before a Hessian is renewed: more is fewer Hessians, more rounds
+OLDEST = 8  # rounds, after which it is renewed whatever it costs, since they are evidently slow
 
 # Damping of a step that went uphill, in units of the curvature at the null point
 FIRST_DAMPING = 0.1  # where the Hessian may be singular: safer, but slower
