@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxdca
-from jaxdca import losses, penalties
+from jaxdca import losses, penalties, solvers
 from jaxdca.problem.operators.batched import for_lanes
 from jaxdca.problem.operators.matrices import as_operator
 from jaxdca.problem.operators.operator import dot
@@ -102,7 +102,7 @@ def derivatives() -> Iterator[Row]:
 
 
 def iterations() -> Iterator[Row]:
-    """The difference between runs of 20 and 60 iterations, on a dense 2000 x 5000 lasso."""
+    """The difference between runs of 20 and 60 iterations on the whole matrix, of a dense 2000 x 5000 lasso."""
     X, y = data.correlated(2000, 5000)
     loss, A, transposed = losses.Squared(X, y), jnp.asarray(X), jnp.asarray(X.T.copy())
     lanes_first = (
@@ -115,8 +115,8 @@ def iterations() -> Iterator[Row]:
 
         def run(n: int, lams: np.ndarray = lams) -> Any:
             if len(lams) == 1:
-                return jaxdca.solve(loss, penalties.L1(lams[0]), tol=0, max_iter=n)
-            return jaxdca.solve_path(loss, penalties.L1(), lams, tol=0, max_iter=n)
+                return jaxdca.solve(loss, penalties.L1(lams[0]), solver=solvers.SPDCAe(), tol=0, max_iter=n)
+            return jaxdca.solve_path(loss, penalties.L1(), lams, solver=solvers.SPDCAe(), tol=0, max_iter=n)
 
         x = jnp.ones(5000 if lanes == 1 else (lanes, 5000))
         pairs = [(jax.jit(pair if lanes == 1 else jax.vmap(pair, (None, None, 0))), x) for pair in lanes_first]
@@ -163,21 +163,8 @@ def backtracking() -> Iterator[Row]:
         yield f"flattened backtracking, 32 lanes, {name}", flat, "nested", nested
 
 
-def batches() -> Iterator[Row]:
-    """Which level and `batch_size` to use for 100 lambdas at 1e-6."""
-    for name in "CINA", "wide":
-        work = data.workload(name)
-        loss, options = _loss(work), {"loss": work.loss, "penalty": "l1", "lams": work.lams, "standardize": False}
-        host = median_time(lambda: jaxdca.fit_path(work.X, work.y, **options).coef, 3)
-        for size in 1, 10, None:
-            path = jax.jit(lambda loss, lams: jaxdca.solve_path(loss, penalties.L1(), lams, tol=1e-6, batch_size=size))
-            compiled = path.lower(loss, work.lams).compile()
-            seconds = median_time(lambda: compiled(loss, work.lams), 1, warm=False)
-            yield f"`solve_path(batch_size={size})`, {name}", seconds, "`fit_path`", host
-
-
 def main() -> None:
-    parts = {part.__name__: part for part in (paths, derivatives, iterations, sparse, backtracking, batches)}
+    parts = {part.__name__: part for part in (paths, derivatives, iterations, sparse, backtracking)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=list(parts), default=list(parts))
     jax.config.update("jax_enable_x64", True)

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
+from jax import export
 
 from jaxdca import Status, constraints, losses, penalties, shard_rows, solve, solve_path, solvers
 from jaxdca.solver.solve import Task
@@ -36,7 +37,7 @@ def test_which_problems_get_working_sets():
 
 
 def test_the_columns_of_a_sparse_set_stay_within_a_multiple_of_the_matrix():
-    A = scipy.sparse.random_array((20_000, 5000), density=1e-3, rng=0)
+    A = scipy.sparse.diags_array([1.0] * 20, offsets=range(0, -20_000, -1000), shape=(20_000, 5000))
     assert 0 < plan_of(losses.Squared(A, np.ones(20_000)), n_lams=100).slots * 20_000 <= 2 * 32 * A.nnz
 
 
@@ -149,7 +150,7 @@ def test_a_program_for_a_gpu_has_no_callback_and_none_of_the_cpus_forms():
             return solve_path(losses.Logistic(A, b), penalties.MCP(), lams).x
 
         shapes = (jax.ShapeDtypeStruct(shape, np.float32) for shape in [(4000, 2000), (4000,), (32,)])
-        return jax.export.export(jax.jit(path), platforms=[platform])(*shapes).mlir_module()
+        return export.export(jax.jit(path), platforms=[platform])(*shapes).mlir_module()
 
     cuda, cpu = lowered("cuda"), lowered("cpu")
     assert "callback" not in cuda and "top_k" in cuda and "xf64>" not in cuda
