@@ -32,7 +32,7 @@ def moments(X: Array, weights: Array) -> Array:
     """Each column's mean and variance, without cancellation, and 1 if it varies among the rows that have weight."""
     rest, mean = centred(X, weights)
     varies = jnp.any((weights[:, None] > 0) & (rest != 0), axis=0)
-    return jnp.array([mean, jnp.sum(weights[:, None] * rest**2, axis=0), varies])
+    return jnp.array([mean, jnp.sum(weights[:, None] * rest**2, axis=0), varies.astype(mean.dtype)])
 
 
 @jax.jit

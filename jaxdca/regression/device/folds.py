@@ -84,7 +84,7 @@ class Regression(Loss):
 
     def image(self, x: PyTree) -> Array:
         coef = self._per_column(self.gain) * x[0]
-        return self.A.apply(coef) + (x[1] * self.fit_intercept - dot(self.centre, coef))[None]
+        return self.A.apply(coef) + (x[1] * float(self.fit_intercept) - dot(self.centre, coef))[None]
 
     def evaluate(self, x: PyTree, z: Array) -> tuple[Array, Array]:
         return self.rows.evaluate(x, z)
@@ -95,7 +95,7 @@ class Regression(Loss):
     def pullback(self, slope: Array) -> PyTree:
         total = jnp.sum(slope, axis=0)
         raw = self.A.adjoint(slope) - self._per_column(self.centre) * total[None]
-        return self._per_column(self.gain) * raw, total * self.fit_intercept
+        return self._per_column(self.gain) * raw, total * float(self.fit_intercept)
 
     def hessian_diagonal(self, x: PyTree, z: Array) -> PyTree:
         w, centre = self.rows.row_curvature(z), self._per_column(self.centre)
@@ -107,7 +107,7 @@ class Regression(Loss):
         return self.rows.replace(A=self.A).matrix_size()
 
     def hessian_block(self, z: Array, entries: Array) -> Array:
-        A = _Standardised(self.A, jnp.append(self.centre, -1), jnp.append(self.gain, self.fit_intercept))
+        A = _Standardised(self.A, jnp.append(self.centre, -1), jnp.append(self.gain, float(self.fit_intercept)))
         return self.rows.replace(A=A).hessian_block(z, entries)
 
 

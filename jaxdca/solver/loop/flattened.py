@@ -39,9 +39,8 @@ def one_trial(solver: SPDCAe, problem: Problem, state: State, retry: Retry, runn
     trial = solver.attempt(problem, state, state.metric, first.replace(L=L, momentum=momentum, count=count))
     trial = trial.replace(accepted=trial.accepted & jnp.isfinite(L))
     again = solver.tries_again(trial)
-    return select(again, state, solver.accept(state, trial, first.L)), Retry(
-        trial.L, trial.momentum, trial.count * again
-    )
+    retry = Retry(trial.L, trial.momentum, jnp.where(again, trial.count, 0))
+    return select(again, state, solver.accept(state, trial, first.L)), retry
 
 
 def advance_flattened(driver: Driver, run: Run, until: Array | None = None) -> Run:

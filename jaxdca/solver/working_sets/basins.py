@@ -28,7 +28,7 @@ def exchange(problem: Problem, entries: Array, gram: Array, x: Array, gradient: 
     A nonconvex path keeps whichever of two similar columns entered first, even when the other has become the better
     one. Moving the value across leaves the penalty as it is, so the Gram matrix tells the gain.
     """
-    x, gradient, slack = x[entries], gradient[entries], slack[entries]
+    x, gradient, slack, gram = x[entries], gradient[entries], slack[entries], gram.astype(x.dtype)
     old, both = x[:, None], gram.diagonal()[:, None] + gram.diagonal()[None]
     new = old * jnp.sign(gram)
     change = gradient[None] * new - gradient[:, None] * old + old**2 * (both / 2 - abs(gram))
@@ -41,7 +41,7 @@ def exchange(problem: Problem, entries: Array, gram: Array, x: Array, gradient: 
         allowed &= ((lower <= 0) & (upper >= 0))[:, None] & (lower[None] <= new) & (new <= upper[None])
     change = jnp.where(allowed, change, 0)
     source, target = jnp.divmod(jnp.argmin(change), len(x))
-    value = x[source] * (change[source, target] < 0)
+    value = jnp.where(change[source, target] < 0, x[source], 0)
     shift = jnp.zeros(problem.layout.size, x.dtype).at[entries[source]].add(-value)
     return shift.at[entries[target]].add(value * jnp.sign(gram[source, target]))
 
@@ -55,6 +55,7 @@ def joint_entry(problem: Problem, entries: Array, gram: Array, x: Array, gradien
     """
     penalty = problem.penalty
     assert isinstance(penalty, MCP)
+    gram = gram.astype(x.dtype)
     feasible = problem.constraint.feasible_part(x, gradient) if isinstance(problem.constraint, Box) else gradient
     urgency, root = (abs(problem.head(feasible)) / penalty.level)[entries], jnp.sqrt(gram.diagonal())
     bend = root**2 + jnp.broadcast_to(penalty.ridge, problem.layout.n_penalised)[entries]

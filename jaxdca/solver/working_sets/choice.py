@@ -60,7 +60,7 @@ class WorkingSet(Module):
         fits = plan.complete | (held <= jnp.where(settled, int(settings.FULL * plan.slots), plan.slots))
         # Grow by steps, so that a long jump in lambda does not take in every column.
         wanted = jnp.minimum(due, held + jnp.maximum(held // settings.GROWTH, settings.LEAST_GROWTH))
-        bucket = jnp.sum(fits * wanted > jnp.array(plan.buckets[:-1], jnp.int32), dtype=jnp.int32)
+        bucket = jnp.sum(jnp.where(fits, wanted, 0) > jnp.array(plan.buckets[:-1], jnp.int32), dtype=jnp.int32)
         entries = jnp.append(lax.top_k(urgencies, plan.slots - (size - n))[1], jnp.arange(n, size, dtype=jnp.int32))
         return cls._of(problem, plan.buckets, entries, bucket, z), fits
 

@@ -65,7 +65,8 @@ def minimise(
         x = state.point.x
         violation = problem.violation(x, state.point.slope, state.step, None)
         # One reduction for both tests: 1 stands for an entry yet to settle, 2 for one that has changed its sign.
-        marks = (abs(violation) > allowed) + 2 * (jnp.sign(x) != jnp.sign(old.state.point.x)).astype(jnp.int32)
+        unsettled, turned = abs(violation) > allowed, jnp.sign(x) != jnp.sign(old.state.point.x)
+        marks = unsettled.astype(jnp.int32) + 2 * turned.astype(jnp.int32)
         marks = lax.reduce(marks, np.int32(0), lax.bitwise_or, (0,))
         going = (marks % 2 == 1) & (state.k < max_iter) & ~state.failed
         new = _Inner(state, retry, violation, going, jnp.where(marks < 2, old.wait - 1, old.patience), old.patience)

@@ -39,7 +39,9 @@ def newton(problem: Subproblem, state: State, violation: Array, allowed: Array, 
         length = jnp.where(curvature > 0, size / curvature, 0)
         new, residual = new + length * direction, residual - length * product
         # One reduction for both tests: 2 stands for an entry that left the support, 1 for one yet to settle.
-        worst = jnp.max(jnp.where(confine(problem, new, x) != new, 2, abs(residual) > 0.7 * allowed).astype(jnp.int32))
+        worst = jnp.max(
+            jnp.where(confine(problem, new, x) != new, 2, (abs(residual) > 0.7 * allowed).astype(jnp.int32))
+        )
         going = (length > 0) & (worst == 1)
         return new, residual, direction, size, k + 1, going & (k + 1 < max_iter)
 

@@ -110,7 +110,8 @@ class Rounds(Module):
             return None, search.gradient, search.excess
         x, gradient = trend.ahead(self.problem.penalty.lam)
         known = (search.rounds == 0) & jnp.any(gradient != 0)  # then the start's violations mislead
-        return search.point.x + known * x, search.gradient + known * gradient, jnp.where(known, 0, search.excess)
+        x, gradient = jnp.where(known, x, 0), jnp.where(known, gradient, 0)
+        return search.point.x + x, search.gradient + gradient, jnp.where(known, 0, search.excess)
 
     def _choose(self, search: Search) -> tuple[WorkingSet, Array]:
         if self.start.whole is not None:
@@ -145,7 +146,7 @@ class Rounds(Module):
         problem, x, exact = self.problem, old.point.x, self.problem.loss.quadratic
         curvature, units = self.gauge.curvature[chosen.entries], self.gauge.units[chosen.entries]
         damping = (old.damping + (0 if exact else settings.LEAST_DAMPING / 1000)) * curvature
-        diagonal, scale = jnp.maximum(chosen.diagonal, 1e-12 * curvature), None
+        diagonal, scale = jnp.maximum(chosen.diagonal.astype(x.dtype), 1e-12 * curvature), None
         if not exact:  # most of what sets this lane's Hessian apart from the shared one is its diagonal
             own = jnp.maximum(hessian_diagonal(problem, old.point)[chosen.entries], 1e-12 * curvature)
             diagonal, scale = own, jnp.where(chosen.used, jnp.sqrt(own / diagonal), 0)
@@ -156,7 +157,7 @@ class Rounds(Module):
         if old.shift is not None:
             guess = x + old.shift
         elif self.plan.explores:
-            guess = x + (old.rounds == 0) * joint_entry(problem, *chosen.head(problem), x, old.gradient)
+            guess = x + jnp.where(old.rounds == 0, joint_entry(problem, *chosen.head(problem), x, old.gradient), 0)
 
         # A model is only worth solving a little beyond what it gets right, and what rounding lets it show.
         eps = jnp.finfo(x.dtype).eps
@@ -182,10 +183,8 @@ class Rounds(Module):
         known = search.point.x, search.gradient, self.tol * self.gauge.units
         shift = when(due, lambda: exchange(self.problem, *chosen.head(self.problem), *known), jnp.zeros_like(known[0]))
         again = jnp.any(shift != 0)
-        best = jnp.where(again, jnp.inf, search.best)
-        return search.replace(
-            shift=shift, exchanges=search.exchanges + again, running=search.running | again, best=best
-        )
+        best, exchanges = jnp.where(again, jnp.inf, search.best), search.exchanges + again.astype(jnp.int32)
+        return search.replace(shift=shift, exchanges=exchanges, running=search.running | again, best=best)
 
     def _judge(self, old: Search, new: Search) -> Search:
         """Keep the step if it descends. Otherwise damp the next by the curvature that the loss showed along it."""

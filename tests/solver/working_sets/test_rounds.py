@@ -149,3 +149,19 @@ def test_classes_that_are_nearly_sure():
     top = np.max(abs(gradient_of(np.zeros((820, 3)), X, y, "multinomial")))
     path = solve_path(losses.Multinomial(X, y), penalties.SCAD(), top * np.array([0.3, 0.2, 0.1, 0.05]), batch_size=2)
     assert path.converged.all() and row_loss("multinomial", X @ np.asarray(path.x[-1]), y)[0].max() < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("kind", "form", "dtype"), [("logistic", "dense", np.float64), ("squared", "sparse", np.float32)]
+)
+def test_tracing_promotes_no_dtype(kind, form, dtype):
+    A, b = regression(0, 100, 700, kind)
+    loss, lams = LOSSES[kind](FORMS[form](A.astype(dtype)), b.astype(dtype)), np.array([0.3, 0.2, 0.1], dtype)
+    penalty = penalties.L1() if form == "dense" else penalties.L1MinusL2()
+
+    def everything(lams):
+        lanes = jax.vmap(lambda lam: solve(loss, penalty.replace(lam=lam)).x)(lams)
+        return lanes.sum() + solve_path(loss, penalty, lams, batch_size=2, constraint=constraints.NonNegative()).x.sum()
+
+    with jax.numpy_dtype_promotion("strict"):
+        assert jax.eval_shape(jax.grad(everything), lams).dtype == dtype
