@@ -53,10 +53,11 @@ def solve(
         penalty: An object from `penalties`; none by default.
         x0: The start, which is projected onto the constraint. Optional with a loss object.
         constraint: An object from `constraints`.
-        solver: An object from `solvers`; `SPDCAe()` by default.
+        solver: An object from `solvers`, which runs on the whole matrix. The default is `SPDCAe()`, on working sets
+            wherever they pay.
         tol: The residual to reach: by default 1e-8 in float64 and 1e-5 in float32.
-        max_iter: The iteration limit. With `history` it must not be traced.
-        history: Whether to record every iteration.
+        max_iter: The limit of `Solution.n_iter`. With `history` it must not be traced.
+        history: Whether to record every iteration. It goes without working sets.
 
     Examples:
         >>> import numpy as np
@@ -91,7 +92,8 @@ def solve_path(
         lams: The strengths. Every field of the result gains a leading axis in this order.
         x0: As in `solve`.
         batch_size: `None` solves all lambdas in one `vmap`, each from `x0`. A number solves that many at
-            a time, from large to small, each batch starting from the last solution of the one before.
+            a time, from large to small, each batch starting from the last solution of the one before. That is
+            faster on a CPU, and 1 follows a nonconvex path most closely.
         mesh: Share the lambdas among the devices of this mesh, which then work without communicating.
             By default, the mesh that `lams` is already sharded over, if any.
 

@@ -91,7 +91,7 @@ class Solution(Module):
         objective: `F(x)`. Differentiable.
         residual: The largest violation of the first-order conditions at `x`, relative to the size of the
             problem's gradients.
-        n_iter: Accepted iterations.
+        n_iter: Accepted iterations, on working sets and on the whole matrix, and any conjugate-gradient steps.
         n_trials: Iterations and rejected trials together.
         status: A `Status` code.
         at_kink: Whether `x` is, within the tolerance, about to change its support or another piece of
