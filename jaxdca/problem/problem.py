@@ -93,7 +93,7 @@ class Problem(Module):
     def tail(self, vector: Array) -> Array:
         return vector[self.layout.n_penalised :]
 
-    def _boxes(self) -> tuple[Box | None, Box | None]:
+    def boxes(self) -> tuple[Box | None, Box | None]:
         if not isinstance(self.constraint, Box):
             return None, None
         n = self.layout.n_penalised
@@ -143,7 +143,7 @@ class Problem(Module):
         if isinstance(self.constraint, Simplex):  # there |x| = x, so g is linear but for its ridge
             shrink = 1 + step * self._padded(self.penalty.ridge, v)
             return self.project((v - step * self._padded(self.penalty.level, v)) / shrink, step / shrink), dual
-        box, tail_box = self._boxes()
+        box, tail_box = self.boxes()
         head, dual = self.penalty.prox_within(self.head(v), self.head(step), box, dual, accuracy)
         tail = self.tail(v) if tail_box is None else tail_box.project(self.tail(v))
         return self._hold(jnp.concatenate([head, tail])), dual
@@ -154,7 +154,7 @@ class Problem(Module):
         if isinstance(self.constraint, Simplex):
             force += self._padded(self.penalty.level + self.penalty.ridge * self.head(x), x)
             return self._hold(self.constraint.violation(x, force, step))
-        box, tail_box = self._boxes()
+        box, tail_box = self.boxes()
         head = self.penalty.violation(self.head(x), self.head(force), box, self.head(step), dual)
         tail = self.tail(force) if tail_box is None else tail_box.feasible_part(self.tail(x), self.tail(force))
         return self._hold(jnp.concatenate([head, tail]))

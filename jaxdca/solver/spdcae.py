@@ -13,9 +13,7 @@ from ..tracing.types import ABSENT, Array, Module, PyTree, Taken, static
 from .metrics import Curvature, Metric, MetricState, SplitGradient
 from .momentum import Momentum, Restart
 from .state import Solver, State
-from .steps import Backtracking, StepRule
-
-_MAX_TRIALS = 500
+from .steps import MAX_TRIALS, Backtracking, StepRule, needed_L
 
 
 class Trial(Module):
@@ -79,7 +77,7 @@ class SPDCAe(Solver):
         x = problem.point(new, near=state.point)
 
         objective = problem.objective(x)
-        needed = _needed(problem, x, y, gradient, metric.diagonal) if self.step.backtracks else L
+        needed = needed_L(problem, x, y, gradient, metric.diagonal) if self.step.backtracks else L
         descends = jnp.isfinite(objective) & (needed <= L)
         # The momentum is at fault, not the step, if y left the domain or looking ahead went uphill.
         uphill = descends & _rose(state, x, objective) if lookahead else False
@@ -89,7 +87,7 @@ class SPDCAe(Solver):
         return Trial(y.x, x, objective, theta, metric, dual, descends & ~overshot, L, momentum, trial.count + 1)
 
     def tries_again(self, trial: Trial) -> Array:
-        return ~trial.accepted & (trial.count < (_MAX_TRIALS if self.step.backtracks else 2)) & jnp.isfinite(trial.L)
+        return ~trial.accepted & (trial.count < (MAX_TRIALS if self.step.backtracks else 2)) & jnp.isfinite(trial.L)
 
     def first_trial(self, state: State, metric: MetricState) -> Trial:
         L, x = self.step.guess(state.L, state.k + 1, state.streak), state.point
@@ -134,16 +132,6 @@ class SPDCAe(Solver):
         metric = self.metric.init(problem, point, curvature).within(problem)
         diagonal = self.metric.update(metric, point.x, gradient, jnp.int32(1)).within(problem).diagonal
         return State.at(problem, point, gradient, self.step.first(problem, point, gradient, diagonal), metric)
-
-
-def _needed(problem: Problem, x: Point, y: Point, gradient: Array, diagonal: Array) -> Array:
-    """The least `L` with `f(x) <= f(y) + <gradient, x - y> + L ||x - y||_D^2 / 2`. NaN passes no test.
-
-    The distance counts the rounding error of x, so that noise in `f` cannot drive the step to zero.
-    """
-    distance = jnp.sum(diagonal * ((x.x - y.x) ** 2 + (8 * jnp.finfo(x.x.dtype).eps * x.x) ** 2))
-    gap = problem.bregman(x, y, gradient)
-    return jnp.where((distance == 0) & jnp.isfinite(gap), 0, 2 * gap / distance)
 
 
 def _rose(state: State, x: Point, objective: Array) -> Array:

@@ -9,6 +9,8 @@ from ..tracing.checks import as_count
 from ..tracing.types import Array, Count, Module, Scalar, static
 from .curvature import largest_eigenvalue, positive
 
+MAX_TRIALS = 500  # in one iteration
+
 
 class StepRule(Module):
     """As it stands, a rule that keeps `L` where it began."""
@@ -116,3 +118,13 @@ class Backtracking(StepRule):
             return self.grow * L
         # After an overflow `needed` is NaN or absurd, and the cap keeps the step from collapsing.
         return jnp.maximum(self.grow * L, jnp.fmin(needed, 30 * L))
+
+
+def needed_L(problem: Problem, x: Point, y: Point, gradient: Array, diagonal: Array) -> Array:
+    """The least `L` with `f(x) <= f(y) + <gradient, x - y> + L ||x - y||_D^2 / 2`. NaN passes no test.
+
+    The distance counts the rounding error of x, so that noise in `f` cannot drive the step to zero.
+    """
+    distance = jnp.sum(diagonal * ((x.x - y.x) ** 2 + (8 * jnp.finfo(x.x.dtype).eps * x.x) ** 2))
+    gap = problem.bregman(x, y, gradient)
+    return jnp.where((distance == 0) & jnp.isfinite(gap), 0, 2 * gap / distance)

@@ -1,0 +1,93 @@
+"""GIST: proximal gradient steps on the whole nonconvex penalty."""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ...problem.problem import Point, Problem
+from ...tracing.checks import as_count
+from ...tracing.lanes import select
+from ...tracing.types import Array, PyTree, Scalar, static
+from ..metrics import Identity
+from ..state import Solver, State
+from ..steps import MAX_TRIALS, Backtracking, needed_L
+from .whole_prox import obstacle, whole_prox
+
+
+class _Trial(NamedTuple):
+    point: Point
+    objective: Array
+    dual: PyTree
+    t: Array
+    accepted: Array
+    tried: Array
+
+
+class GIST(Solver):
+    """The general iterative shrinkage and thresholding of Gong, Zhang, Lu, Huang and Ye.
+
+    It steps to `prox(x - gradient / t)` with the exact prox of all of `g - h`. `t` starts at the Barzilai-Borwein
+    value, and doubles until the objective is `sigma t ||x+ - x||^2 / 2` below the largest of its last `memory` values.
+
+    It takes any convex penalty, MCP, SCAD, their group forms, capped l1, log-sum and top-k, but none of the nonconvex
+    ones on a simplex; and l1-l2 without factors, alone or with `NonNegative`.
+    """
+
+    memory: int = static(default=5)
+    sigma: Scalar = 1e-5
+
+    def __post_init__(self) -> None:
+        self._set(memory=int(as_count(self.memory, "memory")))
+        self._number("sigma", lambda sigma: (sigma > 0) & (sigma < 1), "between 0 and 1")
+
+    def resolve(self, problem: Problem) -> Self:
+        if reason := obstacle(problem):
+            raise ValueError(
+                f"GIST needs the exact prox of the whole penalty g - h, and {reason}. Use solvers.SPDCAe(), which "
+                "needs only that of g"
+            )
+        return self
+
+    def init(self, problem: Problem, point: Point, gradient: Array, curvature: Array) -> State:
+        """The state's `L` is the last `t` that passed, and its `theta` the next one to try."""
+        metric = Identity().init(problem, point, curvature)
+        L = Backtracking().first(problem, point, gradient, metric.diagonal)
+        state = State.at(problem, point, gradient, L, metric)
+        return state.replace(theta=state.L, recent=jnp.full(self.memory, state.objective))
+
+    def iterate(self, problem: Problem, state: State, running: Array) -> State:
+        old, gradient, ones = state.point, problem.gradient(state.point), state.metric.diagonal
+
+        def attempt(last: _Trial) -> _Trial:
+            t = 2 * last.t
+            if problem.penalty.convex:
+                x, dual = problem.prox(old.x - gradient / t, ones / t, state.dual, state.accuracy)
+            else:
+                x, dual = whole_prox(problem, old.x - gradient / t, ones / t), state.dual
+            objective = problem.objective(point := problem.point(x))
+            falls = objective <= jnp.max(state.recent) - self.sigma * t / 2 * jnp.sum((x - old.x) ** 2)
+            # This implies the first test, and still holds once objectives differ by no more than rounding.
+            falls |= needed_L(problem, point, old, gradient, ones) <= (1 - self.sigma) * t
+            return _Trial(point, objective, dual, t, falls & jnp.isfinite(objective), last.tried + 1)
+
+        first = _Trial(old, state.objective, state.dual, state.theta / 2, jnp.array(False), jnp.int32(0))
+        trial = lax.while_loop(lambda trial: running & ~trial.accepted & (trial.tried < MAX_TRIALS), attempt, first)
+        new, objective, t = select(
+            trial.accepted, (trial.point, trial.objective, trial.t), (old, state.objective, state.L)
+        )
+        dx, dz, dslope = jax.tree.map(jnp.subtract, (new.x, new.z, new.slope), (old.x, old.z, old.slope))
+        secant = problem.loss.secant(problem.layout.unflatten(dx), dz, dslope) / jnp.sum(dx**2)
+        return state.replace(
+            k=state.k + 1,
+            n_trials=state.n_trials + trial.tried,
+            point=new,
+            objective=objective,
+            pull=-t * dx,
+            L=t,
+            theta=jnp.where((secant > 0) & jnp.isfinite(secant), jnp.maximum(secant, 1e-12 * t), t / 2),
+            dual=trial.dual,
+            recent=jnp.roll(state.recent, 1).at[0].set(objective),
+            failed=~trial.accepted,
+        )
