@@ -68,6 +68,7 @@ def gradient(form: str) -> Program:
 def cross_validation(form: str) -> Program:
     """The device route's search for five folds of a logistic lasso, as `cross_validate` calls it."""
     from jaxdca.regression.device import searches
+    from jaxdca.regression.device.lanes import Lanes
     from jaxdca.regression.placement import open_route
     from jaxdca.regression.table.options import Options
 
@@ -78,14 +79,14 @@ def cross_validation(form: str) -> Program:
         raise Called(*arguments)
 
     advance, searches.advance = searches.advance, stop
+    width, Lanes.width = Lanes.width, lambda *_: 100  # as on a GPU with room
     try:
         with open_route(*_table(form), Options(loss="logistic", penalty="l1", route="device")) as route:
-            route._width = lambda n_folds: 100  # as on a GPU with room
             route.fit([(np.arange(ROWS) % 5 != fold).astype(float) for fold in range(5)], None, lambda n: None)
     except Called as call:
         return advance, call.args
     finally:
-        searches.advance = advance
+        searches.advance, Lanes.width = advance, width
     raise RuntimeError("the device route did not use working sets")
 
 

@@ -2,9 +2,11 @@
 
 import argparse
 from pathlib import Path
+from typing import get_args
 
 from .. import __version__
 from ..regression.table.inputs import PENALTIES
+from ..regression.table.options import SearchName
 from ..regression.table.response import LOSSES
 
 _EXAMPLES = """examples:
@@ -42,6 +44,7 @@ def _add_options(command: argparse.ArgumentParser, is_cv: bool) -> None:
     add("--l1-ratio", type=float, default=1.0, metavar="R", help="the penalty's share of lambda; the rest is ridge")
     add("--n-lams", type=int, default=100, metavar="N", help="the number of lambdas (default: 100)")
     add("--lam-ratio", type=float, metavar="R", help="the smallest lambda over the largest (default: 0.01)")
+    add("--search", choices=get_args(SearchName), default="path", help="thorough tries more starts (default: path)")
     add("--no-intercept", action="store_true", help="fit no intercept")
     add("--no-standardize", action="store_true", help="penalise the coefficients in the file's own units")
     add("--tol", type=float, help="the residual to reach (default: 1e-6)")

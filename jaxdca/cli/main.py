@@ -93,6 +93,7 @@ def _fit_options(args: argparse.Namespace) -> dict[str, Any]:
     shape: dict[str, Any] = {} if args.gamma is None else {"gamma": args.gamma}
     return {
         "penalty": PENALTIES[args.penalty](**shape),
+        "search": args.search,
         "fit_intercept": not args.no_intercept,
         "standardize": not args.no_standardize,
         **{name: getattr(args, name) for name in ("loss", "l1_ratio", "n_lams", "lam_ratio", "tol", "max_iter")},

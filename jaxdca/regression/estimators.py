@@ -22,10 +22,20 @@ from .results.path import Path
 from .selection.validation import validate_quietly
 from .table.inputs import as_penalty, refuse_tracing
 from .table.matrix import read_matrix, read_new_rows
-from .table.options import Bounds, LossOption, Options, PenaltyOption, PerColumn
+from .table.options import Bounds, LossOption, Options, PenaltyOption, PerColumn, SearchName
 from .table.response import family_of, takes_labels
 
-_SHARED = ("penalty", "l1_ratio", "fit_intercept", "standardize", "penalty_factor", "bounds", "tol", "max_iter")
+_SHARED = (
+    "penalty",
+    "l1_ratio",
+    "fit_intercept",
+    "standardize",
+    "penalty_factor",
+    "bounds",
+    "tol",
+    "max_iter",
+    "search",
+)
 
 
 def _is_foreign(X: Given) -> bool:
@@ -37,6 +47,7 @@ class _Linear(BaseEstimator):
     """What all four estimators do. A subclass supplies the loss and the choice of `alpha`."""
 
     penalty: PenaltyOption
+    search: SearchName = "path"  # estimators stored by 0.1.0 lack it
 
     def _share(self, *values: object) -> None:
         self.__dict__.update(zip(_SHARED, values, strict=True))
@@ -191,9 +202,9 @@ class DCRegressor(_Regressor, _OneAlpha):
         self, alpha: float = 0.01, *, penalty: PenaltyOption = "mcp", loss: LossOption = "squared",
         l1_ratio: float = 1.0, fit_intercept: bool = True, standardize: bool = True,
         penalty_factor: PerColumn | None = None, bounds: Bounds | None = None, huber_delta: float = 1.345,
-        tol: float | None = None, max_iter: int = 10_000, scale_y: bool = False,
+        tol: float | None = None, max_iter: int = 10_000, scale_y: bool = False, search: SearchName = "path",
     ) -> None:  # fmt: skip
-        self._share(penalty, l1_ratio, fit_intercept, standardize, penalty_factor, bounds, tol, max_iter)
+        self._share(penalty, l1_ratio, fit_intercept, standardize, penalty_factor, bounds, tol, max_iter, search)
         self.alpha = alpha
         self.loss, self.huber_delta, self.scale_y = loss, huber_delta, scale_y
 
@@ -210,9 +221,9 @@ class DCClassifier(_Classifier, _OneAlpha):
     def __init__(
         self, alpha: float = 0.01, *, penalty: PenaltyOption = "mcp", l1_ratio: float = 1.0, fit_intercept: bool = True,
         standardize: bool = True, penalty_factor: PerColumn | None = None, bounds: Bounds | None = None,
-        tol: float | None = None, max_iter: int = 10_000,
+        tol: float | None = None, max_iter: int = 10_000, search: SearchName = "path",
     ) -> None:  # fmt: skip
-        self._share(penalty, l1_ratio, fit_intercept, standardize, penalty_factor, bounds, tol, max_iter)
+        self._share(penalty, l1_ratio, fit_intercept, standardize, penalty_factor, bounds, tol, max_iter, search)
         self.alpha = alpha
 
 
@@ -237,9 +248,9 @@ class DCRegressorCV(_Regressor, _ChosenAlpha):
         rule: Literal["best", "1se"] = "best", penalty: PenaltyOption = "mcp", loss: LossOption = "squared",
         l1_ratio: float = 1.0, fit_intercept: bool = True, standardize: bool = True,
         penalty_factor: PerColumn | None = None, bounds: Bounds | None = None, huber_delta: float = 1.345,
-        tol: float | None = None, max_iter: int = 10_000, scale_y: bool = False,
+        tol: float | None = None, max_iter: int = 10_000, scale_y: bool = False, search: SearchName = "path",
     ) -> None:  # fmt: skip
-        self._share(penalty, l1_ratio, fit_intercept, standardize, penalty_factor, bounds, tol, max_iter)
+        self._share(penalty, l1_ratio, fit_intercept, standardize, penalty_factor, bounds, tol, max_iter, search)
         self.alphas, self.eps, self.cv, self.scoring, self.rule = alphas, eps, cv, scoring, rule
         self.loss, self.huber_delta, self.scale_y = loss, huber_delta, scale_y
 
@@ -251,7 +262,7 @@ class DCClassifierCV(_Classifier, _ChosenAlpha):
         self, alphas: Any = 100, *, eps: float | None = None, cv: Any = 5, scoring: Any = None,
         rule: Literal["best", "1se"] = "best", penalty: PenaltyOption = "mcp", l1_ratio: float = 1.0,
         fit_intercept: bool = True, standardize: bool = True, penalty_factor: PerColumn | None = None,
-        bounds: Bounds | None = None, tol: float | None = None, max_iter: int = 10_000,
+        bounds: Bounds | None = None, tol: float | None = None, max_iter: int = 10_000, search: SearchName = "path",
     ) -> None:  # fmt: skip
-        self._share(penalty, l1_ratio, fit_intercept, standardize, penalty_factor, bounds, tol, max_iter)
+        self._share(penalty, l1_ratio, fit_intercept, standardize, penalty_factor, bounds, tol, max_iter, search)
         self.alphas, self.eps, self.cv, self.scoring, self.rule = alphas, eps, cv, scoring, rule

@@ -12,7 +12,7 @@ from .results.separation import separation_begins
 from .route import RawPath
 from .runtime import progress_bar
 from .table.inputs import Inputs
-from .table.options import Bounds, LossOption, Options, PenaltyOption, PerColumn, RouteName
+from .table.options import Bounds, LossOption, Options, PenaltyOption, PerColumn, RouteName, SearchName
 
 
 def fit_path(
@@ -37,6 +37,7 @@ def fit_path(
     huber_delta: float = 1.345,
     route: RouteName = "auto",
     scale_y: bool = False,
+    search: SearchName = "path",
 ) -> Path:
     """Fit a penalised regression for each of a grid of lambdas.
 
@@ -51,7 +52,8 @@ def fit_path(
         penalty: `"l1"`, `"l1-l2"`, `"mcp"`, `"scad"`, `"capped-l1"`, `"log-sum"`, or an object from
             `penalties`, whose `lam` is ignored.
         lams: The lambdas, in any order. By default a geometric grid down from lambda_max, the smallest
-            lambda at which the lasso has no penalised coefficient.
+            lambda at which the lasso has no penalised coefficient. For l1-l2 and top-k it starts at the smallest
+            lambda at which the fit has only the coefficients that the penalty leaves free.
         n_lams: The length of that grid.
         lam_ratio: Its last lambda over its first; 0.01 by default.
         l1_ratio: The penalty's share of lambda. The rest goes to a ridge term.
@@ -71,6 +73,9 @@ def fit_path(
             and folds. `"auto"` takes that for a large X that is on an accelerator, or would be put there.
         scale_y: For the squared loss: divide the ridge term by the weighted deviation of y. That is glmnet's
             elastic net, whose fits do not depend on the units of y.
+        search: `"path"` follows the lambdas downwards. With an l1-minus penalty other than MCP and SCAD it also
+            descends from the lasso's solution at each, and keeps the lower objective. `"thorough"` tries many more
+            starts, in up to 8 times as long. For a convex penalty the two are the same.
 
     Warns:
         ConvergenceWarning: If some lambdas were not certified.
@@ -87,7 +92,7 @@ def fit_path(
         loss=loss, penalty=penalty, lams=lams, n_lams=n_lams, lam_ratio=lam_ratio, l1_ratio=l1_ratio,
         fit_intercept=fit_intercept, standardize=standardize, sample_weight=sample_weight, offset=offset,
         penalty_factor=penalty_factor, bounds=bounds, tol=tol, max_iter=max_iter, progress=progress,
-        huber_delta=huber_delta, route=route, scale_y=scale_y,
+        huber_delta=huber_delta, route=route, scale_y=scale_y, search=search,
     )  # fmt: skip
     path, troubles = fit_quietly(X, y, options)
     for trouble in troubles:

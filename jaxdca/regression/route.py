@@ -1,17 +1,19 @@
 """What the two routes of `fit_path` share: their interface, and their result."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
+from ..problem.penalties.penalty import Penalty
 from ..tracing.types import Floats
 from .table.columns import Columns
-from .table.grid import Null, choose_lams
+from .table.grid import Null
 from .table.inputs import Inputs
 
 Tick = Callable[[int], object]  # told how many lambdas have just been finished
+_NUMBERS = "intercept", "objective", "loss", "residual", "n_iter", "status"
 
 
 @dataclass(frozen=True)
@@ -30,8 +32,8 @@ class RawPath:
     status: np.ndarray
 
     @classmethod
-    def empty(cls, inputs: Inputs, columns: Columns, null: Null, lams: Floats | None) -> Self:
-        n = len(lams := choose_lams(inputs, null, columns) if lams is None else lams)
+    def empty(cls, inputs: Inputs, columns: Columns, null: Null, lams: Floats) -> Self:
+        n = len(lams)
         coef, intercept = np.zeros((n, inputs.n_variables)), np.zeros((n, inputs.response.n_outputs))
         return cls(columns, null, lams, coef, intercept, *np.full((3, n), np.nan), *np.full((2, n), -1, np.int32))
 
@@ -43,11 +45,55 @@ class RawPath:
     def descending(self) -> Floats:
         return self.lams[self.order]
 
+    def copy_fit(self, row: int, other: "RawPath", their: int) -> None:
+        changed = np.flatnonzero(self.coef[row] != other.coef[their])  # so that pages of zeros take no memory
+        self.coef[row, changed] = other.coef[their, changed]
+        for name in _NUMBERS:
+            getattr(self, name)[row] = getattr(other, name)[their]
+
     def in_user_units(self, inputs: Inputs) -> tuple[Floats, Floats]:
         """Coefficients (lambdas, columns, outputs) and intercepts. They are converted in place."""
         coef = self.coef.reshape(len(self.lams), -1, inputs.response.n_outputs)
         self.columns.to_user(coef, self.intercept, inputs)
         return coef, self.intercept
+
+
+class Fitter:
+    """What a route can do for one weighting of the rows, once it has the null model. Lambdas come in decreasing order.
+
+    Attributes:
+        penalty: Ready to be evaluated on a vector of all variables.
+        effort: The work so far, counted rather than timed so that it is the same in every run.
+    """
+
+    inputs: Inputs
+    columns: Columns
+    null: Null
+    penalty: Penalty
+    effort: float
+
+    @property
+    def lam_max(self) -> float:
+        return self.null.lam_max(self.inputs, self.columns)
+
+    def blank(self, lams: Floats) -> RawPath:
+        return RawPath.empty(self.inputs, self.columns, self.null, lams)
+
+    def follow(self, lams: Floats, convex: bool = False) -> RawPath:
+        """The path down from the null model; if `convex`, that of the penalty's `convex_part`."""
+        raise NotImplementedError
+
+    def descend(self, lams: Floats, coef: Sequence[Floats], intercept: Sequence[Floats]) -> RawPath:
+        """Each lambda from a start of its own. None ends above its start."""
+        raise NotImplementedError
+
+    def gradient(self, coef: Floats, intercept: Floats) -> Floats:
+        """Of the loss, at one fit."""
+        raise NotImplementedError
+
+    def hessian(self, coef: Floats, intercept: Floats, variables: np.ndarray) -> Floats:
+        """Of the loss among some variables, and after them the intercepts."""
+        raise NotImplementedError
 
 
 class Route:

@@ -13,7 +13,7 @@ ORDERS = [
     ["tracing", "problem", "solver", "regression", "cli"],
     ["problem.operators", "problem.losses"],
     ["solver.loop", "solver.working_sets", "solver.derivatives"],
-    [f"regression.{name}" for name in ("table", "device", "host", "results", "selection")],
+    [f"regression.{name}" for name in ("table", "search", "device", "host", "results", "selection")],
 ]
 FOLDERS = [file.parent for file in PACKAGE.glob("*/**/__init__.py")]
 

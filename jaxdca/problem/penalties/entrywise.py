@@ -21,6 +21,7 @@ class L1Minus(Penalty):
 
     working_sets: ClassVar[bool] = False
     has_zeros: ClassVar[bool] = True
+    starts_convex: ClassVar[bool] = True
 
     def g(self, x: Array) -> Array:
         return jnp.sum(self.level * abs(x) + self.ridge * x**2 / 2)
@@ -32,6 +33,9 @@ class L1Minus(Penalty):
 
     def accepts(self, constraint: Constraint) -> bool:
         return True
+
+    def convex_part(self) -> Penalty:
+        return self._as(L1)
 
     def violation(self, x: Array, gradient: Array, box: Box | None, step: Array, dual: PyTree) -> Array:
         gradient = gradient + self.ridge * x

@@ -155,6 +155,9 @@ class GroupLasso(Penalty):
     def accepts(self, constraint: Constraint) -> bool:
         return isinstance(constraint, NonNegative)
 
+    def convex_part(self) -> Penalty:
+        return self._as(GroupLasso)
+
     def prox_within(
         self, v: Array, step: Array, box: Box | None, dual: PyTree, accuracy: Scalar
     ) -> tuple[Array, PyTree]:

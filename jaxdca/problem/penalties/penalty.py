@@ -39,6 +39,7 @@ class Penalty(Module):
     smooth_h: ClassVar[bool] = False  # h has a gradient, so it may be linearised at the extrapolated point
     has_zeros: ClassVar[bool] = False  # `g` is a sum over entries or groups, so it can be solved for some of them
     equal_steps: ClassVar[bool] = False  # the prox may be wrong if the entries of `step` differ
+    starts_convex: ClassVar[bool] = False  # `fit_path` also descends from the solution of `convex_part`
 
     def __post_init__(self) -> None:
         self._number("lam", lambda lam: ~(lam < 0), "non-negative")
@@ -129,6 +130,15 @@ class Penalty(Module):
                 "exactly. Entrywise penalties take any constraint, group penalties NonNegative, total "
                 "variation a Box with scalar bounds, and Custom a Box if it is separable"
             )
+
+    def convex_part(self) -> "Penalty | None":
+        """`g` alone, if it is one of the library's penalties."""
+        return None
+
+    def _as(self, kind: type["Penalty"]) -> "Penalty":
+        new = object.__new__(kind)
+        new._set(**{field.name: getattr(self, field.name) for field in dataclasses.fields(kind)})
+        return new
 
     def first_dual(self, x: Array) -> PyTree:
         """What an inexact prox carries from one call to the next."""

@@ -13,6 +13,7 @@ class _Shape(Penalty):
     gamma: Scalar = 3.0
 
     convex, smooth_h, least_gamma = False, True, 1
+    starts_convex = False  # along a path these are convex at first, and their speed is worth more than a second start
 
     def __post_init__(self) -> None:
         super().__post_init__()

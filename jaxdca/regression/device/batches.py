@@ -83,3 +83,13 @@ def report(shared: Shared, folds: Fold, lams: Array, runs: Run) -> dict[str, Arr
         return fold.report(problem, state.point, violation) | {"n_iter": state.k, "status": run.status}
 
     return _over_lanes(lane, folds, lams, runs)
+
+
+@jax.jit
+@at_full_precision
+def hessian(shared: Shared, fold: Fold, entries: Array) -> Array:
+    """Among some entries of the fold's start."""
+    problem = shared.problem(fold, 0.0)
+    if problem.loss.matrix_size() is not None:
+        return problem.loss.hessian_block(problem.image(fold.x), entries)
+    return jax.lax.map(lambda j: problem.hessian_times(fold.x, jnp.zeros_like(fold.x).at[j].set(1))[entries], entries)

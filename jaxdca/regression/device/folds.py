@@ -27,6 +27,7 @@ class Fold(Module):
     gauge: Taken[None, ColumnGauge]  # known once the null model is
     coef: Taken[Floats, Array]  # the start
     intercept: Taken[Floats, Array]
+    strength: Scalar = 1.0  # multiplies lambda, so that lanes which are folds can differ in it
 
     @property
     def x(self) -> Array:
@@ -59,7 +60,9 @@ class Shared(Module):
     def problem(self, fold: Fold, lam: Scalar) -> Problem:
         rows = self.rows.replace(sample_weight=fold.weights)
         loss = Regression(self.A, rows, fold.centre, fold.gain, self.fit_intercept)
-        return Problem(loss, self.penalty.replace(lam=lam, ridge_gain=fold.ridge_gain), fold.box, None, self.layout)
+        return Problem(
+            loss, self.penalty.replace(lam=lam * fold.strength, ridge_gain=fold.ridge_gain), fold.box, None, self.layout
+        )
 
 
 class Regression(Loss):

@@ -6,20 +6,21 @@ import numpy as np
 import scipy.sparse
 
 from ...problem.operators.matrices import as_operator
-from ...tracing.checks import cast, memory_limit
+from ...tracing.checks import cast
 from ...tracing.layout import Layout
 from ...tracing.types import Floats
 from ..route import RawPath, Route, Tick
+from ..search.grid import choose_lams
+from ..search.starts import improve
 from ..table.columns import Columns, moments, require_finite, require_no_underflow, shifted, variances
 from ..table.gauge import ColumnGauge
-from ..table.grid import fit_nulls, waypoints
+from ..table.grid import Null, fit_nulls
 from ..table.inputs import Inputs, refuse_tracing
 from ..table.matrix import on_host
 from . import batches
-from .chain import Chain
+from .fitter import DeviceFitter
 from .folds import Fold, Shared
-
-FINENESS = 2  # stops for each of the host's; with as few, correlated columns end in higher basins than there
+from .lanes import Lanes
 
 
 class DeviceRoute(Route):
@@ -56,7 +57,8 @@ class DeviceRoute(Route):
         self.shared = Shared(self.A, loss, penalty, layout, inputs.fit_intercept)
 
     def fit(self, weightings: list[np.ndarray], lams: Floats | None, tick: Tick) -> list[RawPath]:
-        inputs, width = self.inputs, self._width(len(weightings))
+        inputs, lanes = self.inputs, Lanes(self.inputs, self.shared, self.level)
+        width = lanes.width(len(weightings))
         columns, folds = map(list, zip(*map(self._prepare, weightings), strict=True))
 
         def refit(movable: np.ndarray, gauges: list[ColumnGauge], tol: float) -> list[np.ndarray]:
@@ -65,28 +67,32 @@ class DeviceRoute(Route):
                 f.replace(gain=f.gain * (on | f.coef.reshape(len(on), -1).any(axis=1)), gauge=y)
                 for f, y in zip(folds, gauges, strict=True)
             ]
-            found = self._chain(masked, tick).solve(np.ones(width), tol, 10_000)
+            found = lanes.chain(masked, tick).solve(np.ones(width), tol, 10_000)
             for i, fold in enumerate(folds):
                 folds[i] = fold.replace(coef=found["coef"][i, 0], intercept=found["intercept"][i, 0])
             return gradients()
 
         def gradients() -> list[np.ndarray]:
-            value, gradient = jax.device_get(batches.gradients(self.shared, self._stack(folds)))
+            value, gradient = jax.device_get(batches.gradients(self.shared, lanes.stack(folds)))
             self.require_finite_start(value, gradient)
             return list(gradient.astype(float))
 
         nulls = fit_nulls(inputs, columns, gradients(), refit)
-        raw = [RawPath.empty(inputs, c, null, lams) for c, null in zip(columns, nulls, strict=True)]
-        self._follow([f.replace(gauge=n.gauge) for f, n in zip(folds, nulls, strict=True)], raw, 0, tick)
+        folds = [fold.replace(gauge=null.gauge) for fold, null in zip(folds, nulls, strict=True)]
+        known = list(zip(columns, nulls, folds, strict=True))
+        lams = choose_lams(DeviceFitter(lanes, *known[0], lambda n: tick(0))) if lams is None else lams
+        raw = [RawPath.empty(inputs, c, null, lams) for c, null, _ in known]
+        lanes.follow(folds, raw, 0, tick)
+        for path, about in zip(raw, known, strict=True):
+            improve(DeviceFitter(lanes, *about, lambda n: tick(0)), path)
         return raw
 
-    def finish(self, weights: Floats, raw: RawPath, coef: Floats, intercept: Floats, tick: Tick) -> None:
-        """Complete a path whose working set grew too large for the host route."""
-        if first := int(np.argmax(raw.status < 0)):
-            coef, intercept = raw.coef[first - 1], raw.intercept[first - 1]
-        fold = self._fold(weights, raw.columns).replace(gauge=raw.null.gauge)
-        fold = fold.replace(coef=coef, intercept=intercept - self.level)
-        self._follow([fold], [raw], first, tick)
+    def fitter(
+        self, weights: Floats, columns: Columns, null: Null, coef: Floats, intercept: Floats, pulse: Tick
+    ) -> DeviceFitter:
+        """For a null model that the host route has found."""
+        fold = self._fold(weights, columns).replace(gauge=null.gauge, coef=coef, intercept=intercept - self.level)
+        return DeviceFitter(Lanes(self.inputs, self.shared, self.level), columns, null, fold, pulse)
 
     def _prepare(self, weights: Floats) -> tuple[Columns, Fold]:
         inputs, shares = self.inputs, weights / weights.sum()
@@ -108,36 +114,3 @@ class DeviceRoute(Route):
         centre = columns.centre - self.shift if centre is None else centre
         ridge_gain, (coef, intercept) = self.inputs.ridge_gain(weights), self.first_guess(weights, columns)
         return Fold(weights / weights.sum(), centre, columns.gain, ridge_gain, box, None, coef, intercept - self.level)
-
-    def _stack(self, folds: list[Fold]) -> Fold:
-        return jax.device_put(cast(jax.tree.map(lambda *leaves: np.stack(leaves), *folds), self.inputs.dtype))
-
-    def _width(self, n_folds: int) -> int:
-        """Lambdas per batch. A nonconvex path is followed one by one, since a jump may end in a poor basin."""
-        inputs, device = self.inputs, next(iter(jax.tree.leaves(self.A)[0].devices()))
-        stats = device.memory_stats() or {}
-        free = stats.get("bytes_limit", memory_limit()) - stats.get("bytes_in_use", 0)
-        per_lane = 32 * (inputs.response.loss.b.size + inputs.n_variables) * inputs.dtype.itemsize
-        if n_folds * per_lane > free:
-            raise MemoryError(
-                f"{n_folds} paths at once need {n_folds * per_lane / 1e9:.1f} GB, over the device's limit of "
-                f"{free / 1e9:.1f} GB; use fewer folds, or route='host'"
-            )
-        most = (10 if device.platform == "cpu" else 100) if inputs.penalty.convex else 1
-        return int(np.clip(free / 2 // (n_folds * per_lane), 1, min(most, inputs.path_length)))
-
-    def _follow(self, folds: list[Fold], raw: list[RawPath], first: int, tick: Tick) -> None:
-        inputs, asked, width = self.inputs, raw[0].descending, self._width(len(folds))
-        at = asked[first - 1] if first else max(asked[0], *(path.null.lam_max(inputs, path.columns) for path in raw))
-        (lams, places), chain = waypoints(inputs, at, asked[first:], FINENESS), self._chain(folds, tick)
-        for start in range(0, len(lams), width):
-            some, rows = lams[start : start + width], np.array(places[start : start + width])
-            found = chain.solve(np.pad(some, (0, width - len(some)), mode="edge"), inputs.tol, inputs.max_iter)
-            kept = np.flatnonzero(rows >= 0)
-            for name, values in (found | {"intercept": found["intercept"] + self.level}).items():
-                for path, lanes in zip(raw, values, strict=True):
-                    getattr(path, name)[first + rows[kept]] = lanes[kept]
-            tick(len(kept) * len(folds))
-
-    def _chain(self, folds: list[Fold], tick: Tick) -> Chain:
-        return Chain(self.shared, self._stack(folds), tick)

@@ -10,6 +10,7 @@ from ...tracing.types import Floats, HostMatrix
 from ..table.columns import Columns, require_finite
 from ..table.inputs import Inputs
 from . import settings
+from .effort import Effort
 from .models import Fit, Model
 
 
@@ -79,6 +80,7 @@ class CovarianceModel(Model):
         self.columns, self.loss, self.mean = columns, inputs.response.loss, shift + level
         self.gram = (sums.gram / total - np.outer(centre, centre)) * np.outer(gain, gain)
         self.pull = (sums.cross[1] / total - centre * level) * gain
+        self.effort = Effort.of(inputs, self.gram.size, 0)
         self.spread = sums.small[1, 1] / total - level**2
 
     def evaluate(self, coef: Floats, intercept: Floats) -> list[Fit]:

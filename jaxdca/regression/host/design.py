@@ -31,6 +31,7 @@ class Design:
 
     def __init__(self, X: HostMatrix, columns: Columns, centre: Floats) -> None:
         self.X, self.columns, self.centre, self.gain = X, columns, centre, columns.gain
+        self.entries = 4 * X.nnz if scipy.sparse.issparse(X) else X.size  # dense ones that cost as much
 
     def times(self, used: np.ndarray, coef: Floats, intercept: Floats) -> np.ndarray:
         """`coef @ Z[:, used].T + intercept[:, None]`."""

@@ -11,6 +11,7 @@ from ..table.columns import Columns
 from ..table.inputs import Inputs
 from . import settings
 from .design import Design
+from .effort import Effort
 
 
 @dataclass
@@ -30,6 +31,7 @@ class Model:
 
     columns: Columns
     loss: RowLoss
+    effort: Effort
     width = 1  # how many lambdas of a convex path to solve at once, if the loss is curved
     eps = float(np.finfo(float).eps)
 
@@ -63,6 +65,7 @@ class RowModel(Model):
         self.design, self.columns, self.weights = design, design.columns, weights
         self.response, self.loss = inputs.response, inputs.response.loss
         self.n_outputs, self.eps = inputs.response.n_outputs, float(np.finfo(inputs.dtype).eps)
+        self.effort = Effort.of(inputs, design.entries, self.response.b.size)
         affordable = settings.PREDICTORS_PER_ROUND // self.response.b.size
         self.width = min(max(affordable, design.least_width), settings.WIDEST_CURVED)
         self._curved: tuple[Fit | None, Floats, Floats | None] = None, weights, None  # the latest `_curvature`
@@ -91,6 +94,7 @@ class RowModel(Model):
         return diagonal[c] * (c == d) - (0 if v is None else self.weights * v[:, c] * v[:, d])
 
     def hessian(self, at: Fit, new: np.ndarray, old: np.ndarray, rounded: bool) -> tuple[Floats, Floats]:
+        self.effort.add_hessian(self.hessian_cost(old) * len(new) / max(len(old), 1))
         if (C := self.n_outputs) == 1:
             block, sums = self.design.gram(new, old, self._curvature(at), rounded)
             return block, sums[:, None]

@@ -4,25 +4,22 @@ import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 
 import jax
 import numpy as np
 
 from ...tracing.process import double_precision
 from ...tracing.types import Floats
-from ..device.route import DeviceRoute
 from ..route import RawPath, Route, Tick
 from ..runtime import one_blas_thread
-from ..table.gauge import ColumnGauge
-from ..table.grid import fit_nulls
+from ..search.grid import choose_lams
+from ..search.starts import improve
 from ..table.inputs import Inputs
 from ..table.matrix import on_host
 from .covariance import Covariances
 from .design import design_of
+from .fitter import HostFitter
 from .models import Model, RowModel
-from .working_sets.tracker import Tracker
-from .working_sets.working_set import TooManyVariables
 
 
 class HostRoute(Route):
@@ -58,28 +55,10 @@ class HostRoute(Route):
         return RowModel(design_of(self.X, weights, self.inputs), weights, self.inputs)
 
     def _fit(self, weights: Floats, lams: Floats | None, tick: Callable[[int], object]) -> RawPath:
-        inputs, columns = self.inputs, (model := self._model(weights)).columns
-        inputs = replace(inputs, penalty=inputs.penalty.replace(ridge_gain=inputs.ridge_gain(weights)))
-        coef, intercept = self.first_guess(weights, columns)
-        with np.errstate(all="ignore"):
-            start = model.evaluate(coef[None], intercept[None])[0]
-        self.require_finite_start(start.value, start.gradient)
-
-        def refit(movable: np.ndarray, gauges: list[ColumnGauge], tol: float) -> list[np.ndarray]:
-            nonlocal start
-            tracker = Tracker(replace(inputs, tol=tol, max_iter=10_000), model, gauges[0], start, 1.0, movable)
-            start = tracker.follow(np.ones(1), None, lambda n: tick(0))
-            return [start.gradient]
-
-        null = fit_nulls(inputs, [columns], [start.gradient], refit)[0]
-        raw = RawPath.empty(inputs, columns, null, lams)
-        lams, everything = raw.descending, np.ones(inputs.n_variables, bool)
-        lam_start = max(null.lam_max(inputs, columns), lams[0])
-        try:
-            with one_blas_thread():
-                Tracker(inputs, model, null.gauge, start, lam_start, everything).follow(lams, raw, tick)
-        except TooManyVariables:
-            DeviceRoute(self.inputs).finish(weights, raw, start.coef, start.intercept, tick)
+        fitter = HostFitter(self, self._model(weights), weights, tick)
+        with one_blas_thread():
+            raw = fitter.fill(fitter.blank(choose_lams(fitter) if lams is None else lams), tick)
+            improve(fitter, raw)
         return raw
 
     def gram(self) -> np.ndarray | None:

@@ -82,20 +82,13 @@ def _gradient_noise(inputs: Inputs) -> float:
     return float(max(100 * np.finfo(float).eps * in_y, np.finfo(inputs.dtype).eps * in_X))
 
 
-def choose_lams(inputs: Inputs, null: Null, columns: Columns) -> np.ndarray:
-    if inputs.lams is not None:
-        return inputs.lams
-    # The ratio does not depend on the number of rows, so that weights and repeated rows give one grid.
-    return null.lam_max(inputs, columns) * np.geomspace(1, inputs.lam_ratio or 0.01, inputs.n_lams)
-
-
-def waypoints(inputs: Inputs, at: float, lams: Floats, fineness: int = 1) -> tuple[list[float], list[int]]:
+def waypoints(convex: bool, at: float, lams: Floats, fineness: int = 1) -> tuple[list[float], list[int]]:
     """The lambdas to solve on the way from `at` through the decreasing `lams`, and the place of each in those, or -1.
 
     A nonconvex fit that jumps to a small lambda lands in a poor basin, so long jumps get stops between, `fineness`
     times as many as usual.
     """
-    stops, least = list[tuple[float, int]](), np.inf if inputs.penalty.convex else LAST_STOP * at
+    stops, least = list[tuple[float, int]](), np.inf if convex else LAST_STOP * at
     for place, lam in enumerate(lams.tolist()):
         while LONGEST_JUMP ** (1 / fineness) * at > max(lam, least):
             stops.append((at := STOP_RATIO ** (1 / fineness) * at, -1))

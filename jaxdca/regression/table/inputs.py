@@ -18,7 +18,7 @@ from ...tracing.notices import warn
 from ...tracing.process import require_unforked
 from ...tracing.types import Array, Floats, Given, HostMatrix
 from .matrix import device_of, read_matrix
-from .options import Options, RouteName
+from .options import Options, RouteName, SearchName
 from .response import Response
 
 PENALTIES: dict[str, type[Penalty]] = {
@@ -51,6 +51,7 @@ class Inputs:
     max_iter: int
     route: RouteName
     scale_y: bool
+    search: SearchName
     device: jax.Device | None  # where X was, if it came as an array of JAX
 
     @property
@@ -96,8 +97,9 @@ def read_inputs(X: Given, y: Given, options: Options) -> Inputs:
     max_iter = int(checks.as_count(options.max_iter, "max_iter"))
     checks.require(lam_ratio, "lam_ratio", lambda ratio: (ratio > 0) & (ratio <= 1), "above 0 and at most 1")
     tol = float(checks.as_tol((1e-4 if X.dtype == np.float32 else 1e-6) if options.tol is None else options.tol))
-    if route not in get_args(RouteName):
-        raise ValueError(f"unknown route {route!r}; choose from {', '.join(get_args(RouteName))}")
+    for name, value, known in ("route", route, get_args(RouteName)), ("search", options.search, get_args(SearchName)):
+        if not isinstance(value, str) or value not in known:
+            raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(known)}")
     length = n_lams if lams is None else len(lams)
     what, remedy = f"a path of {length} lambdas over {p:,} columns", "use fewer lambdas, or drop the empty columns"
     checks.require_memory(8.0 * (length + 40) * p * response.n_outputs, what, remedy)
@@ -106,7 +108,7 @@ def read_inputs(X: Given, y: Given, options: Options) -> Inputs:
     box = _read_bounds(options.bounds, names, excluded, penalty, options.standardize)
     return Inputs(
         X, names, response, weights, penalty, excluded, box, bool(options.fit_intercept), bool(options.standardize),
-        lams, n_lams, lam_ratio, tol, max_iter, route, bool(options.scale_y), device,
+        lams, n_lams, lam_ratio, tol, max_iter, route, bool(options.scale_y), options.search, device,
     )  # fmt: skip
 
 

@@ -11,6 +11,7 @@ from ...tracing.types import Given
 LossOption: TypeAlias = Literal["squared", "logistic", "poisson", "huber", "multinomial"] | Callable[..., Any]
 PenaltyOption: TypeAlias = Literal["l1", "l1-l2", "mcp", "scad", "capped-l1", "log-sum"] | Penalty
 RouteName: TypeAlias = Literal["auto", "host", "device"]
+SearchName: TypeAlias = Literal["path", "thorough"]
 PerColumn: TypeAlias = Given | Mapping[Any, float]
 Bounds: TypeAlias = Sequence[PerColumn | None] | Box
 
@@ -37,3 +38,4 @@ class Options:
     huber_delta: float = 1.345
     route: RouteName = "auto"
     scale_y: bool = False
+    search: SearchName = "path"

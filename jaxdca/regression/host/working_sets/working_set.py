@@ -82,6 +82,10 @@ class WorkingSet:
         self.intercept_spectrum = values, vectors = np.maximum(values, 1e-14 * self.bend), vectors
         self.intercept_inverse = vectors / values @ vectors.T * self.fit_intercept
 
+    def tighten(self, wanted: np.ndarray) -> None:
+        """Let the next `update` keep only these variables, if they fit into a smaller bucket."""
+        self.stale |= any(np.count_nonzero(wanted) <= size < len(self.gram) for size in self.buckets)
+
     def update(self, wanted: np.ndarray) -> None:
         """Hold the variables of the mask `wanted`. Others stay as long as there is room."""
         new = np.flatnonzero(wanted & ~self.member)

@@ -1,0 +1,72 @@
+"""The device's work for one weighting of the rows. Starts of their own are lanes, as folds are."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...tracing.checks import cast
+from ...tracing.types import Floats
+from ..route import Fitter, RawPath, Tick
+from ..table.columns import Columns
+from ..table.grid import Null
+from . import batches
+from .folds import Fold
+from .lanes import Lanes
+
+_SMALLEST_HESSIAN = 64  # then four times as many variables each time, so that few programs are compiled
+
+
+@dataclass
+class DeviceFitter(Fitter):
+    lanes: Lanes
+    columns: Columns
+    null: Null
+    fold: Fold  # at the null model, with its gauge
+    pulse: Tick
+
+    def __post_init__(self) -> None:
+        self.inputs, self.lanes = self.lanes.inputs, replace(self.lanes)  # with an effort of its own
+        self.penalty = self.lanes.shared.penalty.replace(ridge_gain=self.fold.ridge_gain)
+
+    @property
+    def effort(self) -> float:  # type: ignore[override]
+        return self.lanes.effort
+
+    def _at(self, coef: Floats, intercept: Floats) -> Fold:
+        return self.fold.replace(coef=coef, intercept=intercept - self.lanes.level)
+
+    def fill(self, raw: RawPath, tick: Tick, convex: bool = False) -> RawPath:
+        """`follow`, into a path that is blank from some lambda on."""
+        first = int(np.argmax(raw.status < 0))
+        fold = self._at(raw.coef[first - 1], raw.intercept[first - 1]) if first else self.fold
+        self.lanes.follow([fold], [raw], first, tick, convex)
+        return raw
+
+    def follow(self, lams: Floats, convex: bool = False) -> RawPath:
+        return self.fill(self.blank(lams), self.pulse, convex)
+
+    def descend(self, lams: Floats, coef: Sequence[Floats], intercept: Sequence[Floats]) -> RawPath:
+        raw, width = self.blank(lams), self.lanes.starts_at_once()
+        for first in range(0, len(lams), width):
+            rows = np.minimum(np.arange(first, first + width), len(lams) - 1)
+            folds = [self._at(coef[i], intercept[i]).replace(strength=lams[i]) for i in rows]
+            for name, values in self.lanes.solve(self.lanes.chain(folds, self.pulse), np.ones(1)).items():
+                getattr(raw, name)[rows] = values[:, 0]
+            self.pulse(0)
+        return raw
+
+    def gradient(self, coef: Floats, intercept: Floats) -> Floats:
+        self.lanes.effort += self.lanes.price(0, 1)
+        return np.asarray(
+            batches.gradients(self.lanes.shared, self.lanes.stack([self._at(coef, intercept)]))[1], float
+        )[0]
+
+    def hessian(self, coef: Floats, intercept: Floats, variables: np.ndarray) -> Floats:
+        entries, size = np.append(variables, len(coef) + np.arange(len(intercept))), _SMALLEST_HESSIAN
+        while size < len(entries):
+            size *= 4
+        padded = np.resize(entries, min(size, len(coef) + len(intercept))).astype(np.int32)
+        self.lanes.effort += self.lanes.price(0, 1)
+        block = batches.hessian(self.lanes.shared, cast(self._at(coef, intercept), self.inputs.dtype), padded)
+        return np.asarray(block, float)[: len(entries), : len(entries)]

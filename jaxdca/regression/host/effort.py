@@ -1,0 +1,35 @@
+"""A count of the host's work. Unlike a clock it is the same in every run, so a search can be steered by it."""
+
+from dataclasses import dataclass
+
+from ..table.inputs import Inputs
+
+
+@dataclass
+class Effort:
+    """In microseconds, roughly, of one core.
+
+    Attributes:
+        product: One pass through the data.
+        fit: What each fit adds to that: the loss of every row, and the check of every variable.
+    """
+
+    product: float
+    fit: float
+    total: float
+
+    @classmethod
+    def of(cls, inputs: Inputs, entries: float, rows: float) -> "Effort":
+        """For passes over so many entries, which give so many predictors. The total begins with reading X."""
+        product, fit = (
+            4e-4 * entries,
+            15 + 0.02 * inputs.n_variables + (0.004 if inputs.response.loss.quadratic else 0.02) * rows,
+        )
+        return cls(product, fit + product * inputs.response.n_outputs / 6, 1000 + 5 * product)
+
+    def add_round(self, fits: int, iterations: int, slots: int) -> None:
+        self.total += 300 * (slots > 0) + self.product + fits * self.fit + iterations * (1.5 + 1e-4 * slots**2)
+
+    def add_hessian(self, gradients: float) -> None:
+        """For one that costs so many evaluations of the gradient."""
+        self.total += 50 + gradients * (self.product + self.fit)

@@ -1,0 +1,92 @@
+"""The host's work for one weighting of the rows."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ...tracing.types import Floats
+from ..device.fitter import DeviceFitter
+from ..device.route import DeviceRoute
+from ..route import Fitter, RawPath, Route, Tick
+from ..table.gauge import ColumnGauge
+from ..table.grid import fit_nulls
+from .models import Fit, Model
+from .working_sets.restarts import Restarts
+from .working_sets.tracker import Tracker
+from .working_sets.working_set import TooManyVariables
+
+
+class HostFitter(Fitter):
+    """Whatever outgrows the largest working set is handed to the device route."""
+
+    def __init__(self, route: Route, model: Model, weights: Floats, tick: Tick) -> None:
+        self.route, self.model, self.columns, self.weights = route, model, model.columns, weights
+        self.penalty = route.inputs.penalty.replace(ridge_gain=route.inputs.ridge_gain(weights))
+        self.inputs, self.pulse = replace(route.inputs, penalty=self.penalty), lambda n: tick(0)
+        self.everything, self.device = np.ones(self.inputs.n_variables, bool), list[DeviceFitter]()
+        self.start = self._at(*route.first_guess(weights, self.columns))
+        route.require_finite_start(self.start.value, self.start.gradient)
+        self.null = fit_nulls(self.inputs, [self.columns], [self.start.gradient], self._refit)[0]
+
+    @property
+    def effort(self) -> float:  # type: ignore[override]
+        return self.model.effort.total + sum(fitter.effort for fitter in self.device)
+
+    def _at(self, coef: Floats, intercept: Floats) -> Fit:
+        self.model.effort.add_round(1, 0, 0)
+        with np.errstate(all="ignore"):
+            return self.model.evaluate(coef[None], intercept[None])[0]
+
+    def _refit(self, movable: np.ndarray, gauges: list[ColumnGauge], tol: float) -> list[np.ndarray]:
+        inputs = replace(self.inputs, tol=tol, max_iter=10_000)
+        self.start = Tracker(inputs, self.model, gauges[0], self.start, 1.0, movable).follow(
+            np.ones(1), None, self.pulse
+        )
+        return [self.start.gradient]
+
+    def _on_device(self) -> DeviceFitter:
+        if not self.device:
+            self.device.append(
+                DeviceRoute(self.route.inputs).fitter(
+                    self.weights, self.columns, self.null, self.start.coef, self.start.intercept, self.pulse
+                )
+            )
+        return self.device[0]
+
+    def fill(self, raw: RawPath, tick: Tick, convex: bool = False) -> RawPath:
+        """`follow`, into a blank path."""
+        inputs = replace(self.inputs, penalty=self.penalty.convex_part()) if convex else self.inputs
+        lams = raw.descending
+        try:
+            tracker = Tracker(
+                inputs, self.model, self.null.gauge, self.start, max(self.lam_max, lams[0]), self.everything
+            )
+            tracker.follow(lams, raw, tick)
+        except TooManyVariables:
+            self._on_device().fill(raw, tick, convex)
+        return raw
+
+    def follow(self, lams: Floats, convex: bool = False) -> RawPath:
+        return self.fill(self.blank(lams), self.pulse, convex)
+
+    def descend(self, lams: Floats, coef: Sequence[Floats], intercept: Sequence[Floats]) -> RawPath:
+        raw = self.blank(lams)
+        try:
+            Restarts(self.inputs, self.model, self.null.gauge, self.start, self.everything).descend(
+                coef, intercept, raw, self.pulse
+            )
+        except TooManyVariables:
+            left = np.flatnonzero(raw.status < 0)
+            rest = self._on_device().descend(lams[left], [coef[i] for i in left], [intercept[i] for i in left])
+            for their, row in enumerate(left):
+                raw.copy_fit(row, rest, their)
+        return raw
+
+    def gradient(self, coef: Floats, intercept: Floats) -> Floats:
+        return self._at(coef, intercept).gradient
+
+    def hessian(self, coef: Floats, intercept: Floats, variables: np.ndarray) -> Floats:
+        at = self.start if self.model.loss.quadratic else self._at(coef, intercept)
+        block, sums = self.model.hessian(at, variables, variables, False)
+        return np.block([[block, sums], [sums.T, self.model.intercept_hessian(at)]])

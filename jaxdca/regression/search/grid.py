@@ -1,0 +1,60 @@
+"""The automatic grid, which starts where the model starts to change."""
+
+import numpy as np
+
+from ...tracing.types import Floats
+from ..route import Fitter, RawPath
+from ..table.grid import entry_lams, free_variables
+from . import settings
+from .starts import from_lasso, needs_lasso
+
+
+def choose_lams(fitter: Fitter) -> Floats:
+    inputs = fitter.inputs
+    if inputs.lams is not None:
+        return inputs.lams
+    # The ratio does not depend on the number of rows, so that weights and repeated rows give one grid.
+    top = (needs_lasso(fitter) and _last_free(fitter)) or fitter.lam_max
+    return top * np.geomspace(1, inputs.lam_ratio or 0.01, inputs.n_lams)
+
+
+def _last_free(fitter: Fitter) -> float | None:
+    """The smallest lambda at which the fit has only coefficients that cost nothing, if the penalty has such.
+
+    Such a fit stays critical down to the lambda at which another column enters. But a start from the lasso may find
+    a lower minimum before that, so each guess is put to the test.
+    """
+    inputs, k = fitter.inputs, fitter.penalty.n_unpenalised()
+    lam, low, high, entry = fitter.lam_max / (1 if k else settings.CLOSE), 0.0, np.inf, 0.0
+    for _ in range(settings.MOST_PROBES):
+        from_lasso(fitter, fit := fitter.follow(np.array([lam])))
+        if _is_free(fitter, fit, k):
+            high, entry = lam, settings.MARGIN * _next_entry(fitter, fit)
+            if (
+                entry < max(100 * inputs.tol, settings.LOWEST) * fitter.lam_max
+            ):  # the free columns leave nothing to explain
+                return None
+        elif not k and high == np.inf:
+            return None
+        else:
+            low = lam
+        if high <= settings.CLOSE * max(low, entry):
+            return high
+        lam = 2 * lam if high == np.inf else entry if entry > low else np.sqrt(low * high)
+        if lam > settings.HIGHEST * fitter.lam_max:
+            return None
+    return high
+
+
+def _is_free(fitter: Fitter, fit: RawPath, k: int) -> bool:
+    count = np.count_nonzero(fit.coef[0, ~free_variables(fitter.inputs)])
+    if k:
+        return count <= k
+    # A user's penalty does not say how many are free, but its value shows it.
+    return count > 0 and fit.objective[0] - fit.loss[0] <= 1e-9 * fit.lams[0] * abs(fit.coef[0]).max()
+
+
+def _next_entry(fitter: Fitter, fit: RawPath) -> float:
+    inputs, gradient = fitter.inputs, fitter.gradient(fit.coef[0], fit.intercept[0])
+    lams = entry_lams(inputs, fitter.columns.box(inputs), gradient)
+    return float(np.max(lams, where=np.isfinite(lams) & (fit.coef[0] == 0), initial=0.0)) / inputs.penalty.l1_ratio

@@ -1,0 +1,115 @@
+"""The fits that a search has found, and which of them beats the best one at another lambda."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ...solver.loop.result import Status
+from ...tracing.types import Floats
+from ..route import Fitter, RawPath
+from .values import penalty_values
+
+
+class Start(NamedTuple):
+    """A fit by its non-zero coefficients."""
+
+    variables: np.ndarray
+    values: Floats
+    intercept: Floats
+
+    @classmethod
+    def of(cls, coef: Floats, intercept: Floats, variables: np.ndarray | None = None) -> Self:
+        used = np.flatnonzero(coef)
+        return cls(used if variables is None else variables[used], coef[used], intercept.copy())
+
+    @property
+    def support(self) -> bytes:
+        return self.variables.tobytes()
+
+    def dense(self, n_variables: int) -> Floats:
+        coef = np.zeros(n_variables)
+        coef[self.variables] = self.values
+        return coef
+
+
+class Pool:
+    """Keeps the lowest fit for each lambda in `best`.
+
+    Attributes:
+        leaders: The same fits, by their non-zeros.
+        challengers: For each lambda, the fit of another that is lowest there and has not been descended from.
+        challenges: Their objectives.
+        used: The variables that some fit has used.
+        tried: The places on the path and the supports that have been a start or an end.
+    """
+
+    def __init__(self, fitter: Fitter, best: RawPath, proportional: bool) -> None:
+        """`proportional`: whether to take the penalty as proportional to lambda, which spares evaluating it."""
+        self.proportional = proportional
+        self.fitter, self.best, self.lams, self.effort = fitter, best, best.descending, 0.0
+        self.leaders = list(map(Start.of, best.coef, best.intercept))
+        self.challengers, self.challenges = list(self.leaders), np.full(len(self.lams), np.inf)
+        self.used = np.zeros(fitter.inputs.n_variables, bool)
+        self.tried = {(row, fit.support) for row, fit in enumerate(self.leaders)}
+        self.margin = max(1e-11, 10 * float(np.finfo(fitter.inputs.dtype).eps))  # of an objective: its rounding
+        self._challenge(self.leaders, best, list(range(len(self.lams))))
+
+    def penalties(self, variables: np.ndarray, coef: Floats, lams: Floats) -> Floats:
+        values, effort = penalty_values(self.fitter.penalty, len(self.used), variables, coef, lams)
+        self.effort += effort
+        return values
+
+    def take(self, rows: np.ndarray, found: RawPath) -> None:
+        """Fits for those places on the path. One that is the best over again is left aside."""
+        fits, least = list(map(Start.of, found.coef, found.intercept)), self._least()
+        self.effort += len(rows) * (20 + 1e-3 * len(self.used))
+        new = []
+        for i, (row, fit) in enumerate(zip(rows, fits, strict=True)):
+            same = fit.support == self.leaders[row].support and self.best.status[row] == found.status[i]
+            if not (same and found.objective[i] >= least[row]):
+                new.append(i)
+                self.tried.add((row, fit.support))
+                if _keep_better(self.best, row, found, i):
+                    self.leaders[row] = fit
+        self._challenge(fits, found, new)
+
+    def descend(self, starts: list[tuple[int, Start]]) -> None:
+        """From each start, at its place on the path."""
+        rows, fits = zip(*sorted(starts, key=lambda pair: pair[0]), strict=True)
+        coef, intercept = [fit.dense(len(self.used)) for fit in fits], [fit.intercept for fit in fits]
+        self.take(np.array(rows), self.fitter.descend(self.lams[list(rows)], coef, intercept))
+
+    def settle(self) -> None:
+        """Until no fit is beaten at its lambda by another. Each turn lowers an objective, or spends a challenger."""
+        while len(rows := np.flatnonzero(self.challenges < self._least())):
+            self.challenges[rows] = np.inf
+            self.descend([(row, self.challengers[row]) for row in rows])
+
+    def _least(self) -> Floats:
+        """What an objective must be below to count as lower than the best."""
+        return self.best.objective - self.margin * abs(self.best.objective)
+
+    def _challenge(self, fits: list[Start], found: RawPath, which: list[int]) -> None:
+        """Only certified fits do. Going on from the others would put `max_iter` out of force."""
+        if not (which := [i for i in which if found.status[i] == Status.CONVERGED]):
+            return
+        variables, loss = np.unique(np.concatenate([fits[i].variables for i in which])), found.loss[which, None]
+        self.used[variables] = True
+        with np.errstate(all="ignore"):
+            if self.proportional:
+                penalties = (found.objective[which, None] - loss) * (self.lams / found.descending[which, None])
+            else:
+                penalties = self.penalties(variables, found.coef[np.ix_(which, variables)], self.lams)
+        objectives = np.nan_to_num(loss + penalties, nan=np.inf)
+        for row in np.flatnonzero(objectives.min(axis=0) < np.fmin(self.challenges, self._least())):
+            winner = objectives[:, row].argmin()
+            self.challenges[row], self.challengers[row] = objectives[winner, row], fits[which[winner]]
+
+
+def _keep_better(best: RawPath, row: int, found: RawPath, their: int) -> bool:
+    """Let a fit of `found` replace one of `best`, if it is better. No certificate is given up for that."""
+    had, has = best.status[row] == Status.CONVERGED, found.status[their] == Status.CONVERGED
+    old, new = best.objective[row], found.objective[their]
+    if better := (has >= had and new < old) or (has > had and not new > old + 1e-9 * abs(old)):
+        best.copy_fit(row, found, their)
+    return bool(better)

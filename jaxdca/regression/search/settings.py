@@ -1,0 +1,18 @@
+"""Every number that steers the search for lower minima, with what it trades. None can make a certificate false."""
+
+# The top of the grid
+MARGIN = 1 + 1e-3  # above the lambda at which a column enters, so that it has not quite
+CLOSE = 1.03  # the top is sought to within this factor, which is less than a step of the usual grid
+MOST_PROBES = 16
+HIGHEST, LOWEST = 100, 1e-4  # of lambda_max; beyond them the lasso's grid is the better guess
+
+# The thorough search
+BUDGET = 5.5  # default paths, after which no start is added; the rest of 8 is for settling, and for miscounting
+CONVEX_RATIO = 0.85  # between lambdas that start from the convex solution; their neighbours learn from them
+STARTS_PER_SWEEP = 16  # more share out the fixed cost; fewer are chosen with more knowledge
+HOPE = 0.3  # the share by which a start may lie above the best fit, and still be worth a descent
+
+# Moves of one column
+OUTSIDERS = 48  # variables at 0 that are considered for their gradient; and twice as many that other fits have used
+SWAPS, ADDITIONS, DROPS = 22, 5, 5  # of each fit, judged by the loss; together they fill one call of `penalty_values`
+KEPT_MOVES = 12  # of those, judged by the objective

@@ -1,0 +1,31 @@
+"""What is tried once the path has been followed."""
+
+import numpy as np
+
+from ..route import Fitter, RawPath
+from .pool import Pool
+from .thorough import Thorough
+
+
+def improve(fitter: Fitter, raw: RawPath) -> None:
+    """Replace fits of a path that has just been followed by lower ones."""
+    if needs_lasso(fitter):
+        from_lasso(fitter, raw)
+    if fitter.inputs.search == "thorough" and _is_nonconvex(fitter):
+        Thorough(fitter, raw).run()
+
+
+def _is_nonconvex(fitter: Fitter) -> bool:
+    return not fitter.penalty.convex and fitter.inputs.penalty.l1_ratio > 0
+
+
+def needs_lasso(fitter: Fitter) -> bool:
+    return fitter.penalty.starts_convex and _is_nonconvex(fitter)
+
+
+def from_lasso(fitter: Fitter, raw: RawPath) -> None:
+    """A path keeps the columns that entered first, right or wrong. The lasso's solution has no such memory."""
+    lasso = fitter.follow(lams := raw.descending, convex=True)
+    pool = Pool(fitter, raw, proportional=True)  # as the library's are; for others it only suggests starts
+    pool.take(np.arange(len(lams)), fitter.descend(lams, list(lasso.coef), list(lasso.intercept)))
+    pool.settle()
