@@ -1,8 +1,16 @@
 """How often each search reaches the lowest minimum of MCP, on problems small enough to try every support."""
 
+import argparse
+import functools
+
 import numpy as np
 
-GAMMA = 3.0
+import jaxdca
+
+from .common import RESULTS, in_turns, report, table
+
+GAMMA, PLACES = 3.0, np.arange(5, 100, 10)  # on the default grid
+SEARCHES = "path", "thorough"
 
 
 def instance(seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -45,3 +53,38 @@ def lowest(X: np.ndarray, y: np.ndarray, lams: np.ndarray) -> np.ndarray:
             before = np.sort(values)[:16].sum()
         found.append(values.min())
     return np.array(found)
+
+
+def main() -> None:
+    from matplotlib.figure import Figure
+
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--problems", type=int, default=60)
+    excess: dict[str, list[np.ndarray]] = {}
+    costs = []
+    for seed in range(parser.parse_args().problems):
+        fit = functools.partial(jaxdca.fit_path, *(problem := instance(seed)))
+        least = lowest(*problem, lams := fit().lams[PLACES])
+        for search in SEARCHES:
+            alone = np.concatenate([fit(lams=lam, search=search).objective for lam in lams])
+            for grid, objective in ("100 lambdas", fit(search=search).objective[PLACES]), ("one lambda", alone):
+                excess.setdefault(f"{search}, {grid}", []).append(objective / least - 1)
+        costs.append(np.divide(*in_turns(*(functools.partial(fit, search=s) for s in SEARCHES[::-1]), turns=3)))
+    figure, rows = Figure(figsize=(6.5, 4), layout="constrained"), []
+    ax = figure.add_subplot()
+    for label, found in sorted(excess.items()):
+        reached = np.array(found) <= 1e-7
+        rows.append([label, f"{reached.mean():.1%}", f"{np.mean(found):.2%}", f"{np.max(found):.1%}"])
+        ax.semilogx(lams / fit().lams[0], 100 * reached.mean(axis=0), "o-" if "100" in label else "o:", label=label)
+    ax.set(xlabel="lambda over lambda_max", ylabel="problems at the lowest minimum, %")
+    ax.invert_xaxis()
+    ax.legend()
+    below = sum(np.sum(np.array(found) < -1e-7) for found in excess.values())
+    text = f"\n{below} fits were below the enumeration. The thorough search took {np.median(costs):.1f} default paths "
+    text += f"in the median, and at most {max(costs):.1f}.\n"
+    report("minima", table(["search", "at the lowest minimum", "mean excess", "largest excess"], rows) + text)
+    figure.savefig(RESULTS / "minima.png", dpi=100)
+
+
+if __name__ == "__main__":
+    main()

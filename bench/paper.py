@@ -21,6 +21,12 @@ from .common import RESULTS, report, table
 from .counting import count_products
 
 LIMIT, PENALTY, DEFAULTS = 10_000, penalties.L1MinusL2(1e-3), "jaxdca defaults"
+UNPUBLISHED = {
+    "GIST": solvers.GIST(),
+    "boosted DCA": solvers.BoostedDCA(),
+    "inertial DCA": solvers.InertialDCA(),
+    DEFAULTS: None,
+}
 POISSON_LIMIT = 3000  # above every published count; two of its methods seldom finish at any limit
 TOLERANCES = {"logistic": (1e-2, 1e-4, 1e-6, 1e-8), "poisson": (1e-1, 1e-2, 1e-3, 1e-4, 1e-5)}
 PUBLISHED: dict[str, dict[str, tuple[int, ...]]] = {  # a short row went over the limit after its last count
@@ -54,7 +60,7 @@ class Instance:
     signal: np.ndarray | None = None
 
     def arguments(self, method: str) -> dict[str, Any]:
-        solver = None if method == DEFAULTS else solvers.paper(method, self.experiment)
+        solver = UNPUBLISHED[method] if method in UNPUBLISHED else solvers.paper(method, self.experiment)
         constraint = constraints.NonNegative() if self.experiment == "poisson" else None
         return {"loss": self.loss, "penalty": PENALTY, "x0": self.x0, "constraint": constraint, "solver": solver}
 
@@ -136,9 +142,9 @@ def main() -> None:
             print(f"skipping {problem}: {reason}", file=sys.stderr)
             continue
         tolerances, rows, spent = TOLERANCES[cases[0].experiment], [], {}
-        for method in [*published, DEFAULTS]:
+        for method in [*published, *UNPUBLISHED]:
             curves = [errors(case, method, POISSON_LIMIT if problem == "poisson" else LIMIT) for case in cases]
-            theirs = [f" ({k})" for k in published.get(method, ())] + [" (max)" * (method != DEFAULTS)] * 5
+            theirs = [f" ({k})" for k in published.get(method, ())] + [" (max)" * (method in published)] * 5
             rows.append([method, *map(functools.partial(_cell, curves), tolerances, theirs)])
             ax.loglog(curves[0][1], np.maximum(curves[0][0], tolerances[-1] / 2), label=method)
             if method in ("SPDCAe1", DEFAULTS):
@@ -148,7 +154,7 @@ def main() -> None:
         passes.append([problem, *(f"{np.mean([n for n, _ in found]):.0f}" for found in spent.values())])
         text += f"### {problem}\n\n" + table(["method", *(f"{tol:.0e}" for tol in tolerances)], rows) + "\n"
         ax.set(title=problem, xlabel="seconds", ylabel="relative error", ylim=(tolerances[-1], None))
-        ax.legend()
+        ax.legend(fontsize="small")
 
     found = [(x, case.signal) for (_, x), case in zip(spent["SPDCAe1"], cases, strict=True)]
     error = np.mean([np.linalg.norm(x - signal) / np.linalg.norm(signal) for x, signal in found])

@@ -1,10 +1,13 @@
-"""Recovering a sparse signal from 64 coherent measurements: l1-l2 and MCP against the lasso.
+"""How often a sparse signal is recovered from few noise-free measurements: nonconvex penalties against the lasso.
 
-Each penalty follows a path of 25 lambdas to a tiny one, and succeeds if it ends within 1% of the signal.
+Each follows a path down to 1e-5 of its first lambda, and succeeds if it ends within 1% of the signal.
 """
 
 import argparse
+import functools
 import warnings
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -12,60 +15,64 @@ import jaxdca
 
 from .common import RESULTS, report, table
 
-ROWS, SPARSITIES = 64, (6, 10, 14, 18, 22, 26)
+Instance = tuple[np.ndarray, np.ndarray]  # the matrix and the signal
 
 
-def correlated(rng: np.random.Generator, k: int) -> tuple[np.ndarray, np.ndarray]:
-    """256 Gaussian columns, every pair correlated 0.8; and the places of `k` spikes."""
-    A = 0.8**0.5 * rng.standard_normal((ROWS, 1)) + 0.2**0.5 * rng.standard_normal((ROWS, 256))
-    return A, rng.choice(256, k, replace=False)
-
-
-def cosines(rng: np.random.Generator, k: int) -> tuple[np.ndarray, np.ndarray]:
-    """512 cosines, oversampled 8 times; and the places of `k` spikes at least 16 apart."""
-    A = np.cos(2 * np.pi * np.outer(rng.random(ROWS), np.arange(1, 513)) / 8)
-    return A, np.sort(rng.choice(512 - (k - 1) * 15, k, replace=False)) + 15 * np.arange(k)
-
-
-DESIGNS = {"correlated": correlated, "cosines": cosines}
-
-
-def instance(design: str, seed: int, k: int) -> tuple[np.ndarray, np.ndarray]:
-    rng = np.random.default_rng([seed, k])
-    A, places = DESIGNS[design](rng, k)
-    signal = np.zeros(A.shape[1])
+def _spikes(rng: np.random.Generator, k: int, length: int, apart: int = 1) -> np.ndarray:
+    signal = np.zeros(length)
+    places = np.sort(rng.choice(length - (k - 1) * (apart - 1), k, replace=False)) + (apart - 1) * np.arange(k)
     signal[places] = rng.standard_normal(k)
-    return A / np.sqrt(np.mean(A**2, axis=0)), signal
+    return signal
 
 
-def recovers(penalty: str, A: np.ndarray, signal: np.ndarray) -> bool:
-    options = {"fit_intercept": False, "standardize": False, "n_lams": 25, "lam_ratio": 1e-5, "tol": 1e-8}
+def gaussian(rng: np.random.Generator, k: int, correlation: float) -> Instance:
+    """64 x 256, with the same correlation between every pair of columns."""
+    A = correlation**0.5 * rng.standard_normal((64, 1)) + (1 - correlation) ** 0.5 * rng.standard_normal((64, 256))
+    return A, _spikes(rng, k, 256)
+
+
+def cosines(rng: np.random.Generator, k: int, rows: int, columns: int, F: int) -> Instance:
+    """`cos(2 pi w_i j / F)` for uniform `w`, and spikes at least `2 F` apart."""
+    A = np.cos(2 * np.pi * np.outer(rng.random(rows), np.arange(1, columns + 1)) / F)
+    return A, _spikes(rng, k, columns, 2 * F)
+
+
+DESIGNS: dict[str, tuple[Callable[..., Instance], tuple[int, ...]]] = {
+    "Gaussian": (functools.partial(gaussian, correlation=0.0), (10, 14, 18, 22, 26, 30)),
+    "Gaussian, correlated 0.8": (functools.partial(gaussian, correlation=0.8), (10, 14, 18, 22, 26, 30)),
+    "cosines, F = 10": (functools.partial(cosines, rows=100, columns=1500, F=10), (10, 14, 18, 22, 26, 30)),
+    "cosines, F = 20": (functools.partial(cosines, rows=100, columns=1500, F=20), (10, 15, 20, 25, 30)),
+}
+PENALTIES = {"lasso": "l1", "l1-l2": "l1-l2", "MCP": "mcp", "MCP, gamma 100": jaxdca.penalties.MCP(gamma=100.0)}
+
+
+def recovers(penalty: Any, A: np.ndarray, signal: np.ndarray) -> bool:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jaxdca.ConvergenceWarning)
-        shape = jaxdca.penalties.MCP(gamma=100.0) if penalty == "mcp" else penalty
-        coef = jaxdca.fit_path(A, A @ signal, penalty=shape, **options).coef[-1]
-    return bool(np.linalg.norm(coef - signal) < 0.01 * np.linalg.norm(signal))
+        path = jaxdca.fit_path(A, A @ signal, penalty=penalty, fit_intercept=False, standardize=False, lam_ratio=1e-5)
+    return bool(np.linalg.norm(path.coef[-1] - signal) < 0.01 * np.linalg.norm(signal))
 
 
 def main() -> None:
     from matplotlib.figure import Figure
 
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trials", type=int, default=20)
-    parser.add_argument("--design", choices=list(DESIGNS), default="correlated")
-    args = parser.parse_args()
-    trials, design = args.trials, args.design
-    figure, rows = Figure(figsize=(6.5, 4), layout="constrained"), []
-    ax = figure.add_subplot()
-    for penalty, label in ("l1", "lasso"), ("l1-l2", "l1-l2"), ("mcp", "MCP, gamma 100"):
-        rates = [np.mean([recovers(penalty, *instance(design, seed, k)) for seed in range(trials)]) for k in SPARSITIES]
-        rows.append([label, *(f"{rate:.0%}" for rate in rates)])
-        ax.plot(SPARSITIES, rates, "o-", label=label)
-    ax.set(xlabel="non-zeros in the signal", ylabel=f"share of {trials} signals recovered", xticks=SPARSITIES)
-    ax.set_title(f"{ROWS} coherent measurements ({design})")
-    ax.legend()
-    report("recovery", table(["non-zeros", *map(str, SPARSITIES)], rows))
-    figure.savefig(RESULTS / "recovery.png", dpi=110)
+    parser.add_argument("--trials", type=int, default=10)
+    trials, figure, text = parser.parse_args().trials, Figure(figsize=(10, 6.5), layout="constrained"), ""
+    for ax, (design, (make, sparsities)) in zip(figure.subplots(2, 2, sharey=True).flat, DESIGNS.items(), strict=True):
+        instances, rows = (
+            [[make(np.random.default_rng([seed, k]), k) for seed in range(trials)] for k in sparsities],
+            [],
+        )
+        for (label, penalty), marker in zip(PENALTIES.items(), "osv^", strict=True):
+            counts = [sum(recovers(penalty, *instance) for instance in some) for some in instances]
+            rows.append([label, *map(str, counts)])
+            ax.plot(sparsities, counts, marker=marker, fillstyle="none", label=label)
+        ax.set(title=design, xlabel="non-zeros in the signal", ylabel=f"recovered, of {trials}", xticks=sparsities)
+        text += f"### {design}\n\n" + table(["non-zeros", *map(str, sparsities)], rows) + "\n"
+    figure.axes[0].legend()
+    report("recovery", text)
+    figure.savefig(RESULTS / "recovery.png", dpi=100)
 
 
 if __name__ == "__main__":

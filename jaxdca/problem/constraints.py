@@ -9,7 +9,7 @@ import numpy as np
 from ..tracing.alignment import by_name, keep_labels, series_labels
 from ..tracing.checks import as_tree, require
 from ..tracing.layout import Layout
-from ..tracing.types import Array, Module, PyTree, Scalar, is_traced, static
+from ..tracing.types import Array, Data, Module, PyTree, Scalar, is_traced, static
 
 
 class Constraint(Module):
@@ -62,7 +62,7 @@ class Box(Constraint):
         lower = jnp.where(lower > upper, jnp.nan, lower)  # traced bounds that cross: report, do not solve
         return self.replace(lower=lower, upper=upper, uniform=is_uniform(self.lower) and is_uniform(self.upper))
 
-    def part(self, where: slice | Array) -> Self:
+    def part(self, where: slice | Data) -> Self:
         return self.replace(lower=self.lower[where], upper=self.upper[where])
 
     def project(self, v: Array, step: Scalar = 1.0) -> Array:

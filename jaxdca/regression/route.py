@@ -83,8 +83,19 @@ class Fitter:
         """The path down from the null model; if `convex`, that of the penalty's `convex_part`."""
         raise NotImplementedError
 
-    def descend(self, lams: Floats, coef: Sequence[Floats], intercept: Sequence[Floats]) -> RawPath:
-        """Each lambda from a start of its own. None ends above its start."""
+    def descend(
+        self,
+        lams: Floats,
+        coef: Sequence[Floats],
+        intercept: Sequence[Floats],
+        allowance: float = np.inf,
+        penalty: Penalty | None = None,
+    ) -> RawPath:
+        """Each lambda from a start of its own, above which it does not end.
+
+        What is unfinished when the `allowance` of effort has been spent stays blank. A `penalty`
+        stands in for the fitter's own.
+        """
         raise NotImplementedError
 
     def gradient(self, coef: Floats, intercept: Floats) -> Floats:

@@ -135,6 +135,10 @@ class Penalty(Module):
         """`g` alone, if it is one of the library's penalties."""
         return None
 
+    def milder(self, times: float) -> "Penalty | None":
+        """The penalty with so many times less concavity, if it has a parameter for that."""
+        return None
+
     def _as(self, kind: type["Penalty"]) -> "Penalty":
         new = object.__new__(kind)
         new._set(**{field.name: getattr(self, field.name) for field in dataclasses.fields(kind)})

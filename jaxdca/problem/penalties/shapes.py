@@ -24,6 +24,9 @@ class _Shape(Penalty):
         t, level, repeats = self.sizes(x)
         return jnp.sum(self.bend(t, level) / repeats)
 
+    def milder(self, times: float) -> Penalty:
+        return self.replace(gamma=np.asarray(self.gamma * times))
+
     def bend(self, t: Array, level: Scalar) -> Array:
         raise NotImplementedError
 

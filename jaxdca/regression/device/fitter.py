@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...problem.penalties.penalty import Penalty
 from ...tracing.checks import cast
 from ...tracing.types import Floats
 from ..route import Fitter, RawPath, Tick
@@ -46,12 +47,21 @@ class DeviceFitter(Fitter):
     def follow(self, lams: Floats, convex: bool = False) -> RawPath:
         return self.fill(self.blank(lams), self.pulse, convex)
 
-    def descend(self, lams: Floats, coef: Sequence[Floats], intercept: Sequence[Floats]) -> RawPath:
-        raw, width = self.blank(lams), self.lanes.starts_at_once()
+    def descend(
+        self,
+        lams: Floats,
+        coef: Sequence[Floats],
+        intercept: Sequence[Floats],
+        allowance: float = np.inf,
+        penalty: Penalty | None = None,
+    ) -> RawPath:
+        raw, width, limit = self.blank(lams), self.lanes.starts_at_once(), self.effort + allowance
         for first in range(0, len(lams), width):
+            if self.effort > limit:
+                break
             rows = np.minimum(np.arange(first, first + width), len(lams) - 1)
             folds = [self._at(coef[i], intercept[i]).replace(strength=lams[i]) for i in rows]
-            for name, values in self.lanes.solve(self.lanes.chain(folds, self.pulse), np.ones(1)).items():
+            for name, values in self.lanes.solve(self.lanes.chain(folds, self.pulse, penalty), np.ones(1)).items():
                 getattr(raw, name)[rows] = values[:, 0]
             self.pulse(0)
         return raw

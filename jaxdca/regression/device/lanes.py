@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
+from ...problem.penalties.penalty import Penalty
 from ...tracing.checks import cast, memory_limit
 from ...tracing.types import Floats
 from ..route import RawPath, Tick
@@ -52,8 +53,11 @@ class Lanes:
     def stack(self, folds: list[Fold]) -> Fold:
         return jax.device_put(cast(jax.tree.map(lambda *leaves: np.stack(leaves), *folds), self.inputs.dtype))
 
-    def chain(self, folds: list[Fold], tick: Tick, convex: bool = False) -> Chain:
-        shared = self.shared.replace(penalty=self.shared.penalty.convex_part()) if convex else self.shared
+    def chain(self, folds: list[Fold], tick: Tick, penalty: Penalty | None = None) -> Chain:
+        """A `penalty` stands in for that of the fit."""
+        shared = self.shared
+        if penalty is not None:  # each fold has a ridge gain of its own
+            shared = shared.replace(penalty=jax.device_put(cast(penalty.replace(ridge_gain=None), self.inputs.dtype)))
         self.effort += self.price(0, 1)
         return Chain(shared, self.stack(folds), tick)
 
@@ -70,7 +74,7 @@ class Lanes:
         """Fill in each fold's path from the place `first` on."""
         inputs, asked, width = self.inputs, raw[0].descending, self.width(len(folds), convex)
         at = asked[first - 1] if first else max(asked[0], *(path.null.lam_max(inputs, path.columns) for path in raw))
-        chain = self.chain(folds, tick, convex)
+        chain = self.chain(folds, tick, self.shared.penalty.convex_part() if convex else None)
         lams, places = waypoints(chain.shared.penalty.convex, at, asked[first:], FINENESS)
         for start in range(0, len(lams), width):
             some, rows = lams[start : start + width], np.array(places[start : start + width])

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...problem.penalties.penalty import Penalty
 from ...tracing.types import Floats
 from ..device.fitter import DeviceFitter
 from ..device.route import DeviceRoute
@@ -56,7 +57,7 @@ class HostFitter(Fitter):
 
     def fill(self, raw: RawPath, tick: Tick, convex: bool = False) -> RawPath:
         """`follow`, into a blank path."""
-        inputs = replace(self.inputs, penalty=self.penalty.convex_part()) if convex else self.inputs
+        inputs = replace(self.inputs, penalty=(self.penalty.convex_part() if convex else None) or self.penalty)
         lams = raw.descending
         try:
             tracker = Tracker(
@@ -70,15 +71,28 @@ class HostFitter(Fitter):
     def follow(self, lams: Floats, convex: bool = False) -> RawPath:
         return self.fill(self.blank(lams), self.pulse, convex)
 
-    def descend(self, lams: Floats, coef: Sequence[Floats], intercept: Sequence[Floats]) -> RawPath:
+    def descend(
+        self,
+        lams: Floats,
+        coef: Sequence[Floats],
+        intercept: Sequence[Floats],
+        allowance: float = np.inf,
+        penalty: Penalty | None = None,
+    ) -> RawPath:
         raw = self.blank(lams)
         try:
-            Restarts(self.inputs, self.model, self.null.gauge, self.start, self.everything).descend(
-                coef, intercept, raw, self.pulse
-            )
+            Restarts(
+                replace(self.inputs, penalty=penalty or self.penalty),
+                self.model,
+                self.null.gauge,
+                self.start,
+                self.everything,
+            ).descend(coef, intercept, raw, self.pulse, allowance)
         except TooManyVariables:
-            left = np.flatnonzero(raw.status < 0)
-            rest = self._on_device().descend(lams[left], [coef[i] for i in left], [intercept[i] for i in left])
+            left = np.flatnonzero(raw.status < 0).tolist()
+            rest = self._on_device().descend(
+                lams[left], [coef[i] for i in left], [intercept[i] for i in left], allowance, penalty
+            )
             for their, row in enumerate(left):
                 raw.copy_fit(row, rest, their)
         return raw

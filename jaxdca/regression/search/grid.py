@@ -47,7 +47,7 @@ def _last_free(fitter: Fitter) -> float | None:
 
 
 def _is_free(fitter: Fitter, fit: RawPath, k: int) -> bool:
-    count = np.count_nonzero(fit.coef[0, ~free_variables(fitter.inputs)])
+    count = int(np.count_nonzero(fit.coef[0, ~free_variables(fitter.inputs)]))
     if k:
         return count <= k
     # A user's penalty does not say how many are free, but its value shows it.
@@ -57,4 +57,4 @@ def _is_free(fitter: Fitter, fit: RawPath, k: int) -> bool:
 def _next_entry(fitter: Fitter, fit: RawPath) -> float:
     inputs, gradient = fitter.inputs, fitter.gradient(fit.coef[0], fit.intercept[0])
     lams = entry_lams(inputs, fitter.columns.box(inputs), gradient)
-    return float(np.max(lams, where=np.isfinite(lams) & (fit.coef[0] == 0), initial=0.0)) / inputs.penalty.l1_ratio
+    return float(np.max(lams, where=np.isfinite(lams) & (fit.coef[0] == 0), initial=0.0) / inputs.penalty.l1_ratio)

@@ -7,6 +7,7 @@ import numpy as np
 from ...solver.loop.result import Status
 from ...tracing.types import Floats
 from ..route import Fitter, RawPath
+from . import settings
 from .values import penalty_values
 
 
@@ -36,19 +37,23 @@ class Pool:
     """Keeps the lowest fit for each lambda in `best`.
 
     Attributes:
+        proportional: Whether the penalty is taken as proportional to lambda, which spares evaluating it.
+        everywhere: Whether a fit challenges all others. If not, it spares those at much larger lambdas, and the first,
+            by which the grid was placed.
         leaders: The same fits, by their non-zeros.
         challengers: For each lambda, the fit of another that is lowest there and has not been descended from.
         challenges: Their objectives.
+        others: The place, objective and loss of each fit that ended above the best, and the fit.
         used: The variables that some fit has used.
         tried: The places on the path and the supports that have been a start or an end.
     """
 
-    def __init__(self, fitter: Fitter, best: RawPath, proportional: bool) -> None:
-        """`proportional`: whether to take the penalty as proportional to lambda, which spares evaluating it."""
-        self.proportional = proportional
+    def __init__(self, fitter: Fitter, best: RawPath, *, proportional: bool, everywhere: bool) -> None:
+        self.proportional, self.everywhere = proportional, everywhere
         self.fitter, self.best, self.lams, self.effort = fitter, best, best.descending, 0.0
         self.leaders = list(map(Start.of, best.coef, best.intercept))
         self.challengers, self.challenges = list(self.leaders), np.full(len(self.lams), np.inf)
+        self.others = list[tuple[int, float, float, Start]]()
         self.used = np.zeros(fitter.inputs.n_variables, bool)
         self.tried = {(row, fit.support) for row, fit in enumerate(self.leaders)}
         self.margin = max(1e-11, 10 * float(np.finfo(fitter.inputs.dtype).eps))  # of an objective: its rounding
@@ -65,25 +70,29 @@ class Pool:
         self.effort += len(rows) * (20 + 1e-3 * len(self.used))
         new = []
         for i, (row, fit) in enumerate(zip(rows, fits, strict=True)):
+            if found.status[i] < 0:
+                continue
             same = fit.support == self.leaders[row].support and self.best.status[row] == found.status[i]
             if not (same and found.objective[i] >= least[row]):
                 new.append(i)
                 self.tried.add((row, fit.support))
                 if _keep_better(self.best, row, found, i):
                     self.leaders[row] = fit
+                elif found.status[i] == Status.CONVERGED:
+                    self.others.append((row, found.objective[i], found.loss[i], fit))
         self._challenge(fits, found, new)
 
-    def descend(self, starts: list[tuple[int, Start]]) -> None:
-        """From each start, at its place on the path."""
+    def descend(self, starts: list[tuple[int, Start]], allowance: float = np.inf) -> None:
+        """From each start at its place on the path, as far as the `allowance` of effort goes."""
         rows, fits = zip(*sorted(starts, key=lambda pair: pair[0]), strict=True)
         coef, intercept = [fit.dense(len(self.used)) for fit in fits], [fit.intercept for fit in fits]
-        self.take(np.array(rows), self.fitter.descend(self.lams[list(rows)], coef, intercept))
+        self.take(np.array(rows), self.fitter.descend(self.lams[list(rows)], coef, intercept, allowance))
 
     def settle(self) -> None:
         """Until no fit is beaten at its lambda by another. Each turn lowers an objective, or spends a challenger."""
         while len(rows := np.flatnonzero(self.challenges < self._least())):
             self.challenges[rows] = np.inf
-            self.descend([(row, self.challengers[row]) for row in rows])
+            self.descend([(row, self.challengers[row]) for row in rows.tolist()])
 
     def _least(self) -> Floats:
         """What an objective must be below to count as lower than the best."""
@@ -95,12 +104,16 @@ class Pool:
             return
         variables, loss = np.unique(np.concatenate([fits[i].variables for i in which])), found.loss[which, None]
         self.used[variables] = True
+        penalties: Floats
         with np.errstate(all="ignore"):
             if self.proportional:
                 penalties = (found.objective[which, None] - loss) * (self.lams / found.descending[which, None])
             else:
                 penalties = self.penalties(variables, found.coef[np.ix_(which, variables)], self.lams)
         objectives = np.nan_to_num(loss + penalties, nan=np.inf)
+        if not self.everywhere:
+            beyond = self.lams > settings.REACH * found.descending[which, None]
+            objectives[beyond | (self.lams == self.lams[0])] = np.inf
         for row in np.flatnonzero(objectives.min(axis=0) < np.fmin(self.challenges, self._least())):
             winner = objectives[:, row].argmin()
             self.challenges[row], self.challengers[row] = objectives[winner, row], fits[which[winner]]

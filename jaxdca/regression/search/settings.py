@@ -6,9 +6,12 @@ CLOSE = 1.03  # the top is sought to within this factor, which is less than a st
 MOST_PROBES = 16
 HIGHEST, LOWEST = 100, 1e-4  # of lambda_max; beyond them the lasso's grid is the better guess
 
+REACH = 1.5  # by default, a fit is a start for lambdas up to so many times its own: lower minima, or fewer descents
+
 # The thorough search
 BUDGET = 5.5  # default paths, after which no start is added; the rest of 8 is for settling, and for miscounting
 CONVEX_RATIO = 0.85  # between lambdas that start from the convex solution; their neighbours learn from them
+MILDER = 3  # times less concave than the penalty, on the way from the convex one
 STARTS_PER_SWEEP = 16  # more share out the fixed cost; fewer are chosen with more knowledge
 HOPE = 0.3  # the share by which a start may lie above the best fit, and still be worth a descent
 
@@ -16,3 +19,4 @@ HOPE = 0.3  # the share by which a start may lie above the best fit, and still b
 OUTSIDERS = 48  # variables at 0 that are considered for their gradient; and twice as many that other fits have used
 SWAPS, ADDITIONS, DROPS = 22, 5, 5  # of each fit, judged by the loss; together they fill one call of `penalty_values`
 KEPT_MOVES = 12  # of those, judged by the objective
+LONGEST_MOVE = 10  # times the largest coefficient; where the loss is nearly flat, its model would lead much further

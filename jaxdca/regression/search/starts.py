@@ -16,7 +16,7 @@ def improve(fitter: Fitter, raw: RawPath) -> None:
 
 
 def _is_nonconvex(fitter: Fitter) -> bool:
-    return not fitter.penalty.convex and fitter.inputs.penalty.l1_ratio > 0
+    return not fitter.penalty.convex and bool(fitter.inputs.penalty.l1_ratio > 0)
 
 
 def needs_lasso(fitter: Fitter) -> bool:
@@ -26,6 +26,7 @@ def needs_lasso(fitter: Fitter) -> bool:
 def from_lasso(fitter: Fitter, raw: RawPath) -> None:
     """A path keeps the columns that entered first, right or wrong. The lasso's solution has no such memory."""
     lasso = fitter.follow(lams := raw.descending, convex=True)
-    pool = Pool(fitter, raw, proportional=True)  # as the library's are; for others it only suggests starts
+    # The library's penalties are proportional, and for others this only suggests starts.
+    pool = Pool(fitter, raw, proportional=True, everywhere=False)
     pool.take(np.arange(len(lams)), fitter.descend(lams, list(lasso.coef), list(lasso.intercept)))
     pool.settle()

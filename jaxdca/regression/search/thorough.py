@@ -14,8 +14,6 @@ from .moves import moves
 from .pool import Pool, Start
 from .values import LAMS
 
-USE = {"convex", "moves"}
-
 
 class Thorough:
     """Lowers the fits of `raw`, which cost all of the fitter's effort so far."""
@@ -23,45 +21,61 @@ class Thorough:
     def __init__(self, fitter: Fitter, raw: RawPath) -> None:
         self.fitter, self.best, self.lams, self.one_path = fitter, raw, raw.descending, fitter.effort
         proportional = type(fitter.penalty) in (L1MinusL2, TopK, CappedL1, LogSum) and self.lams[-1] > 0
-        self.pool, self.box = Pool(fitter, raw, proportional), fitter.columns.box(fitter.inputs)
+        self.pool, self.box = (
+            Pool(fitter, raw, proportional=proportional, everywhere=True),
+            fitter.columns.box(fitter.inputs),
+        )
         self.live = np.repeat(fitter.columns.live, fitter.inputs.response.n_outputs)
         self.queue, self.ticket = list[tuple[float, int, int, float, Start]](), itertools.count()
         self.explored = set[bytes]()  # the supports whose moves have been queued
 
     def run(self) -> None:
         self.pool.settle()
-        if "convex" in USE and not self.fitter.penalty.starts_convex and self.fitter.penalty.convex_part() is not None:
+        if not self.fitter.penalty.starts_convex and self.fitter.penalty.convex_part() is not None:
             self._from_convex()
-        while "moves" in USE and self._paths_left() > 0 and (starts := self._best_moves()):
-            self.pool.descend(starts)
+        while self._paths_left() > 0 and (starts := self._best_moves()):
+            self.pool.descend(starts, self._paths_left() * self.one_path)
             self.pool.settle()
 
     def _paths_left(self) -> float:
         return settings.BUDGET - (self.fitter.effort + self.pool.effort) / self.one_path
 
     def _from_convex(self) -> None:
-        rows = [0]
+        """At some of the lambdas, and by way of a milder penalty if there is one."""
+        fitter, places = self.fitter, [0]
         for row, lam in enumerate(self.lams):
-            rows += [row] * bool(lam < settings.CONVEX_RATIO * self.lams[rows[-1]])
-        convex = self.fitter.follow(self.lams[rows], convex=True)
-        starts = list(zip(rows, map(Start.of, convex.coef, convex.intercept), strict=True))
-        self.pool.used |= convex.coef.any(axis=0)
-        while starts and self._paths_left() > 1:
-            self.pool.descend(starts[: settings.STARTS_PER_SWEEP // 2])
-            del starts[: settings.STARTS_PER_SWEEP // 2]
+            places += [row] * bool(lam < settings.CONVEX_RATIO * self.lams[places[-1]])
+        found = fitter.follow(self.lams[places], convex=True)
+        self.pool.used |= found.coef.any(axis=0)
+        if (milder := fitter.penalty.milder(settings.MILDER)) is not None:
+            allowance = self._paths_left() / 3 * self.one_path
+            halfway = fitter.descend(found.lams, list(found.coef), list(found.intercept), allowance, milder)
+            for row in np.flatnonzero(halfway.status >= 0).tolist():
+                found.copy_fit(row, halfway, row)
+        fits = map(Start.of, found.coef, found.intercept)
+        self.pool.descend(list(zip(places, fits, strict=True)), self._paths_left() / 2 * self.one_path)
         self.pool.settle()
 
     def _best_moves(self) -> list[tuple[int, Start]]:
-        """Queue the moves of fits that are new, sparsest first, and take the best from the queue."""
+        """Queue the moves of the best fits that are new, sparsest first; and of others, if the queue runs low."""
         stretches, until = dict[bytes, list[int]](), self._paths_left() / 2
         for row, fit in enumerate(self.pool.leaders):
             stretches.setdefault(fit.support, []).append(row)
-        for support, rows in stretches.items():
-            if support not in self.explored and self._paths_left() > until:
-                self.explored.add(support)
-                self._queue_moves(rows[len(rows) // 2])
+        for rows in stretches.values():
+            if self._paths_left() > until:
+                self._queue_moves(row := rows[len(rows) // 2], self.best.loss[row], self.pool.leaders[row])
+        starts, others = self._dequeue(settings.STARTS_PER_SWEEP), self.pool.others
+        if len(starts) < settings.STARTS_PER_SWEEP:
+            others.sort(key=lambda other: -self._gaps(other[1], other[0]))
+        while len(starts) < settings.STARTS_PER_SWEEP and others and self._paths_left() > until:
+            row, _, loss, fit = others.pop()
+            self._queue_moves(row, loss, fit)
+            starts += self._dequeue(settings.STARTS_PER_SWEEP - len(starts))
+        return starts
+
+    def _dequeue(self, count: int) -> list[tuple[int, Start]]:
         starts = list[tuple[int, Start]]()
-        while self.queue and len(starts) < settings.STARTS_PER_SWEEP:
+        while self.queue and len(starts) < count:
             *_, row, objective, start = heapq.heappop(self.queue)
             if (row, start.support) not in self.pool.tried and self._gaps(objective, row) < settings.HOPE:
                 self.pool.tried.add((row, start.support))
@@ -73,9 +87,12 @@ class Thorough:
         best = self.best.objective[rows]
         return (objectives - best) / np.maximum(best - self.best.loss.min(), np.finfo(float).tiny ** 0.5)
 
-    def _queue_moves(self, row: int) -> None:
-        """Each at the one of the nearby lambdas where it comes closest to the best fit."""
-        x, intercept, inputs = self.best.coef[row], self.best.intercept[row], self.fitter.inputs
+    def _queue_moves(self, row: int, loss: float, fit: Start) -> None:
+        """Each at the one of the lambdas near `row` where it comes closest to the best fit."""
+        if fit.support in self.explored:
+            return
+        self.explored.add(fit.support)
+        x, intercept, inputs = fit.dense(len(self.live)), fit.intercept, self.fitter.inputs
         gradient = self.fitter.gradient(x, intercept)
         outside = np.flatnonzero(self.live & (x == 0))
         ranked = outside[np.argsort(-entry_lams(inputs, self.box, gradient)[outside], kind="stable")]
@@ -89,8 +106,15 @@ class Thorough:
             found = moves(x[variables], gradient[variables], hessian, inputs.fit_intercept, box)
             near = np.clip(np.arange(LAMS) - LAMS // 2 + row, 0, len(self.lams) - 1)
             objectives = self.pool.penalties(variables, found.coef, self.lams[near])
-            objectives += self.best.loss[row] + found.loss[:, None]
+            objectives += loss + found.loss[:, None]
             gaps = np.nan_to_num(self._gaps(objectives, near), nan=np.inf)
+        sizes = np.repeat(self.fitter.columns.size, len(intercept))[variables]
+        gaps[
+            ~(
+                abs(found.coef * sizes).max(axis=1)
+                <= settings.LONGEST_MOVE * (abs(x[variables] * sizes).max() or np.inf)
+            )
+        ] = np.inf
         for move in np.argsort(gaps.min(axis=1), kind="stable")[: settings.KEPT_MOVES]:
             at, start = gaps[move].argmin(), Start.of(found.coef[move], intercept + found.intercept[move], variables)
             heapq.heappush(self.queue, (gaps[move, at], next(self.ticket), near[at], objectives[move, at], start))

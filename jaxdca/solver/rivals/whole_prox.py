@@ -64,7 +64,7 @@ def _by_size(penalty: Any, minima: Callable[..., Minima], v: Array, step: Array,
     if box is None:
         direction, target, candidates = v / jnp.where(a > 0, a, 1), a, [jnp.zeros_like(v), *sizes]
     else:
-        direction, target, candidates = jnp.ones_like(v), v, [box.project(sign * t) for t in (0, *sizes)]
+        direction, target, candidates = jnp.ones_like(v), v, [box.project(sign * t) for t in [0 * v, *sizes]]
     costs = jnp.stack([t * (t / 2 - target) / step + value(abs(t)) for t in candidates])
     return direction * jnp.choose(jnp.argmin(costs, axis=0), candidates, mode="clip")
 

@@ -16,10 +16,13 @@ from .window import Window
 
 
 class Restarts(Window):
-    def descend(self, coef: Sequence[Floats], intercept: Sequence[Floats], out: RawPath, tick: Tick) -> None:
-        """From one start for each lambda of `out`, which gets the fits."""
+    def descend(
+        self, coef: Sequence[Floats], intercept: Sequence[Floats], out: RawPath, tick: Tick, allowance: float
+    ) -> None:
+        """From one start for each lambda of `out`, which gets the fits that end within the `allowance` of effort."""
         lams, stops, admitted, toil = out.descending.tolist(), list[Stop](), 0, 0
-        while stops or admitted < len(lams):
+        limit = self.model.effort.total + allowance
+        while (stops or admitted < len(lams)) and self.model.effort.total <= limit:
             width = self._widest() if self.model.loss.quadratic else min(self._widest(), settings.WIDEST_APART)
             width = int(np.clip(settings.ITERATIONS_PER_ROUND // max(toil, 1), 1, width))
             indices = range(admitted, admitted := min(admitted + max(width - len(stops), 0), len(lams)))
@@ -61,5 +64,7 @@ class Restarts(Window):
         with np.errstate(all="ignore"):
             found = zip(stops, steps.penalty, *self.inspector.inspect(self.set, lams, fits, steps.force), strict=True)
         for stop, penalty, stop.reported, stop.residual in found:
-            stop.objective, stop.damping = stop.fit.value + penalty, self._first_damping(stop.residual * self.largest)
+            stop.objective = stop.fit.value + penalty
+            if not self.model.loss.quadratic:  # the Hessian may come from a fit at which some columns are flat
+                stop.damping = settings.FIRST_DAMPING * self.set.bend * min(stop.residual, 1)
             stop.status = Status.CONVERGED if stop.residual <= self.inputs.tol else None

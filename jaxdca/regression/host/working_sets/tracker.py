@@ -61,7 +61,9 @@ class Tracker(Window):
         last = self.trail[-1]
         indices = range(last.index + 1, min(last.index + 1 + room, len(lams)))
         near = [i for i in indices if i == indices[0] or lams[i] >= settings.REACH * last.lam]
-        dampings = {i: self._first_damping(last.lam - lams[i]) for i in near}
+        # Where the Hessian may be singular, an undamped model can be unbounded.
+        caution = 0.0 if self.model.loss.strictly_convex else settings.FIRST_DAMPING * self.set.bend
+        dampings = {i: caution * (min((last.lam - lams[i]) / self.largest, 1) or 1) for i in near}
         return [Stop(i, lams[i], last.fit, last.objective, damping=dampings[i], shift=last.shift) for i in near]
 
     def _until_first_failure(self, stops: list[Stop]) -> list[Stop]:

@@ -42,11 +42,6 @@ class Window:
             return settings.WINDOW // (1 + (len(self.set.gram) > settings.WIDE_UP_TO))
         return self.model.width
 
-    def _first_damping(self, gap: float) -> float:
-        """For a step of `gap` in lambda. Where the Hessian may be singular, an undamped model can be unbounded."""
-        caution = 0.0 if self.model.loss.strictly_convex else settings.FIRST_DAMPING * self.set.bend
-        return caution * (min(gap / self.largest, 1) or 1)
-
     def _with_entrants(self, held: np.ndarray, entry: Floats, lam: float) -> np.ndarray:
         """The mask `held`, the violators, and the variables whose `entry_lams` say that they are due by `lam`."""
         penalty = self.inputs.penalty
