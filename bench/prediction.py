@@ -11,11 +11,11 @@ from collections.abc import Callable
 import numpy as np
 
 import jaxdca
-from jaxdca import penalties
 
 from .common import RESULTS, report, table
 
-EFFECTS, TEST_ROWS = 8, 5000
+EFFECTS, TEST_ROWS, N_LAMS = 8, 5000, 50
+LAM_RATIO = {"squared": 0.01, "logistic": 0.05}  # further down, MCP only separates the classes
 # For each loss: rows, columns, and the variances of the true predictor, against noise of variance 1 or the logistic's.
 SETTINGS = {"squared": (100, 300, (0.5, 2, 8, 32)), "logistic": (200, 100, (1, 4, 16))}
 Models = tuple[np.ndarray, np.ndarray]  # coefficients and intercepts along a path
@@ -34,12 +34,12 @@ def instance(loss: str, seed: int, variance: float) -> tuple[list[tuple[np.ndarr
 
 
 def ours(loss: str, X: np.ndarray, y: np.ndarray, **options: str) -> Models:
-    path = jaxdca.fit_path(X, y, loss=loss, **options)  # type: ignore[arg-type]
+    path = jaxdca.fit_path(X, y, loss=loss, n_lams=N_LAMS, lam_ratio=LAM_RATIO[loss], **options)  # type: ignore[arg-type]
     return path.coef, path.intercept
 
 
-def grid(X: np.ndarray, y: np.ndarray) -> np.ndarray:
-    return abs(X.T @ (y - y.mean())).max() / len(y) * np.geomspace(1, 0.01, 100)
+def grid(loss: str, X: np.ndarray, y: np.ndarray) -> np.ndarray:
+    return abs(X.T @ (y - y.mean())).max() / len(y) * np.geomspace(1, LAM_RATIO[loss], N_LAMS)
 
 
 def skglm(loss: str, X: np.ndarray, y: np.ndarray) -> Models:
@@ -50,7 +50,7 @@ def skglm(loss: str, X: np.ndarray, y: np.ndarray) -> Models:
 
     solver = AndersonCD(max_iter=20, max_epochs=500, tol=1e-6, fit_intercept=True, warm_start=True)
     model, found = GeneralizedLinearEstimator(Quadratic() if loss == "squared" else Logistic(), None, solver), []
-    for lam in grid(X, y):
+    for lam in grid(loss, X, y):
         model.penalty = MCPenalty(lam, 3.0)
         model.fit(X, y)
         found.append(np.append(model.coef_, model.intercept_))
@@ -88,7 +88,8 @@ def measure(loss: str, seed: int, variance: float) -> np.ndarray:
         best = [np.argmin(mean_loss(loss, (coef, intercept), *validation))]
         score = 2 * np.count_nonzero(coef[best] * truth) / (np.count_nonzero(coef[best]) + EFFECTS)
         if name.startswith("MCP"):
-            values = [float(penalties.MCP(lam)(x)) for lam, x in zip(grid(*train), coef, strict=True)]
+            t = np.minimum(abs(coef), 3 * (lams := grid(loss, *train)[:, None]))
+            values = np.sum(lams * t - t**2 / 6, axis=1)
             objectives[name] = mean_loss(loss, (coef, intercept), *train) + values
         ratio = np.mean(objectives[name] / objectives["MCP"]) if name in objectives else np.nan
         found.append(

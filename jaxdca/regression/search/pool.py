@@ -88,9 +88,12 @@ class Pool:
         coef, intercept = [fit.dense(len(self.used)) for fit in fits], [fit.intercept for fit in fits]
         self.take(np.array(rows), self.fitter.descend(self.lams[list(rows)], coef, intercept, allowance))
 
-    def settle(self) -> None:
-        """Until no fit is beaten at its lambda by another. Each turn lowers an objective, or spends a challenger."""
-        while len(rows := np.flatnonzero(self.challenges < self._least())):
+    def beaten(self) -> np.ndarray:
+        return self.challenges < self._least()
+
+    def settle(self, where: np.ndarray | bool = True) -> None:
+        """Until no fit there is beaten at its lambda. Each turn lowers an objective, or spends a challenger."""
+        while len(rows := np.flatnonzero(self.beaten() & where)):
             self.challenges[rows] = np.inf
             self.descend([(row, self.challengers[row]) for row in rows.tolist()])
 

@@ -10,7 +10,8 @@ REACH = 1.5  # by default, a fit is a start for lambdas up to so many times its 
 
 # The thorough search
 BUDGET = 5.5  # default paths, after which no start is added; the rest of 8 is for settling, and for miscounting
-CONVEX_RATIO = 0.85  # between lambdas that start from the convex solution; their neighbours learn from them
+COARSE_RATIO = 0.75  # between the lambdas that are searched first: more starts for each, or fewer minima overlooked
+SETTLING = 1.0  # default paths that it takes to descend at every lambda from a fit nearby
 MILDER = 3  # times less concave than the penalty, on the way from the convex one
 STARTS_PER_SWEEP = 16  # more share out the fixed cost; fewer are chosen with more knowledge
 HOPE = 0.3  # the share by which a start may lie above the best fit, and still be worth a descent

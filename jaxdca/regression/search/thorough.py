@@ -27,24 +27,35 @@ class Thorough:
         )
         self.live = np.repeat(fitter.columns.live, fitter.inputs.response.n_outputs)
         self.queue, self.ticket = list[tuple[float, int, int, float, Start]](), itertools.count()
+        self.searched, last = np.zeros(len(self.lams), bool), np.inf
+        for row, lam in enumerate(self.lams):
+            if lam < settings.COARSE_RATIO * last:
+                self.searched[row], last = True, lam
         self.explored = set[bytes]()  # the supports whose moves have been queued
 
     def run(self) -> None:
-        self.pool.settle()
+        """Most of the search is on a coarser grid, since lambdas that are close have the same minima."""
+        self.pool.settle(self.searched)
         if not self.fitter.penalty.starts_convex and self.fitter.penalty.convex_part() is not None:
             self._from_convex()
+        self._by_moves()
+        self.searched[:] = True
+        self._by_moves()
+
+    def _by_moves(self) -> None:
+        self.pool.settle(self.searched)
         while self._paths_left() > 0 and (starts := self._best_moves()):
             self.pool.descend(starts, self._paths_left() * self.one_path)
-            self.pool.settle()
+            self.pool.settle(self.searched)
 
     def _paths_left(self) -> float:
-        return settings.BUDGET - (self.fitter.effort + self.pool.effort) / self.one_path
+        """Less what it will take to settle the other lambdas."""
+        owed = settings.SETTLING * np.mean(self.pool.beaten() & ~self.searched)
+        return float(settings.BUDGET - owed - (self.fitter.effort + self.pool.effort) / self.one_path)
 
     def _from_convex(self) -> None:
-        """At some of the lambdas, and by way of a milder penalty if there is one."""
-        fitter, places = self.fitter, [0]
-        for row, lam in enumerate(self.lams):
-            places += [row] * bool(lam < settings.CONVEX_RATIO * self.lams[places[-1]])
+        """By way of a milder penalty, if there is one."""
+        fitter, places = self.fitter, np.flatnonzero(self.searched).tolist()
         found = fitter.follow(self.lams[places], convex=True)
         self.pool.used |= found.coef.any(axis=0)
         if (milder := fitter.penalty.milder(settings.MILDER)) is not None:
@@ -54,13 +65,12 @@ class Thorough:
                 found.copy_fit(row, halfway, row)
         fits = map(Start.of, found.coef, found.intercept)
         self.pool.descend(list(zip(places, fits, strict=True)), self._paths_left() / 2 * self.one_path)
-        self.pool.settle()
 
     def _best_moves(self) -> list[tuple[int, Start]]:
         """Queue the moves of the best fits that are new, sparsest first; and of others, if the queue runs low."""
         stretches, until = dict[bytes, list[int]](), self._paths_left() / 2
-        for row, fit in enumerate(self.pool.leaders):
-            stretches.setdefault(fit.support, []).append(row)
+        for row in np.flatnonzero(self.searched).tolist():
+            stretches.setdefault(self.pool.leaders[row].support, []).append(row)
         for rows in stretches.values():
             if self._paths_left() > until:
                 self._queue_moves(row := rows[len(rows) // 2], self.best.loss[row], self.pool.leaders[row])
@@ -104,7 +114,8 @@ class Thorough:
         self.pool.effort += 400 + 0.05 * len(x) + 0.02 * len(variables) ** 2 + 2e-4 * np.count_nonzero(x) ** 3
         with np.errstate(all="ignore"):
             found = moves(x[variables], gradient[variables], hessian, inputs.fit_intercept, box)
-            near = np.clip(np.arange(LAMS) - LAMS // 2 + row, 0, len(self.lams) - 1)
+            places = np.flatnonzero(self.searched)
+            near = places[np.argsort(abs(places - row), kind="stable")[:LAMS]]
             objectives = self.pool.penalties(variables, found.coef, self.lams[near])
             objectives += loss + found.loss[:, None]
             gaps = np.nan_to_num(self._gaps(objectives, near), nan=np.inf)
