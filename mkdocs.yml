@@ -16,6 +16,7 @@ plugins:
 nav:
   - Getting started: index.md
   - Choosing a penalty: penalties.md
+  - Better minima: minima.md
   - Choosing lambda: selection.md
   - The command: command.md
   - The method: method.md

@@ -12,7 +12,7 @@ import pytest
 from sklearn.datasets import dump_svmlight_file
 
 import jaxdca
-from bench import data
+from bench import data, minima
 from jaxdca.cli import output
 from jaxdca.cli.main import main
 from tests.textbook import regression
@@ -218,3 +218,12 @@ def test_output_to_an_open_file_is_appended(tmp_path, place):
     env = os.environ | {"PYTHONPATH": str(Path(jaxdca.__file__).parents[1])}
     subprocess.run(["sh", "-c", '"$0" -c "$1" >> log 3>&1', sys.executable, code], cwd=tmp_path, env=env, check=True)
     assert (tmp_path / "log").read_text() == "before\na\n1.0\nafter\n"
+
+
+def test_the_search_can_be_thorough(run):
+    X, y = minima.instance(5)
+    content = "".join(",".join(map(str, row)) + "\n" for row in [[*"abcdefghijkl", "y"], *np.column_stack([X, y])])
+    status, _, rows = run(content, "--target", "y", "--search", "thorough")
+    default, thorough = (jaxdca.fit_path(X, y, n_lams=5, search=search).coef for search in ("path", "thorough"))
+    assert status == 0 and not np.allclose(default, thorough)
+    np.testing.assert_allclose(np.array(rows[1:], float)[:, 2:], thorough, atol=1e-5)

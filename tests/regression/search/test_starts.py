@@ -58,6 +58,7 @@ def test_no_fit_is_worse_than_a_descent_from_the_lasso(route, penalty, monkeypat
     assert np.any(fit_path(A, b, lams=path.lams, **options).objective > 1.01 * ceiling), "the path alone is as good"
 
 
+@pytest.mark.filterwarnings("ignore:the grid ends too soon")
 def test_each_fold_is_fitted_as_its_rows_alone_would_be():
     A, b, _ = coherent()
     folds, options = np.arange(len(b)) % 8, {"penalty": "l1-l2", "tol": 1e-9, **RAW}
@@ -94,7 +95,7 @@ def test_the_grid_starts_where_the_model_starts_to_change(penalty, k, loss):
 
 def test_free_columns_bounds_and_a_ridge_leave_the_top_in_its_place():
     X, y = textbook.regression()
-    options = {"penalty": "l1-l2", "penalty_factor": [0, 2, *[1] * 10], "bounds": (0, np.inf), "l1_ratio": 0.7}
+    options = {"penalty": "l1-l2", "penalty_factor": [0, 2, *[1] * 10], "bounds": (-0.2, np.inf), "l1_ratio": 0.7}
     path = fit_path(X, y, n_lams=3, lam_ratio=0.7, **options)
     counts = np.count_nonzero(path.coef[:, 1:], axis=1)
     assert counts[0] == 1 and counts[1] > 1
