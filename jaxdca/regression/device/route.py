@@ -78,9 +78,11 @@ class DeviceRoute(Route):
             return list(gradient.astype(float))
 
         nulls = fit_nulls(inputs, columns, gradients(), refit)
+        if lams is None:
+            first = DeviceFitter(lanes, columns[0], nulls[0], folds[0].replace(gauge=nulls[0].gauge), lambda n: tick(0))
+            lams, nulls[0] = choose_lams(first), first.null
         folds = [fold.replace(gauge=null.gauge) for fold, null in zip(folds, nulls, strict=True)]
         known = list(zip(columns, nulls, folds, strict=True))
-        lams = choose_lams(DeviceFitter(lanes, *known[0], lambda n: tick(0))) if lams is None else lams
         raw = [RawPath.empty(inputs, c, null, lams) for c, null, _ in known]
         lanes.follow(folds, raw, 0, tick)
         for path, about in zip(raw, known, strict=True):

@@ -57,7 +57,8 @@ class HostRoute(Route):
     def _fit(self, weights: Floats, lams: Floats | None, tick: Callable[[int], object]) -> RawPath:
         fitter = HostFitter(self, self._model(weights), weights, tick)
         with one_blas_thread():
-            raw = fitter.fill(fitter.blank(choose_lams(fitter) if lams is None else lams), tick)
+            lams = choose_lams(fitter) if lams is None else lams
+            raw = fitter.fill(fitter.blank(lams), tick)
             improve(fitter, raw)
         return raw
 

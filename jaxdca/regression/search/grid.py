@@ -1,5 +1,7 @@
 """The automatic grid, which starts where the model starts to change."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ...tracing.types import Floats
@@ -10,11 +12,16 @@ from .starts import from_lasso, needs_lasso
 
 
 def choose_lams(fitter: Fitter) -> Floats:
-    inputs = fitter.inputs
+    """If they start below lambda_max, the fitter's gauge follows, so that they are solved as finely as the lasso's."""
+    inputs, gauge = fitter.inputs, fitter.null.gauge
     if inputs.lams is not None:
         return inputs.lams
-    # The ratio does not depend on the number of rows, so that weights and repeated rows give one grid.
     top = (needs_lasso(fitter) and _last_free(fitter)) or fitter.lam_max
+    if top < fitter.lam_max and inputs.tol > settings.ROOM_BELOW_TOL * np.finfo(inputs.dtype).eps:
+        share = max(top / fitter.lam_max, settings.FINEST_GAUGE)
+        finer = gauge.replace(units=share * gauge.units, intercept_unit=share * gauge.intercept_unit)
+        fitter.null = replace(fitter.null, gauge=finer)
+    # The ratio does not depend on the number of rows, so that weights and repeated rows give one grid.
     return top * np.geomspace(1, inputs.lam_ratio or 0.01, inputs.n_lams)
 
 

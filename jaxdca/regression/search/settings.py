@@ -5,6 +5,8 @@ MARGIN = 1 + 1e-3  # above the lambda at which a column enters, so that it has n
 CLOSE = 1.03  # the top is sought to within this factor, which is less than a step of the usual grid
 MOST_PROBES = 16
 HIGHEST, LOWEST = 100, 1e-4  # of lambda_max; beyond them the lasso's grid is the better guess
+FINEST_GAUGE = 0.1  # of the usual one, under a low top: small lambdas better resolved, against more iterations
+ROOM_BELOW_TOL = 1e5  # rounding errors; a smaller `tol` is not made finer still
 
 REACH = 1.5  # by default, a fit is a start for lambdas up to so many times its own: lower minima, or fewer descents
 

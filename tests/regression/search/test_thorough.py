@@ -93,11 +93,12 @@ def test_a_convex_penalty_has_nothing_to_search():
     assert np.array_equal(*(fit_path(X, y, penalty="l1", search=search).coef for search in ("path", "thorough")))
 
 
-@pytest.mark.filterwarnings("ignore::jaxdca.FitWarning")
+@pytest.mark.filterwarnings("ignore:the grid ends too soon")
 def test_cross_validation_and_the_estimators_pass_it_on():
     for loss, alone, chooser in ("squared", DCRegressor, DCRegressorCV), ("logistic", DCClassifier, DCClassifierCV):
-        X, y = minima.instance(5) if loss == "squared" else textbook.regression(1, 100, 30, loss)
-        lams = fit_path(X, y, loss=loss, n_lams=8, lam_ratio=0.2).lams
+        X, y = textbook.regression(1, 100, 30, loss)
+        X[:, 1:] += 2 * X[:, :-1]
+        lams = fit_path(X, y, loss=loss, n_lams=8, lam_ratio=0.1).lams
         default, cv = (cross_validate(X, y, loss=loss, lams=lams, search=search) for search in ("path", "thorough"))
         assert not np.allclose(cv.scores, default.scores)
         assert np.array_equal(cv.path.coef, fit_path(X, y, loss=loss, lams=lams, search="thorough").coef)
