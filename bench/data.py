@@ -34,22 +34,41 @@ def load(name: str) -> tuple[Any, np.ndarray]:
             return arrays["X"].astype(float), arrays["y"].astype(float).ravel()
     if path.suffix == ".mat":
         arrays = scipy.io.loadmat(path)
-        return scipy.sparse.csr_matrix(arrays["X"], dtype=float), arrays["Y"].astype(float).ravel()
+        X = arrays["X"].astype(float)
+        return (scipy.sparse.csr_matrix(X) if np.mean(X != 0) < 0.1 else X), arrays["Y"].astype(float).ravel()
     from sklearn.datasets import load_svmlight_file
 
     X, y = load_svmlight_file(str(path))
     return (X.toarray() if name in ("CINA.test", "cpusmall") else X), y
 
 
-def correlated(n: int, p: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
-    """Gaussian columns whose neighbours correlate 0.6, 50 true coefficients, and a third as much noise."""
+def correlated(n: int, p: int, loss: str = "squared", seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """Gaussian columns whose neighbours correlate 0.6, with 50 true coefficients, or a fifth of fewer than 200 columns.
+
+    Amounts have a third as much noise as signal. The log odds have the deviation 2, and the log of a mean count 0.7.
+    """
     rng = np.random.default_rng(seed)
     X, coef = rng.standard_normal((n, p)), np.zeros(p)
     for j in range(1, p):
         X[:, j] = 0.6 * X[:, j - 1] + 0.8 * X[:, j]
-    coef[rng.choice(p, 50, replace=False)] = rng.uniform(0.5, 1.5, 50) * rng.choice([-1, 1], 50)
+    k = 50 if p >= 200 else p // 5
+    coef[rng.choice(p, k, replace=False)] = rng.uniform(0.5, 1.5, k) * rng.choice([-1, 1], k)
     signal = X @ coef
+    if loss == "logistic":
+        return X, (2 * signal / signal.std() + rng.logistic(size=n) > 0).astype(float)
+    if loss == "poisson":
+        return X, rng.poisson(np.exp(0.7 * signal / signal.std())).astype(float)
     return X, signal + signal.std() / 3 * rng.standard_normal(n)
+
+
+def text(n: int = 20_000, p: int = 47_000, seed: int = 0) -> tuple[Any, np.ndarray]:
+    """Documents of 75 words whose chances go as `1 / (rank + 20)`. 800 of the 5000 commonest words decide the class."""
+    rng, chances, coef = np.random.default_rng(seed), 1 / (np.arange(p) + 20), np.zeros(p)
+    words = rng.choice(p, 75 * n, p=chances / chances.sum())
+    X = scipy.sparse.csr_matrix((rng.uniform(0.2, 1.2, 75 * n), (np.repeat(np.arange(n), 75), words)), (n, p))
+    coef[rng.choice(5000, 800, replace=False)] = 3 * rng.standard_normal(800)
+    u = X @ coef
+    return X, (u - np.median(u) + rng.logistic(size=n) > 0).astype(float)
 
 
 def standardised(X: Any) -> Any:
@@ -71,20 +90,39 @@ WORKLOADS: dict[str, tuple[Any, str, float]] = {
     "BASEHOCK": ("BASEHOCK.mat", "logistic", 0.05),
     "w8a": ("w8a", "logistic", 0.01),
 }
+# The race has these as well.
+MORE_WORKLOADS: dict[str, tuple[Any, str, float]] = {
+    "text": (text, "logistic", 0.02),
+    "Prostate-GE": ("Prostate-GE.mat", "logistic", 0.01),
+    "small": ((1000, 60), "logistic", 0.01),
+    "counts": ((3000, 800), "poisson", 0.01),
+    "COIL20": ("COIL20.mat", "multinomial", 0.01),
+}
+GROUP_SIZE = 4  # neighbouring columns
 
 
 @dataclass(frozen=True)
 class Workload:
-    """A path of 100 lambdas with an intercept, on standardised columns. Labels are 0 and 1."""
+    """A path of 100 lambdas with an intercept, on standardised columns. Labels are 0, 1, and so on."""
 
     X: Any
     y: np.ndarray
     loss: str
     lams: np.ndarray
 
+    @property
+    def targets(self) -> np.ndarray:
+        """With several classes, a column for each."""
+        return np.eye(int(self.y.max()) + 1)[self.y.astype(int)] if self.loss == "multinomial" else self.y
 
-def workload(name: str) -> Workload:
-    source, loss, ratio = WORKLOADS[name]
-    X, y = load(source) if isinstance(source, str) else correlated(*source)
-    X, y = standardised(X), (y == y.max()).astype(float) if loss == "logistic" else y
-    return Workload(X, y, loss, np.max(abs(X.T @ (y - y.mean()))) / len(y) * np.geomspace(1, ratio, 100))
+
+def workload(name: str, grouped: bool = False) -> Workload:
+    source, loss, ratio = (WORKLOADS | MORE_WORKLOADS)[name]
+    X, y = load(source) if isinstance(source, str) else source() if callable(source) else correlated(*source, loss)
+    if loss in ("logistic", "multinomial"):
+        y = np.unique(y, return_inverse=True)[1].astype(float)
+    X = standardised(X)
+    X, b = X[:, : X.shape[1] // GROUP_SIZE * GROUP_SIZE] if grouped else X, Workload(X, y, loss, np.ones(1)).targets
+    pull = X.T @ (b - b.mean(axis=0)) / len(y)
+    pull = np.sqrt(np.mean(pull.reshape(-1, GROUP_SIZE) ** 2, axis=1)) if grouped else abs(pull)
+    return Workload(X, y, loss, pull.max() * np.geomspace(1, ratio, 100))

@@ -17,9 +17,10 @@ path <- function(lams) {
   if (args[4] == "squared") {
     glmnet(X, y, lambda = lams, standardize = FALSE, thresh = thresh, maxit = 1e7, type.gaussian = args[5])
   } else {
-    glmnet(X, y, "binomial", lambda = lams, standardize = FALSE, thresh = thresh, maxit = 1e7)
+    family <- if (args[4] == "logistic") "binomial" else args[4]
+    glmnet(X, y, family, lambda = lams, standardize = FALSE, thresh = thresh, maxit = 1e7)
   }
 }
 invisible(path(lams[1:2]))  # loads and byte-compiles what the timed call needs
 seconds <- system.time(fit <- path(lams))[["elapsed"]]
-writeBin(c(seconds, as.vector(as.matrix(coef(fit)))), "out")
+writeBin(c(seconds, unlist(lapply(c(coef(fit)), function(part) as.vector(as.matrix(part))), use.names = FALSE)), "out")

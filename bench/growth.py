@@ -29,8 +29,7 @@ def _peak_bytes() -> int:
 
 def _measure(n: int, p: int, loss: str) -> None:
     """Runs in a process of its own. The peak includes the interpreter, JAX, compilation and the data."""
-    X, y = data.correlated(n, p)
-    y = y > 0 if loss == "logistic" else y
+    X, y = data.correlated(n, p, loss)
     seconds = median_time(lambda: jaxdca.fit_path(X, y, loss=loss, penalty="l1").coef, 3)
     print(json.dumps([seconds, _peak_bytes() / 1e9, (X.nbytes + 100 * p * 8) / 1e9]))
 

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .data import Workload
+from .data import GROUP_SIZE, Workload
 from .referee import GAMMA
 
 Run = Callable[[float, float], tuple[Any, ...]]
@@ -32,10 +32,11 @@ def _by_column(X: Any) -> Any:
 def _jaxdca(work: Workload, penalty: str, setting: str) -> Run:
     import jaxdca
 
+    groups = np.arange(work.X.shape[1]) // GROUP_SIZE
+    term: Any = jaxdca.penalties.GroupLasso(groups=groups) if penalty == "group" else penalty
+
     def run(tol: float, deadline: float) -> tuple[Any, ...]:
-        path = jaxdca.fit_path(
-            work.X, work.y, loss=work.loss, penalty=penalty, lams=work.lams, standardize=False, tol=tol
-        )
+        path = jaxdca.fit_path(work.X, work.y, loss=work.loss, penalty=term, lams=work.lams, standardize=False, tol=tol)
         return path.coef, path.intercept
 
     return run
@@ -62,19 +63,26 @@ def _skglm(work: Workload, penalty: str, setting: str) -> Run:
     from skglm import datafits, penalties, solvers
 
     X, squared = _by_column(work.X), work.loss == "squared"
-    p, y = X.shape[1], work.y - work.y.mean() if squared else 2 * work.y - 1
+    p, y = X.shape[1], {"squared": work.y - work.y.mean(), "logistic": 2 * work.y - 1}.get(work.loss, work.y)
+    kind = {"squared": "Quadratic", "logistic": "Logistic", "poisson": "Poisson"}[work.loss]
+    groups = np.arange(0, p + 1, GROUP_SIZE, dtype=np.int32), np.arange(p, dtype=np.int32)
+
+    def term_at(lam: float) -> Any:
+        if penalty == "group":
+            return penalties.WeightedGroupL2(lam, np.full(p // GROUP_SIZE, GROUP_SIZE**0.5), *groups)
+        return penalties.L1(lam) if penalty == "l1" else penalties.MCPenalty(lam, GAMMA)
 
     def run(tol: float, deadline: float) -> tuple[Any, ...]:
         options = {"tol": tol * work.lams[0], "fit_intercept": not squared, "max_iter": 1000}
         if setting == "GramCD":
             options.update(use_acc=True, greedy_cd=False, max_iter=100_000)
         solver, w = getattr(solvers, setting)(**options), np.zeros(p + (not squared))
-        datafit = None if setting == "GramCD" else datafits.Quadratic() if squared else datafits.Logistic()
+        datafit = getattr(datafits, kind + "Group")(*groups) if penalty == "group" else getattr(datafits, kind)()
+        datafit = None if setting == "GramCD" else datafit
 
         def solve(lam: float) -> tuple[Any, float]:
             nonlocal w
-            term = penalties.L1(lam) if penalty == "l1" else penalties.MCPenalty(lam, GAMMA)
-            w = solver.solve(X, y, datafit, term, w.copy(), X @ w[:p] + (0 if squared else w[p]))[0]
+            w = solver.solve(X, y, datafit, term_at(lam), w.copy(), X @ w[:p] + (0 if squared else w[p]))[0]
             return w[:p], work.y.mean() if squared else w[p]
 
         return _one_by_one(work, deadline, solve)
@@ -109,7 +117,7 @@ def _sklearn(work: Workload, penalty: str, setting: str) -> Run:
 
         def solve(lam: float) -> tuple[Any, float]:
             model.set_params(C=1 / (lam * len(work.y))).fit(X, work.y)
-            return model.coef_[0].copy(), model.intercept_[0]
+            return model.coef_.T.squeeze().copy(), model.intercept_.squeeze().copy()
 
         return _one_by_one(work, deadline, solve)
 
@@ -123,12 +131,15 @@ def _adelie(work: Workload, penalty: str, setting: str) -> Run:
 
     def run(tol: float, deadline: float) -> tuple[Any, ...]:
         options = {"lmda_path": work.lams, "tol": tol, "early_exit": False, "progress_bar": False, "max_iters": 10**7}
+        if penalty == "group":
+            options["groups"] = np.arange(0, X.shape[1], GROUP_SIZE)
         if setting == "covariance":
             gram = adelie.matrix.dense((X.T @ X).T / len(X), method="cov")
             state = adelie.gaussian_cov(gram, X.T @ work.y / len(X), **options)
             return state.betas.toarray(), np.full(state.betas.shape[0], work.y.mean())
         wrap = adelie.matrix.sparse if scipy.sparse.issparse(X) else adelie.matrix.dense
-        glm = adelie.glm.gaussian(work.y) if work.loss == "squared" else adelie.glm.binomial(work.y)
+        family = {"squared": "gaussian", "logistic": "binomial"}.get(work.loss, work.loss)
+        glm = getattr(adelie.glm, family)(work.y)
         irls = max(np.sqrt(tol) / 10, 1e-9)
         state = adelie.grpnet(wrap(X, n_threads=threads), glm, irls_tol=irls, n_threads=threads, **options)
         return state.betas.toarray(), state.intercepts
@@ -147,7 +158,8 @@ def _glmnet(work: Workload, penalty: str, setting: str) -> Run:
         command = ["Rscript", Path(__file__).with_name("glmnet.R"), folder.name, n, p, work.loss, setting, tol]
         subprocess.run(list(map(str, command)), check=True, capture_output=True)
         out = np.fromfile(Path(folder.name) / "out")
-        fits = out[1:].reshape(-1, p + 1)
+        fits = out[1:].reshape(work.targets[0].size, -1, p + 1).transpose(1, 2, 0)
+        fits = fits if work.loss == "multinomial" else fits[..., 0]
         return fits[:, 1:], fits[:, 0], out[0]
 
     return run
@@ -163,43 +175,53 @@ class Peer:
     """`power` says how the solver's own tolerance goes with the violation: as that power of it."""
 
     runner: Callable[[Workload, str, str], Run]
-    squared: tuple[str, ...]  # its settings for the squared loss
-    tall: tuple[str, ...]  # those to use instead, if any, when there are more rows than columns
-    logistic: tuple[str, ...]
-    penalties: tuple[str, ...] = ("l1",)
+    choices: dict[str, tuple[str, ...]]  # its settings, for each penalty and loss; "tall" is least squares on many rows
     power: float = 1.0
     first_tol: float = 1.0  # times the target to that power
     exact: bool = False  # its tolerance is the violation itself, so there is nothing to search for
     compiles: bool = False
-    logistic_mcp: tuple[str, ...] = ()  # the settings to use instead, if any, for that pair
 
     def settings(self, work: Workload, penalty: str) -> tuple[str, ...]:
-        if penalty not in self.penalties:
-            return ()
-        is_tall = work.X.shape[0] > work.X.shape[1]
-        if work.loss == "logistic":
-            return self.logistic_mcp * (penalty == "mcp") or self.logistic
-        return self.tall * is_tall or self.squared
+        is_tall = work.loss == "squared" and work.X.shape[0] > work.X.shape[1]
+        return self.choices.get(f"{penalty} tall", ()) * is_tall or self.choices.get(f"{penalty} {work.loss}", ())
 
 
+def _each(penalties: str, losses: str, *settings: str) -> dict[str, tuple[str, ...]]:
+    return {f"{penalty} {loss}": settings for penalty in penalties.split() for loss in losses.split()}
+
+
+_ALL = "squared logistic poisson multinomial"
 PEERS = {
-    "jaxdca": Peer(_jaxdca, ("default",), (), ("default",), ("l1", "mcp"), exact=True, compiles=True),
+    "jaxdca": Peer(_jaxdca, _each("l1 mcp l1-l2 group", _ALL, "default"), exact=True, compiles=True),
     "adelie": Peer(
-        _adelie, ("1 thread", "2 threads"), ("covariance",), ("1 thread", "2 threads"), power=2, first_tol=0.05
+        _adelie,
+        # With several classes it only penalises a column's coefficients as a group.
+        _each("l1 group", "squared logistic poisson", "1 thread", "2 threads") | _each("l1", "tall", "covariance"),
+        power=2,
+        first_tol=0.05,
     ),
-    "scikit-learn": Peer(_sklearn, ("plain",), ("gram",), ("saga",)),
-    "glmnet": Peer(_glmnet, ("covariance", "naive"), ("covariance",), ("Newton",), power=2, first_tol=0.05),
-    "celer": Peer(_celer, ("default",), (), ()),  # its logistic regression has no intercept
+    "glmnet": Peer(
+        _glmnet,
+        _each("l1", _ALL, "Newton") | _each("l1", "squared", "covariance", "naive") | _each("l1", "tall", "covariance"),
+        power=2,
+        first_tol=0.05,
+    ),
+    "scikit-learn": Peer(
+        _sklearn,
+        _each("l1", "squared", "plain") | _each("l1", "tall", "gram") | _each("l1", "logistic multinomial", "saga"),
+    ),
+    "celer": Peer(_celer, _each("l1", "squared", "default")),  # its logistic regression has no intercept
     "skglm": Peer(
         _skglm,
-        ("AndersonCD",),
-        ("GramCD",),
-        ("ProxNewton",),
-        ("l1", "mcp"),
+        _each("l1 mcp", "squared", "AndersonCD")
+        | _each("l1 mcp", "tall", "GramCD")
+        | _each("l1 mcp", "logistic poisson", "ProxNewton")
+        | _each("mcp", "logistic", "AndersonCD")  # its ProxNewton gets stuck on the first few lambdas
+        | _each("group", "squared", "GroupBCD")
+        | _each("group", "logistic", "GroupProxNewton"),
         first_tol=0.9,
         exact=True,
         compiles=True,
-        logistic_mcp=("AndersonCD",),  # its ProxNewton gets stuck on the first few lambdas
     ),
 }
 

@@ -5,6 +5,7 @@ adelie needs NumPy 1, so it needs an environment of its own: name that environme
 """
 
 import argparse
+import itertools
 import json
 import os
 import select
@@ -17,10 +18,12 @@ from typing import Any
 
 from . import entrant, scoreboard
 from .common import RESULTS, report
-from .data import WORKLOADS, MissingData, workload
+from .data import MORE_WORKLOADS, WORKLOADS, MissingData, workload
 from .peers import PEERS
 
 TARGETS = (1e-6, 1e-3)
+_EVERY = [*WORKLOADS, *MORE_WORKLOADS]
+ROWS = {"l1": _EVERY, "mcp": _EVERY, "l1-l2": ["w8a"], "group": ["wide", "CINA", "small"]}
 
 
 def _events(name: str, setting: str, path: Path, penalty: str, caps: dict[float, float]) -> list[dict[str, Any]]:
@@ -73,25 +76,26 @@ def _row(work: Any, path: Path, penalty: str, names: list[str], cap: float) -> d
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--workloads", nargs="+", choices=list(WORKLOADS), default=list(WORKLOADS))
-    parser.add_argument("--penalties", nargs="+", choices=["l1", "mcp"], default=["l1", "mcp"])
-    parser.add_argument("--peers", nargs="+", choices=list(PEERS)[1:], default=list(PEERS)[1:])
+    parser.add_argument("--workloads", nargs="+", choices=_EVERY, default=_EVERY)
+    parser.add_argument("--penalties", nargs="+", choices=list(ROWS), default=list(ROWS))
+    parser.add_argument("--peers", nargs="*", choices=list(PEERS)[1:], default=list(PEERS)[1:])
     parser.add_argument("--cap", type=float, default=30, help="the seconds that one path may take")
     args = parser.parse_args()
 
-    results: dict[str, dict[str, Any]] = {penalty: {} for penalty in args.penalties}
+    results: dict[str, dict[str, Any]] = {}
     RESULTS.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory() as folder:
-        for name in args.workloads:
+        for name, penalty in itertools.product(args.workloads, args.penalties):
+            if name not in ROWS[penalty]:
+                continue
             try:
-                work = workload(name)
+                work = workload(name, grouped=penalty == "group")
             except MissingData as reason:
                 print(f"skipping {name}: {reason}", file=sys.stderr)
                 continue
             print(name, file=sys.stderr)
             entrant.save(work, path := Path(folder) / "workload.npz")
-            for penalty in args.penalties:
-                results[penalty][name] = _row(work, path, penalty, ["jaxdca", *args.peers], args.cap)
+            results.setdefault(penalty, {})[name] = _row(work, path, penalty, ["jaxdca", *args.peers], args.cap)
             (RESULTS / "race.json").write_text(json.dumps(results))  # kept even if the run is cut short
     report("race", scoreboard.tables(results, TARGETS))
     scoreboard.chart(results, TARGETS, RESULTS / "race.png")
