@@ -1,20 +1,13 @@
 """Sparse nonconvex estimation on JAX: fast, batched and differentiable."""
 
-from . import _stored, constraints, datasets, losses, metrics, operators, penalties, solvers
-from .problem.losses.sharded import shard_rows
-from .regression.fit import fit_path
-from .regression.results.path import Path
-from .regression.runtime import warn_of_faulty_jax as _warn_of_faulty_jax
-from .regression.selection.validation import CrossValidation, cross_validate
-from .solver.loop.result import History, Solution, Status
-from .solver.solve import solve, solve_path
-from .tracing.notices import ConvergenceWarning, SeparationWarning
+import importlib as _importlib
+import sys as _sys
+from typing import TYPE_CHECKING, Any
+
+from . import _stored
+from .tracing import forks as _forks  # noqa: F401  (it must see a fork that comes before our first use)
 
 __version__ = "0.1.0"
-
-_warn_of_faulty_jax()
-_stored.store_as_public(__name__)
-_stored.serve_old_modules()
 
 __all__ = [
     "ConvergenceWarning",
@@ -37,3 +30,28 @@ __all__ = [
     "solve_path",
     "solvers",
 ]
+
+if TYPE_CHECKING:
+    from . import constraints, datasets, losses, metrics, operators, penalties, solvers
+    from .problem.losses.sharded import shard_rows
+    from .regression.fit import fit_path
+    from .regression.results.path import Path
+    from .regression.selection.validation import CrossValidation, cross_validate
+    from .solver.loop.result import History, Solution, Status
+    from .solver.solve import solve, solve_path
+    from .tracing.notices import ConvergenceWarning, SeparationWarning
+else:
+
+    def __getattr__(name: str) -> Any:
+        """JAX takes seconds to import, and the command's help needs none of it."""
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return globals().setdefault(name, getattr(_importlib.import_module("._public", __name__), name))
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})
+
+
+_stored.serve_old_modules()
+if "jax" in _sys.modules:
+    _importlib.import_module("._public", __name__)

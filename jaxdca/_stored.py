@@ -41,26 +41,29 @@ OLD_MODULES = {
 }
 
 
-def store_as_public(module: str) -> None:
-    """Let our classes that `module` has imported be stored under its name."""
+def store_as_public(module: str, name: str | None = None) -> None:
+    """Let our classes that `module` has imported be stored under its name, or under `name`."""
     for value in vars(sys.modules[module]).values():
         if isinstance(value, type) and value.__module__.startswith("jaxdca."):
-            value.__module__ = module
+            value.__module__ = name or module
+    importlib.import_module("jaxdca._public")  # its objects may hold those of any other public module
 
 
 def _find(module: str, home: str, names: str, wanted: str) -> Any:
     for old, _, new in (entry.partition("=") for entry in names.split()):
         if old == wanted:
-            return vars(importlib.import_module(home, "jaxdca"))[new or old]
+            return getattr(importlib.import_module(home, "jaxdca"), new or old)
     raise AttributeError(f"module {module!r} has no attribute {wanted!r}")
 
 
 def serve_old_modules() -> None:
     """Make each old name importable, whether or not a source file still has that place."""
     for old, (home, names) in OLD_MODULES.items():
-        name = f"jaxdca.{old}"
-
-        # A file that is imported only on demand must go on holding its classes itself.
-        if name in sys.modules or importlib.util.find_spec(name) is None:
+        spec = importlib.util.find_spec(name := f"jaxdca.{old}")
+        if spec is None:
             module = sys.modules.setdefault(name, types.ModuleType(name))
-            vars(module)["__getattr__"] = functools.partial(_find, name, home, names)
+        elif spec.submodule_search_locations is not None:  # a folder, whose own file imports nothing
+            module = importlib.import_module(name)
+        else:  # a file is imported only on demand, so it must go on holding its classes itself
+            continue
+        vars(module)["__getattr__"] = functools.partial(_find, name, home, names)

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 
+os.environ["JAXDCA_CACHE"] = "off"  # never the user's
 os.environ.setdefault("MPLBACKEND", "agg")
 os.environ.setdefault("NUMBA_DISABLE_JIT", "1")  # skglm, as a peer, takes longer to compile than to interpret
 

@@ -5,9 +5,7 @@ from pathlib import Path
 from typing import get_args
 
 from .. import __version__
-from ..regression.table.inputs import PENALTIES
-from ..regression.table.options import SearchName
-from ..regression.table.response import LOSSES
+from ..regression.table.names import LossName, PenaltyName, SearchName
 
 _EXAMPLES = """examples:
   jaxdca path --loss logistic --penalty l1-l2         on data that ships with scikit-learn
@@ -38,8 +36,8 @@ def _add_options(command: argparse.ArgumentParser, is_cv: bool) -> None:
     add("--encoding", help="such as cp1250, where FILE is not Unicode")
 
     add = command.add_argument_group("model").add_argument
-    add("--loss", choices=list(LOSSES), default="squared", help="default: squared")
-    add("--penalty", choices=list(PENALTIES), default="mcp", help="default: mcp")
+    add("--loss", choices=get_args(LossName), default="squared", help="default: squared")
+    add("--penalty", choices=get_args(PenaltyName), default="mcp", help="default: mcp")
     add("--gamma", type=float, help="of mcp (default: 3) or scad (default: 3.7)")
     add("--l1-ratio", type=float, default=1.0, metavar="R", help="the penalty's share of lambda; the rest is ridge")
     add("--n-lams", type=int, default=100, metavar="N", help="the number of lambdas (default: 100)")

@@ -22,7 +22,8 @@ from .results.path import Path
 from .selection.validation import validate_quietly
 from .table.inputs import as_penalty, refuse_tracing
 from .table.matrix import read_matrix, read_new_rows
-from .table.options import Bounds, LossOption, Options, PenaltyOption, PerColumn, SearchName
+from .table.names import SearchName
+from .table.options import Bounds, LossOption, Options, PenaltyOption, PerColumn
 from .table.response import family_of, takes_labels
 
 _SHARED = (

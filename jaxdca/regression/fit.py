@@ -12,7 +12,8 @@ from .results.separation import separation_begins
 from .route import RawPath
 from .runtime import progress_bar
 from .table.inputs import Inputs
-from .table.options import Bounds, LossOption, Options, PenaltyOption, PerColumn, RouteName, SearchName
+from .table.names import RouteName, SearchName
+from .table.options import Bounds, LossOption, Options, PenaltyOption, PerColumn
 
 
 def fit_path(

@@ -75,25 +75,3 @@ def progress_bar(progress: bool | None, total: int) -> Iterator[Callable[[int], 
     hidden, delay = not (progress or watched), 0 if progress else 5
     with tqdm(total=total, unit="lambda", disable=hidden, delay=delay, leave=False) as bar:
         yield bar.update
-
-
-def small_loops_jit(function: Callable[..., Any], *, one_thread: bool) -> Callable[..., Any]:
-    """`jax.jit` for a CPU program of many small kernels, with the XLA options that compile it fastest at no cost.
-
-    With `one_thread`, products stay out of XLA's threaded library. Only then does XLA join the loops into
-    one kernel; otherwise it hands the pieces from thread to thread, which takes as long as running them.
-    """
-    options: dict[str, Any] = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
-    options.update(xla_backend_optimization_level=1, xla_cpu_prefer_vector_width=512)
-    options.update(xla_llvm_enable_alias_scope_metadata=False, xla_llvm_enable_noalias_metadata=False)
-    recent: dict[str, Any] = {"xla_cpu_use_new_xtile_lowering": False}
-    recent.update({"xla_cpu_experimental_ynn_fusion_type": ""} if one_thread else {})
-    return jax.jit(function, compiler_options=next(filter(_understood, (options | recent, options)), {}))
-
-
-def _understood(options: dict[str, Any]) -> bool:
-    try:
-        jax.jit(lambda: 0, compiler_options=options)()
-    except Exception:  # the options that XLA knows, and what it raises for others, vary by version
-        return False
-    return True

@@ -17,10 +17,11 @@ from ..problem.penalties.penalty import Penalty
 from ..problem.problem import Problem
 from ..tracing import checks
 from ..tracing.alignment import by_name, in_column_order
+from ..tracing.forks import require_unforked
 from ..tracing.lanes import Team
 from ..tracing.layout import Layout
 from ..tracing.meshes import require_auto_context
-from ..tracing.process import at_full_precision, require_unforked
+from ..tracing.process import at_full_precision
 from ..tracing.types import Array, Count, Given, Module, PyTree, Scalar, is_traced, static
 from .batching import run_alone
 from .derivatives.implicit import with_derivatives

@@ -1,8 +1,7 @@
-"""What the library must know of the process: whether JAX still works in it, and on which device."""
+"""What the library must know of the process: its device, and its precision."""
 
 import contextlib
 import functools
-import os
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -10,27 +9,6 @@ import jax
 
 P = ParamSpec("P")
 R = TypeVar("R")
-
-_forked_from_jax = False
-
-
-def _after_fork() -> None:
-    global _forked_from_jax
-    from jax._src import xla_bridge  # no public call tells this without starting JAX
-
-    _forked_from_jax = bool(getattr(xla_bridge, "_backends", True))
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
-
-
-def require_unforked() -> None:
-    if _forked_from_jax:
-        raise RuntimeError(
-            "this process was forked from one that had used JAX, whose threads do not survive a fork, so it would "
-            'hang. Start workers with multiprocessing.get_context("spawn"), or use joblib'
-        )
 
 
 def default_platform() -> str:

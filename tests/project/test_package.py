@@ -2,10 +2,14 @@ import ast
 import subprocess
 import sys
 from pathlib import Path
+from typing import get_args
 
 import pytest
 
 import jaxdca
+from jaxdca.regression.table import names
+from jaxdca.regression.table.inputs import PENALTIES
+from jaxdca.regression.table.response import LOSSES
 
 PACKAGE = Path(jaxdca.__file__).parent
 # A folder may import from those before it in each of these lists.
@@ -13,7 +17,7 @@ ORDERS = [
     ["tracing", "problem", "solver", "regression", "cli"],
     ["problem.operators", "problem.losses"],
     ["solver.loop", "solver.working_sets", "solver.derivatives"],
-    [f"regression.{name}" for name in ("table", "search", "device", "host", "results", "selection")],
+    [f"regression.{name}" for name in ("programs", "table", "search", "device", "host", "results", "selection")],
 ]
 FOLDERS = [file.parent for file in PACKAGE.glob("*/**/__init__.py")]
 
@@ -51,7 +55,7 @@ def test_every_folder_is_small_says_what_it_holds_and_is_on_the_architecture_pag
 
 def test_importing_loads_no_heavy_library_and_changes_no_setting():
     done = python(
-        "import sys, jax; before = dict(jax.config.values); import jaxdca; "
+        "import sys, jax; before = dict(jax.config.values); from jaxdca import *; "
         "print([name for name in ('sklearn', 'matplotlib', 'pandas', 'optax') if name in sys.modules], "
         "all(jax.config.values[name] == value for name, value in before.items()))"
     )
@@ -60,3 +64,27 @@ def test_importing_loads_no_heavy_library_and_changes_no_setting():
 
 def test_the_faulty_jax_release_draws_a_warning():
     assert "0.10.2 computes wrong results" in python("import jax; jax.__version__ = '0.10.2'; import jaxdca").stderr
+
+
+@pytest.mark.parametrize("flags", ["--version", "--help", "cv --help"])
+def test_the_commands_help_does_not_import_jax(flags):
+    command = [sys.executable, "-X", "importtime", "-m", "jaxdca", *flags.split()]
+    done = subprocess.run(command, cwd=PACKAGE.parent, capture_output=True, text=True, check=True)
+    loaded = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "jaxdca" in done.stdout and "jaxdca.cli.main" in loaded and not loaded & {"jax", "numpy"}
+
+
+def test_the_names_on_offer_are_those_that_exist():
+    assert get_args(names.LossName) == tuple(LOSSES) and get_args(names.PenaltyName) == tuple(PENALTIES)
+    assert jaxdca.__all__ == jaxdca._public.__all__ and set(jaxdca.__all__) <= set(dir(jaxdca))
+
+
+@pytest.mark.parametrize(
+    "first", ["import jaxdca.losses", "from jaxdca import Path", "from jaxdca.problem.losses import Huber"]
+)
+def test_whatever_is_imported_first_classes_are_stored_under_their_public_names(first):
+    done = python(
+        f"{first}; from jaxdca.regression.results.path import Path; "
+        "from jaxdca.problem.operators.operator import Dense; print(Path.__module__, Dense.__module__)"
+    )
+    assert done.stdout == "jaxdca jaxdca.operators\n"

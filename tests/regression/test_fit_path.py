@@ -9,7 +9,6 @@ from jax.experimental import sparse
 
 from bench import data, referee
 from jaxdca import SeparationWarning, fit_path, losses, penalties, solve
-from jaxdca.regression.host import settings
 from jaxdca.regression.table.inputs import PENALTIES
 from jaxdca.regression.table.response import LOSSES
 from jaxdca.tracing.process import double_precision
@@ -174,14 +173,6 @@ def test_the_device_route_never_fetches_a_jax_matrix(monkeypatch):
     assert fetched and X.shape not in fetched
     fit_path(matrix, y, route="host", penalty="l1", **GRID)
     assert X.shape in fetched
-
-
-def test_a_working_set_too_large_for_a_gram_matrix_takes_the_other_route(monkeypatch):
-    monkeypatch.setattr(settings, "LARGEST_PROGRAM", 32)
-    X, y = regression(n=100, p=80)
-    path = fit_path(X, y, penalty="l1", n_lams=30)
-    assert path.n_nonzero.max() > 32
-    assert_certified(path, X, y, penalty="l1")
 
 
 @pytest.mark.parametrize("loss", ["squared", "logistic"])

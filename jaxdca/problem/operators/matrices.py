@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from ...tracing.checks import as_array, as_float, snapshot
-from ...tracing.process import require_unforked
+from ...tracing.forks import require_unforked
 from ...tracing.types import Array, is_traced, static
 from .operator import Dense, Linear, Operator
 from .sparse import Sparse

@@ -13,7 +13,7 @@ from ...tracing.lanes import with_lanes_last
 from ...tracing.types import Array, Data, Module, is_traced, namespace, static
 from .operator import MatrixSize, Operator
 
-_IN_BOUNDS = "promise_in_bounds"
+IN_BOUNDS = "promise_in_bounds"
 
 
 class Strips(Module):
@@ -50,7 +50,7 @@ class Strips(Module):
 
     def times(self, x: Array) -> Array:
         """The product with `x`, which may have trailing axes."""
-        return jax.ops.segment_sum(_sums(self.values, self.columns, x), self.rows, self.n_rows, mode=_IN_BOUNDS)
+        return jax.ops.segment_sum(strip_sums(self.values, self.columns, x), self.rows, self.n_rows, mode=IN_BOUNDS)
 
     def times_block(self, x: Array) -> Array:
         """The same for many vectors, on a CPU a few strips at a time, so that their sums stay in the cache."""
@@ -64,7 +64,7 @@ class Strips(Module):
             whole = self.values, self.columns, self.rows
             values, columns, rows = (lax.dynamic_slice_in_dim(a, start, height, a.ndim - 1) for a in whole)
             values = jnp.where(start + jnp.arange(height)[None] >= i * height, values, 0)
-            return total.at[rows].add(_sums(values, columns, x), mode=_IN_BOUNDS, wrap_negative_indices=False)
+            return total.at[rows].add(strip_sums(values, columns, x), mode=IN_BOUNDS, wrap_negative_indices=False)
 
         zeros = jnp.zeros((self.n_rows, *x.shape[1:]), jnp.result_type(self.values, x))
         return lax.platform_dependent(
@@ -72,10 +72,10 @@ class Strips(Module):
         )
 
 
-def _sums(values: Array, columns: Array, x: Array) -> Array:
+def strip_sums(values: Array, columns: Array, x: Array) -> Array:
     """The product of each strip with `x`."""
     trailing = (slice(None),) + (None,) * (x.ndim - 1)
-    gathered = (x.at[column].get(mode=_IN_BOUNDS, wrap_negative_indices=False) for column in columns)
+    gathered = (x.at[column].get(mode=IN_BOUNDS, wrap_negative_indices=False) for column in columns)
     return functools.reduce(jnp.add, (value[trailing] * part for value, part in zip(values, gathered, strict=True)))
 
 

@@ -37,15 +37,9 @@ class DeviceFitter(Fitter):
     def _at(self, coef: Floats, intercept: Floats) -> Fold:
         return self.fold.replace(coef=coef, intercept=intercept - self.lanes.level)
 
-    def fill(self, raw: RawPath, tick: Tick, convex: bool = False) -> RawPath:
-        """`follow`, into a path that is blank from some lambda on."""
-        first = int(np.argmax(raw.status < 0))
-        fold = self._at(raw.coef[first - 1], raw.intercept[first - 1]) if first else self.fold
-        self.lanes.follow([fold], [raw], first, tick, convex)
-        return raw
-
     def follow(self, lams: Floats, convex: bool = False) -> RawPath:
-        return self.fill(self.blank(lams), self.pulse, convex)
+        self.lanes.follow([self.fold], [raw := self.blank(lams)], self.pulse, convex)
+        return raw
 
     def descend(
         self,

@@ -70,16 +70,16 @@ class Lanes:
         self.effort += self.price(found["n_iter"].max(), len(lams))
         return found | {"intercept": found["intercept"] + self.level}
 
-    def follow(self, folds: list[Fold], raw: list[RawPath], first: int, tick: Tick, convex: bool = False) -> None:
-        """Fill in each fold's path from the place `first` on."""
+    def follow(self, folds: list[Fold], raw: list[RawPath], tick: Tick, convex: bool = False) -> None:
+        """Fill in each fold's path."""
         inputs, asked, width = self.inputs, raw[0].descending, self.width(len(folds), convex)
-        at = asked[first - 1] if first else max(asked[0], *(path.null.lam_max(inputs, path.columns) for path in raw))
+        at = max(asked[0], *(path.null.lam_max(inputs, path.columns) for path in raw))
         chain = self.chain(folds, tick, self.shared.penalty.convex_part() if convex else None)
-        lams, places = waypoints(chain.shared.penalty.convex, at, asked[first:], FINENESS)
+        lams, places = waypoints(chain.shared.penalty.convex, at, asked, FINENESS)
         for start in range(0, len(lams), width):
             some, rows = lams[start : start + width], np.array(places[start : start + width])
             kept = np.flatnonzero(rows >= 0)
             for name, values in self.solve(chain, np.pad(some, (0, width - len(some)), mode="edge")).items():
                 for path, lanes in zip(raw, values, strict=True):
-                    getattr(path, name)[first + rows[kept]] = lanes[kept]
+                    getattr(path, name)[rows[kept]] = lanes[kept]
             tick(len(kept) * len(folds))

@@ -14,7 +14,7 @@ from ..search.grid import choose_lams
 from ..search.starts import improve
 from ..table.columns import Columns, moments, require_finite, require_no_underflow, shifted, variances
 from ..table.gauge import ColumnGauge
-from ..table.grid import Null, fit_nulls
+from ..table.grid import fit_nulls
 from ..table.inputs import Inputs, refuse_tracing
 from ..table.matrix import on_host
 from . import batches
@@ -84,17 +84,10 @@ class DeviceRoute(Route):
         folds = [fold.replace(gauge=null.gauge) for fold, null in zip(folds, nulls, strict=True)]
         known = list(zip(columns, nulls, folds, strict=True))
         raw = [RawPath.empty(inputs, c, null, lams) for c, null, _ in known]
-        lanes.follow(folds, raw, 0, tick)
+        lanes.follow(folds, raw, tick)
         for path, about in zip(raw, known, strict=True):
             improve(DeviceFitter(lanes, *about, lambda n: tick(0)), path)
         return raw
-
-    def fitter(
-        self, weights: Floats, columns: Columns, null: Null, coef: Floats, intercept: Floats, pulse: Tick
-    ) -> DeviceFitter:
-        """For a null model that the host route has found."""
-        fold = self._fold(weights, columns).replace(gauge=null.gauge, coef=coef, intercept=intercept - self.level)
-        return DeviceFitter(Lanes(self.inputs, self.shared, self.level), columns, null, fold, pulse)
 
     def _prepare(self, weights: Floats) -> tuple[Columns, Fold]:
         inputs, shares = self.inputs, weights / weights.sum()
@@ -109,10 +102,9 @@ class DeviceRoute(Route):
         columns = Columns.of(mean + self.shift, variance, inputs)
         return columns, self._fold(weights, columns, mean * inputs.fit_intercept)
 
-    def _fold(self, weights: Floats, columns: Columns, centre: Floats | None = None) -> Fold:
+    def _fold(self, weights: Floats, columns: Columns, centre: Floats) -> Fold:
         box, C = columns.box(self.inputs), self.inputs.response.n_outputs
         if box is not None:
             box = box.replace(lower=np.append(box.lower, [-np.inf] * C), upper=np.append(box.upper, [np.inf] * C))
-        centre = columns.centre - self.shift if centre is None else centre
         ridge_gain, (coef, intercept) = self.inputs.ridge_gain(weights), self.first_guess(weights, columns)
         return Fold(weights / weights.sum(), centre, columns.gain, ridge_gain, box, None, coef, intercept - self.level)

@@ -27,8 +27,8 @@ class Effort:
         )
         return cls(product, fit + product * inputs.response.n_outputs / 6, 1000 + 5 * product)
 
-    def add_round(self, fits: int, iterations: int, slots: int) -> None:
-        self.total += 300 * (slots > 0) + self.product + fits * self.fit + iterations * (1.5 + 1e-4 * slots**2)
+    def add_round(self, fits: int, iterations: int, work: float) -> None:
+        self.total += 300 * (work > 0) + self.product + fits * self.fit + iterations * (1.5 + 1e-4 * work)
 
     def add_hessian(self, gradients: float) -> None:
         """For one that costs so many evaluations of the gradient."""

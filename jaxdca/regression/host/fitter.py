@@ -7,32 +7,27 @@ import numpy as np
 
 from ...problem.penalties.penalty import Penalty
 from ...tracing.types import Floats
-from ..device.fitter import DeviceFitter
-from ..device.route import DeviceRoute
 from ..route import Fitter, RawPath, Route, Tick
 from ..table.gauge import ColumnGauge
 from ..table.grid import fit_nulls
 from .models import Fit, Model
 from .working_sets.restarts import Restarts
 from .working_sets.tracker import Tracker
-from .working_sets.working_set import TooManyVariables
 
 
 class HostFitter(Fitter):
-    """Whatever outgrows the largest working set is handed to the device route."""
-
     def __init__(self, route: Route, model: Model, weights: Floats, tick: Tick) -> None:
-        self.route, self.model, self.columns, self.weights = route, model, model.columns, weights
+        self.model, self.columns = model, model.columns
         self.penalty = route.inputs.penalty.replace(ridge_gain=route.inputs.ridge_gain(weights))
         self.inputs, self.pulse = replace(route.inputs, penalty=self.penalty), lambda n: tick(0)
-        self.everything, self.device = np.ones(self.inputs.n_variables, bool), list[DeviceFitter]()
+        self.everything = np.ones(self.inputs.n_variables, bool)
         self.start = self._at(*route.first_guess(weights, self.columns))
         route.require_finite_start(self.start.value, self.start.gradient)
         self.null = fit_nulls(self.inputs, [self.columns], [self.start.gradient], self._refit)[0]
 
     @property
     def effort(self) -> float:  # type: ignore[override]
-        return self.model.effort.total + sum(fitter.effort for fitter in self.device)
+        return self.model.effort.total
 
     def _at(self, coef: Floats, intercept: Floats) -> Fit:
         self.model.effort.add_round(1, 0, 0)
@@ -46,26 +41,12 @@ class HostFitter(Fitter):
         )
         return [self.start.gradient]
 
-    def _on_device(self) -> DeviceFitter:
-        if not self.device:
-            self.device.append(
-                DeviceRoute(self.route.inputs).fitter(
-                    self.weights, self.columns, self.null, self.start.coef, self.start.intercept, self.pulse
-                )
-            )
-        return self.device[0]
-
     def fill(self, raw: RawPath, tick: Tick, convex: bool = False) -> RawPath:
         """`follow`, into a blank path."""
         inputs = replace(self.inputs, penalty=(self.penalty.convex_part() if convex else None) or self.penalty)
         lams = raw.descending
-        try:
-            tracker = Tracker(
-                inputs, self.model, self.null.gauge, self.start, max(self.lam_max, lams[0]), self.everything
-            )
-            tracker.follow(lams, raw, tick)
-        except TooManyVariables:
-            self._on_device().fill(raw, tick, convex)
+        tracker = Tracker(inputs, self.model, self.null.gauge, self.start, max(self.lam_max, lams[0]), self.everything)
+        tracker.follow(lams, raw, tick)
         return raw
 
     def follow(self, lams: Floats, convex: bool = False) -> RawPath:
@@ -79,22 +60,9 @@ class HostFitter(Fitter):
         allowance: float = np.inf,
         penalty: Penalty | None = None,
     ) -> RawPath:
-        raw = self.blank(lams)
-        try:
-            Restarts(
-                replace(self.inputs, penalty=penalty or self.penalty),
-                self.model,
-                self.null.gauge,
-                self.start,
-                self.everything,
-            ).descend(coef, intercept, raw, self.pulse, allowance)
-        except TooManyVariables:
-            left = np.flatnonzero(raw.status < 0).tolist()
-            rest = self._on_device().descend(
-                lams[left], [coef[i] for i in left], [intercept[i] for i in left], allowance, penalty
-            )
-            for their, row in enumerate(left):
-                raw.copy_fit(row, rest, their)
+        raw, inputs = self.blank(lams), replace(self.inputs, penalty=penalty or self.penalty)
+        restarts = Restarts(inputs, self.model, self.null.gauge, self.start, self.everything)
+        restarts.descend(coef, intercept, raw, self.pulse, allowance)
         return raw
 
     def gradient(self, coef: Floats, intercept: Floats) -> Floats:

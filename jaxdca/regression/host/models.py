@@ -1,6 +1,5 @@
 """The loss on a table as the host sees it: values and gradients for several lambdas at once, and Hessian blocks."""
 
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +9,7 @@ from ...tracing.types import Floats
 from ..table.columns import Columns
 from ..table.inputs import Inputs
 from . import settings
-from .design import Design
+from .designs.design import Design
 from .effort import Effort
 
 
@@ -68,7 +67,7 @@ class RowModel(Model):
         self.effort = Effort.of(inputs, design.entries, self.response.b.size)
         affordable = settings.PREDICTORS_PER_ROUND // self.response.b.size
         self.width = min(max(affordable, design.least_width), settings.WIDEST_CURVED)
-        self._curved: tuple[Fit | None, Floats, Floats | None] = None, weights, None  # the latest `_curvature`
+        self._curved: tuple[Fit | None, Floats, Floats | None] = None, weights[None], None  # the latest `curvature`
 
     def evaluate(self, coef: Floats, intercept: Floats) -> list[Fit]:
         by_output = coef.reshape(len(coef), -1, self.n_outputs).transpose(0, 2, 1).reshape(intercept.size, -1)
@@ -83,31 +82,59 @@ class RowModel(Model):
         gradient = self.design.adjoint(slopes, pull).reshape(*intercept.shape, -1).mT.reshape(coef.shape)
         return list(map(Fit, coef, intercept, values.tolist(), gradient, pull.reshape(intercept.shape), predictors))
 
-    def _curvature(self, at: Fit, c: int = 0, d: int = 0) -> Floats:
-        """Each row's weighted second derivative in the outputs `c` and `d`."""
-        if self.loss.quadratic or at.predictors is None:
-            return self.weights
-        if self._curved[0] is not at:
+    def curvature(self, at: Fit) -> tuple[Floats, Floats | None]:
+        """`d` and `v`, shaped (outputs, rows), of each row's weighted Hessian `diag(d) - v v'`."""
+        if self._curved[0] is not at and not self.loss.quadratic and at.predictors is not None:
             diagonal = np.where(self.weights > 0, np.maximum(self.response.curvature(at.predictors).T, 0), 0)
-            self._curved = at, np.atleast_2d(diagonal * self.weights), self.loss.coupling(at.predictors)
-        _, diagonal, v = self._curved
-        return diagonal[c] * (c == d) - (0 if v is None else self.weights * v[:, c] * v[:, d])
+            v = self.loss.coupling(at.predictors)
+            self._curved = at, np.atleast_2d(diagonal * self.weights), None if v is None else v.T * self.weights**0.5
+        return self._curved[1:]
 
     def hessian(self, at: Fit, new: np.ndarray, old: np.ndarray, rounded: bool) -> tuple[Floats, Floats]:
         self.effort.add_hessian(self.hessian_cost(old) * len(new) / max(len(old), 1))
-        if (C := self.n_outputs) == 1:
-            block, sums = self.design.gram(new, old, self._curvature(at), rounded)
+        (d, v), C = self.curvature(at), self.n_outputs
+        if C == 1:
+            block, sums = self.design.gram(new, old, d[0], rounded)
             return block, sums[:, None]
         block, sums = np.zeros((len(new), len(old))), np.zeros((len(new), C))
-        for c, d in itertools.product(np.unique(new % C), range(C)):
-            rows, others = np.flatnonzero(new % C == c), np.flatnonzero(old % C == d)
-            part = self.design.gram(new[rows] // C, old[others] // C, self._curvature(at, c, d), rounded)
-            block[np.ix_(rows, others)], sums[rows, d] = part
+        if v is not None:
+            block, sums = map(np.negative, self.design.coupled_gram(new, old, v, rounded))
+        for c in np.unique(new % C):
+            rows, others = np.flatnonzero(new % C == c), np.flatnonzero(old % C == c)
+            columns = new[rows] // C
+            part = self.design.gram(columns, columns if new is old else old[others] // C, d[c], rounded)
+            block[np.ix_(rows, others)] += part[0]
+            sums[rows, c] += part[1]
         return block, sums
 
+    def hessian_margins(self, at: Fit, variables: np.ndarray, rounded: bool) -> tuple[Floats, Floats]:
+        """Its rows for these variables against the intercepts, and its diagonal."""
+        self.effort.add_hessian(1)
+        (d, v), C = self.curvature(at), self.n_outputs
+        sums, diagonal = np.zeros((len(variables), C)), np.zeros(len(variables))
+        for c in range(C):
+            rows, w = np.flatnonzero(variables % C == c), np.zeros_like(d) if v is None else -v * v[c]
+            w[c] += d[c]
+            sums[rows] = self.design.sums(columns := variables[rows] // C, w, rounded).T
+            diagonal[rows] = self.design.squares(columns, w[c], sums[rows, c], rounded)
+        return sums, diagonal
+
+    def hessian_times(self, at: Fit, variables: np.ndarray, steps: Floats, shifts: Floats, rounded: bool) -> Floats:
+        """On these variables, for `steps` in them that come with `shifts` of the intercepts."""
+        (d, v), C = self.curvature(at), self.n_outputs
+        columns, places = np.unique(variables // C, return_inverse=True)
+        by_output = np.zeros((len(steps), C, len(columns)))
+        by_output[:, variables % C, places] = steps
+        z = self.design.times(columns, by_output.reshape(shifts.size, -1), shifts.ravel(), rounded).reshape(
+            -1, *d.shape
+        )
+        bent = d * z - (0 if v is None else v * np.sum(v * z, axis=1, keepdims=True))
+        sums = self.design.sums(columns, bent.reshape(shifts.size, -1), rounded)
+        return sums.reshape(by_output.shape)[:, variables % C, places]
+
     def intercept_hessian(self, at: Fit) -> Floats:
-        outputs = range(self.n_outputs)
-        return np.array([[self._curvature(at, c, d).sum() for d in outputs] for c in outputs])
+        d, v = self.curvature(at)
+        return np.diag(d.sum(axis=1)) - (0 if v is None else v @ v.T)
 
     def hessian_cost(self, variables: np.ndarray) -> float:
         return self.design.cost_ratio(variables // self.n_outputs) / self.n_outputs

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
+import scipy.sparse
 
 from ...tracing.process import double_precision
 from ...tracing.types import Floats
@@ -14,10 +15,13 @@ from ..route import RawPath, Route, Tick
 from ..runtime import one_blas_thread
 from ..search.grid import choose_lams
 from ..search.starts import improve
+from ..table.columns import Columns, moments, require_finite, shifted, variances
 from ..table.inputs import Inputs
 from ..table.matrix import on_host
 from .covariance import Covariances
-from .design import design_of
+from .designs.dense import DenseDesign
+from .designs.design import Design
+from .designs.sparse import SparseDesign
 from .fitter import HostFitter
 from .models import Model, RowModel
 
@@ -52,7 +56,16 @@ class HostRoute(Route):
         if self.covariances is not None and (model := self.covariances.model(weights)) is not None:
             return model
         weights = weights / weights.sum()
-        return RowModel(design_of(self.X, weights, self.inputs), weights, self.inputs)
+        return RowModel(self._design(weights), weights, self.inputs)
+
+    def _design(self, weights: Floats) -> Design:
+        X, (mean, square) = self.X, moments(self.X, weights)
+        require_finite(X, square, self.inputs.names)
+        variance, shift = variances(X, weights, mean, square)
+        centre = (columns := Columns.of(mean, variance, self.inputs)).centre
+        if self.inputs.fit_intercept and shift.any():
+            centre = weights @ (X := shifted(X, shift))
+        return (SparseDesign if scipy.sparse.issparse(X) else DenseDesign)(X, columns, centre)
 
     def _fit(self, weights: Floats, lams: Floats | None, tick: Callable[[int], object]) -> RawPath:
         fitter = HostFitter(self, self._model(weights), weights, tick)

@@ -21,6 +21,7 @@ FURTHEST_FORECAST = 16  # steps of the path: a longer extrapolation is worse tha
 ON_TRACK = 1e-6  # the residual from which the path goes on, since a finer one changes no basin
 SIMILAR = 0.5  # the correlation from which one column can stand in for another: lower tries more exchanges
 MOST_TARGETS = 32  # of an exchange, for one coefficient, so that the work stays small when all columns are alike
+MOST_PAIRS = 2**19  # that are compared for an exchange: more find a lower objective in large sets, but take longer
 MOST_EXCHANGES = 5  # for one lambda: a lower objective, against a solve for each
 
 # How far to solve a model
@@ -43,7 +44,8 @@ SMALLEST_PROGRAM, SECOND_PROGRAM = 32, 128  # slots; then four sizes to each dou
 SMALLEST_BUCKET = 96  # variables; a product with fewer costs less than the switch to it
 BUCKETS = 4  # sizes of Gram matrix in one program, evenly spaced: less padding, but longer compilation
 FIRST_PROGRAM_UP_TO = 1024  # slots; larger programs are compiled only once a support needs them
-LARGEST_PROGRAM = 4096  # slots; beyond them the whole matrix is cheaper than its Gram matrix
+GRAM_BYTES = 2**27  # that it may take in float32, however small X is: more serves larger sets of long columns
+ROWS_AT_ONCE = 1024  # of it that are computed together: more are faster, but take memory beside it
 SUPPORT_PER_ROW = 1.5  # the set to expect, as a support has at most one variable per row: too low compiles twice
 FITS_IN_CACHE = 192  # variables; products with a larger Gram matrix wait for memory, so it is kept in float32
 ROUNDED_ITERATIONS = 1500  # for one lambda, after which float32 is taken to be the obstacle
@@ -51,3 +53,14 @@ ROUNDED_RANGE = 1e8  # scales beyond this, or below its inverse, could leave the
 WORTH_A_SMALLER_SET = 1e7  # multiplications for one start, from which a smaller Gram matrix repays making it
 THREADS_PAY_ABOVE = 1024  # variables; below, handing a product to another thread takes as long as doing it
 COVARIANCE_UP_TO = 1024  # columns of a tall least-squares problem, for which one whole Gram matrix is cheapest
+
+# Products with the columns themselves. Their times are in entries of a Gram matrix.
+DENSE_WORK, SPARSE_WORK = 3, 24  # of an entry of a dense or sparse column, there and back
+SLOT_WORK = 60  # of the vectors that an iteration passes over, for each slot
+CURVED_GRAM = 3  # times the work of its products, that a Gram matrix costs if it must be renewed
+NEW_WEIGHTS = 1.0  # the cost of another point's curvature, in evaluations of the gradient
+SMALLEST_PRODUCTS = 1024  # slots; then four times as many each time: fewer programs, but longer vectors
+SHRINK = 0.9  # of the set; while more is wanted the rest stays, since laying the columns out costs ten products
+ROW_STRIP, COLUMN_STRIP = 4, 8  # entries that are summed before one scatter: fewer scatters, but more padding
+CHUNK, BLOCK = 1024, 64  # strips and dense columns in one pass of a loop: fewer passes, but more padding
+COPY_AT_ONCE = 2**18  # entries of dense columns: more take fewer calls, but leave the cache

@@ -5,17 +5,20 @@ import numpy as np
 
 from ...problem.penalties.penalty import Penalty
 from ...tracing.types import Array, Floats
+from ..programs.program import Program
 
 FITS, LAMS = 32, 16  # in one call
 _FEWEST_SLOTS = 32  # then four times as many each time, so that few programs are compiled
 
 
-@jax.jit
-def _block(penalty: Penalty, coef: Array, lams: Array) -> Array:
+def _values(penalty: Penalty, coef: Array, lams: Array) -> Array:
     def value(x: Array, lam: Array) -> Array:
         return (at := penalty.replace(lam=lam)).g(x) - at.h(x)
 
     return jax.vmap(jax.vmap(value, (None, 0)), (0, None))(coef, lams)
+
+
+_block = Program(_values, "values")
 
 
 def penalty_values(

@@ -14,11 +14,12 @@ from ...tracing import checks
 from ...tracing.alignment import by_name, in_column_order, in_row_order
 from ...tracing.checks import read_numbers
 from ...tracing.containers import categorical_columns, column_names
+from ...tracing.forks import require_unforked
 from ...tracing.notices import warn
-from ...tracing.process import require_unforked
 from ...tracing.types import Array, Floats, Given, HostMatrix
 from .matrix import device_of, read_matrix
-from .options import Options, RouteName, SearchName
+from .names import RouteName, SearchName
+from .options import Options
 from .response import Response
 
 PENALTIES: dict[str, type[Penalty]] = {

@@ -2,16 +2,15 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias
+from typing import Any, TypeAlias
 
 from ...problem.constraints import Box
 from ...problem.penalties.penalty import Penalty
 from ...tracing.types import Given
+from .names import LossName, PenaltyName, RouteName, SearchName
 
-LossOption: TypeAlias = Literal["squared", "logistic", "poisson", "huber", "multinomial"] | Callable[..., Any]
-PenaltyOption: TypeAlias = Literal["l1", "l1-l2", "mcp", "scad", "capped-l1", "log-sum"] | Penalty
-RouteName: TypeAlias = Literal["auto", "host", "device"]
-SearchName: TypeAlias = Literal["path", "thorough"]
+LossOption: TypeAlias = LossName | Callable[..., Any]
+PenaltyOption: TypeAlias = PenaltyName | Penalty
 PerColumn: TypeAlias = Given | Mapping[Any, float]
 Bounds: TypeAlias = Sequence[PerColumn | None] | Box
 

@@ -14,7 +14,7 @@ from ...tracing.lanes import largest_of_lanes
 from ...tracing.layout import Flat
 from ...tracing.types import Array, Module
 from . import settings
-from .model import Quadratic, Subproblem
+from .model import Grams, Quadratic, Subproblem
 from .plan import Plan
 
 _MOST = 1e30  # the greatest urgency of a variable at 0
@@ -94,7 +94,7 @@ class WorkingSet(Module):
         # Elsewhere than on a CPU, waiting for a switch takes longer than multiplying the padding.
         largest = jnp.int32(len(self.grams) - 1)
         bucket = lax.platform_dependent(cpu=lambda: largest_of_lanes(self.bucket), default=lambda: largest)
-        loss = Quadratic(self.grams, bucket, zeros, zeros, zeros, lead)
+        loss = Quadratic(Grams(self.grams, bucket, lead), zeros, zeros, zeros)
         box = box.part(self.entries) if isinstance(box, Box) else None
         return Subproblem(loss, penalty, box, held, Flat.split(len(head), lead))
 

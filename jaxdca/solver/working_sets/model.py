@@ -5,7 +5,7 @@ set's Hessian.
 """
 
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import lax
@@ -14,30 +14,30 @@ from ...problem.constraints import Box
 from ...problem.losses.loss import Loss
 from ...problem.operators.operator import dot
 from ...problem.problem import Point, Problem
-from ...tracing.types import Array, static
+from ...tracing.types import Array, Module, static
 
 
-class Quadratic(Loss):
-    """`d' (G + diag(damping)) d / 2 + gradient' d` for `d = x - centre`; `bucket` selects `G` from `grams`.
-
-    The last `lead` entries of x are the first of `G`, so that the smallest bucket holds them too.
-    """
-
-    grams: tuple[Array, ...]
-    bucket: Array
-    centre: Array
-    gradient: Array
-    damping: Array
-    lead: int = static(default=0)
-    scale: Array | None = None  # of the rows and columns of `G`
-
-    quadratic: ClassVar[bool] = True
+class Hessian(Module):
+    """A symmetric matrix on the slots."""
 
     def times(self, v: Array) -> Array:
-        return self._gram_times(v) if self.scale is None else self.scale * self._gram_times(self.scale * v)
+        raise NotImplementedError
 
-    def _gram_times(self, v: Array) -> Array:
-        narrow = jnp.roll(v, self.lead).astype(self.grams[0].dtype) if self._one_dtype else jnp.roll(v, self.lead)
+
+class Grams(Hessian):
+    """The one of `grams` that `bucket` selects, padded with zeros.
+
+    The last `lead` slots are its first, so that the smallest bucket holds them too.
+    """
+
+    grams: tuple[Any, ...]
+    bucket: Any
+    lead: int = static(default=0)
+
+    def times(self, v: Array) -> Array:
+        narrow = jnp.roll(v, self.lead)
+        if len({gram.dtype for gram in self.grams}) == 1:
+            narrow = narrow.astype(self.grams[0].dtype)
 
         def product(gram: Array) -> Callable[[], Array]:
             size = len(gram)
@@ -45,9 +45,20 @@ class Quadratic(Loss):
 
         return jnp.roll(lax.switch(self.bucket, [product(gram) for gram in self.grams]), -self.lead).astype(v.dtype)
 
-    @property
-    def _one_dtype(self) -> bool:
-        return len({gram.dtype for gram in self.grams}) == 1
+
+class Quadratic(Loss):
+    """`d' (hessian + diag(damping)) d / 2 + gradient' d` for `d = x - centre`."""
+
+    hessian: Hessian
+    centre: Array
+    gradient: Array
+    damping: Array
+    scale: Array | None = None  # of the Hessian's rows and columns
+
+    quadratic: ClassVar[bool] = True
+
+    def times(self, v: Array) -> Array:
+        return self.hessian.times(v) if self.scale is None else self.scale * self.hessian.times(self.scale * v)
 
     def evaluate(self, x: Array, z: Array) -> tuple[Array, Array]:
         slope = z + self.damping * (x - self.centre) + self.gradient

@@ -24,7 +24,7 @@ def gram_types(monkeypatch):
 
     def spy(ws, wanted):
         update(ws, wanted)
-        seen.extend([ws.gram.dtype.name] * (len(ws.gram) > settings.FITS_IN_CACHE))
+        seen.extend([ws.hessian.matrix.dtype.name] * (len(ws.hessian.matrix) > settings.FITS_IN_CACHE))
 
     monkeypatch.setattr(WorkingSet, "update", spy)
     return seen

@@ -10,7 +10,6 @@ import pytest
 import jaxdca
 from bench import recovery
 from jaxdca import cross_validate, fit_path, losses, penalties, solve, solvers
-from jaxdca.regression.host import settings
 from jaxdca.tracing.process import double_precision
 from tests import textbook
 from tests.catalogue import slow_among
@@ -115,13 +114,3 @@ def test_further_starts_do_not_get_round_the_iteration_limit():
     with pytest.warns(jaxdca.ConvergenceWarning):
         path = fit_path(*coherent()[:2], penalty="l1-l2", max_iter=2, search="thorough", n_lams=10, **RAW)
     assert path.n_iter.max() <= 3 and not path.converged[-1]
-
-
-@pytest.mark.slow
-def test_starts_that_outgrow_the_hosts_working_sets_go_to_the_device(monkeypatch):
-    X, y = textbook.regression(n=120, p=80)
-    roomy = fit_path(X, y, penalty="l1-l2", n_lams=8, lam_ratio=1e-3)
-    monkeypatch.setattr(settings, "LARGEST_PROGRAM", 32)
-    cramped = fit_path(X, y, penalty="l1-l2", lams=roomy.lams)
-    assert roomy.n_nonzero[-1] > 32 and cramped.converged.all()
-    np.testing.assert_allclose(cramped.objective, roomy.objective, rtol=1e-8)

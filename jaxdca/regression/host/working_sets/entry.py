@@ -22,15 +22,15 @@ def joint_entry(ws: WorkingSet, fit: Fit, lam: float, inputs: Inputs, box: Box |
     if not isinstance(penalty, MCP):
         return None
     urgency = entry_lams(inputs, box, fit.gradient)[variables]
-    diagonal = ws.gram.diagonal()[: len(variables)].astype(float)
+    diagonal = ws.hessian.diagonal
     ridge = np.broadcast_to(penalty.replace(lam=lam).ridge, fit.coef.shape)[variables]
     due = (fit.coef[variables] == 0) & (urgency > penalty.l1_ratio * lam)
     slots = np.flatnonzero(due & (diagonal > 0) & ((diagonal + ridge) * penalty.gamma < 1))
     if len(slots) < 2:
         return None
-    slots = slots[np.argsort(-urgency[slots])]
+    slots = slots[np.argsort(-urgency[slots])[: settings.ROWS_AT_ONCE]]
     root = np.sqrt(diagonal[slots])
-    similar = abs(ws.gram[np.ix_(slots, slots)]) > settings.SIMILAR * np.outer(root, root)
+    similar = abs(ws.hessian.block(slots, slots)) > settings.SIMILAR * np.outer(root, root)
     slots = slots[~np.tril(similar, -1).any(axis=1)]
     shift, entering = np.zeros_like(fit.coef), variables[slots]
     shift[entering] = -fit.gradient[entering] / (diagonal + ridge)[slots]

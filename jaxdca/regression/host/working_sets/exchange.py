@@ -24,22 +24,24 @@ def first_exchange(
     the better one. Moving the value across leaves the penalty as it is, so the Gram matrix tells the gain.
     Gradients count as uncertain by `slack`.
     """
-    m, variables = len(ws.variables), ws.variables
+    variables, diagonal = ws.variables, ws.hessian.diagonal
     coef, gradient = np.array([[fit.coef[variables], fit.gradient[variables]] for fit in fits]).swapaxes(0, 1)
-    gram, used = ws.gram[:m, :m], np.flatnonzero(coef.any(axis=0))
-    diagonal = gram.diagonal().astype(float)
+    used, idle = np.flatnonzero(coef.any(axis=0)), np.flatnonzero(~coef.all(axis=0))
+    if len(idle) * len(used) > settings.MOST_PAIRS:
+        idle = idle[np.argsort(-abs(gradient[:, idle]).max(axis=0))[: settings.MOST_PAIRS // len(used)]]
+    gram = ws.hessian.block(idle, used).T
     root = np.sqrt(np.maximum(diagonal, np.finfo(gram.dtype).tiny)).astype(gram.dtype)
-    similarity = abs(gram[used]) / root[used, None] * (~coef.all(axis=0) / root)
+    similarity = abs(gram) / root[used, None] / root[idle]
     least = np.array(settings.SIMILAR, gram.dtype)
     if np.count_nonzero(similarity > least) > settings.MOST_TARGETS * len(used):
         least = np.maximum(np.partition(similarity, -settings.MOST_TARGETS, axis=1)[:, [-settings.MOST_TARGETS]], least)
-    source, target = np.divmod(np.flatnonzero(similarity > least), m)
-    source = used[source]
+    source, target = np.nonzero(similarity > least)
+    shared, source, target = gram[source, target], used[source], idle[target]
     if factor is not None:
         alike = factor[variables[source]] == factor[variables[target]]
-        source, target = source[alike], target[alike]
+        shared, source, target = shared[alike], source[alike], target[alike]
 
-    shared, both = gram[source, target], diagonal[source] + diagonal[target]
+    both = diagonal[source] + diagonal[target]
     old = coef[:, source] * (coef[:, target] == 0)
     new = old * np.sign(shared)
     change = gradient[:, target] * new - gradient[:, source] * old + old**2 * (both / 2 - abs(shared))

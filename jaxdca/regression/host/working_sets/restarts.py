@@ -33,10 +33,10 @@ class Restarts(Window):
                 fresh = [Stop(i, lams[i], fit) for i, fit in zip(indices, fits, strict=True)]
                 self._renew_hessian(fresh[0].fit, rejected=not stops)
             wanted = self._wanted(stops := stops + fresh)
-            if fresh and toil * len(self.set.gram) ** 2 > settings.WORTH_A_SMALLER_SET:
+            if fresh and toil * self.set.hessian.work > settings.WORTH_A_SMALLER_SET:
                 self.set.tighten(wanted)
             self.set.update(wanted)
-            if fresh and (self.set.rounded or not self.model.loss.quadratic):
+            if fresh and (self.set.hessian.rounded or not self.model.loss.quadratic):
                 self._take_stock(fresh)
             running, rejected = [stop for stop in stops if stop.status is None], False
             if running:

@@ -33,8 +33,8 @@ class Steps(NamedTuple):
 
 def take_steps(ws: WorkingSet, requests: list[Request], forecast: Forecast | None = None) -> Steps:
     """`forecast` belongs to the last of the requests."""
-    n, m, outputs = len(requests), len(ws.variables), ws.means.shape[1]
-    stacked = aligned_zeros((len(Vectors._fields), settings.WINDOW, ws.capacity))
+    n, m, outputs = len(requests), len(ws.variables), ws.hessian.means.shape[1]
+    stacked = aligned_zeros((len(Vectors._fields), settings.WINDOW, ws.hessian.capacity))
     numbers = np.zeros((len(Numbers._fields), settings.WINDOW))
     vectors, numbers[:, :n] = Vectors(*stacked[:, :n, :m]), np.transpose([request.numbers for request in requests])
 
@@ -57,16 +57,16 @@ def take_steps(ws: WorkingSet, requests: list[Request], forecast: Forecast | Non
         if shift is not None:
             vectors.centre[i] = vectors.guess[i] = here[i, :m] + shift[ws.variables]
     pull = base[:, -outputs:] * ws.fit_intercept
-    vectors.gradient[:] = base[:, m + outputs : -outputs] - pull @ ws.means.T
-    if (apart := base[:, :m] - vectors.centre).any():
-        vectors.gradient[:] -= apart.astype(ws.gram.dtype) @ ws.gram[:m, :m]
+    vectors.gradient[:] = base[:, m + outputs : -outputs] - pull @ ws.hessian.means.T
+    if len(moved := np.flatnonzero((apart := base[:, :m] - vectors.centre).any(axis=1))):
+        vectors.gradient[moved] -= ws.hessian.times(apart[moved])
 
     damping = numbers[Numbers._fields.index("damping")]
     damping += 0 if ws.model.loss.quadratic else settings.LEAST_DAMPING / 1000 * ws.bend
     running = solve_window(*ws.arguments, stacked, numbers, np.int32(n))
-    curvatures, directions = ws.intercept_spectrum
+    curvatures, directions = ws.site.curvatures, ws.site.directions
     fall = (pull @ directions / (curvatures + damping[:n, None])) @ directions.T
     rows = np.asarray(running)[:n]
-    coef, force = rows[:, :m], rows[:, ws.capacity : ws.capacity + m]
-    intercept = base[:, m : m + outputs] - fall - (coef - base[:, :m]) @ ws.means
+    coef, force = rows[:, :m], rows[:, ws.hessian.capacity : ws.hessian.capacity + m]
+    intercept = base[:, m : m + outputs] - fall - (coef - base[:, :m]) @ ws.hessian.means
     return Steps(coef, intercept, force, rows[:, -2].tolist(), rows[:, -1].astype(int).tolist())

@@ -50,7 +50,7 @@ class Stop:
         fit, penalty, reported, residual, count = proposal
         self.rounds, self.idle, self.n_iter = self.rounds + 1, self.idle + 1, self.n_iter + max(count, 1)
         objective, rounding = fit.value + penalty, ws.model.rounding(fit) + 1e-14 * abs(penalty)
-        exact = ws.model.loss.quadratic and not ws.rounded
+        exact = ws.model.loss.quadratic and not ws.hessian.rounded
         finite = math.isfinite(objective + fit.gradient.sum())
         accepted = finite and (exact or objective <= self.objective + rounding + blur)
         self.shift = None
@@ -69,7 +69,7 @@ class Stop:
             self.status = Status.MAX_ITER
         elif self.idle >= settings.PATIENCE:
             self.status = Status.STALLED
-        elif ws.rounded and self._rounding_hinders(ws.model.loss.quadratic and not accepted):
+        elif ws.hessian.rounded and self._rounding_hinders(ws.model.loss.quadratic and not accepted):
             ws.insist_on_precision()
         return bool(accepted)
 

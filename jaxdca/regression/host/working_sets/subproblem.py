@@ -5,19 +5,19 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from ....problem.constraints import Box
 from ....problem.penalties.penalty import Penalty
 from ....solver.state import State
 from ....solver.working_sets.inner import SOLVER
-from ....solver.working_sets.model import Quadratic, Subproblem
+from ....solver.working_sets.model import Grams, Hessian, Quadratic, Subproblem
 from ....solver.working_sets.newton import newton, within_support
 from ....tracing.lanes import select
 from ....tracing.layout import Layout
 from ....tracing.types import Array
-from ...runtime import small_loops_jit
+from ...programs.options import for_small_loops
+from ...programs.program import Program
 from .. import settings
 
 
@@ -39,25 +39,19 @@ class Numbers(NamedTuple):
     trend: float  # if not negative: start from the lambda before (of the same centre), plus this share of its step
 
 
-def solve_window(grams: tuple[np.ndarray, ...], *arguments: Any) -> Array:
+def solve_window(hessian: Hessian, *arguments: Any) -> Array:
     """`_solve_window`, compiled."""
-    return _compiled(len(grams[-1]) <= settings.THREADS_PAY_ABOVE)(grams, *arguments)
+    small = not isinstance(hessian, Grams) or len(hessian.grams[-1]) <= settings.THREADS_PAY_ABOVE
+    return _compiled(small)(hessian, *arguments)
 
 
 @functools.cache
 def _compiled(one_thread: bool) -> Callable[..., Array]:
-    return small_loops_jit(_solve_window, one_thread=one_thread)
+    return Program(_solve_window, f"window {one_thread}", functools.partial(for_small_loops, one_thread))
 
 
 def _solve_window(
-    grams: tuple[Array, ...],
-    bucket: Array,
-    penalty: Penalty,
-    box: Box | None,
-    slots: Array,
-    vectors: Array,
-    numbers: Array,
-    count: Array,
+    hessian: Hessian, penalty: Penalty, box: Box | None, slots: Array, vectors: Array, numbers: Array, count: Array
 ) -> Array:
     """Solve the first `count` models in turn.
 
@@ -72,7 +66,7 @@ def _solve_window(
         results, last, last_image, before, L = carry
         given, (lam, damping, tol, max_iter, trend) = Vectors(*_column(vectors, i)), _column(numbers, i)
         damping = damping * spread
-        loss = Quadratic(grams, bucket, given.centre, given.gradient, damping)
+        loss = Quadratic(hessian, given.centre, given.gradient, damping)
         problem = Subproblem(loss, penalty.replace(lam=lam), box, None, Layout.of(last))
         onward = last, last_image, last + trend * (last - before)
         start, image, guess = select(trend >= 0, onward, (given.centre, 0.0, given.guess))

@@ -39,7 +39,7 @@ class Window:
     def _widest(self) -> int:
         """A wide window saves rounds, but needs a larger working set and a model that sees further."""
         if self.model.loss.quadratic:
-            return settings.WINDOW // (1 + (len(self.set.gram) > settings.WIDE_UP_TO))
+            return settings.WINDOW // (1 + (self.set.hessian.work > settings.WIDE_UP_TO**2))
         return self.model.width
 
     def _with_entrants(self, held: np.ndarray, entry: Floats, lam: float) -> np.ndarray:
@@ -55,7 +55,7 @@ class Window:
             near[np.argsort(-waiting)[:unopposed]] = True
         candidates = np.flatnonzero(near & self.movable & ~held)
         # Grow by steps, so that a long jump does not take in every column; and fill this program before a larger one.
-        room = min(max(count // 2, settings.LEAST_GROWTH), max(self.set.capacity - count, 0) or len(held))
+        room = min(max(count // 2, settings.LEAST_GROWTH), max(self.set.hessian.capacity - count, 0) or len(held))
         if len(candidates) > room:
             candidates = candidates[np.lexsort((-urgency[candidates], ~violators[candidates]))[:room]]
         held[candidates] = True
@@ -69,9 +69,9 @@ class Window:
         inner_tol = max(self.inputs.tol / 2, 0 if quadratic else settings.CURVED_FLAW * residual, 1e-15)
         budget = min(
             self.inputs.max_iter - stop.n_iter,
-            max(settings.WORK_PER_CALL / share / len(self.set.gram) ** 2, settings.LEAST_ITERATIONS),
+            max(settings.WORK_PER_CALL / share / self.set.hessian.work, settings.LEAST_ITERATIONS),
             math.inf if quadratic else settings.CURVED_ITERATIONS * (1 + stop.rounds // settings.PATIENCE),
-            settings.ROUNDED_ITERATIONS if self.set.rounded else math.inf,
+            settings.ROUNDED_ITERATIONS if self.set.hessian.rounded else math.inf,
         )
         return Request(stop.fit, Numbers(stop.lam, stop.damping, inner_tol, budget, trend), stop.shift)
 
@@ -102,7 +102,7 @@ class Window:
         with np.errstate(all="ignore"):
             steps, coef = take_steps(self.set, requests, forecast), np.tile(self.fixed, (len(requests), 1))
             coef[:, self.set.variables] = steps.coef
-            self.model.effort.add_round(len(requests), sum(steps.n_iter), len(self.set.gram))
+            self.model.effort.add_round(len(requests), sum(steps.n_iter), self.set.hessian.work)
             fits, lams = self.model.evaluate(coef, steps.intercept), np.array([r.numbers.lam for r in requests])
             residuals = self.inspector.inspect(self.set, lams, fits, steps.force)
             return list(map(Proposal, fits, steps.penalty, *residuals, steps.n_iter))
@@ -120,6 +120,10 @@ class Window:
 
     def _renew_hessian(self, at: Fit, rejected: bool) -> None:
         """Once the rounds since the last Hessian have cost as much as a new one does."""
-        if not self.model.loss.quadratic and at is not self.set.at and (rejected or self.credit >= self.set.cost):
+        if (
+            not self.model.loss.quadratic
+            and at is not self.set.site.fit
+            and (rejected or self.credit >= self.set.hessian.cost)
+        ):
             self.set.move_to(at)
             self.credit = 0.0

@@ -1,0 +1,36 @@
+"""The names at the top of the package, which loads them on first use."""
+
+from . import _stored, constraints, datasets, losses, metrics, operators, penalties, solvers
+from .problem.losses.sharded import shard_rows
+from .regression.fit import fit_path
+from .regression.results.path import Path
+from .regression.runtime import warn_of_faulty_jax
+from .regression.selection.validation import CrossValidation, cross_validate
+from .solver.loop.result import History, Solution, Status
+from .solver.solve import solve, solve_path
+from .tracing.notices import ConvergenceWarning, SeparationWarning
+
+__all__ = [
+    "ConvergenceWarning",
+    "CrossValidation",
+    "History",
+    "Path",
+    "SeparationWarning",
+    "Solution",
+    "Status",
+    "constraints",
+    "cross_validate",
+    "datasets",
+    "fit_path",
+    "losses",
+    "metrics",
+    "operators",
+    "penalties",
+    "shard_rows",
+    "solve",
+    "solve_path",
+    "solvers",
+]
+
+warn_of_faulty_jax()
+_stored.store_as_public(__name__, "jaxdca")

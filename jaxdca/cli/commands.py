@@ -1,0 +1,107 @@
+"""`jaxdca path` and `jaxdca cv`."""
+
+import argparse
+import dataclasses
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+
+from ..regression.fit import fit_path
+from ..regression.results.path import Path
+from ..regression.selection.validation import CrossValidation, cross_validate
+from ..regression.table.inputs import PENALTIES
+from ..regression.table.response import takes_labels
+from ..tracing.notices import ConvergenceWarning, FitWarning
+from . import output
+from .dataset import Dataset, bundled
+from .libsvm import looks_like_libsvm, read_libsvm
+from .messages import tell
+from .tables import read_table
+from .text import read_text
+
+
+def run(args: argparse.Namespace) -> int:
+    """Returns the exit status."""
+    if args.output:
+        output.check_destination(args.output, [args.file])
+    if args.plot:
+        output.check_destination(args.plot, [args.file, args.output])
+    figure, options = args.plot and output.new_figure(args.plot), _fit_options(args)
+    source, data = _load(args)
+
+    began = time.perf_counter()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FitWarning)
+        cv = None
+        if args.command == "cv":
+            cv = cross_validate(data.X, data.y, cv=args.folds, scoring=args.scoring, groups=data.groups, **options)
+        path = dataclasses.replace(cv.path if cv else fit_path(data.X, data.y, **options), feature_names=data.names)
+    seconds = time.perf_counter() - began
+
+    if args.output:
+        header, rows = path.table()
+        if cv:
+            header, rows = [*header, "cv_mean", "cv_stderr"], np.column_stack([rows, cv.mean, cv.stderr])
+        output.write_table(args.output, header, rows)
+    if figure:
+        (cv or path).plot(figure.add_subplot())
+        output.write_figure(args.plot, figure)
+
+    print(f"{source}: {data.X.shape[0]} rows, {data.X.shape[1]} features; {args.loss} loss, {args.penalty} penalty")
+    if path.intercept.ndim == 1 and path.classes is not None:
+        print(f"positive class: {path.classes[1]}")
+    print(f"\n{(cv or path).summary()}\n")
+    if cv:
+        print(_chosen(cv, path))
+    certified = f"{path.converged.sum()} of {len(path.lams)} lambdas certified"
+    print(f"{certified} in {seconds:.2f} s, compilation included", flush=True)
+    for warning in caught:
+        tell(f"warning: {warning.message}")
+    return 3 if any(warning.category is ConvergenceWarning for warning in caught) else 0
+
+
+def _fit_options(args: argparse.Namespace) -> dict[str, Any]:
+    if args.gamma is not None and args.penalty not in ("mcp", "scad"):
+        raise ValueError(f"--gamma belongs to mcp and scad, not to {args.penalty}")
+    shape: dict[str, Any] = {} if args.gamma is None else {"gamma": args.gamma}
+    return {
+        "penalty": PENALTIES[args.penalty](**shape),
+        "search": args.search,
+        "fit_intercept": not args.no_intercept,
+        "standardize": not args.no_standardize,
+        **{name: getattr(args, name) for name in ("loss", "l1_ratio", "n_lams", "lam_ratio", "tol", "max_iter")},
+    }
+
+
+def _load(args: argparse.Namespace) -> tuple[str, Dataset]:
+    if args.target is None and (args.drop or args.decimal):
+        raise ValueError("--drop and --decimal are for a table, which needs --target COLUMN")
+    if args.file is None:
+        if args.target is not None:
+            raise ValueError("--target needs a FILE")
+        return bundled(args.loss)
+    notes: list[str] = []
+    try:
+        text = read_text(args.file, args.encoding, notes)
+        if args.target is not None:
+            table = read_table(text, args.target, args.drop, args.decimal, takes_labels(args.loss), notes)
+            return args.file.name, table
+        if not looks_like_libsvm(text):
+            raise ValueError("this is not LIBSVM. For a CSV or TSV table, name the column to predict with --target")
+        return args.file.name, read_libsvm(text)
+    except ValueError as error:
+        raise ValueError(f"{args.file}: {error}") from error
+    finally:
+        for note in notes:
+            tell(f"note: {note}")
+
+
+def _chosen(cv: CrossValidation, path: Path) -> str:
+    """The model at `lam_1se`, as far as it fits on a screen."""
+    header, rows = path.table()
+    terms = [(name, value) for name, value in zip(header, rows[cv.index_1se], strict=True) if value][1:]
+    lines = [f"  {value:12.5g}  {name}" for name, value in terms[:20]]
+    more = [f"  and {len(terms) - 20} more; see --output"] if len(terms) > 20 else []
+    return "\n".join([f"coefficients at lam_1se = {cv.lam_1se:.4g}:", *lines, *more, ""])

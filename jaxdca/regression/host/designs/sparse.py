@@ -1,0 +1,94 @@
+"""A sparse X. Its raw columns are multiplied, and the result is centred."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ....tracing.types import Floats, HostMatrix
+from ...table.columns import Columns
+from .. import settings
+from .design import Design
+
+
+class SparseDesign(Design):
+    least_width = settings.FULL_WIDTH_SPARSE
+
+    def __init__(self, X: HostMatrix, columns: Columns, centre: Floats) -> None:
+        super().__init__(X, columns, centre)
+        self.by_column = scipy.sparse.csr_array(X.T, dtype=float)
+        self.entries, self.lengths = 4 * X.nnz, np.diff(self.by_column.indptr)
+        self.crowding = np.sum(np.diff(X.indptr).astype(float) ** 2) / max(X.nnz, 1) ** 2
+        self.which, self.kept, self.place = np.zeros(0, int), self.by_column[:0], np.full(len(self.gain), -1)
+
+    def part(self, which: np.ndarray) -> Any:
+        """These columns, as the rows of a CSR matrix. Slicing costs as much as a product, so a large part is kept."""
+        if np.array_equal(which, self.which):
+            return self.kept
+        part = self.by_column[which]
+        if 2 * len(which) >= len(self.which):
+            self._keep(which, part)
+        return part
+
+    def _keep(self, which: np.ndarray, part: Any) -> None:
+        self.place[self.which] = -1
+        self.which, self.kept, self.place[which] = which.copy(), part, np.arange(len(which))
+
+    def times(self, used: np.ndarray, coef: Floats, intercept: Floats, rounded: bool = False) -> Floats:
+        if np.any(self.place[used] < 0):
+            self._keep(used, self.by_column[used])
+        spread = np.zeros((len(coef), len(self.which)))
+        spread[:, self.place[used]] = coef * self.gain[used]
+        product = _by_vectors(self.kept.T, spread)
+        product += (intercept - spread @ self.centre[self.which])[:, None]
+        return product
+
+    def _raw_adjoint(self, rows: np.ndarray) -> np.ndarray:
+        return _by_vectors(self.by_column, rows)
+
+    def sums(self, which: np.ndarray, w: Floats, rounded: bool) -> Floats:
+        return (_by_vectors(self.part(which), w) - np.outer(w.sum(axis=1), self.centre[which])) * self.gain[which]
+
+    def squares(self, which: np.ndarray, w: Floats, sums: Floats, rounded: bool) -> Floats:
+        part, gain, centre = self.part(which), self.gain[which], self.centre[which] * self.gain[which]
+        raw = scipy.sparse.csr_array((part.data**2, part.indices, part.indptr), part.shape) @ w
+        return raw * gain**2 - centre * (2 * sums + centre * w.sum())
+
+    def gram(self, new: np.ndarray, old: np.ndarray, w: Floats, rounded: bool) -> tuple[Floats, Floats]:
+        right = self.part(old)
+        left = right.copy() if new is old else self.by_column[new]
+        sums = left @ w - w.sum() * self.centre[new]
+        left.data *= w[left.indices]
+        # A few dense columns are quicker than a product of two sparse matrices, which needs a transposition.
+        product = _by_vectors(right, left.toarray()) if len(new) <= 6 else (left @ right.T).toarray()
+        product -= np.column_stack([self.centre[new], sums]) @ np.stack([right @ w, self.centre[old]])
+        product *= self.gain[new, None]
+        return product * self.gain[old], sums * self.gain[new]
+
+    def coupled_gram(self, new: np.ndarray, old: np.ndarray, v: Floats, rounded: bool) -> tuple[Floats, Floats]:
+        def scaled(variables: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
+            columns, outputs = np.divmod(variables, len(v))
+            part = self.by_column[columns]
+            part.data *= v[np.repeat(outputs, self.lengths[columns]), part.indices]
+            return part, columns, outputs
+
+        (left, j, c), (right, k, d) = scaled(new), scaled(old)
+        sums = left @ v.T - self.centre[j, None] * (v @ v.T)[c]
+        product = (left @ right.T).toarray() - sums[:, d] * self.centre[k] - self.centre[j, None] * (right @ v.T).T[c]
+        return product * self.gain[j, None] * self.gain[k], sums * self.gain[j, None]
+
+    def cost_ratio(self, used: np.ndarray) -> float:
+        entries = self.lengths[used].sum()
+        pairs = self.crowding * float(entries) ** 2
+        return (5 * pairs + 20 * entries + 10 * len(used) ** 2) / (self.X.nnz + 10 * sum(self.X.shape))
+
+    def product_work(self, used: np.ndarray, outputs: int) -> float:
+        entries = self.lengths[used].sum() * (1 + (outputs - 1) / 4)
+        return float(settings.SPARSE_WORK * (entries + self.X.shape[0] * outputs / 4))
+
+
+def _by_vectors(matrix: Any, vectors: np.ndarray) -> np.ndarray:
+    """`vectors @ matrix.T`. SciPy's product with a block pays off from about four vectors."""
+    if len(vectors) < 4:
+        return np.array([matrix @ vector for vector in vectors]).reshape(len(vectors), matrix.shape[0])
+    return np.ascontiguousarray((matrix @ vectors.T).T)

@@ -1,0 +1,92 @@
+"""The Hessian as a matrix. A variable keeps its slot, so only new ones cost rows."""
+
+import functools
+
+import numpy as np
+
+from ....solver.working_sets.model import Grams
+from ....tracing.checks import aligned_zeros
+from ....tracing.types import Floats
+from .. import settings
+from ..models import Model
+from .form import Form, Site
+from .kernels import size_class
+
+
+def buckets_for(count: float) -> tuple[int, ...]:
+    """The sizes of Gram matrix of the smallest program for `count` variables. It switches among them as it runs."""
+    small = count <= settings.SMALLEST_PROGRAM
+    capacity = settings.SMALLEST_PROGRAM if small else size_class(max(count, settings.SECOND_PROGRAM), 4)
+    n = int(np.clip(capacity // settings.SMALLEST_BUCKET, 1, settings.BUCKETS))
+    return tuple(capacity * (i + 1) // n for i in range(n))
+
+
+@functools.cache
+def _unused(size: int, dtype: type) -> np.ndarray:
+    return aligned_zeros((size, size), dtype)  # never written, so it takes no memory
+
+
+class Gram(Form):
+    def __init__(self, model: Model, expected: float, most: int) -> None:
+        """For about `expected` variables at first, and hardly more than `most`."""
+        self.model, self.most, self.buckets = model, most, buckets_for(expected)
+        self.capacity, self.matrix = self.buckets[-1], np.zeros((0, 0))
+
+    def could_shrink(self, count: int) -> bool:
+        return any(count <= size < len(self.matrix) for size in self.buckets)
+
+    def rebuild(self, site: Site, wanted: np.ndarray, precise: bool) -> None:
+        self.site, self.precise, self.matrix = site, precise, np.zeros((0, 0))
+        self.variables, self.means = np.zeros(0, int), np.zeros((0, len(site.inverse)))
+        self.extend(wanted, np.flatnonzero(wanted))
+        self.cost = self.model.hessian_cost(self.variables)
+
+    def extend(self, wanted: np.ndarray, new: np.ndarray) -> None:
+        m, count = len(self.variables), int(np.count_nonzero(wanted))
+        if count > len(self.matrix) or not len(self.matrix):
+            old, self.matrix = self.matrix, self._blank(count)
+            self.matrix[:m, :m] = old[:m, :m]
+        for first in range(0, len(new), settings.ROWS_AT_ONCE):
+            self._add(wanted, new[first : first + settings.ROWS_AT_ONCE])
+        self.diagonal = self.matrix.diagonal()[: len(self.variables)].astype(float)
+
+    def _add(self, wanted: np.ndarray, new: np.ndarray) -> None:
+        if not (m := len(self.variables)):
+            block, sums = self.model.hessian(self.site.fit, new, new, self.rounded)
+            self.variables, self.means = new, sums @ self.site.inverse
+            self.matrix[: len(new), : len(new)] = self._eliminated(block, sums)
+            return
+        total = min(m + len(new), len(self.matrix))
+        reused = np.flatnonzero(~wanted[self.variables])[: m + len(new) - total]
+        slots = np.concatenate([reused, np.arange(m, total)])
+        self.variables = np.concatenate([self.variables, new[len(reused) :]])
+        self.means = np.concatenate([self.means, np.zeros((total - m, self.means.shape[1]))])
+        self.variables[slots] = new
+        block, sums = self.model.hessian(self.site.fit, new, self.variables, self.rounded)
+        self.means[slots] = sums @ self.site.inverse
+        self.matrix[slots, :total] = block = self._eliminated(block, sums).astype(self.matrix.dtype, copy=False)
+        self.matrix[:total, reused], self.matrix[:total, m:total] = block[: len(reused)].T, block[len(reused) :].T
+
+    def _eliminated(self, block: np.ndarray, sums: np.ndarray) -> np.ndarray:
+        return block if self.model.loss.quadratic else block - np.dot(sums, self.means.T)
+
+    def _dtype(self, size: int) -> type:
+        return np.float64 if self.precise or size <= settings.FITS_IN_CACHE else np.float32
+
+    def _blank(self, count: int) -> np.ndarray:
+        """Of the smallest bucket that holds `count` variables."""
+        if count > self.capacity:
+            self.buckets = buckets_for(max(count, min(4 * self.capacity, self.most)))  # to be rare
+        size = next(size for size in self.buckets if size >= count)
+        self.capacity, self.rounded, self.work = self.buckets[-1], self._dtype(size) == np.float32, size**2
+        return aligned_zeros((size, size), self._dtype(size))
+
+    def block(self, rows: np.ndarray, columns: np.ndarray) -> Floats:
+        return self.matrix[rows][:, columns]
+
+    def times(self, steps: Floats) -> Floats:
+        return steps.astype(self.matrix.dtype) @ self.matrix[: len(self.variables), : len(self.variables)]
+
+    def operand(self) -> Grams:
+        grams = tuple(self.matrix if n == len(self.matrix) else _unused(n, self._dtype(n)) for n in self.buckets)
+        return Grams(grams, np.int32(self.buckets.index(len(self.matrix))))

@@ -1,0 +1,27 @@
+"""How XLA is to compile the host route's core."""
+
+from typing import Any
+
+import jax
+
+
+def for_small_loops(one_thread: bool) -> dict[str, Any]:
+    """The options that compile a CPU program of many small kernels fastest, at no cost when it runs.
+
+    With `one_thread`, products stay out of XLA's threaded library. Only then does XLA join the loops into
+    one kernel; otherwise it hands the pieces from thread to thread, which takes as long as running them.
+    """
+    options: dict[str, Any] = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
+    options.update(xla_backend_optimization_level=1, xla_cpu_prefer_vector_width=512)
+    options.update(xla_llvm_enable_alias_scope_metadata=False, xla_llvm_enable_noalias_metadata=False)
+    recent: dict[str, Any] = {"xla_cpu_use_new_xtile_lowering": False}
+    recent.update({"xla_cpu_experimental_ynn_fusion_type": ""} if one_thread else {})
+    return next(filter(_understood, (options | recent, options)), {})
+
+
+def _understood(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(lambda: 0, compiler_options=options)()
+    except Exception:  # the options that XLA knows, and what it raises for others, vary by version
+        return False
+    return True

@@ -1,0 +1,8 @@
+"""The names that options can take. The command's help reads them, so this module does not import JAX."""
+
+from typing import Literal, TypeAlias
+
+LossName: TypeAlias = Literal["squared", "logistic", "poisson", "huber", "multinomial"]
+PenaltyName: TypeAlias = Literal["l1", "l1-l2", "mcp", "scad", "capped-l1", "log-sum"]
+RouteName: TypeAlias = Literal["auto", "host", "device"]
+SearchName: TypeAlias = Literal["path", "thorough"]
