@@ -13,6 +13,8 @@ import jax
 import jaxlib
 import threadpoolctl
 
+from ..tracing.notices import ConvergenceWarning, SeparationWarning  # noqa: F401 (files of 0.1.0 name them here)
+
 
 def warn_of_faulty_jax() -> None:
     if "0.10.2" in (jax.__version__, jaxlib.__version__):
