@@ -86,10 +86,28 @@ def test_each_descends_as_its_theory_says(experiment):
     assert np.all(np.diff(energy) < 0)
 
 
+def textbook_iterations(X, y, lam, boosted):
+    """Of the proximal DC algorithm on least squares with l1-l2, until its steps are short."""
+    L, x, s = np.linalg.norm(X, 2) ** 2 / len(X), np.zeros(X.shape[1]), 0
+    value = lambda x: np.mean((X @ x - y) ** 2) / 2 + textbook.penalty_value("l1-l2", x, lam)
+    for k in itertools.count(1):
+        v = x - (X.T @ (X @ x - y) / len(X) - lam * x / (np.linalg.norm(x) or 1)) / L
+        d = np.sign(v) * np.maximum(abs(v) - lam / L, 0) - x
+        if L * abs(d).max() < 1e-6:
+            return k
+        x, s = x + d, max(2 * s, 1) * boosted
+        while s and value(x + s * d) > value(x) - (1e-4 * s**2 - 0.25 / k) * L * d @ d:
+            s = s / 2 * (s > 1e-3)
+        x = x + s * d
+
+
 def test_both_beat_the_plain_algorithm():
-    loss, penalty = losses.Squared(*textbook.regression(n=40, p=30)), penalties.L1MinusL2(0.02)
+    X, y = textbook.regression(n=40, p=30)
+    loss, penalty = losses.Squared(X, y), penalties.L1MinusL2(0.02)
     plain, boosted, inertial = (solve(loss, penalty, solver=s, tol=1e-6) for s in (solvers.PDCA(), *RIVALS[1:]))
-    assert plain.converged and boosted.n_iter < plain.n_iter / 3 and inertial.n_iter < 0.6 * plain.n_iter
+    gain = textbook_iterations(X, y, 0.02, False) / textbook_iterations(X, y, 0.02, True)
+    assert gain > 2.5 and plain.n_iter / boosted.n_iter == pytest.approx(gain, rel=0.1)
+    assert plain.converged and inertial.n_iter < 0.6 * plain.n_iter
 
 
 WITH_A_PROX = [
