@@ -12,6 +12,7 @@ from ..table.matrix import on_host, predictors
 from .scores import MATERIAL
 
 _MOST_COLUMNS = 1024  # for the test of all columns together, which needs their Gram matrix
+_SURE = 0.01  # a row whose class is given all but this much probability has nothing more to teach
 
 
 class Leftover:
@@ -39,6 +40,8 @@ class Leftover:
         at_null = np.max(abs(raw.null.gradient.reshape(gradient.shape)) / columns.size[:, None])
         # The share of the null model's gradient that is left; 0 if that is only rounding.
         self.share = float(np.max(abs(self.gradient)) / at_null) if at_null > raw.null.noise else 0.0
+        # Smaller lambdas would then only inflate the coefficients, and the held-out deviance can fall without end.
+        self.separates = inputs.response.classes is not None and bool(np.max(abs(self.slopes)) < _SURE)
 
     def is_signal(self) -> bool:
         """Whether some column, or some combination, would explain more of the rest than chance allows."""

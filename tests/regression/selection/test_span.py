@@ -89,6 +89,14 @@ def test_a_span_that_was_enough_is_kept(loss, n, p, penalty):
     np.testing.assert_allclose(lams, lams[0] * np.geomspace(1, 0.01, 30))
 
 
+def test_the_grid_stops_once_the_classes_are_cleanly_separated():
+    X = gaussian(60, 5, [1])[0]
+    y = X[:, 0] > 0
+    X[:, 0] += 3 * y  # a margin, so that the held-out deviance falls for ever
+    cv = cross_validate(X, y, loss="logistic", penalty="l1", n_lams=10, tol=1e-10)
+    assert cv.path.lams[-1] > 1e-5 * cv.path.lams[0] and cv.mean[cv.index_best] < 0.01
+
+
 def test_a_grid_of_the_users_own_is_kept_and_gets_a_warning_if_it_is_too_short():
     X, y, factors = adaptive()
     for options in {"lam_ratio": 0.01, "penalty_factor": factors}, {"lams": [2.0, 8.0, 4.0], "penalty": "l1"}:
