@@ -35,7 +35,7 @@ X, y = regression()
 )
 def test_scikit_learns_checks(estimator):
     expected = {}
-    if isinstance(estimator, DCClassifier):
+    if isinstance(estimator, DCClassifier | DCClassifierCV):
         reason = "its 15 x 30 data is separable, so MCP has no finite optimum for two fits to agree on"
         expected = {f"check_sample_weight_equivalence_on_{kind}_data": reason for kind in ("dense", "sparse")}
     results = check_estimator(estimator, expected_failed_checks=expected, on_fail=None, on_skip=None)
@@ -43,9 +43,10 @@ def test_scikit_learns_checks(estimator):
     assert {r["check_name"]: str(r["exception"])[:300] for r in results if r["status"] == "failed"} == {}
 
 
-def test_the_classifiers_weights_pass_that_check_where_there_is_an_optimum():
+@pytest.mark.parametrize("estimator", [DCClassifier(), DCClassifierCV(10, cv=3)], ids=repr)
+def test_the_classifiers_weights_pass_that_check_where_there_is_an_optimum(estimator):
     for check in check_sample_weight_equivalence_on_dense_data, check_sample_weight_equivalence_on_sparse_data:
-        check("DCClassifier", DCClassifier(penalty="l1", l1_ratio=0.5, tol=1e-12))
+        check(repr(estimator), estimator.set_params(penalty="l1", l1_ratio=0.5, tol=1e-11))
 
 
 def test_the_elastic_net_matches_scikit_learn():

@@ -89,16 +89,20 @@ def test_each_descends_as_its_theory_says(experiment):
 def textbook_iterations(X, y, lam, boosted):
     """Of the proximal DC algorithm on least squares with l1-l2, until its steps are short."""
     L, x, s = np.linalg.norm(X, 2) ** 2 / len(X), np.zeros(X.shape[1]), 0
-    value = lambda x: np.mean((X @ x - y) ** 2) / 2 + textbook.penalty_value("l1-l2", x, lam)
+
+    def value(x):
+        return np.mean((X @ x - y) ** 2) / 2 + textbook.penalty_value("l1-l2", x, lam)
+
     for k in itertools.count(1):
         v = x - (X.T @ (X @ x - y) / len(X) - lam * x / (np.linalg.norm(x) or 1)) / L
         d = np.sign(v) * np.maximum(abs(v) - lam / L, 0) - x
         if L * abs(d).max() < 1e-6:
-            return k
+            break
         x, s = x + d, max(2 * s, 1) * boosted
         while s and value(x + s * d) > value(x) - (1e-4 * s**2 - 0.25 / k) * L * d @ d:
             s = s / 2 * (s > 1e-3)
         x = x + s * d
+    return k
 
 
 def test_both_beat_the_plain_algorithm():
