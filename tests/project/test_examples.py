@@ -28,6 +28,7 @@ def test_a_learnt_dictionary_codes_new_signals_better():
     assert after < 0.6 * before
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback_match_one():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -43,7 +43,9 @@ def test_scikit_learns_checks(estimator):
     assert {r["check_name"]: str(r["exception"])[:300] for r in results if r["status"] == "failed"} == {}
 
 
-@pytest.mark.parametrize("estimator", [DCClassifier(), DCClassifierCV(10, cv=3)], ids=repr)
+@pytest.mark.parametrize(
+    "estimator", [DCClassifier(), pytest.param(DCClassifierCV(10, cv=3), marks=pytest.mark.slow)], ids=repr
+)
 def test_the_classifiers_weights_pass_that_check_where_there_is_an_optimum(estimator):
     for check in check_sample_weight_equivalence_on_dense_data, check_sample_weight_equivalence_on_sparse_data:
         check(repr(estimator), estimator.set_params(penalty="l1", l1_ratio=0.5, tol=1e-11))

@@ -80,7 +80,7 @@ def test_fits_by_glmnet_and_ncvreg_are_matched(name):
     np.testing.assert_allclose(path.intercept, reference["intercept"], rtol=0, atol=allowed)
 
 
-@pytest.mark.parametrize("name", data.WORKLOADS)
+@pytest.mark.parametrize("name", slow_among(data.WORKLOADS, "tall", "wide"))
 def test_the_benchmark_paths_pass_the_referee(name):
     work = data.workload(name)
     for penalty in ["l1", "mcp"][: 1 + (work.loss == "squared")]:
@@ -124,8 +124,8 @@ def test_the_group_lasso_matches_skglm():
     [
         penalties.GroupMCP(groups=np.arange(12) % 4, weights=[1, 2, 0, 1], gamma=30),
         penalties.TopK(k=2),
-        penalties.TotalVariation(),
-        penalties.Custom(lambda x: abs(x).sum(), soft),
+        pytest.param(penalties.TotalVariation(), marks=pytest.mark.slow),
+        pytest.param(penalties.Custom(lambda x: abs(x).sum(), soft), marks=pytest.mark.slow),
     ],
     ids=lambda penalty: type(penalty).__name__,
 )

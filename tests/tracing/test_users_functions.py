@@ -94,6 +94,7 @@ def test_a_prox_that_needs_one_step_size(solver):
     np.testing.assert_allclose(sol.x, W, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_such_a_prox_in_fit_path():
     def shrink(v, step):
         return v * jnp.maximum(1 - step.mean() / jnp.linalg.norm(v), 0)

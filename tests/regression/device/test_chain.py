@@ -27,9 +27,8 @@ def test_one_small_lambda_ends_as_low_as_on_the_host(penalty, no_whole_matrix):
     assert np.divide(*np.mean(objectives, axis=0)) == pytest.approx(1, abs=0.01)
 
 
-@pytest.mark.parametrize(
-    ("loss", "form"), slow_among([("logistic", "sparse"), ("multinomial", "dense")], ("multinomial", "dense"))
-)
+@pytest.mark.parametrize(("loss", "form"), [("logistic", "sparse"), ("multinomial", "dense")])
+@pytest.mark.slow
 def test_folds_as_lanes_score_as_on_the_host(loss, form, no_whole_matrix, monkeypatch):
     monkeypatch.setattr(chain, "FIRST_WORK", 1)  # so that searches are interrupted and resumed
     X, y = regression(n=150, p=500, loss=loss)

@@ -87,6 +87,7 @@ def test_a_path_that_outgrows_its_gram_matrix_is_certified(case, cramped):
     assert_certified(path, X, y, loss=loss, **options)
 
 
+@pytest.mark.slow
 def test_groups_and_tight_tolerances_get_the_same_answer_from_either_form(request):
     _, X, y = table("squared", True, p=100)
     options = {"penalty": penalties.GroupLasso(groups=np.arange(100) // 4), "n_lams": 6, "lam_ratio": 0.1, "tol": 1e-12}

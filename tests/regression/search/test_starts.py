@@ -46,7 +46,7 @@ CASES = [
 ]
 
 
-@pytest.mark.parametrize(("route", "penalty"), slow_among(CASES, CASES[3]), ids=str)
+@pytest.mark.parametrize(("route", "penalty"), slow_among(CASES, *CASES[2:]), ids=str)
 def test_no_fit_is_worse_than_a_descent_from_the_lasso(route, penalty, monkeypatch):
     A, b, _ = coherent()
     options = {"penalty": penalty, "route": route, "tol": 1e-8, **RAW}

@@ -27,7 +27,9 @@ def adaptive():
     return X, y, 1 / abs(np.linalg.lstsq(X, y)[0])
 
 
-@pytest.mark.parametrize(("unit", "route"), [(5e4, "host"), (1e12, "host"), (5e4, "device")])
+@pytest.mark.parametrize(
+    ("unit", "route"), [(5e4, "host"), (1e12, "host"), pytest.param(5e4, "device", marks=pytest.mark.slow)]
+)
 def test_a_ridge_share_with_y_in_large_units(unit, route):
     X, y = gaussian(200, 3, [2])
     cv = cross_validate(X, unit * y, l1_ratio=0.9, route=route, n_lams=40)

@@ -36,7 +36,10 @@ def check_first_order(f, theta):
         np.testing.assert_allclose(jacobian, expected, rtol=1e-5, atol=1e-6)
 
 
-@pytest.mark.parametrize("name", slow_among(PENALTIES, "GroupMCP", "GroupSCAD", "TotalVariationMCP", "SCAD"))
+@pytest.mark.parametrize(
+    "name",
+    slow_among(PENALTIES, "SCAD", "Custom", *(name for name in PENALTIES if name.startswith(("Group", "Total")))),
+)
 def test_every_penalty(name):
     def f(t):
         options = {} if name == "Custom" else {"l1_ratio": t[2]}
@@ -78,6 +81,7 @@ def test_bounds_gamma_and_factors():
     check_first_order(f, [-0.2, 0.4, 5.0, 0.1])
 
 
+@pytest.mark.slow
 def test_the_simplex():
     def f(t):
         loss = losses.Squared(A, b * t[1])
@@ -86,6 +90,7 @@ def test_the_simplex():
     check_first_order(f, [0.7, 0.8])
 
 
+@pytest.mark.slow
 def test_sparse_values_along_a_warm_started_path():
     S = sparse.BCOO.fromdense(A * (abs(A) > 0.4))
 
@@ -145,6 +150,7 @@ def test_second_order_through_an_iterative_prox(name):
     np.testing.assert_allclose([both(theta, v)[1] for v in np.eye(2)], expected, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_second_order_and_compositions():
     value, thetas = curved("MCP"), np.array([[0.2, 0.5], [0.15, 0.6]])
     gradient = jax.jit(jax.value_and_grad(lambda ts: jax.jit(jax.vmap(value))(ts).sum()))

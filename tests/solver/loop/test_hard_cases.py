@@ -9,7 +9,6 @@ import scipy.sparse
 from bench import data
 from jaxdca import Status, constraints, datasets, losses, penalties, solve, solve_path
 from jaxdca.tracing.process import double_precision
-from tests.catalogue import slow_among
 from tests.textbook import regression
 
 A, b = regression()
@@ -144,7 +143,8 @@ def test_float32_stalls_soon_at_a_good_point():
 
 
 @pytest.mark.x32
-@pytest.mark.parametrize("name", slow_among([*data.PAPER_OPTIMA, "poisson"], "w8a", "poisson"))
+@pytest.mark.parametrize("name", [*data.PAPER_OPTIMA, "poisson"])
+@pytest.mark.slow
 def test_float32_defaults_reach_the_float64_objective(name):
     X, y = datasets.poisson_sensing()[:2] if name == "poisson" else data.load(name)
     X = scipy.sparse.csr_array(X) if name == "poisson" else X

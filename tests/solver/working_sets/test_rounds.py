@@ -134,6 +134,7 @@ def test_under_a_users_vmap(over):
         assert violation("l1", x, gradient_of(x, matrix, b, weights=weights), lam) <= 2e-8 * TOP
 
 
+@pytest.mark.slow
 def test_paths_under_a_vmap_keep_sets_of_their_own():
     targets, lams = np.stack([y, X[:, 600:650].sum(axis=1) / 10, np.nan * y]), np.array([0.4, 0.2, 0.1, 0.05])
     paths = jax.vmap(lambda b: solve_path(losses.Squared(X, b), penalties.L1(), lams, batch_size=2))(targets)
@@ -152,7 +153,8 @@ def test_classes_that_are_nearly_sure():
 
 
 @pytest.mark.parametrize(
-    ("kind", "form", "dtype"), [("logistic", "dense", np.float64), ("squared", "sparse", np.float32)]
+    ("kind", "form", "dtype"),
+    [("logistic", "dense", np.float64), pytest.param("squared", "sparse", np.float32, marks=pytest.mark.slow)],
 )
 def test_tracing_promotes_no_dtype(kind, form, dtype):
     A, b = regression(0, 100, 700, kind)

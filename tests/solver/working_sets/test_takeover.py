@@ -41,6 +41,7 @@ def test_the_columns_of_a_sparse_set_stay_within_a_multiple_of_the_matrix():
     assert 0 < plan_of(losses.Squared(A, np.ones(20_000)), n_lams=100).slots * 20_000 <= 2 * 32 * A.nnz
 
 
+@pytest.mark.slow
 def test_a_support_that_outgrows_the_largest_set_is_still_certified():
     lams = np.array([20.0, 10.0, 0.5, 0.2, 0.1, np.nan])
     path = solve_path(LOSS, penalties.L1(l1_ratio=0.03), lams, batch_size=2)
@@ -103,9 +104,10 @@ def test_derivatives_to_second_order_match_the_closed_form():
     ("loss", "form", "lams"),
     [
         ("multinomial", np.asarray, [0.12, 0.09]),
-        pytest.param("squared", scipy.sparse.csr_array, [20.0, 0.3], marks=pytest.mark.slow),  # too many to copy out
+        ("squared", scipy.sparse.csr_array, [20.0, 0.3]),  # too many to copy out
     ],
 )
+@pytest.mark.slow
 def test_forward_derivatives_match_differences(loss, form, lams):
     A, b = regression(n=100, p=700, loss=loss)
     kind = losses.Multinomial if loss == "multinomial" else losses.Squared
@@ -124,7 +126,8 @@ def test_forward_derivatives_match_differences(loss, form, lams):
     np.testing.assert_allclose(jvp(0.0)[1], change, atol=1e-5)
 
 
-@pytest.mark.parametrize("how", ["rows", pytest.param("sparse rows", marks=pytest.mark.slow), "lambdas"])
+@pytest.mark.parametrize("how", ["rows", "sparse rows", "lambdas"])
+@pytest.mark.slow
 def test_both_shardings(how):
     mesh = jax.make_mesh((4,), ("devices",), devices=jax.devices("cpu"))
     loss, lams = losses.Squared(scipy.sparse.csr_array(X), y) if "sparse" in how else LOSS, np.geomspace(0.5, 0.1, 8)
