@@ -58,6 +58,7 @@ def test_the_elastic_net_matches_scikit_learn():
     np.testing.assert_allclose(ours.predict(X), theirs.predict(X), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_pipeline_grid_search_selection_and_pickle():
     search = GridSearchCV(make_pipeline(StandardScaler(), DCRegressor()), {"dcregressor__alpha": [5, 0.15]}, n_jobs=2)
     search = pickle.loads(pickle.dumps(search.fit(X, y)))

@@ -150,7 +150,9 @@ def test_a_loss_of_ones_own():
     np.testing.assert_allclose(own.coef, known.coef, atol=1e-7)
 
 
-@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array, jnp.asarray, sparse.BCOO.fromdense])
+@pytest.mark.parametrize(
+    "form", slow_among(forms := [np.asarray, scipy.sparse.csr_array, jnp.asarray, sparse.BCOO.fromdense], *forms[2:])
+)
 def test_the_device_route_gives_the_same_lasso(form):
     X, y = regression(n=120, p=9, loss="logistic")
     X = np.maximum(X, 0).astype(np.float32)

@@ -9,6 +9,7 @@ from jaxdca import constraints, losses, penalties, solve
 
 
 @pytest.mark.parametrize("shape", [(80,), (9, 8)])
+@pytest.mark.slow
 def test_denoising_matches_the_dual_solved_by_scipy(shape):
     noisy = np.random.default_rng(0).normal(size=shape) / 2 + (np.indices(shape).sum(0) > 7)
     basis = np.eye(noisy.size).reshape(-1, *shape)

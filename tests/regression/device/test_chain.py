@@ -39,6 +39,7 @@ def test_folds_as_lanes_score_as_on_the_host(loss, form, no_whole_matrix, monkey
     np.testing.assert_allclose(device.scores, host.scores, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_whole_matrix_takes_over_a_dense_solution():
     X, y = regression(n=100, p=700)
     options = {"penalty": "l1", "l1_ratio": 0.03, "n_lams": 24}

@@ -69,6 +69,7 @@ def test_each_fold_is_fitted_as_its_rows_alone_would_be():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_l1_minus_l2_recovers_spikes_among_cosines(seed):
     A, signal = recovery.cosines(np.random.default_rng(seed), 15, 100, 1500, 20)
     assert recovery.recovers("l1-l2", A, signal)

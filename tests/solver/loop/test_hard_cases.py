@@ -162,6 +162,7 @@ def test_float32_defaults_reach_the_float64_objective(name):
 
 @pytest.mark.parametrize("x64", [pytest.param(False, marks=pytest.mark.x32), True])
 @pytest.mark.parametrize("size", [1, 0.01])
+@pytest.mark.slow
 def test_a_null_point_that_minimises_the_loss_is_no_scale(size, x64):
     R = size * np.random.default_rng(0).standard_normal((250, 60))
     loss, simplex, lam = losses.Squared(R, R.mean(1)), constraints.Simplex(), 1e-3
