@@ -44,11 +44,16 @@ def test_scikit_learns_checks(estimator):
 
 
 @pytest.mark.parametrize(
-    "estimator", [DCClassifier(), pytest.param(DCClassifierCV(10, cv=3), marks=pytest.mark.slow)], ids=repr
+    "estimator",
+    [
+        DCClassifier(penalty="l1", l1_ratio=0.5, tol=1e-12),
+        pytest.param(DCClassifierCV(10, cv=3, penalty="l1", l1_ratio=0.5, tol=1e-11), marks=pytest.mark.slow),
+    ],
+    ids=repr,
 )
 def test_the_classifiers_weights_pass_that_check_where_there_is_an_optimum(estimator):
     for check in check_sample_weight_equivalence_on_dense_data, check_sample_weight_equivalence_on_sparse_data:
-        check(repr(estimator), estimator.set_params(penalty="l1", l1_ratio=0.5, tol=1e-11))
+        check(repr(estimator), estimator)
 
 
 def test_the_elastic_net_matches_scikit_learn():
