@@ -41,7 +41,7 @@ class Leftover:
         # The share of the null model's gradient that is left; 0 if that is only rounding.
         self.share = float(np.max(abs(self.gradient)) / at_null) if at_null > raw.null.noise else 0.0
         # Smaller lambdas would then only inflate the coefficients, and the held-out deviance can fall without end.
-        self.separates = inputs.response.classes is not None and bool(np.max(abs(self.slopes)) < _SURE)
+        self.all_sure = inputs.response.classes is not None and bool(np.max(abs(self.slopes)) < _SURE)
 
     def is_signal(self) -> bool:
         """Whether some column, or some combination, would explain more of the rest than chance allows."""

@@ -33,7 +33,7 @@ def widen(route: Route, first: ScoredGrid, validate: Callable[[np.ndarray, float
     for _ in range(_MOST_GRIDS):
         lams, left = latest.path.lams, Leftover(route, latest.raw, latest.path, -1)
         goes_on = (gained and latest.curve.still_improves()) or left.share > _HELD_BACK
-        has_room = left.share > min(100 * finest, 2 * inputs.tol) and not left.separates
+        has_room = left.share > min(100 * finest, 2 * inputs.tol) and not left.all_sure
         below = has_room and (goes_on or left.is_signal())
         # Only a pure ridge has no lambda_max, so only its grid can start too low.
         above = inputs.penalty.l1_ratio < 1e-3 and 0 < Leftover(route, latest.raw, latest.path, 0).share < 0.5
@@ -56,7 +56,7 @@ def too_narrow(route: Route, done: ScoredGrid) -> list[Warning]:
     if (last := lams.min()) in (0, lams.max()):
         return []
     left, at_end = Leftover(route, done.raw, done.path, int(np.argmin(lams))), lams[done.curve.best] == last
-    if left.share <= 10 * route.inputs.tol or left.separates:
+    if left.share <= 10 * route.inputs.tol or left.all_sure:
         return []
     if done.curve.still_improves(clearly=True) or (at_end and left.share > 10 * _HELD_BACK):
         cause = "the held-out score is still improving there"
