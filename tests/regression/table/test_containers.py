@@ -234,7 +234,7 @@ JAX_FORMS = {
 }
 
 
-@pytest.mark.parametrize("form", slow_among(JAX_FORMS, "batched", "dense rows", "small indices", "BCSR", "COO", "CSC"))
+@pytest.mark.parametrize("form", slow_among(JAX_FORMS, "dense rows", "small indices", "BCSR", "COO", "CSC"))
 def test_every_matrix_of_jax_gives_what_numpy_gives(form):
     target, matrix, options = y + YEARS[:, 0] / 2, JAX_FORMS[form](YEARS), {"penalty": "l1", "lams": [0.05]}
     expected = fit_path(YEARS.astype(float), target, **options)
