@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 import sys
 import threading
 import warnings
@@ -25,6 +26,15 @@ def warn_of_faulty_jax() -> None:
 @functools.cache
 def _blas() -> threadpoolctl.ThreadpoolController:
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def has_second_core() -> bool:
+    """Not if another fit is running, or if BLAS has been kept to one thread, as in joblib's workers."""
+    return cores() > 1 and not _shared_limit.users and all(blas.num_threads > 1 for blas in _blas().lib_controllers)
 
 
 class _SharedLimit:

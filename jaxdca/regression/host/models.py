@@ -11,6 +11,7 @@ from ..table.inputs import Inputs
 from . import settings
 from .designs.design import Design
 from .effort import Effort
+from .halves import in_halves
 
 
 @dataclass
@@ -73,11 +74,16 @@ class RowModel(Model):
         by_output = coef.reshape(len(coef), -1, self.n_outputs).transpose(0, 2, 1).reshape(intercept.size, -1)
         used = np.flatnonzero(by_output.any(axis=0))
         z = self.design.times(used, by_output[:, used], intercept.ravel())
-        predictors = np.moveaxis(z.reshape(len(coef), *self.response.b.T.shape), -1, 1)
+        predictors = z.reshape(len(coef), *self.response.b.T.shape).swapaxes(1, -1)
         if self.loss.offset is not None:
             predictors += self.response.offset
-        values, slopes = self.response.totals_and_slopes(predictors, self.weights)
-        slopes = np.moveaxis(np.asarray(slopes), 1, -1).reshape(z.shape)
+        values, slopes = np.empty(len(coef)), np.empty(z.shape)
+        by_fit = slopes.reshape(len(coef), *self.response.b.T.shape).swapaxes(1, -1)
+
+        def fill(some: slice) -> None:
+            values[some], by_fit[some] = self.response.totals_and_slopes(predictors[some], self.weights)
+
+        in_halves(fill, len(coef), settings.ROW_WORK * z.size / (1 + 4 * self.loss.quadratic))
         pull = slopes.sum(axis=1)
         gradient = self.design.adjoint(slopes, pull).reshape(*intercept.shape, -1).mT.reshape(coef.shape)
         return list(map(Fit, coef, intercept, values.tolist(), gradient, pull.reshape(intercept.shape), predictors))

@@ -1,6 +1,6 @@
 """The host route: working sets and Gram matrices, one path per thread."""
 
-import os
+import contextlib
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -12,7 +12,7 @@ import scipy.sparse
 from ...tracing.process import double_precision
 from ...tracing.types import Floats
 from ..route import RawPath, Route, Tick
-from ..runtime import one_blas_thread
+from ..runtime import cores, has_second_core, one_blas_thread
 from ..search.grid import choose_lams
 from ..search.starts import improve
 from ..table.columns import Columns, moments, require_finite, shifted, variances
@@ -23,6 +23,7 @@ from .designs.dense import DenseDesign
 from .designs.design import Design
 from .designs.sparse import SparseDesign
 from .fitter import HostFitter
+from .halves import second_core
 from .models import Model, RowModel
 
 
@@ -45,8 +46,7 @@ class HostRoute(Route):
 
         if len(weightings) == 1:
             return [fit_one(weightings[0])]
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        with one_blas_thread(), ThreadPoolExecutor(min(cores, 8)) as pool:
+        with one_blas_thread(), ThreadPoolExecutor(min(cores(), 8)) as pool:
             try:
                 return list(pool.map(fit_one, weightings))
             finally:
@@ -68,8 +68,8 @@ class HostRoute(Route):
         return (SparseDesign if scipy.sparse.issparse(X) else DenseDesign)(X, columns, centre)
 
     def _fit(self, weights: Floats, lams: Floats | None, tick: Callable[[int], object]) -> RawPath:
-        fitter = HostFitter(self, self._model(weights), weights, tick)
-        with one_blas_thread():
+        with second_core() if has_second_core() else contextlib.nullcontext(), one_blas_thread():
+            fitter = HostFitter(self, self._model(weights), weights, tick)
             lams = choose_lams(fitter) if lams is None else lams
             raw = fitter.fill(fitter.blank(lams), tick)
             improve(fitter, raw)

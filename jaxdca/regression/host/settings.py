@@ -47,12 +47,20 @@ FIRST_PROGRAM_UP_TO = 1024  # slots; larger programs are compiled only once a su
 GRAM_BYTES = 2**27  # that it may take in float32, however small X is: more serves larger sets of long columns
 ROWS_AT_ONCE = 1024  # of it that are computed together: more are faster, but take memory beside it
 SUPPORT_PER_ROW = 1.5  # the set to expect, as a support has at most one variable per row: too low compiles twice
+USUAL_SUPPORT = 0.25  # for each row, at the end of a path: too high uses products where a Gram matrix is faster
 FITS_IN_CACHE = 192  # variables; products with a larger Gram matrix wait for memory, so it is kept in float32
 ROUNDED_ITERATIONS = 1500  # for one lambda, after which float32 is taken to be the obstacle
 ROUNDED_RANGE = 1e8  # scales beyond this, or below its inverse, could leave the range of float32
 WORTH_A_SMALLER_SET = 1e7  # multiplications for one start, from which a smaller Gram matrix repays making it
 THREADS_PAY_ABOVE = 1024  # variables; below, handing a product to another thread takes as long as doing it
 COVARIANCE_UP_TO = 1024  # columns of a tall least-squares problem, for which one whole Gram matrix is cheapest
+
+# The second core. Times are in entries of a Gram matrix, of which a microsecond has about 10,000.
+WORTH_HALVING = 5e6  # below it, waking another thread takes as long as it saves
+PASS_WORK, VECTOR_WORK = 0.7, 0.05  # of a byte of a dense matrix in a product, and more for each vector
+ROW_WORK = 100  # of one row's loss and slope
+COPY_WORK = 100  # of fetching an entry of a column
+SOLVE_PRODUCTS = 8  # that one model takes, as a rule
 
 # Products with the columns themselves. Their times are in entries of a Gram matrix.
 DENSE_WORK, SPARSE_WORK = 3, 24  # of an entry of a dense or sparse column, there and back
@@ -63,4 +71,4 @@ SMALLEST_PRODUCTS = 1024  # slots; then four times as many each time: fewer prog
 SHRINK = 0.9  # of the set; while more is wanted the rest stays, since laying the columns out costs ten products
 ROW_STRIP, COLUMN_STRIP = 4, 8  # entries that are summed before one scatter: fewer scatters, but more padding
 CHUNK, BLOCK = 1024, 64  # strips and dense columns in one pass of a loop: fewer passes, but more padding
-COPY_AT_ONCE = 2**18  # entries of dense columns: more take fewer calls, but leave the cache
+COPY_AT_ONCE = 2**15  # entries of dense columns: more take fewer calls, but leave the cache

@@ -8,6 +8,7 @@ from ....tracing.checks import aligned_zeros
 from ....tracing.types import Floats, HostMatrix
 from ...table.columns import Columns
 from .. import settings
+from ..halves import in_halves, product
 from .design import Design
 
 
@@ -25,12 +26,19 @@ class Store:
 
     def places(self, used: np.ndarray) -> np.ndarray:
         if len(missing := used[self.place[used] < 0]):
-            for some in _pieces(np.unique(missing), self.at_once):
-                block = self.X.take(some, axis=1) if self.X.flags.c_contiguous else self.X[:, some]
-                self.rows[self.count : self.count + len(some)] = ((block - self.centre[some]) * self.gain[some]).T
-                self.place[some] = self.count + np.arange(len(some))
-                self.count += len(some)
+            missing = np.unique(missing)
+            self.place[missing] = np.arange(self.count, count := self.count + len(missing))
+            work = settings.COPY_WORK * len(self.X) * len(missing)
+            in_halves(lambda part: self._copy(missing, part), len(self.X), work)
+            self.count = count
         return self.place[used]
+
+    def _copy(self, columns: np.ndarray, rows: slice) -> None:
+        height, out = max(settings.COPY_AT_ONCE // len(columns), 16), self.rows[self.count : self.count + len(columns)]
+        for first in range(rows.start, rows.stop, height):
+            part = self.X[some := slice(first, min(first + height, rows.stop))]
+            block = part.take(columns, axis=1) if part.flags.c_contiguous else part[:, columns]
+            out[:, some] = ((block - self.centre[columns]) * self.gain[columns]).T
 
 
 class DenseDesign(Design):
@@ -52,22 +60,22 @@ class DenseDesign(Design):
         if 2 * len(used) > len(self.gain) and not rounded:  # a copy of so many columns would cost more than it saves
             spread = np.zeros((len(coef), len(self.gain)), self.X.dtype)
             spread[:, used] = coef * self.gain[used]
-            product, intercept = spread @ self.X.T, intercept - spread @ self.centre
+            z, intercept = product(spread, self.X.T), intercept - spread @ self.centre
         else:
             places = (store := self._store(rounded)).places(used)
             spread = np.zeros((len(coef), store.count), store.rows.dtype)
             spread[:, places] = coef
-            product = spread @ store.rows[: store.count]
-        product = product.astype(float, copy=False)
-        product += intercept[:, None]
-        return product
+            z = product(spread, store.rows[: store.count])
+        z = z.astype(float, copy=False)
+        z += intercept[:, None]
+        return z
 
     def _raw_adjoint(self, rows: np.ndarray) -> np.ndarray:
-        return rows.astype(self.X.dtype, copy=False) @ self.X
+        return product(rows.astype(self.X.dtype, copy=False), self.X)
 
     def sums(self, which: np.ndarray, w: Floats, rounded: bool) -> Floats:
         places = (store := self._store(rounded)).places(which)
-        return (w.astype(store.rows.dtype) @ store.rows[: store.count].T)[:, places].astype(float)
+        return product(w.astype(store.rows.dtype), store.rows[: store.count].T)[:, places].astype(float)
 
     def squares(self, which: np.ndarray, w: Floats, sums: Floats, rounded: bool) -> Floats:
         store = self._store(rounded)
@@ -77,15 +85,22 @@ class DenseDesign(Design):
     def gram(self, new: np.ndarray, old: np.ndarray, w: Floats, rounded: bool) -> tuple[Floats, Floats]:
         store = self._store(rounded)
         places, others = store.places(new), store.places(old)
-        rows, w = store.rows[places], w.astype(store.rows.dtype, copy=False)
-        sums = (rows @ w).astype(float)
-        if new is old and w.min() >= 0:
-            rows *= np.sqrt(w)
-            return rows @ rows.T, sums
-        rows *= w
-        if 2 * len(others) < store.count:
-            return rows @ store.rows[others].T, sums
-        return (rows @ store.rows[: store.count].T)[:, others], sums
+        w, square = w.astype(store.rows.dtype, copy=False), new is old and w.min() >= 0
+
+        def over(part: slice) -> tuple[Floats, Floats]:
+            rows = store.rows[places, part]
+            sums = rows @ w[part]
+            rows *= np.sqrt(w[part]) if square else w[part]
+            if square or 2 * len(others) < store.count:
+                return rows @ (rows if square else store.rows[others, part]).T, sums
+            return (rows @ store.rows[: store.count, part].T)[:, others], sums
+
+        work = w.nbytes * len(old) * (settings.PASS_WORK + len(new) * settings.VECTOR_WORK / (1 + square))
+        (block, sums), *rest = in_halves(over, len(w), work)
+        for other in rest:
+            block += other[0]
+            sums += other[1]
+        return block, sums.astype(float)
 
     def coupled_gram(self, new: np.ndarray, old: np.ndarray, v: Floats, rounded: bool) -> tuple[Floats, Floats]:
         store = self._store(rounded)

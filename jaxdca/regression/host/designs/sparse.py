@@ -8,6 +8,7 @@ import scipy.sparse
 from ....tracing.types import Floats, HostMatrix
 from ...table.columns import Columns
 from .. import settings
+from ..halves import in_halves
 from .design import Design
 
 
@@ -89,6 +90,14 @@ class SparseDesign(Design):
 
 def _by_vectors(matrix: Any, vectors: np.ndarray) -> np.ndarray:
     """`vectors @ matrix.T`. SciPy's product with a block pays off from about four vectors."""
-    if len(vectors) < 4:
-        return np.array([matrix @ vector for vector in vectors]).reshape(len(vectors), matrix.shape[0])
-    return np.ascontiguousarray((matrix @ vectors.T).T)
+    out = np.empty((len(vectors), matrix.shape[0]))
+
+    def fill(part: slice) -> None:
+        if part.stop - part.start >= 4:
+            out[part] = (matrix @ vectors[part].T).T
+        else:
+            for i in range(part.start, part.stop):
+                out[i] = matrix @ vectors[i]
+
+    in_halves(fill, len(vectors), settings.SPARSE_WORK / 4 * matrix.nnz * len(vectors))
+    return out

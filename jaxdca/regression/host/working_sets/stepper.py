@@ -7,6 +7,7 @@ import numpy as np
 from ....tracing.checks import aligned_zeros
 from ....tracing.types import Floats
 from .. import settings
+from ..halves import both
 from ..models import Fit
 from .forecast import Forecast
 from .subproblem import Numbers, Vectors, solve_window
@@ -63,10 +64,17 @@ def take_steps(ws: WorkingSet, requests: list[Request], forecast: Forecast | Non
 
     damping = numbers[Numbers._fields.index("damping")]
     damping += 0 if ws.model.loss.quadratic else settings.LEAST_DAMPING / 1000 * ws.bend
-    running = solve_window(*ws.arguments, stacked, numbers, np.int32(n))
+    rows = _solve(ws, stacked, numbers, n)
     curvatures, directions = ws.site.curvatures, ws.site.directions
     fall = (pull @ directions / (curvatures + damping[:n, None])) @ directions.T
-    rows = np.asarray(running)[:n]
     coef, force = rows[:, :m], rows[:, ws.hessian.capacity : ws.hessian.capacity + m]
     intercept = base[:, m : m + outputs] - fall - (coef - base[:, :m]) @ ws.hessian.means
     return Steps(coef, intercept, force, rows[:, -2].tolist(), rows[:, -1].astype(int).tolist())
+
+
+def _solve(ws: WorkingSet, stacked: Floats, numbers: Floats, n: int) -> Floats:
+    def strand(first: int, stride: int) -> Floats:
+        turns = np.array([first, stride, len(range(first, n, stride))], np.int32)
+        return np.asarray(solve_window(*ws.arguments, stacked, numbers, turns))[:n]
+
+    return strand(0, 1) if ws.strands(n) == 1 else np.add(*both(lambda: strand(0, 2), lambda: strand(1, 2)))

@@ -51,9 +51,9 @@ def _compiled(one_thread: bool) -> Callable[..., Array]:
 
 
 def _solve_window(
-    hessian: Hessian, penalty: Penalty, box: Box | None, slots: Array, vectors: Array, numbers: Array, count: Array
+    hessian: Hessian, penalty: Penalty, box: Box | None, slots: Array, vectors: Array, numbers: Array, turns: Array
 ) -> Array:
-    """Solve the first `count` models in turn.
+    """Solve some of the models in turn: `turns` holds the first, the stride and the count.
 
     `vectors` and `numbers` stack the fields of their named tuples, and `slots` stacks the Gram matrix's
     diagonal, the shape of the damping and the units of the residual: each argument costs time to pass.
@@ -62,8 +62,8 @@ def _solve_window(
     """
     diagonal, spread, units = slots
 
-    def solve(i: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        results, last, last_image, before, L = carry
+    def solve(turn: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        (results, last, last_image, before, L), i = carry, turns[0] + turn * turns[1]
         given, (lam, damping, tol, max_iter, trend) = Vectors(*_column(vectors, i)), _column(numbers, i)
         damping = damping * spread
         loss = Quadratic(hessian, given.centre, given.gradient, damping)
@@ -84,7 +84,7 @@ def _solve_window(
 
     zeros = jnp.zeros_like(diagonal)
     results = jnp.zeros((settings.WINDOW, 2 * len(zeros) + 2))
-    return lax.fori_loop(0, count, solve, (results, zeros, zeros, zeros, jnp.float64(4)))[0]
+    return lax.fori_loop(0, turns[2], solve, (results, zeros, zeros, zeros, jnp.float64(4)))[0]
 
 
 def _column(rows: Array, i: Array) -> Array:

@@ -88,12 +88,13 @@ class Tracker(Window):
         return self._with_entrants(held, entry_lams(self.inputs, self.box, gradient), lam)
 
     def _round(self, stops: list[Stop], forecast: Forecast | None) -> bool:
-        lams, requests = [stop.lam for stop in self.trail[-2:]], []  # those before each stop along the path
+        origin, stride, requests = self.trail[-1].lam, self.set.strands(len(stops)), []
+        lams = [origin] * stride  # from the last one solved, along the new stops
         for stop in stops:
             trend = -1.0
-            if stop.rounds == 0 and stop.index > self.trail[-1].index + 1:
-                trend = min((lams[-1] - stop.lam) / (lams[-2] - lams[-1] or math.inf), 2)
-            requests.append(self._request(stop, len(stops), abs(self.trail[-1].lam - stop.lam), trend))
+            if stop.rounds == 0 and len(lams) >= 2 * stride:
+                trend = min((lams[-stride] - stop.lam) / (lams[-2 * stride] - lams[-stride] or math.inf), 2)
+            requests.append(self._request(stop, len(stops), abs(origin - stop.lam), trend))
             lams += [stop.lam] * (stop.rounds == 0)
         return self._step(stops, requests, forecast)
 

@@ -9,6 +9,7 @@ from ....problem.constraints import Box
 from ...table.gauge import ColumnGauge
 from ...table.inputs import Inputs
 from .. import settings
+from ..halves import worth_halving
 from ..hessians.form import Form, Site
 from ..hessians.gram import Gram
 from ..hessians.products import Products
@@ -36,6 +37,11 @@ class WorkingSet:
     @property
     def variables(self) -> np.ndarray:
         return self.hessian.variables
+
+    def strands(self, count: int) -> int:
+        """Among how many calls so many models are dealt out in turn. A nonconvex path is followed by one."""
+        work = count * settings.SOLVE_PRODUCTS * self.hessian.work
+        return 2 if self.whole[0].convex and worth_halving(count, work / 2) else 1
 
     def insist_on_precision(self) -> None:
         """Use float64 from the next `update` on, which takes another compiled program."""
@@ -94,7 +100,7 @@ def first_form(model: Model, inputs: Inputs) -> Form:
     expected = min(p * C, (settings.SUPPORT_PER_ROW * n + settings.SMALLEST_PROGRAM) * C, settings.FIRST_PROGRAM_UP_TO)
     if not isinstance(model, RowModel):
         return Gram(model, expected, p * C)
-    if scipy.sparse.issparse(inputs.X) and expected == settings.FIRST_PROGRAM_UP_TO:
+    if scipy.sparse.issparse(inputs.X) and min(p, n * settings.USUAL_SUPPORT) * C > settings.FIRST_PROGRAM_UP_TO:
         half = settings.FIRST_PROGRAM_UP_TO // 2
         if _products_pay(model, half, np.linspace(0, p - 1, min(p, half)).astype(int)):
             return Products(model)
