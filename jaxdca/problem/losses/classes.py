@@ -123,6 +123,15 @@ class Multinomial(_Classes):
         logs = _log_softmax(u)
         return -(b * logs).sum(axis=-1), namespace(u).exp(logs) - b
 
+    def totals_and_slopes(self, u: Floats, b: Floats, weights: Floats) -> tuple[Data, Data]:
+        """With one exponential, and in the layout of `u`."""
+        u, b = u - u.max(axis=-1, keepdims=True), np.asfortranarray(b * weights[:, None])
+        fitted, slope = np.einsum("lrc,rc->l", u, b), np.exp(u, out=u)
+        total = slope.sum(axis=-1)
+        slope *= (weights / total)[..., None]
+        slope -= b
+        return np.log(total) @ weights - fitted, slope
+
     def curvature(self, u: Data, b: Data) -> Data:
         return namespace(u).exp(_log_softmax(u))
 

@@ -48,6 +48,7 @@ class DeviceFitter(Fitter):
         intercept: Sequence[Floats],
         allowance: float = np.inf,
         penalty: Penalty | None = None,
+        known: Floats | None = None,
     ) -> RawPath:
         raw, width, limit = self.blank(lams), self.lanes.starts_at_once(), self.effort + allowance
         for first in range(0, len(lams), width):

@@ -1,5 +1,6 @@
 """Least squares on few columns: after one Gram matrix, the rows are never read again."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Self
 
@@ -7,10 +8,12 @@ import numpy as np
 import scipy.sparse
 
 from ...tracing.types import Floats, HostMatrix
+from ..runtime import cores, has_second_core, one_blas_thread
 from ..table.columns import Columns, require_finite
 from ..table.inputs import Inputs
 from . import settings
 from .effort import Effort
+from .halves import worth_halving
 from .models import Fit, Model
 
 
@@ -24,8 +27,19 @@ class Sums:
 
     @classmethod
     def of(cls, X: HostMatrix, target: Floats, weights: Floats) -> Self:
-        sides = np.stack([np.ones_like(target), target])
+        """Each core takes some rows. BLAS's own threads share this product out badly, and spin on after it."""
+        parts = min(cores(), 8, len(target) // 2)
+        if scipy.sparse.issparse(X) or parts < 2 or not worth_halving(len(target), X.size * X.shape[1] / 10):
+            return cls._of(X, target, weights)
+        with ThreadPoolExecutor(parts if has_second_core() else 1) as pool, one_blas_thread():
+            first, *rest = pool.map(cls._of, *(np.array_split(array, parts) for array in (X, target, weights)))
         with np.errstate(all="ignore"):
+            return cls(*(sum((vars(other)[name] for other in rest), total) for name, total in vars(first).items()))
+
+    @classmethod
+    def _of(cls, X: HostMatrix, target: Floats, weights: Floats) -> Self:
+        sides = np.stack([np.ones_like(target), target])
+        with np.errstate(all="ignore"), one_blas_thread():
             if scipy.sparse.issparse(X):
                 gram = (X.T @ (scipy.sparse.diags_array(weights) @ X)).toarray()
             elif weights.min() == weights.max():

@@ -59,10 +59,11 @@ class HostFitter(Fitter):
         intercept: Sequence[Floats],
         allowance: float = np.inf,
         penalty: Penalty | None = None,
+        known: Floats | None = None,
     ) -> RawPath:
         raw, inputs = self.blank(lams), replace(self.inputs, penalty=penalty or self.penalty)
         restarts = Restarts(inputs, self.model, self.null.gauge, self.start, self.everything)
-        restarts.descend(coef, intercept, raw, self.pulse, allowance)
+        restarts.descend(coef, intercept, raw, self.pulse, allowance, known)
         return raw
 
     def gradient(self, coef: Floats, intercept: Floats) -> Floats:

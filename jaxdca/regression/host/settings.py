@@ -2,7 +2,7 @@
 
 # Which variables to hold
 SOON_CONVEX = 0.97  # of the next lambda, from which a gradient is due to enter: lower is a larger set, fewer rounds
-SOON_NONCONVEX = 0.85  # likewise; lower, because such a path jumps and its gradients have no trend
+SOON_GENEROUS = 0.85  # likewise on a nonconvex path, whose gradients have no trend, and where only rounds are dear
 LEAST_GROWTH = 100  # variables that one round may add, or half the set if that is more: more rounds, or a larger set
 
 # Which lambdas to solve together
@@ -14,11 +14,12 @@ ITERATIONS_PER_ROUND = 1000  # of such lambdas, which dwarf a round's fixed cost
 PREDICTORS_PER_ROUND = 150_000  # below so many, a round's fixed cost counts, and a wider window shares it out
 FULL_WIDTH_DENSE = 8  # vectors that one pass over a dense X multiplies at about the price of one
 FULL_WIDTH_SPARSE = 3  # likewise for a sparse X
-REACH = 0.4  # of the last solved lambda, down to which others join its window: fewer rounds, but poorer starts
+REACH = 0.3  # of the last solved lambda, down to which others join its window: fewer rounds, but poorer starts
 FURTHEST_FORECAST = 16  # steps of the path: a longer extrapolation is worse than none
 
 # Following a nonconvex path
 ON_TRACK = 1e-6  # the residual from which the path goes on, since a finer one changes no basin
+SAME_MINIMUM = 1e-7  # of the objective; a descent that lands so near a known one is dropped, sparing half its rounds
 SIMILAR = 0.5  # the correlation from which one column can stand in for another: lower tries more exchanges
 MOST_TARGETS = 32  # of an exchange, for one coefficient, so that the work stays small when all columns are alike
 MOST_PAIRS = 2**19  # that are compared for an exchange: more find a lower objective in large sets, but take longer
@@ -54,6 +55,15 @@ ROUNDED_RANGE = 1e8  # scales beyond this, or below its inverse, could leave the
 WORTH_A_SMALLER_SET = 1e7  # multiplications for one start, from which a smaller Gram matrix repays making it
 THREADS_PAY_ABOVE = 1024  # variables; below, handing a product to another thread takes as long as doing it
 COVARIANCE_UP_TO = 1024  # columns of a tall least-squares problem, for which one whole Gram matrix is cheapest
+
+# Stretches, in which the core corrects its models against the data
+STRETCH = 24  # lambdas: more are fewer rounds, but an older Hessian
+STRETCH_ROWS = 4096  # the most; with more rows, a round's fixed cost no longer counts
+STRETCH_ENTRIES = 600_000  # rows times slots, beyond which the host's products with many vectors are faster
+STRETCH_GOAL = 1e-6  # the least residual to aim for, since its products are in float32
+WORTH_A_STRETCH = 3  # times that goal; a smaller residual is left to the host, whose gradients are exact
+MOST_CORRECTIONS = 6  # of one model; if they do not suffice, a new Hessian will do better
+TILE = 16, 128  # columns and rows in one pass of a loop: larger ones leave the registers, and need more padding
 
 # The second core. Times are in entries of a Gram matrix, of which a microsecond has about 10,000.
 WORTH_HALVING = 5e6  # below it, waking another thread takes as long as it saves

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...solver.loop.result import Status
 from ..route import Fitter, RawPath
 from .pool import Pool
 from .thorough import Thorough
@@ -28,5 +29,6 @@ def from_lasso(fitter: Fitter, raw: RawPath) -> None:
     lasso = fitter.follow(lams := raw.descending, convex=True)
     # The library's penalties are proportional, and for others this only suggests starts.
     pool = Pool(fitter, raw, proportional=True, everywhere=False)
-    pool.take(np.arange(len(lams)), fitter.descend(lams, list(lasso.coef), list(lasso.intercept)))
+    known = np.where(raw.status == Status.CONVERGED, raw.objective, np.inf)
+    pool.take(np.arange(len(lams)), fitter.descend(lams, list(lasso.coef), list(lasso.intercept), known=known))
     pool.settle()

@@ -8,7 +8,7 @@ import scipy.sparse
 from ....tracing.types import Floats, HostMatrix
 from ...table.columns import Columns
 from .. import settings
-from ..halves import in_halves
+from ..halves import both, in_halves, worth_halving
 from .design import Design
 
 
@@ -61,10 +61,18 @@ class SparseDesign(Design):
         sums = left @ w - w.sum() * self.centre[new]
         left.data *= w[left.indices]
         # A few dense columns are quicker than a product of two sparse matrices, which needs a transposition.
-        product = _by_vectors(right, left.toarray()) if len(new) <= 6 else (left @ right.T).toarray()
+        product = _by_vectors(right, left.toarray()) if len(new) <= 6 else self._by_sparse(left, right)
         product -= np.column_stack([self.centre[new], sums]) @ np.stack([right @ w, self.centre[old]])
         product *= self.gain[new, None]
         return product * self.gain[old], sums * self.gain[new]
+
+    def _by_sparse(self, left: Any, right: Any) -> Floats:
+        """`left @ right.T`."""
+        m, by_row = left.shape[0], right.T.tocsr()
+        if not worth_halving(m, settings.SPARSE_WORK * (self.crowding * left.nnz * right.nnz + left.nnz)):
+            return (left @ by_row).toarray()
+        cut = np.searchsorted(left.indptr, left.nnz // 2)
+        return np.vstack(both(lambda: (left[:cut] @ by_row).toarray(), lambda: (left[cut:] @ by_row).toarray()))
 
     def coupled_gram(self, new: np.ndarray, old: np.ndarray, v: Floats, rounded: bool) -> tuple[Floats, Floats]:
         def scaled(variables: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:

@@ -17,7 +17,13 @@ from .window import Window
 
 class Restarts(Window):
     def descend(
-        self, coef: Sequence[Floats], intercept: Sequence[Floats], out: RawPath, tick: Tick, allowance: float
+        self,
+        coef: Sequence[Floats],
+        intercept: Sequence[Floats],
+        out: RawPath,
+        tick: Tick,
+        allowance: float,
+        known: Floats | None,
     ) -> None:
         """From one start for each lambda of `out`, which gets the fits that end within the `allowance` of effort."""
         lams, stops, admitted, toil = out.descending.tolist(), list[Stop](), 0, 0
@@ -46,7 +52,7 @@ class Restarts(Window):
             for stop in stops:
                 if stop.status is not None:
                     self._record(stop, out, stop.index)
-            if stops := [stop for stop in stops if stop.status is None]:
+            if stops := [stop for stop in stops if stop.status is None and not _is_known(stop, known)]:
                 self._renew_hessian(max(stops, key=lambda stop: stop.damping).fit, rejected)
             tick(0)
 
@@ -68,3 +74,7 @@ class Restarts(Window):
             if not self.model.loss.quadratic:  # the Hessian may come from a fit at which some columns are flat
                 stop.damping = settings.FIRST_DAMPING * self.set.bend * min(stop.residual, 1)
             stop.status = Status.CONVERGED if stop.residual <= self.inputs.tol else None
+
+
+def _is_known(stop: Stop, known: Floats | None) -> bool:
+    return known is not None and 0 <= stop.objective - known[stop.index] <= settings.SAME_MINIMUM * abs(stop.objective)

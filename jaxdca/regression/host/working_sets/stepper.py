@@ -35,8 +35,8 @@ class Steps(NamedTuple):
 def take_steps(ws: WorkingSet, requests: list[Request], forecast: Forecast | None = None) -> Steps:
     """`forecast` belongs to the last of the requests."""
     n, m, outputs = len(requests), len(ws.variables), ws.hessian.means.shape[1]
-    stacked = aligned_zeros((len(Vectors._fields), settings.WINDOW, ws.hessian.capacity))
-    numbers = np.zeros((len(Numbers._fields), settings.WINDOW))
+    stacked = aligned_zeros((len(Vectors._fields), ws.window, ws.hessian.capacity))
+    numbers = np.zeros((len(Numbers._fields), ws.window))
     vectors, numbers[:, :n] = Vectors(*stacked[:, :n, :m]), np.transpose([request.numbers for request in requests])
 
     # Many stops share a fit. Each row of `known` is one fit's coefficients and intercepts, then their gradients.
@@ -64,17 +64,21 @@ def take_steps(ws: WorkingSet, requests: list[Request], forecast: Forecast | Non
 
     damping = numbers[Numbers._fields.index("damping")]
     damping += 0 if ws.model.loss.quadratic else settings.LEAST_DAMPING / 1000 * ws.bend
-    rows = _solve(ws, stacked, numbers, n)
     curvatures, directions = ws.site.curvatures, ws.site.directions
     fall = (pull @ directions / (curvatures + damping[:n, None])) @ directions.T
+    intercept = base[:, m : m + outputs] - fall
+    if ws.sampler and any(request.numbers.goal for request in requests):
+        level = intercept + base[:, :m] @ ws.hessian.means - ws.sampler.move_to(requests[-1].fit, ws.hessian)
+        numbers[Numbers._fields.index("level"), :n] = level[:, 0]
+    rows = _solve(ws, (ws.sampler and ws.sampler.sample, stacked, numbers), n)
     coef, force = rows[:, :m], rows[:, ws.hessian.capacity : ws.hessian.capacity + m]
-    intercept = base[:, m : m + outputs] - fall - (coef - base[:, :m]) @ ws.hessian.means
-    return Steps(coef, intercept, force, rows[:, -2].tolist(), rows[:, -1].astype(int).tolist())
+    intercept += rows[:, -1:] - (coef - base[:, :m]) @ ws.hessian.means
+    return Steps(coef, intercept, force, rows[:, -3].tolist(), rows[:, -2].astype(int).tolist())
 
 
-def _solve(ws: WorkingSet, stacked: Floats, numbers: Floats, n: int) -> Floats:
+def _solve(ws: WorkingSet, arguments: tuple[object, ...], n: int) -> Floats:
     def strand(first: int, stride: int) -> Floats:
         turns = np.array([first, stride, len(range(first, n, stride))], np.int32)
-        return np.asarray(solve_window(*ws.arguments, stacked, numbers, turns))[:n]
+        return np.asarray(solve_window(*ws.arguments, *arguments, turns))[:n]
 
     return strand(0, 1) if ws.strands(n) == 1 else np.add(*both(lambda: strand(0, 2), lambda: strand(1, 2)))

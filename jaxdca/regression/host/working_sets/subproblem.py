@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from ....problem.constraints import Box
@@ -19,6 +20,7 @@ from ....tracing.types import Array
 from ...programs.options import for_small_loops
 from ...programs.program import Program
 from .. import settings
+from .stretch import Sample, Solution, corrected
 
 
 class Vectors(NamedTuple):
@@ -32,11 +34,13 @@ class Vectors(NamedTuple):
 class Numbers(NamedTuple):
     """For each lambda, one value."""
 
-    lam: float
-    damping: float
-    tol: float
-    max_iter: float
-    trend: float  # if not negative: start from the lambda before (of the same centre), plus this share of its step
+    lam: Any
+    damping: Any
+    tol: Any
+    max_iter: Any
+    trend: Any  # if not negative: start from the lambda before (of the same centre), plus this share of its step
+    goal: Any = 0.0  # if positive: the residual to reach on the `Sample`, and not only on the model
+    level: Any = 0.0  # the model's intercept, from the `Sample`'s, where the columns are centred
 
 
 def solve_window(hessian: Hessian, *arguments: Any) -> Array:
@@ -51,40 +55,59 @@ def _compiled(one_thread: bool) -> Callable[..., Array]:
 
 
 def _solve_window(
-    hessian: Hessian, penalty: Penalty, box: Box | None, slots: Array, vectors: Array, numbers: Array, turns: Array
+    hessian: Hessian,
+    penalty: Penalty,
+    box: Box | None,
+    slots: Array,
+    sample: Sample | None,
+    vectors: Array,
+    numbers: Array,
+    turns: Array,
 ) -> Array:
     """Solve some of the models in turn: `turns` holds the first, the stride and the count.
 
     `vectors` and `numbers` stack the fields of their named tuples, and `slots` stacks the Gram matrix's
     diagonal, the shape of the damping and the units of the residual: each argument costs time to pass.
-    Each row of the result holds the solution, a subgradient of the penalty there, the penalty's value, and
-    the number of products that it took.
+    Each row of the result holds the solution, a subgradient of the penalty there, the penalty's value,
+    the number of products that it took, and what the `sample` adds to the intercept.
     """
     diagonal, spread, units = slots
 
-    def solve(turn: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        (results, last, last_image, before, L), i = carry, turns[0] + turn * turns[1]
-        given, (lam, damping, tol, max_iter, trend) = Vectors(*_column(vectors, i)), _column(numbers, i)
-        damping = damping * spread
-        loss = Quadratic(hessian, given.centre, given.gradient, damping)
-        problem = Subproblem(loss, penalty.replace(lam=lam), box, None, Layout.of(last))
-        onward = last, last_image, last + trend * (last - before)
-        start, image, guess = select(trend >= 0, onward, (given.centre, 0.0, given.guess))
-        point = problem.point(start, image)
-        state = State.at(problem, point, point.slope, L, SOLVER.metric.init(problem, point, diagonal + damping))
-        state = state.replace(streak=state.k)
-        state, violation = _minimise(problem, state, guess, tol * units, max_iter.astype(jnp.int32))
-        x, slope = state.point.x, state.point.slope
-        if box is not None:  # the host accounts for the bounds itself
-            violation = problem.penalty.violation(x, slope - problem.subgradient(x, slope), None, state.step, None)
-        totals = jnp.stack([state.objective - state.point.f, state.k.astype(x.dtype)])
-        row = jnp.concatenate([x, violation - slope, totals])
-        results = lax.dynamic_update_index_in_dim(results, row, i, 0, allow_negative_indices=False)
-        return results, x, state.point.z, start, state.L
+    def take_turn(turn: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        (results, last, before, shifts), i = carry, turns[0] + turn * turns[1]
+        given, asked = Vectors(*_column(vectors, i)), Numbers(*_column(numbers, i))
+        damping, trend = asked.damping * spread, asked.trend
+        onward = last.x, last.image, last.x + trend * (last.x - before)
+        x, image, guess = select(trend >= 0, onward, (given.centre, 0.0, given.guess))
 
-    zeros = jnp.zeros_like(diagonal)
-    results = jnp.zeros((settings.WINDOW, 2 * len(zeros) + 2))
-    return lax.fori_loop(0, turns[2], solve, (results, zeros, zeros, zeros, jnp.float64(4)))[0]
+        def solve(start: Solution, gradient: Array, tol: Array, again: Array) -> Solution:
+            loss = Quadratic(hessian, given.centre, gradient, damping)
+            problem = Subproblem(loss, penalty.replace(lam=asked.lam), box, None, Layout.of(x))
+            point = problem.point(start.x, start.image)
+            metric = SOLVER.metric.init(problem, point, diagonal + damping)
+            state = State.at(problem, point, point.slope, start.L, metric).replace(k=start.k, streak=np.int32(0))
+            state, violation = _minimise(problem, state, guess, again, tol * units, asked.max_iter.astype(jnp.int32))
+            end = state.point
+            if box is not None:  # the host accounts for the bounds itself
+                force = end.slope - problem.subgradient(end.x, end.slope)
+                violation = problem.penalty.violation(end.x, force, None, state.step, None)
+            return Solution(end.x, end.z, violation - end.slope, state.objective - end.f, state.L, state.k)
+
+        start, rise = last._replace(x=x, image=image, k=jnp.int32(0)), jnp.float64(0)
+        if sample is None:
+            end = solve(start, given.gradient, asked.tol, jnp.array(False))
+        else:
+            known = jnp.where(trend >= 0, shifts, 0)
+            shift = known[0] + trend * (known[0] - known[1])
+            end, shift = corrected(sample, solve, start, given.gradient, shift, asked)
+            shifts, rise = jnp.stack([shift, known[0]]), shift[0]
+        row = jnp.concatenate([end.x, end.force, jnp.stack([end.penalty, end.k.astype(x.dtype), rise])])
+        return lax.dynamic_update_index_in_dim(results, row, i, 0, allow_negative_indices=False), end, x, shifts
+
+    zeros, m = jnp.zeros_like(diagonal), len(diagonal)
+    none = Solution(zeros, zeros, zeros, jnp.float64(0), jnp.float64(4), jnp.int32(0))
+    first = jnp.zeros((numbers.shape[1], 2 * m + 3)), none, zeros, jnp.zeros((2, m + 1))
+    return lax.fori_loop(0, turns[2], take_turn, first)[0]
 
 
 def _column(rows: Array, i: Array) -> Array:
@@ -98,10 +121,13 @@ class _Search(NamedTuple):
     patience: Array
 
 
-def _minimise(problem: Subproblem, state: State, guess: Array, allowed: Array, max_iter: Array) -> tuple[State, Array]:
+def _minimise(
+    problem: Subproblem, state: State, guess: Array, again: Array, allowed: Array, max_iter: Array
+) -> tuple[State, Array]:
     """SPDCAe, which is offered `guess` and then, whenever the support has stood still for a while, a Newton step.
 
-    Each step of the search is written once, because compiling takes most of a first call.
+    If it is solving a model `again`, it needs no guess. Each step of the search is written once, because
+    compiling takes most of a first call.
     """
 
     def offer(search: _Search) -> _Search:
@@ -127,5 +153,6 @@ def _minimise(problem: Subproblem, state: State, guess: Array, allowed: Array, m
         going = jnp.any(abs(violation) > allowed) & (state.k < max_iter) & ~state.failed
         return search._replace(violation=violation), going
 
-    end = lax.while_loop(lambda carry: carry[1], step, (_Search(state, guess, state.k, state.k), jnp.array(True)))[0]
+    wait = again.astype(np.int32)
+    end = lax.while_loop(lambda carry: carry[1], step, (_Search(state, guess, wait, wait), jnp.array(True)))[0]
     return end.state, end.violation

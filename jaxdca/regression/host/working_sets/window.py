@@ -40,7 +40,7 @@ class Window:
         """A wide window saves rounds, but needs a larger working set and a model that sees further."""
         if self.model.loss.quadratic:
             return settings.WINDOW // (1 + (self.set.hessian.work > settings.WIDE_UP_TO**2))
-        return self.model.width
+        return self.set.window if self.set.sampler else self.model.width
 
     def _with_entrants(self, held: np.ndarray, entry: Floats, lam: float) -> np.ndarray:
         """The mask `held`, the violators, and the variables whose `entry_lams` say that they are due by `lam`."""
@@ -48,7 +48,7 @@ class Window:
         urgency = np.where(self.movable, entry, -1)
         violators, count = np.zeros_like(held), int(np.count_nonzero(held))
         violators[self.inspector.violators] = True
-        soon = settings.SOON_CONVEX if penalty.convex else settings.SOON_NONCONVEX
+        soon = settings.SOON_CONVEX if penalty.convex and not self.set.sampler else settings.SOON_GENEROUS
         near = (urgency > soon * penalty.l1_ratio * lam) | violators
         if unopposed := penalty.n_unpenalised():
             waiting = np.where(held | np.isinf(urgency), -1, urgency)
@@ -73,7 +73,9 @@ class Window:
             math.inf if quadratic else settings.CURVED_ITERATIONS * (1 + stop.rounds // settings.PATIENCE),
             settings.ROUNDED_ITERATIONS if self.set.hessian.rounded else math.inf,
         )
-        return Request(stop.fit, Numbers(stop.lam, stop.damping, inner_tol, budget, trend), stop.shift)
+        goal = max(self.inputs.tol, settings.STRETCH_GOAL)
+        goal *= self.set.sampler is not None and not stop.damping and stop.residual > settings.WORTH_A_STRETCH * goal
+        return Request(stop.fit, Numbers(stop.lam, stop.damping, inner_tol, budget, trend, goal), stop.shift)
 
     def _step(self, stops: list[Stop], requests: list[Request], forecast: Forecast | None = None) -> bool:
         """Step every stop, and keep the steps that descend. Returns whether any did not."""

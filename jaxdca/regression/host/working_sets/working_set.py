@@ -14,6 +14,7 @@ from ..hessians.form import Form, Site
 from ..hessians.gram import Gram
 from ..hessians.products import Products
 from ..models import Fit, Model, RowModel
+from .stretch import Sampler
 
 
 class WorkingSet:
@@ -32,6 +33,8 @@ class WorkingSet:
         scales = np.array([self.size.min(), self.size.max(), self.bend, gauge.largest])
         self.precise = bool(np.any((scales < 1 / settings.ROUNDED_RANGE) | (scales > settings.ROUNDED_RANGE)))
         self.hessian = first_form(model, inputs)
+        self.sampler = None if self.precise else Sampler.of(model, inputs, gauge, self.hessian.capacity)
+        self.window = settings.STRETCH if self.sampler else settings.WINDOW
         self.move_to(at)
 
     @property
@@ -73,6 +76,11 @@ class WorkingSet:
         self.stale, self.member = False, np.zeros_like(wanted)
         self.member[self.variables] = True
         self._restrict()
+        if self.sampler and self.sampler.capacity == self.hessian.capacity and not self.precise:
+            with np.errstate(over="ignore"):  # the core ignores a sample that is not finite
+                self.sampler.lay_out(self.hessian, self.site.inverse[0, 0])
+        else:
+            self.sampler = None
 
     def _outgrown(self, model: RowModel, wanted: np.ndarray) -> bool:
         """Another form takes another program, so the change waits until this one's slots are full."""
