@@ -77,13 +77,12 @@ def one_blas_thread() -> Iterator[None]:
 @contextlib.contextmanager
 def progress_bar(progress: bool | None, total: int) -> Iterator[Callable[[int], Any]]:
     """Yields a function that counts finished lambdas. By default the bar shows only on long work."""
-    if progress is False:
+    # A notebook's stderr is no terminal, but it does redraw a line.
+    watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", lambda: False)()
+    if progress is False or not (progress or watched):
         yield lambda n: None
         return
     from tqdm import tqdm
 
-    # A notebook's stderr is no terminal, but it does redraw a line.
-    watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", lambda: False)()
-    hidden, delay = not (progress or watched), 0 if progress else 5
-    with tqdm(total=total, unit="lambda", disable=hidden, delay=delay, leave=False) as bar:
+    with tqdm(total=total, unit="lambda", delay=0 if progress else 5, leave=False) as bar:
         yield bar.update

@@ -104,7 +104,8 @@ class GroupLasso(Penalty):
 
     def _host_total(self, values: np.ndarray) -> np.ndarray:
         """`_total` in NumPy, along the last axis."""
-        return np.apply_along_axis(lambda row: np.bincount(self.groups, row)[self.groups], -1, values)
+        totals = [np.bincount(self.groups, row)[self.groups] for row in np.atleast_2d(values)]
+        return np.reshape(totals, values.shape)
 
     def _total(self, values: Array) -> Array:
         """For each entry, the sum of `values` over its group."""

@@ -72,7 +72,7 @@ class RowModel(Model):
 
     def evaluate(self, coef: Floats, intercept: Floats) -> list[Fit]:
         by_output = coef.reshape(len(coef), -1, self.n_outputs).transpose(0, 2, 1).reshape(intercept.size, -1)
-        used = np.flatnonzero(by_output.any(axis=0))
+        used = np.flatnonzero((by_output != 0).any(axis=0))
         z = self.design.times(used, by_output[:, used], intercept.ravel())
         predictors = z.reshape(len(coef), *self.response.b.T.shape).swapaxes(1, -1)
         if self.loss.offset is not None:

@@ -66,7 +66,7 @@ MOST_CORRECTIONS = 6  # of one model; if they do not suffice, a new Hessian will
 TILE = 16, 128  # columns and rows in one pass of a loop: larger ones leave the registers, and need more padding
 
 # The second core. Times are in entries of a Gram matrix, of which a microsecond has about 10,000.
-WORTH_HALVING = 5e6  # below it, waking another thread takes as long as it saves
+WORTH_HALVING = 1e7  # below it, waking another thread takes as long as it saves
 PASS_WORK, VECTOR_WORK = 0.7, 0.05  # of a byte of a dense matrix in a product, and more for each vector
 ROW_WORK = 100  # of one row's loss and slope
 COPY_WORK = 100  # of fetching an entry of a column

@@ -48,7 +48,7 @@ class Columns:
 
     def to_user(self, coef: Floats, intercept: Floats, inputs: Inputs) -> None:
         """Convert coefficients (lambdas, columns, outputs) and intercepts (lambdas, outputs) in place."""
-        used = np.flatnonzero(coef.any(axis=(0, 2)))
+        used = np.flatnonzero((coef != 0).any(axis=0).any(axis=1))
         values = coef[:, used] / self.scale[used, None]
         if inputs.box is not None:  # scaling there and back must leave a coefficient exactly on its bound
             for bound in inputs.box.lower[used, None], inputs.box.upper[used, None]:

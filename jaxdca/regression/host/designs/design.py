@@ -4,6 +4,7 @@ import numpy as np
 
 from ....tracing.types import Floats, HostMatrix
 from ...table.columns import Columns
+from .. import settings
 
 
 class Design:
@@ -22,9 +23,12 @@ class Design:
     def adjoint(self, rows: np.ndarray, totals: Floats) -> Floats:
         """`rows @ Z`, given the sum of each of `rows`."""
         product = self._raw_adjoint(rows).astype(float, copy=False)
-        product -= totals[:, None] * self.centre
-        product *= self.gain
-        return product
+        if product.size > settings.COPY_AT_ONCE:
+            for row, total in zip(product, totals, strict=True):  # while it is in the cache
+                row -= total * self.centre
+                row *= self.gain
+            return product
+        return (product - totals[:, None] * self.centre) * self.gain
 
     def _raw_adjoint(self, rows: np.ndarray) -> np.ndarray:
         raise NotImplementedError

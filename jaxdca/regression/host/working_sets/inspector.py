@@ -25,20 +25,21 @@ class Inspector:
         `force` holds the penalty's subgradients on the working set.
         """
         inputs, penalty, m = self.inputs, self.inputs.penalty, len(ws.variables)
-        coef, gradient = np.array([fit.coef for fit in fits]), np.array([fit.gradient for fit in fits])
+        gradient = np.array([fit.gradient for fit in fits])
         level, urgency = (penalty.l1_ratio * lams)[:, None], entry_lams(inputs, self.box, gradient)
         if unopposed := penalty.n_unpenalised():
-            penalised = coef if penalty.factor is None else coef * penalty.factor
-            level = level * (np.count_nonzero(penalised, axis=1) >= unopposed)[:, None]
+            factor = 1 if penalty.factor is None else penalty.factor
+            level = level * [[np.count_nonzero(fit.coef * factor) >= unopposed] for fit in fits]
         self.violators = np.flatnonzero((urgency > level).any(axis=0) & self.movable & ~ws.member)
 
         variables = np.concatenate([ws.variables, self.violators])
-        violations, away = gradient[:, variables], penalty.companions(coef != 0)[:, ws.variables]
+        coef, violations = np.array([fit.coef[variables] for fit in fits]), gradient[:, variables]
+        away = ws.companions(coef[:, :m] != 0)
         share = np.fmax(1 - level / urgency[:, variables], 0)
         violations[:, :m] += away * force
         share[:, :m][away] = 1
         if self.box is not None:
-            coef, lower, upper = coef[:, variables], self.box.lower[variables], self.box.upper[variables]
+            lower, upper = self.box.lower[variables], self.box.upper[variables]
             share[((coef <= lower) & (violations > 0)) | ((coef >= upper) & (violations < 0))] = 0
         pulls = np.array([fit.intercept_gradient for fit in fits]) * inputs.fit_intercept
         residuals = self.gauge.measure(violations * share, pulls, variables)

@@ -46,6 +46,12 @@ class WorkingSet:
         work = count * settings.SOLVE_PRODUCTS * self.hessian.work
         return 2 if self.whole[0].convex and worth_halving(count, work / 2) else 1
 
+    def companions(self, chosen: np.ndarray) -> np.ndarray:
+        """The penalty's, for a stack of masks on the slots in use."""
+        padded = np.zeros((len(chosen), self.hessian.capacity), bool)
+        padded[:, : chosen.shape[1]] = chosen
+        return self.arguments[1].companions(padded)[:, : chosen.shape[1]]
+
     def insist_on_precision(self) -> None:
         """Use float64 from the next `update` on, which takes another compiled program."""
         self.precise = self.stale = True
