@@ -25,14 +25,21 @@ from .designs.sparse import SparseDesign
 from .fitter import HostFitter
 from .halves import second_core
 from .models import Model, RowModel
+from .working_sets.rehearsal import rehearsing
 
 
 class HostRoute(Route):
     def __init__(self, inputs: Inputs) -> None:
         self.inputs, self.X = inputs, on_host(inputs.X)
-        self.covariances = Covariances(self.X, inputs) if Covariances.pay_off(self.X, inputs) else None
+        self.covariances: Covariances | None = None
 
     def fit(self, weightings: list[np.ndarray], lams: Floats | None, tick: Tick) -> list[RawPath]:
+        with rehearsing(self.inputs):
+            if self.covariances is None and Covariances.pay_off(self.X, self.inputs):
+                self.covariances = Covariances(self.X, self.inputs)
+            return self._fit_each(weightings, lams, tick)
+
+    def _fit_each(self, weightings: list[np.ndarray], lams: Floats | None, tick: Tick) -> list[RawPath]:
         cancelled, device = threading.Event(), jax.config.jax_default_device  # other threads do not inherit it
 
         def count(n: int) -> None:

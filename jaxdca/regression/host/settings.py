@@ -71,6 +71,7 @@ PASS_WORK, VECTOR_WORK = 0.7, 0.05  # of a byte of a dense matrix in a product, 
 ROW_WORK = 100  # of one row's loss and slope
 COPY_WORK = 100  # of fetching an entry of a column
 SOLVE_PRODUCTS = 8  # that one model takes, as a rule
+WORTH_A_REHEARSAL = 10**7  # entries of X, from which reading them takes long enough to compile meanwhile
 
 # Products with the columns themselves. Their times are in entries of a Gram matrix.
 DENSE_WORK, SPARSE_WORK = 3, 24  # of an entry of a dense or sparse column, there and back

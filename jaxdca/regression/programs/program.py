@@ -43,6 +43,7 @@ class Program:
             return loaded
         flat = jax.jit(lambda *leaves: self.function(*structure.unflatten(leaves)), compiler_options=self.options())
         if not (key and (place := folder.writable())):
+            flat(*leaves)  # now, while other threads wait for it
             return flat
         compiled = flat.lower(*leaves).compile()
         with contextlib.suppress(Exception):  # not every program can be stored, and each version of JAX says so its way

@@ -1,11 +1,14 @@
 """The variables being solved for, and the choice of the form of their Hessian."""
 
 import math
+from typing import cast
 
 import numpy as np
 import scipy.sparse
 
 from ....problem.constraints import Box
+from ....problem.penalties.penalty import Penalty
+from ...programs.sharing import in_common_form
 from ...table.gauge import ColumnGauge
 from ...table.inputs import Inputs
 from .. import settings
@@ -25,7 +28,7 @@ class WorkingSet:
 
     def __init__(self, model: Model, at: Fit, inputs: Inputs, box: Box | None, gauge: ColumnGauge) -> None:
         self.model, self.fit_intercept = model, inputs.fit_intercept
-        self.whole = inputs.penalty, box, gauge.units
+        self.whole = in_common_form(inputs.penalty, len(at.coef)), box, gauge.units
         self.extrapolates = inputs.penalty.convex and not model.loss.quadratic
         self.member, self.size = np.zeros(len(at.coef), bool), np.repeat(model.columns.size, len(at.intercept))
         # The curvature along a column of size 1 at the start: the scale of any damping.
@@ -50,7 +53,7 @@ class WorkingSet:
         """The penalty's, for a stack of masks on the slots in use."""
         padded = np.zeros((len(chosen), self.hessian.capacity), bool)
         padded[:, : chosen.shape[1]] = chosen
-        return self.arguments[1].companions(padded)[:, : chosen.shape[1]]
+        return self.penalty.companions(padded)[:, : chosen.shape[1]]
 
     def insist_on_precision(self) -> None:
         """Use float64 from the next `update` on, which takes another compiled program."""
@@ -105,7 +108,8 @@ class WorkingSet:
             box.lower[m:] = box.upper[m:] = 0
         per_slot[1, :m], per_slot[2, :m] = self.size[variables] ** 2, units[variables]
         per_slot[0, :m] = np.maximum(self.hessian.diagonal, 1e-12 * self.bend * per_slot[1, :m])
-        self.arguments = self.hessian.operand(), penalty.take(slots), box, per_slot
+        self.penalty = cast(Penalty, penalty.take(slots))
+        self.arguments = self.hessian.operand(), self.penalty, box, per_slot
 
 
 def first_form(model: Model, inputs: Inputs) -> Form:
