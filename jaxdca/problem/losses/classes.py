@@ -151,9 +151,9 @@ def _log_softmax(u: Data) -> Data:
 
 
 def _sums_of_log1p(odds: Floats, weights: Floats) -> Floats:
-    """Along the last axis. Logarithms are slow, so rows of equal weight share one."""
+    """Along the last axis. Logarithms are slow, so many rows of equal weight share one."""
     weight, total, counted = weights.max(), 0.0, weights > 0
-    if np.count_nonzero(weights == weight) < np.count_nonzero(counted):
+    if odds.size < 5000 or np.count_nonzero(weights == weight) < np.count_nonzero(counted):
         return np.log1p(odds) @ weights
     odds = odds if counted.all() else odds * counted
     for _ in range(4):

@@ -9,6 +9,7 @@ LEAST_GROWTH = 100  # variables that one round may add, or half the set if that 
 WINDOW = 16  # the most in one compiled call: fewer rounds, but a larger set
 WIDE_UP_TO = 320  # variables; beyond them the window is halved, since each product costs more than a round saves
 WIDEST_CURVED = 12  # the window under a loss that is not quadratic, whose Hessian fits far lambdas badly
+LEAST_SIGHT = 2  # to which a model that went astray narrows that window: narrower is safer, but takes more rounds
 WIDEST_APART = 4  # likewise, if each lambda has a start of its own
 ITERATIONS_PER_ROUND = 1000  # of such lambdas, which dwarf a round's fixed cost: more of them would only swell the set
 PREDICTORS_PER_ROUND = 150_000  # below so many, a round's fixed cost counts, and a wider window shares it out
@@ -32,6 +33,7 @@ CURVED_ITERATIONS = 200  # in one round, and as many again after each `PATIENCE`
 WORK_PER_CALL = 2e9  # multiplications: it bounds the wait for Ctrl-C
 LEAST_ITERATIONS = 100  # in one call, however large the set
 PATIENCE = 12  # rounds without progress before a lambda counts as stalled
+LAGGING = 2  # such rounds, after which it gets a Hessian of its own: sooner, and the others wait for it
 PROGRESS = 0.9  # of the best residual, which counts as progress
 
 # Damping of a step that went uphill, in units of the loss's first curvature

@@ -73,6 +73,10 @@ class Stop:
             ws.insist_on_precision()
         return bool(accepted)
 
+    def start_from(self, other: "Stop") -> None:
+        """Take the fit of a larger lambda, whose objective is no higher here."""
+        self.fit, self.objective, self.residual, self.best = other.fit, other.objective, math.inf, math.inf
+
     @property
     def on_track(self) -> bool:
         """Whether the path may go on from here."""

@@ -26,7 +26,9 @@ class Tracker(Window):
     ) -> None:
         super().__init__(inputs, model, gauge, start, movable)
         self.trail = [Stop(-1, lam_start, start)]  # the latest stops to have been solved, in order
-        self.reach = settings.WINDOW
+        if not (model.loss.quadratic or start.coef.any()):  # a first step, too, must descend
+            self.trail[0].objective = start.value
+        self.reach, self.sight = settings.WINDOW, settings.STRETCH
 
     def follow(self, lams: Floats, out: RawPath | None, tick: Tick) -> Fit:
         """Write the fits into `out`, and return the last."""
@@ -38,8 +40,10 @@ class Tracker(Window):
             self.set.update(self._wanted(stops, fresh, forecast))
             if fresh and not self.model.loss.quadratic:
                 fresh[0].shift = joint_entry(self.set, fresh[0].fit, fresh[0].lam, self.inputs, self.box)
-            rejected = self._round(stops := stops + fresh, forecast)
-            self.trail += fresh
+            rejected = self._round(stops + fresh, forecast)
+            if self.inputs.penalty.convex and not self.model.loss.quadratic:
+                fresh = self._within_sight(fresh)
+            stops, self.trail = stops + fresh, self.trail + fresh
             if not self.inputs.penalty.convex:
                 self._seek_exchange(list(itertools.takewhile(lambda stop: stop.on_track, stops)))
                 stops = self._until_first_failure(stops)
@@ -55,7 +59,7 @@ class Tracker(Window):
     def _width(self) -> int:
         if self.model.loss.quadratic:
             return min(self.reach, self._widest())
-        return self._widest() if self.inputs.penalty.convex else 1
+        return min(self.sight, self._widest()) if self.inputs.penalty.convex else 1
 
     def _admit(self, lams: list[float], room: int) -> list[Stop]:
         last = self.trail[-1]
@@ -65,6 +69,19 @@ class Tracker(Window):
         caution = 0.0 if self.model.loss.strictly_convex else settings.FIRST_DAMPING * self.set.bend
         dampings = {i: caution * (min((last.lam - lams[i]) / self.largest, 1) or 1) for i in near}
         return [Stop(i, lams[i], last.fit, last.objective, damping=dampings[i], shift=last.shift) for i in near]
+
+    def _within_sight(self, fresh: list[Stop]) -> list[Stop]:
+        """New stops, up to the first that is no better than the one before: there the model has lost the loss.
+
+        That stop starts again from the one before it, and the window is narrowed.
+        """
+        for count, (before, stop) in enumerate(itertools.pairwise(fresh), 1):
+            if stop.status is None and (stop.residual == math.inf or stop.objective > before.objective):
+                stop.start_from(before)
+                self.sight = max(count, settings.LEAST_SIGHT)
+                return fresh[: count + 1]
+        self.sight = min(2 * self.sight, settings.STRETCH)
+        return fresh
 
     def _until_first_failure(self, stops: list[Stop]) -> list[Stop]:
         """A nonconvex path must be followed in order, so what came after a failed lambda is done again."""
@@ -99,6 +116,11 @@ class Tracker(Window):
         return self._step(stops, requests, forecast)
 
     def _middle(self, stops: list[Stop], rejected: bool) -> Fit:
-        """Where to take a new Hessian: in the middle of the next window, as nearly as fits are known."""
+        """Where to take a new Hessian: in the middle of the next window, as nearly as fits are known.
+
+        A lambda that makes no progress comes first: the Hessian of a distant one may send its steps too far.
+        """
+        if stops and (idlest := max(stops, key=lambda stop: stop.idle)).idle >= settings.LAGGING:
+            return idlest.fit
         middle = min(self._width() // 2, len(stops) - 1)
         return (stops[0 if rejected else middle] if stops else self.trail[-1]).fit
