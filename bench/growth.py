@@ -1,4 +1,4 @@
-"""What cross-validation costs, and how time and memory grow with the data."""
+"""What cross-validation costs, and how time and memory grow with the data and the support."""
 
 import argparse
 import json
@@ -7,6 +7,8 @@ import subprocess
 import sys
 import warnings
 from pathlib import Path
+
+import numpy as np
 
 import jaxdca
 
@@ -19,6 +21,7 @@ SIZES = {
     "rows, logistic": ((10_000, 200), (100_000, 200), "logistic"),
     "columns": ((1000, 5000), (1000, 50_000), "squared"),
 }
+RATIOS = 0.1, 0.06, 0.04, 0.02, 0.01, 0.002
 
 
 def _peak_bytes() -> int:
@@ -53,6 +56,26 @@ def _growth() -> str:
     return table(["ten times the", "shape", "seconds", "peak GB", "larger data and result, GB"], rows)
 
 
+def _measure_support(ratio: float) -> None:
+    """Likewise for the text workload, whose support grows as the path is made longer."""
+    work, paths = data.workload("text"), []
+    options = {"loss": "logistic", "penalty": "l1", "lam_ratio": ratio, "standardize": False}
+    seconds = median_time(
+        lambda: paths.append(np.count_nonzero(jaxdca.fit_path(work.X, work.y, **options).coef[-1])), 1
+    )
+    held = work.X.data.nbytes + work.X.indices.nbytes + 100 * work.X.shape[1] * 8
+    print(json.dumps([int(paths[0]), seconds, _peak_bytes() / 1e9, held / 1e9]))
+
+
+def _support() -> str:
+    rows = []
+    for ratio in RATIOS:
+        command = [sys.executable, "-m", "bench.growth", "--ratio", str(ratio)]
+        count, *figures = json.loads(subprocess.run(command, check=True, capture_output=True).stdout)
+        rows.append([ratio, count, *(f"{figure:.2f}" for figure in figures)])
+    return table(["last lambda over first", "non-zeros at the end", "seconds", "peak GB", "data and result, GB"], rows)
+
+
 def _cross_validation() -> str:
     rows = []
     for name in data.WORKLOADS:
@@ -79,11 +102,14 @@ def _cross_validation() -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--measure", nargs=3, help=argparse.SUPPRESS)
+    parser.add_argument("--ratio", type=float, help=argparse.SUPPRESS)
     warnings.simplefilter("error", jaxdca.ConvergenceWarning)
-    if arguments := parser.parse_args().measure:
-        _measure(int(arguments[0]), int(arguments[1]), arguments[2])
+    if (args := parser.parse_args()).measure:
+        _measure(int(args.measure[0]), int(args.measure[1]), args.measure[2])
+    elif args.ratio:
+        _measure_support(args.ratio)
     else:
-        report("growth", _cross_validation() + "\n" + _growth())
+        report("growth", "\n".join([_cross_validation(), _growth(), _support()]))
 
 
 if __name__ == "__main__":

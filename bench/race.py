@@ -10,9 +10,11 @@ import json
 import os
 import select
 import signal
+import statistics
 import subprocess
 import sys
 import tempfile
+import timeit
 from pathlib import Path
 from typing import Any
 
@@ -74,6 +76,11 @@ def _row(work: Any, path: Path, penalty: str, names: list[str], cap: float) -> d
     return row
 
 
+def _gram_seconds(X: Any) -> float:
+    """What every solver that reads the rows only once must spend."""
+    return statistics.median(timeit.repeat(lambda: X.T @ X, number=1, repeat=5))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workloads", nargs="+", choices=_EVERY, default=_EVERY)
@@ -83,6 +90,7 @@ def main() -> None:
     args = parser.parse_args()
 
     results: dict[str, dict[str, Any]] = {}
+    limits = ""
     RESULTS.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory() as folder:
         for name, penalty in itertools.product(args.workloads, args.penalties):
@@ -94,10 +102,12 @@ def main() -> None:
                 print(f"skipping {name}: {reason}", file=sys.stderr)
                 continue
             print(name, file=sys.stderr)
+            if penalty == "l1" and work.loss == "squared" and work.X.shape[0] > work.X.shape[1]:
+                limits += f"\nOn {name}, NumPy's `X.T @ X` alone takes {_gram_seconds(work.X):.3g} s.\n"
             entrant.save(work, path := Path(folder) / "workload.npz")
             results.setdefault(penalty, {})[name] = _row(work, path, penalty, ["jaxdca", *args.peers], args.cap)
             (RESULTS / "race.json").write_text(json.dumps(results))  # kept even if the run is cut short
-    report("race", scoreboard.tables(results, TARGETS))
+    report("race", scoreboard.tables(results, TARGETS) + limits)
     scoreboard.chart(results, TARGETS, RESULTS / "race.png")
 
 
