@@ -1,6 +1,6 @@
 """Penalties on the Euclidean norms of groups of entries."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
 import jax
@@ -17,13 +17,16 @@ from ..constraints import Box, Constraint, NonNegative
 from . import shapes
 from .penalty import Penalty
 
+GROUPS_REQUIRED = "groups is required: one label for each entry of x"
+
 
 class GroupLasso(Penalty):
     """`lam sum_G weight_G ||x_G||_2`.
 
     Attributes:
         groups: One label per entry of x (per row, if x is a matrix). Groups need not be contiguous. Traced
-            labels must be integers from 0 up.
+            labels must be integers from 0 up. Without it, `fit_path` takes each column of a data frame as a group, so
+            that the levels of a category enter together.
         weights: One per group, by label or in the order of the sorted labels; by default the square root of the
             group's size. A `factor` must be the same throughout a group.
 
@@ -43,8 +46,10 @@ class GroupLasso(Penalty):
         super().__post_init__()
         labels = labels_of(self.groups)
         groups: Any = list(self.groups.values()) if isinstance(self.groups, Mapping) else self.groups
-        if groups is None or np.ndim(groups) == 0:
-            raise ValueError("groups is required: one label for each entry of x")
+        if groups is None and self.weights is None:
+            return
+        if np.ndim(groups) == 0:
+            raise ValueError(GROUPS_REQUIRED)
         distinct, ids = (None, groups) if is_traced(groups) else read_labels(groups, "groups")
         weights = by_name(self.weights, distinct, "weights", "the groups")
         weights = None if weights is None else as_float(weights, "weights")
@@ -61,8 +66,9 @@ class GroupLasso(Penalty):
         self._set(weights=None if weights is None else weights[self.groups])
 
     def _arguments(self) -> dict[str, Any]:
-        firsts = np.unique(self.groups, return_index=True)[1]
-        return super()._arguments() | {"weights": None if self.weights is None else self.weights.ravel()[firsts]}
+        if self.weights is None:
+            return super()._arguments()
+        return super()._arguments() | {"weights": self.weights.ravel()[np.unique(self.groups, return_index=True)[1]]}
 
     def check_factor(self, factor: Any) -> None:
         """Refuse factors that differ inside a group."""
@@ -80,6 +86,8 @@ class GroupLasso(Penalty):
                 raise ValueError(f"groups has {values.size} labels, but x has {layout.n_penalised} entries")
             return jnp.repeat(values, layout.n_penalised // values.size)
 
+        if self.groups is None:
+            raise ValueError(GROUPS_REQUIRED)
         weights = None if self.weights is None else per_entry(self.weights)
         return super().bind(layout).replace(groups=per_entry(self.groups), weights=weights)
 
@@ -110,6 +118,9 @@ class GroupLasso(Penalty):
     def _total(self, values: Array) -> Array:
         """For each entry, the sum of `values` over its group."""
         return jax.ops.segment_sum(values, self.groups, len(values))[self.groups]
+
+    def _largest(self, values: Array) -> Array:
+        return jax.ops.segment_max(values, self.groups, len(values))[self.groups]
 
     def _count(self, x: Array) -> Array:
         return self._total(jnp.ones_like(x))
@@ -147,7 +158,7 @@ class GroupLasso(Penalty):
             return new, jnp.any(new - carry[0] > 1e-3 * (new + known[1])), carry[2] + 1
 
         known = lax.stop_gradient((w, cut))
-        low = jnp.maximum(self._norm(known[0]) - self._total(known[1]), 0)
+        low = jnp.maximum(self._norm(known[0]) - self._largest(known[1]), 0)  # the root itself, if the steps are equal
         r = lax.while_loop(lambda c: c[1] & (c[2] < 50), search, (low, jnp.array(True), jnp.int32(0)))[0]
         for _ in range(3):  # to full precision, and differentiable
             r = newton(r, w, cut)
@@ -173,6 +184,24 @@ class GroupLasso(Penalty):
 
     def sizes(self, x: Array) -> tuple[Array, Scalar, Scalar]:
         return self._norm(x), self.group_level(x), self._count(x)
+
+    def stop_at_zero(self, new: Array, old: Array) -> Array:
+        return jnp.where((self._total(new * old) <= 0) & (self.group_level(old) > 0), 0, new)
+
+    def way_to_zero(self, new: Array, old: Array, by_entry: Array) -> Array:
+        stopped = self._total(abs(self.stop_at_zero(new, old) - new)) > 0
+        return jnp.where(stopped, self._total(old**2) / self._total(old * (old - new)), by_entry)
+
+    def signs(self, x: Array) -> Array:
+        return x != 0
+
+    def preconditioner(self, x: Array, diagonal: Array) -> Callable[[Array], Array]:
+        """Across its own direction a group is curved by `level / norm`, which has no bound."""
+        norm = jnp.where((norm := self._norm(x)) > 0, norm, jnp.inf)
+        bend, way = self.group_level(x) / norm, x / norm
+        inverse = 1 / (diagonal + bend)
+        gain = jnp.where(bend > 0, bend / self._total(way**2 * diagonal * inverse), 0) * way * inverse
+        return lambda r: r * inverse + gain * self._total(way * inverse * r)
 
     def piece(self, x: Array) -> Array:
         return self.stage(x)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+from collections.abc import Callable
 from dataclasses import KW_ONLY, field
 from typing import Any, ClassVar, Self
 
@@ -204,6 +205,19 @@ class Penalty(Module):
     def stop_at_zero(self, new: Array, old: Array) -> Array:
         """`new`, with 0 wherever the way from `old` crosses a kink of `g`."""
         return new
+
+    def way_to_zero(self, new: Array, old: Array, by_entry: Array) -> Array:
+        """The share of that way before the kink, given the share at which each entry alone would get to its stop."""
+        return by_entry
+
+    def signs(self, x: Array) -> Array:
+        """Labels that change where x crosses a kink of `g`."""
+        return jnp.sign(x)
+
+    def preconditioner(self, x: Array, diagonal: Array) -> Callable[[Array], Array]:
+        """The product with the inverse of `diagonal` plus whatever is sharply curved in `g` at x."""
+        inverse = 1 / diagonal
+        return lambda r: r * inverse
 
 
 class Embedded(Penalty):

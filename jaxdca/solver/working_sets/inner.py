@@ -16,7 +16,7 @@ from ..spdcae import SPDCAe
 from ..state import State
 from . import settings
 from .model import Subproblem
-from .newton import confine, newton, within_support
+from .newton import confine, newton, signs, within_support
 
 SOLVER = SPDCAe(Curvature())
 
@@ -65,7 +65,7 @@ def minimise(
         x = state.point.x
         violation = problem.violation(x, state.point.slope, state.step, None)
         # One reduction for both tests: 1 stands for an entry yet to settle, 2 for one that has changed its sign.
-        unsettled, turned = abs(violation) > allowed, jnp.sign(x) != jnp.sign(old.state.point.x)
+        unsettled, turned = abs(violation) > allowed, signs(problem, x) != signs(problem, old.state.point.x)
         marks = unsettled.astype(jnp.int32) + 2 * turned.astype(jnp.int32)
         marks = lax.reduce(marks, np.int32(0), lax.bitwise_or, (0,))
         going = (marks % 2 == 1) & (state.k < max_iter) & ~state.failed

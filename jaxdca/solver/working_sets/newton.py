@@ -14,10 +14,17 @@ def confine(problem: Subproblem, new: Array, old: Array) -> Array:
     return problem.project(jnp.concatenate([head, problem.tail(new)]))
 
 
+def signs(problem: Subproblem, x: Array) -> Array:
+    """While these stay the same, the support stands still."""
+    return jnp.concatenate([problem.penalty.signs(problem.head(x)).astype(x.dtype), jnp.sign(problem.tail(x))])
+
+
 def within_support(problem: Subproblem, new: Array, old: Array, careful: Array) -> Array:
     """`new`, confined. Among correlated columns that can lead uphill, so if `careful`, stop at the first edge."""
     confined = confine(problem, new, old)
     reach = jnp.where(confined == new, 1, (confined - old) / (new - old))
+    head = problem.penalty.way_to_zero(problem.head(new), problem.head(old), problem.head(reach))
+    reach = jnp.concatenate([head, problem.tail(reach)])
     share = jnp.where(careful, jnp.min(reach), 1)
     return jnp.where(reach <= share, confined, problem.project(old + share * (new - old)))
 
@@ -25,15 +32,16 @@ def within_support(problem: Subproblem, new: Array, old: Array, careful: Array) 
 def newton(problem: Subproblem, state: State, violation: Array, allowed: Array, max_iter: Array) -> tuple[Array, Array]:
     """Conjugate gradients on the support, until they leave it or meet negative curvature."""
     x, diagonal = state.point.x, state.metric.diagonal
-    free, inverse = x != 0, 1 / diagonal
+    free, on_head = x != 0, problem.penalty.preconditioner(problem.head(x), problem.head(diagonal))
     if problem.constraint is not None:
         free &= (x > problem.constraint.lower) & (x < problem.constraint.upper)
     bend = jax.linearize(lambda x: problem.violation(x, jnp.zeros_like(x), diagonal, None), x)[1]
 
     def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         new, residual, direction, before, k, _ = carry
-        size = jnp.sum(residual**2 * inverse)
-        direction = residual * inverse + size / before * direction
+        scaled = jnp.concatenate([on_head(problem.head(residual)), problem.tail(residual) / problem.tail(diagonal)])
+        size = jnp.sum(residual * scaled)
+        direction = scaled + size / before * direction
         product = jnp.where(free, problem.loss.times(direction) + problem.loss.damping * direction + bend(direction), 0)
         curvature = jnp.sum(direction * product)
         length = jnp.where(curvature > 0, size / curvature, 0)

@@ -13,7 +13,7 @@ from ....problem.penalties.penalty import Penalty
 from ....solver.state import State
 from ....solver.working_sets.inner import SOLVER
 from ....solver.working_sets.model import Grams, Hessian, Quadratic, Subproblem
-from ....solver.working_sets.newton import newton, within_support
+from ....solver.working_sets.newton import newton, signs, within_support
 from ....tracing.lanes import select
 from ....tracing.layout import Layout
 from ....tracing.types import Array
@@ -43,10 +43,10 @@ class Numbers(NamedTuple):
     level: Any = 0.0  # the model's intercept, from the `Sample`'s, where the columns are centred
 
 
-def solve_window(hessian: Hessian, *arguments: Any) -> Array:
-    """`_solve_window`, compiled."""
+def solve_window(hessian: Hessian, penalty: Penalty, *arguments: Any) -> Array:
+    """`_solve_window`, compiled. A convex path has a strand on each core, so its products need no threads."""
     small = not isinstance(hessian, Grams) or len(hessian.grams[-1]) <= settings.THREADS_PAY_ABOVE
-    return _compiled(small)(hessian, *arguments)
+    return _compiled(small or penalty.convex)(hessian, penalty, *arguments)
 
 
 @functools.cache
@@ -143,7 +143,7 @@ def _minimise(
 
     def iterate(search: _Search) -> _Search:
         new = SOLVER.iterate(problem, search.state, jnp.array(True))
-        same = jnp.all(jnp.sign(new.point.x) == jnp.sign(new.previous.x))
+        same = jnp.all(signs(problem, new.point.x) == signs(problem, new.previous.x))
         return search._replace(state=new, wait=jnp.where(same, search.wait - 1, search.patience))
 
     def step(carry: tuple[_Search, Array]) -> tuple[_Search, Array]:
