@@ -2,10 +2,26 @@
 
 from . import _stored
 from .problem.losses.amounts import Huber, Rowwise, Squared
-from .problem.losses.classes import Logistic, Multinomial
-from .problem.losses.counts import KullbackLeibler, Poisson
+from .problem.losses.classes import Binomial, Logistic, Multinomial
+from .problem.losses.counts import KullbackLeibler, NegativeBinomial, Poisson
+from .problem.losses.positive import Gamma, Tweedie
 from .problem.losses.rows import RowLoss
+from .problem.losses.survival import Cox
 
-__all__ = ["Huber", "KullbackLeibler", "Logistic", "Multinomial", "Poisson", "RowLoss", "Rowwise", "Squared"]
+__all__ = [
+    "Binomial",
+    "Cox",
+    "Gamma",
+    "Huber",
+    "KullbackLeibler",
+    "Logistic",
+    "Multinomial",
+    "NegativeBinomial",
+    "Poisson",
+    "RowLoss",
+    "Rowwise",
+    "Squared",
+    "Tweedie",
+]
 
 _stored.store_as_public(__name__)

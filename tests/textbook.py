@@ -5,6 +5,14 @@ import scipy.optimize
 import scipy.sparse
 import scipy.special
 
+LOG_LINK = "poisson", "gamma", "tweedie", "negative-binomial"
+DISPERSION, POWER = 0.5, 1.5
+
+
+def needs(loss):
+    """The keywords without which there is no such loss."""
+    return {"dispersion": DISPERSION} if loss == "negative-binomial" else {}
+
 
 def regression(seed=0, n=60, p=12, loss="squared"):
     """Correlated columns of unequal size, of which three matter."""
@@ -17,8 +25,38 @@ def regression(seed=0, n=60, p=12, loss="squared"):
         "logistic": lambda: (u + rng.logistic(size=n) > 0).astype(float),
         "poisson": lambda: rng.poisson(np.exp(u / 2 + 0.5)).astype(float),
         "multinomial": lambda: np.argmax(np.outer(u, [-1, 0, 1]) + rng.gumbel(size=(n, 3)), axis=1),
+        "binomial": lambda: rng.binomial(5, scipy.special.expit(u)) / 5,
+        "gamma": lambda: rng.gamma(3, np.exp(u / 2)),
+        "tweedie": lambda: rng.gamma(2 * rng.poisson(np.exp(u / 4)), np.exp(u / 4)),
+        "negative-binomial": lambda: rng.poisson(rng.gamma(2, np.exp(u / 2))).astype(float),
+        "cox": lambda: np.column_stack([np.ceil(8 * rng.exponential(np.exp(-u))), rng.random(n) < 0.7]),
+        "outputs": lambda: np.outer(u, [1, -0.5, 0.2]) + 0.5 * rng.standard_normal((n, 3)) + [1, 0, -2],
     }[loss]()
     return X * rng.uniform(0.5, 2, p), y
+
+
+def risk_sets(y, w, strata=None, ties="efron"):
+    """For each event: its row, how often it counts, and the weight of every row in its denominator."""
+    start = y[:, 0] if y.shape[1] == 3 else np.full(len(y), -np.inf)
+    stop, died, strata = y[:, -2], (y[:, -1] == 1) & (w > 0), np.zeros(len(y)) if strata is None else np.asarray(strata)
+    for i in np.flatnonzero(died):
+        tied = died & (stop == stop[i]) & (strata == strata[i])
+        gone = tied * tied[:i].sum() / tied.sum() * (ties == "efron")
+        at_risk = (start < stop[i]) & (stop[i] <= stop) & (strata == strata[i])
+        yield i, w[tied].mean() if ties == "efron" else w[i], w * at_risk * (1 - gone)
+
+
+def mean_loss(loss, u, y, w, strata=None, ties="efron"):
+    """The loss over the total weight, and its gradient in `u`."""
+    if loss != "cox":
+        value, slope = row_loss(loss, u, y)
+        return w @ value.reshape(len(w), -1).sum(axis=1) / w.sum(), (slope.T * w).T / w.sum()
+    value, slope = -(w * y[:, -1]) @ u, -w * y[:, -1]
+    for _, count, shares in risk_sets(y, w, strata, ties):
+        logs = u[inside := shares > 0] + np.log(shares[inside])
+        value += count * scipy.special.logsumexp(logs)
+        slope[inside] += count * scipy.special.softmax(logs)
+    return value / w.sum(), slope / w.sum()
 
 
 def row_loss(loss, u, y, delta=1.345):
@@ -26,8 +64,16 @@ def row_loss(loss, u, y, delta=1.345):
     if loss == "multinomial":
         hot = np.eye(u.shape[1])[y.astype(int)]
         return scipy.special.logsumexp(u, axis=1) - (hot * u).sum(1), scipy.special.softmax(u, axis=1) - hot
-    if loss == "logistic":
+    if loss in ("logistic", "binomial"):
         return np.logaddexp(0, u) - y * u, scipy.special.expit(u) - y
+    if loss == "gamma":
+        return y / np.exp(u) + u, 1 - y / np.exp(u)
+    if loss == "tweedie":
+        m = np.exp(u)
+        return m ** (2 - POWER) / (2 - POWER) - y * m ** (1 - POWER) / (1 - POWER), (m - y) * m ** (1 - POWER)
+    if loss == "negative-binomial":
+        m = np.exp(u)
+        return (y + 1 / DISPERSION) * np.log1p(DISPERSION * m) - y * u, (m - y) / (1 + DISPERSION * m)
     if loss == "poisson":
         return np.exp(u) - y * u, np.exp(u) - y
     if loss == "huber":
@@ -72,15 +118,16 @@ def violation(name, x, gradient, lam, lower=-np.inf, upper=np.inf):
 
 def check_path(
     path, X, y, *, loss="squared", penalty="mcp", l1_ratio=1.0, fit_intercept=True, standardize=True,
-    sample_weight=None, offset=None, penalty_factor=None, bounds=None, **ignored,
+    sample_weight=None, offset=None, penalty_factor=None, bounds=None, strata=None, ties="efron", grouped=False,
+    **ignored,
 ):  # fmt: skip
     """For the keywords of `fit_path`: each lambda's largest violation, and its objective."""
     X = np.array(X.toarray() if scipy.sparse.issparse(X) else X, float)
     w = np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight, float)
-    w, y = w / w.sum(), np.asarray(y, float)
+    given, w, y = w, w / w.sum(), np.asarray(y, float)
     mean = w @ X
     deviation = np.sqrt(w @ (X - mean) ** 2)
-    per_column = (slice(None), None) if loss == "multinomial" else slice(None)
+    per_column = (slice(None), None) if path.coef.ndim == 3 else slice(None)
     scale = (np.where(deviation > 1e-14 * abs(mean), deviation, 1) if standardize else np.ones(len(mean)))[per_column]
     factor = (np.ones(len(mean)) if penalty_factor is None else np.asarray(penalty_factor, float))[per_column]
     lower, upper = (np.broadcast_to(b, len(mean))[per_column] for b in bounds or (-np.inf, np.inf))
@@ -89,29 +136,42 @@ def check_path(
     violations, objectives = [], []
     for lam, coef, intercept in zip(path.lams, path.coef.astype(float), path.intercept, strict=True):
         u = (X - centre) @ coef + (intercept + centre @ coef) + (0 if offset is None else offset)
-        value, slope = row_loss(loss, u, y)
-        beta, ridge = coef * scale, (1 - l1_ratio) * lam * factor
-        gradient = ((X - centre).T * w) @ slope / scale + ridge * beta
-        violations.append(violation(penalty, beta, gradient, l1_ratio * lam * factor, lower, upper))
-        if fit_intercept and standardize:
-            violations[-1] = max(violations[-1], np.max(abs(w @ slope)))
-        objectives.append(
-            w @ value + penalty_value(penalty, beta, l1_ratio * lam * factor) + np.sum(ridge * beta**2) / 2
-        )
+        value, slope = mean_loss(loss, u, y, given, strata, ties)
+        beta, ridge, across = coef * scale, (1 - l1_ratio) * lam * factor, 0
+        gradient, value = (X - centre).T @ slope / scale + ridge * beta, value + np.sum(ridge * beta**2) / 2
+        if grouped:
+            beta, gradient, across = along_rows(beta, gradient)
+        found = violation(penalty, beta, gradient, l1_ratio * lam * factor, lower, upper)
+        violations.append(max(found, across, np.max(abs(slope.sum(axis=0))) * (fit_intercept and standardize)))
+        objectives.append(value + penalty_value(penalty, beta, l1_ratio * lam * factor))
     return np.array(violations), np.array(objectives)
 
 
-def null_gradient(X, y, *, loss, sample_weight, standardize, fit_intercept, **ignored):
+def along_rows(beta, gradient):
+    """Each row's norm and the gradient along it, or along the steepest way from 0; and the largest entry across.
+
+    A violation is measured entry by entry, so one of a whole row may be larger by the root of its length.
+    """
+    norm = np.linalg.norm(beta, axis=1, keepdims=True)
+    way = np.where(norm > 0, beta, -gradient)
+    way /= np.linalg.norm(way, axis=1, keepdims=True) + 1e-300
+    along = np.sum(gradient * way, axis=1, keepdims=True)
+    return norm, along, np.max(abs(gradient - along * way))
+
+
+def null_gradient(X, y, *, loss, sample_weight, standardize, fit_intercept, strata=None, **ignored):
     """The largest gradient entry of the intercept-only model."""
     X, y, w = X.astype(float), y.astype(float), sample_weight.astype(float) / sample_weight.sum()
-    u = np.zeros((len(y), 3) if loss == "multinomial" else len(y))
-    if fit_intercept and loss == "multinomial":
-        u += np.log(np.bincount(y.astype(int), w))
-    elif fit_intercept:
-        reach = 30 if loss in ("logistic", "poisson") else abs(y).max() + 1
+    u = np.zeros((len(y), 3) if loss in ("multinomial", "outputs") else len(y))
+    if fit_intercept and loss in ("multinomial", "outputs"):
+        u += np.log(np.bincount(y.astype(int), w)) if loss == "multinomial" else w @ y
+    elif fit_intercept and loss != "cox":
+        reach = 30 if loss in ("logistic", "binomial", *LOG_LINK) else abs(y).max() + 1
         u += scipy.optimize.brentq(lambda c: w @ row_loss(loss, u + c, y)[1], -reach, reach)
     deviation = np.sqrt(w @ (X - w @ X) ** 2)
-    return np.max(abs(((X / np.where(standardize & (deviation > 0), deviation, 1)).T * w) @ row_loss(loss, u, y)[1]))
+    return np.max(
+        abs((X / np.where(standardize & (deviation > 0), deviation, 1)).T @ mean_loss(loss, u, y, w, strata)[1])
+    )
 
 
 def assert_certified(path, X, y, tol=1e-6, scale=None, **options):

@@ -8,11 +8,15 @@ import numpy as np
 
 from ...tracing.closures import Closure
 from ...tracing.types import Array, Data, Floats, Scalar, namespace
+from ..operators.matrices import Unshaped
+from ..operators.operator import Linear
 from .rows import RowLoss
 
 
 class Squared(RowLoss):
     """Least squares: the mean of `(b - A x)^2 / 2`.
+
+    If `A` is a matrix and `b` has a column for each of several outputs, so has x, and a row's squares are summed.
 
     Examples:
         >>> import numpy as np
@@ -22,19 +26,23 @@ class Squared(RowLoss):
     """
 
     family = "squared"
-    quadratic = strictly_convex = of_residuals = True
+    quadratic = strictly_convex = of_residuals = has_dispersion = True
     max_curvature = 1.0
+
+    @property
+    def outputs(self) -> tuple[int, ...]:
+        return () if isinstance(self.A, Unshaped | Linear) else self.b.shape[len(self.A.out_shape) :][:1]
 
     def row_and_slope(self, u: Data, b: Data) -> tuple[Data, Data]:
         r = u - b
-        return r**2 / 2, r
+        return (r**2 / 2).sum(axis=-1) if self.outputs else r**2 / 2, r
 
     def curvature(self, u: Data, b: Data) -> Data:
         return namespace(u).ones_like(u)
 
     def null_intercept(self, b: Floats, offset: Floats, weights: Floats) -> tuple[Floats, bool]:
-        centre = np.median((b - offset)[weights > 0])  # taken out first, so that a constant y is matched exactly
-        return np.array([centre + weights @ (b - offset - centre)]), True
+        centre = np.median((b - offset)[weights > 0], axis=0)  # taken out first, so that a constant is matched exactly
+        return np.atleast_1d(centre + weights @ (b - offset - centre)), True
 
 
 class Huber(RowLoss):

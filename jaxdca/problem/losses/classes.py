@@ -1,4 +1,4 @@
-"""Losses for class labels."""
+"""Losses for class labels and proportions."""
 
 from typing import Any
 
@@ -23,7 +23,10 @@ class _Classes(RowLoss):
         if len(classes) == 1:
             raise ValueError(f"y has one class only ({classes.tolist()[0]!r}), so no finite optimum exists")
         if len(classes) > 2 and fractional:
-            raise ValueError(f"the {cls.family} loss needs class labels, but y is continuous; use loss='squared'")
+            raise ValueError(
+                f"the {cls.family} loss needs class labels, but y is continuous; use loss='squared', or 'binomial' "
+                "for proportions"
+            )
         if len(classes) > cls.most_classes:
             raise ValueError(
                 f"the {cls.family} loss needs two classes, but y has {len(classes)}; use loss='multinomial'"
@@ -31,8 +34,7 @@ class _Classes(RowLoss):
         if fractional:
             warn(
                 f"y holds only {classes[0]} and {classes[1]}, which were taken as the labels of two classes, not as "
-                f"proportions. If they are labels, pass y == {classes[1]}; for proportions, use solve with "
-                "losses.Logistic"
+                f"proportions. If they are labels, pass y == {classes[1]}; for proportions, use loss='binomial'"
             )
         return codes.ravel().astype(float), classes
 
@@ -47,15 +49,55 @@ class _Classes(RowLoss):
         return np.minimum(mean, 1 - mean)
 
 
-class Logistic(_Classes):
+class _Logit(RowLoss):
+    strictly_convex, max_curvature = True, 0.25
+    inverse_link = staticmethod(scipy.special.expit)
+
+    def row_and_slope(self, u: Data, b: Data) -> tuple[Data, Data]:
+        # This form never overflows or cancels, and its derivatives are right at u = 0.
+        xp, above = namespace(u, b), (u > 0).astype(u.dtype)
+        odds = xp.exp((sign := 1 - 2 * above) * u)
+        return xp.log1p(odds) + (above - b) * u, sign * odds / (1 + odds) + (above - b)
+
+    def curvature(self, u: Data, b: Data) -> Data:
+        odds = (xp := namespace(u)).exp(-xp.abs(u))
+        return odds / (1 + odds) ** 2
+
+    def null_intercept(self, b: Floats, offset: Floats, weights: Floats) -> tuple[Floats, bool]:
+        return scipy.special.logit([weights @ b]) - weights @ offset, not offset.any()
+
+
+class Binomial(_Logit):
+    """The logistic loss for proportions `b` from 0 to 1. Give the numbers of trials as `sample_weight`."""
+
+    family = "binomial"
+
+    def _read_targets(self) -> None:
+        require(self.b, "b", lambda b: ~((b < 0) | (b > 1)), "a proportion from 0 to 1")
+
+    @classmethod
+    def read_y(cls, y: Any) -> tuple[Floats, None]:
+        rule = "a proportion from 0 to 1 (successes over trials, with the trials as sample_weight)"
+        require(b := super().read_y(y)[0], "y", lambda b: (b >= 0) & (b <= 1), rule)
+        return b, None
+
+    def least_loss(self, b: Floats) -> Floats:
+        return scipy.special.entr(b) + scipy.special.entr(1 - b)
+
+    def needed_rows(self, b: Floats, classes: Any, fit_intercept: bool) -> dict[str, np.ndarray]:
+        return {"y has no successes": b > 0, "y has no failures": b < 1} if fit_intercept else {}
+
+    def usual_curvature(self, mean: Floats) -> Floats:
+        return np.clip(np.minimum(mean, 1 - mean), np.finfo(float).eps, None)
+
+
+class Logistic(_Classes, _Logit):
     """Logistic regression: the mean of `log(1 + exp(u)) - y u`, with `u = A x` and `y` 0 or 1.
 
     `b` holds -1 and 1, or 0 and 1, or proportions between 0 and 1. Other labels are refused.
     """
 
     family, most_classes = "logistic", 2
-    max_curvature = 0.25
-    inverse_link = staticmethod(scipy.special.expit)
 
     def _read_targets(self) -> None:
         xp = namespace(self.b)
@@ -69,12 +111,6 @@ class Logistic(_Classes):
             )
         self._set(b=xp.where(misread, np.nan, y))
 
-    def row_and_slope(self, u: Data, b: Data) -> tuple[Data, Data]:
-        # This form never overflows or cancels, and its derivatives are right at u = 0.
-        xp, above = namespace(u, b), (u > 0).astype(u.dtype)
-        odds = xp.exp((sign := 1 - 2 * above) * u)
-        return xp.log1p(odds) + (above - b) * u, sign * odds / (1 + odds) + (above - b)
-
     def totals_and_slopes(self, u: Floats, b: Floats, weights: Floats) -> tuple[Data, Data]:
         """In half the time, for labels 0 and 1. It works in place, since fresh memory is slow."""
         odds = u * (sign := 1 - 2 * b)  # of the wrong class
@@ -82,13 +118,6 @@ class Logistic(_Classes):
         np.divide(odds, slope, out=slope)
         slope *= sign * weights
         return _sums_of_log1p(odds, weights), slope
-
-    def curvature(self, u: Data, b: Data) -> Data:
-        odds = (xp := namespace(u)).exp(-xp.abs(u))
-        return odds / (1 + odds) ** 2
-
-    def null_intercept(self, b: Floats, offset: Floats, weights: Floats) -> tuple[Floats, bool]:
-        return scipy.special.logit([weights @ b]) - weights @ offset, not offset.any()
 
 
 class Multinomial(_Classes):

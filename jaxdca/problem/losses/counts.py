@@ -1,6 +1,6 @@
 """Losses for counts."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -8,17 +8,15 @@ import numpy as np
 import scipy.special
 
 from ...tracing.checks import require
-from ...tracing.types import Array, Data, Either, Floats, Scalar, namespace
+from ...tracing.types import Array, Data, Floats, Scalar, namespace
+from .positive import LogLink
 from .rows import RowLoss
 
 
-class Poisson(RowLoss):
+class Poisson(LogLink):
     """Poisson regression with a log link: the mean of `exp(u) - b u`, with `u = A x`."""
 
-    family, strictly_convex = "poisson", True
-
-    def _read_targets(self) -> None:
-        require(self.b, "b", lambda b: ~(b < 0), "non-negative")
+    family = "poisson"
 
     def row_and_slope(self, u: Data, b: Data) -> tuple[Data, Data]:
         mean = self.curvature(u, b)
@@ -27,26 +25,52 @@ class Poisson(RowLoss):
     def curvature(self, u: Data, b: Data) -> Data:
         return namespace(u).exp(u)
 
-    @staticmethod
-    def inverse_link(u: Either) -> Either:
-        return namespace(u).exp(u)
-
     def least_loss(self, b: Floats) -> Floats:
         return b - scipy.special.xlogy(b, b)
 
-    @classmethod
-    def read_y(cls, y: Any) -> tuple[Floats, None]:
-        require(b := super().read_y(y)[0], "y", lambda b: b >= 0, "non-negative for the Poisson loss")
-        return b, None
-
-    def needed_rows(self, b: Floats, classes: Any, fit_intercept: bool) -> dict[str, np.ndarray]:
-        return {"y is all zero under the Poisson loss": b > 0} if fit_intercept else {}
-
     def null_intercept(self, b: Floats, offset: Floats, weights: Floats) -> tuple[Floats, bool]:
-        return np.log([weights @ b]) - scipy.special.logsumexp(offset, b=weights), True
+        return super().null_intercept(b, offset, weights)[0], True
 
-    def usual_curvature(self, mean: Floats) -> Floats:
-        return np.minimum(mean, 1)
+
+class NegativeBinomial(LogLink):
+    """Counts with the mean `m = exp(u)` and the variance `m + dispersion m^2`, for a given `dispersion`.
+
+    The mean of `(b + 1 / dispersion) log(1 + dispersion m) - b u`. R's `theta` is `1 / dispersion`.
+    """
+
+    dispersion: Scalar
+
+    family, keywords = "negative-binomial", {"dispersion": "dispersion"}
+
+    def _read_targets(self) -> None:
+        super()._read_targets()
+        if self.dispersion is None:
+            raise ValueError(
+                "the negative-binomial loss needs a dispersion, which is not estimated: the variance is "
+                "mean + dispersion * mean^2"
+            )
+        self._number("dispersion", lambda d: (d > 0) & np.isfinite(d), "finite and positive (for 0, use Poisson)")
+
+    def row_and_slope(self, u: Data, b: Data) -> tuple[Data, Data]:
+        # In the odds `dispersion m` or their inverse, whichever is below 1, so that nothing overflows or cancels.
+        xp = namespace(u, b, self.dispersion)
+        log, size = xp.log(self.dispersion), 1 / self.dispersion
+        above = u + log > 0
+        odds = xp.exp(xp.where(above, -(u + log), u + log))
+        value = (b + size) * xp.log1p(odds) + xp.where(above, size * (u + log) + b * log, -b * u)
+        return value, xp.where(above, size - b * odds, size * odds - b) / (1 + odds)
+
+    def curvature(self, u: Data, b: Data) -> Data:
+        xp = namespace(u, b, self.dispersion)
+        odds = xp.exp(-xp.abs(u + xp.log(self.dispersion)))
+        return (b + 1 / self.dispersion) * odds / (1 + odds) ** 2
+
+    def least_loss(self, b: Floats) -> Floats:
+        dispersion = float(self.dispersion)
+        return (b + 1 / dispersion) * np.log1p(dispersion * b) - scipy.special.xlogy(b, b)
+
+    def slope_per_error(self, mean: Floats) -> Floats:
+        return 1 / (1 + float(self.dispersion) * mean)
 
 
 class KullbackLeibler(RowLoss):

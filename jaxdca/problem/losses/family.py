@@ -19,6 +19,9 @@ class Family:
     most_classes: ClassVar[float] = 0  # above 0, y holds labels
     default_score: ClassVar[str] = "deviance"
     of_residuals: ClassVar[bool] = False  # it depends on `u - b` alone
+    has_dispersion: ClassVar[bool] = False  # the size of the noise is unknown, so a likelihood must estimate it
+    # It has `evaluate` in place of `row`, y has several columns, and a common shift of `u` changes nothing.
+    couples_rows: ClassVar[bool] = False
 
     def row_and_slope(self, u: Data, b: Data) -> tuple[Data, Data]:
         """The loss of each row and its derivative. Given in place of `row`, with `curvature`, it spares compiling."""
@@ -63,6 +66,10 @@ class Family:
     def usual_curvature(self, mean: Floats) -> Floats | None:
         """About that of a row at the mean target. `None` if the loss never goes flat, so no data is separable."""
         return None
+
+    def slope_per_error(self, mean: Floats) -> Floats | float:
+        """At the mean target, the slope over `mean - b`."""
+        return 1.0
 
     def steepest(self) -> float:
         """A bound on the slope."""

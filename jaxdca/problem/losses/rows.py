@@ -134,9 +134,15 @@ class RowLoss(Loss, Family):
     def hessian_diagonal(self, x: Array, z: Array) -> Array | None:
         return self.A.gram_diagonal(self.row_curvature(z))
 
+    def bend(self, z: Array) -> Callable[[Array], Array]:
+        """The product with the Hessian in the image, at `z`."""
+        return jax.linearize(lambda z: self.evaluate(z, z)[1], z)[1]
+
+    def _inherits(self, *methods: str) -> bool:
+        return all(getattr(type(self), name) is getattr(RowLoss, name) for name in methods)
+
     def matrix_size(self) -> MatrixSize | None:
-        plain = all(getattr(type(self), name) is getattr(RowLoss, name) for name in ("image", "evaluate", "pullback"))
-        if not plain or self.splits or (size := self.A.size()) is None:
+        if not self._inherits("image", "evaluate", "pullback") or self.splits or (size := self.A.size()) is None:
             return None
         return size._replace(outputs=math.prod(self.outputs))
 
@@ -165,8 +171,7 @@ class RowLoss(Loss, Family):
         return jnp.where(output[:, None] == output[None, :], within, across)
 
     def hessian_on(self, z: Array, entries: Array) -> Callable[[Array], Array]:
-        columns, output = self._columns(entries, z.dtype)
-        bend = jax.linearize(lambda z: self.evaluate(z, z)[1], z)[1]
+        (columns, output), bend = self._columns(entries, z.dtype), self.bend(z)
         if output is None:
             return lambda v: dot(bend(dot(columns, v)), columns)
         hot = jax.nn.one_hot(output, math.prod(self.outputs), dtype=z.dtype)

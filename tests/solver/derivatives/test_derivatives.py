@@ -73,6 +73,29 @@ def test_every_loss_in_its_matrix_weights_offset_and_targets(name):
     check_first_order(f, [0.1] * 4)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["binomial", "gamma", "tweedie", "negative-binomial", "outputs", "cox"])
+def test_the_further_families_in_their_data_and_parameters(name):
+    X, y = regression(n=40, p=6, loss=name)
+    rng = np.random.default_rng(1)
+    dX, dw, dy = rng.random(X.shape), rng.random(40), rng.random(y.shape)
+    du, late = rng.random(y.shape if name == "outputs" else 40), np.floor(y.T[0] * rng.random(40))
+
+    def f(t):
+        M, target, options = X + t[0] * dX, 0.8 * y + t[-1] * dy, {"sample_weight": 1 + t[1] * dw, "offset": t[2] * du}
+        loss = {
+            "binomial": lambda: losses.Binomial(M, target, **options),
+            "gamma": lambda: losses.Gamma(M, target, **options),
+            "tweedie": lambda: losses.Tweedie(M, target, 1.2 + t[3], **options),
+            "negative-binomial": lambda: losses.NegativeBinomial(M, target, 0.4 + t[3], **options),
+            "outputs": lambda: losses.Squared(M, target, **options),
+            "cox": lambda: losses.Cox(M, np.column_stack([late, y]), strata=np.arange(40) % 2, **options),
+        }[name]()
+        return outputs(solve(loss, penalties.L1(0.03), tol=1e-12))
+
+    check_first_order(f, [0.1] * {"cox": 3, "tweedie": 5, "negative-binomial": 5}.get(name, 4))
+
+
 def test_bounds_gamma_and_factors():
     def f(t):
         penalty = penalties.MCP(0.1, t[2], factor=1 + t[3] * np.arange(6))

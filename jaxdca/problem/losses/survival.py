@@ -1,0 +1,128 @@
+"""The loss for survival times."""
+
+from dataclasses import KW_ONLY, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...tracing.alignment import in_row_order
+from ...tracing.types import Array, Either, Floats, namespace, static
+from ..operators.operator import MatrixSize, dot
+from .exponentials import Exponentials, covering, running
+from .rows import RowLoss
+from .times import RiskSets, Times, read_strata
+
+
+class _Terms(NamedTuple):
+    """For each place of the risk sets. Weights are shares of the total."""
+
+    died: Array  # the weight, if the row has an event
+    times: Array  # how often its denominator counts
+    log_total: Array  # of that denominator, in units of the largest risk in it
+    lead: Array  # the logarithm of that unit, less the row's own predictor
+
+
+class Cox(RowLoss):
+    """Proportional hazards: the negative log partial likelihood of `u = A x`, over the total weight.
+
+    `b` has the columns (time, event) or (start, stop, event), or is scikit-survival's structured array. An event
+    is 1 and a censored row 0. Rows are sorted once, and an evaluation is then linear in them and never overflows.
+
+    Attributes:
+        strata: One label per row. Each stratum has a baseline hazard of its own. Traced labels must be numbers.
+        ties: `"efron"` or `"breslow"`. Under Efron's rule, tied events count by their mean weight, as in R's `coxph`.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxdca import losses
+        >>> loss = losses.Cox(np.eye(2), [[1.0, 1], [2.0, 0]])
+        >>> round(float(loss(np.zeros(2))), 4)  # log(2) / 2
+        0.3466
+    """
+
+    _: KW_ONLY
+    strata: Any = None
+    ties: str = static(default="efron")
+    sets: RiskSets = field(init=False, repr=False)
+
+    family, keywords = "cox", {"strata": "strata", "ties": "ties"}
+    strictly_convex = couples_rows = True
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.ties, str) or self.ties not in ("efron", "breslow"):
+            raise ValueError(f"unknown ties {self.ties!r}; choose from efron, breslow")
+        given = {name: getattr(self, name) for name in ("A", *self.per_row, "strata")}
+        self._set(**dict(zip(given, in_row_order(**given), strict=True)))
+        times = Times.read(self.b, "b")
+        codes = read_strata(self.strata, len(times.stop))[1]
+        self._set(
+            b=times.checked_event(), sets=RiskSets.of(times, codes), strata=None if self.strata is None else codes
+        )
+        super().__post_init__()
+
+    def _terms(self, u: Array) -> _Terms:
+        sets, weights = self.sets, self.weighted(jnp.ones_like(u))
+        u, weights, events = (jnp.asarray(values)[sets.order] for values in (u, weights, self.b))
+        risks, died, last = Exponentials.of(weights, u), weights * events, jnp.asarray(sets.last_tied)
+        if sets.last_at_risk is None:
+            at_risk = running(risks, jnp.asarray(sets.opens)).take(last)
+        else:
+            at_risk = covering(risks, jnp.arange(len(u), dtype=jnp.int32), jnp.asarray(sets.last_at_risk)).take(last)
+        counts = died > 0
+        lead, total, count = jnp.where(counts, at_risk.scale - u, 0), at_risk.share, died
+        if self.ties == "efron":  # the k-th of d tied events sees the risk set less k / d of them all
+            parts = jnp.stack([counts.astype(u.dtype), died, died * jnp.exp(-lead)], axis=1)
+            tied, weight, risk = jnp.zeros_like(parts).at[last].add(parts, indices_are_sorted=True)[last].T
+            seen, tied = jnp.cumsum(counts, dtype=jnp.int32), jnp.maximum(tied, 1)
+            total, count = (
+                total - (seen[last] - seen).astype(u.dtype) / tied * risk,
+                jnp.where(counts, weight / tied, 0),
+            )
+        return _Terms(died, count, jnp.log(jnp.where(counts, total, 1)), lead)
+
+    def evaluate(self, x: Array, z: Array) -> tuple[Array, Array]:
+        def value(u: Array) -> Array:
+            terms, total = self._terms(u), len(u) if self.sample_weight is None else jnp.sum(self.sample_weight)
+            return jnp.sum(terms.times * terms.log_total + terms.died * (terms.lead + jnp.log(total).astype(u.dtype)))
+
+        return jax.value_and_grad(value)(self.predictors(z))
+
+    def log_hazards(self, z: Array) -> Array:
+        """For each place of the risk sets, the logarithm of what its event adds to the cumulative baseline hazard."""
+        terms = self._terms(u := self.predictors(z))
+        logs = jnp.log(terms.times) - terms.log_total - terms.lead - u[self.sets.order]
+        return jnp.where(terms.times > 0, logs, -jnp.inf)
+
+    def row_curvature(self, z: Array) -> Array:
+        """The events that each row is expected to have. That diagonal bounds the Hessian."""
+        return jnp.maximum(self.evaluate(z, z)[1] + self.weighted(self.b), 0)
+
+    def hessian_diagonal(self, x: Array, z: Array) -> Array | None:
+        if (squares := self.A.gram_diagonal(expected := self.row_curvature(z))) is None:
+            return None
+        # A common shift of the predictors changes nothing, so a column counts from its mean.
+        spread = squares - self.A.adjoint(expected) ** 2 / jnp.sum(expected)
+        return jnp.maximum(spread, 100 * jnp.finfo(z.dtype).eps * squares)
+
+    def matrix_size(self) -> MatrixSize | None:
+        return self.A.size() if self._inherits("image", "pullback") else None
+
+    def hessian_block(self, z: Array, entries: Array) -> Array:
+        columns, expected = self.A.columns(entries, z.dtype).T, self.row_curvature(z)
+        columns -= (dot(columns, expected) / jnp.sum(expected))[:, None]
+        bent = jax.vmap(self.bend(z))(columns)
+        block = dot(bent.astype(jnp.float32), columns.astype(jnp.float32).T)
+        return (block + block.T) / 2
+
+    @staticmethod
+    def inverse_link(u: Either) -> Either:
+        return namespace(u).exp(u)
+
+    @classmethod
+    def read_y(cls, y: Any) -> tuple[Floats, None]:
+        return np.column_stack([column for column in Times.read(y, "y") if column is not None]), None
+
+    def needed_rows(self, b: Floats, classes: Any, fit_intercept: bool) -> dict[str, np.ndarray]:
+        return {"y has no events in rows of positive weight": b > 0}
