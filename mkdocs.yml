@@ -15,6 +15,7 @@ plugins:
             members_order: source
 nav:
   - Getting started: index.md
+  - Families and categories: families.md
   - Choosing a penalty: penalties.md
   - Better minima: minima.md
   - Choosing lambda: selection.md

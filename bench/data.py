@@ -11,6 +11,7 @@ import scipy.sparse
 
 # The optimal values of the paper's logistic problems: l1-l2 at lambda 1e-3, no intercept, no scaling.
 PAPER_OPTIMA = {"w8a": 0.22036659096901, "CINA.test": 0.20094009209958}
+OUTPUTS = 10
 
 
 class MissingData(Exception):
@@ -46,6 +47,7 @@ def correlated(n: int, p: int, loss: str = "squared", seed: int = 0) -> tuple[np
     """Gaussian columns whose neighbours correlate 0.6, with 50 true coefficients, or a fifth of fewer than 200 columns.
 
     Amounts have a third as much noise as signal. The log odds have the deviation 2, and the log of a mean count 0.7.
+    The log hazard has 1.5, with about a third of the rows censored and no ties. Several outputs share their columns.
     """
     rng = np.random.default_rng(seed)
     X, coef = rng.standard_normal((n, p)), np.zeros(p)
@@ -58,6 +60,12 @@ def correlated(n: int, p: int, loss: str = "squared", seed: int = 0) -> tuple[np
         return X, (2 * signal / signal.std() + rng.logistic(size=n) > 0).astype(float)
     if loss == "poisson":
         return X, rng.poisson(np.exp(0.7 * signal / signal.std())).astype(float)
+    if loss == "cox":
+        time, censoring = rng.exponential(np.exp(-1.5 * signal / signal.std())), rng.exponential(3, n)
+        return X, np.column_stack([np.minimum(time, censoring), time <= censoring])
+    if loss == "outputs":
+        signal = X @ (coef[:, None] * rng.standard_normal((p, OUTPUTS)))
+        return X, signal + signal.std() / 3 * rng.standard_normal(signal.shape)
     return X, signal + signal.std() / 3 * rng.standard_normal(n)
 
 
@@ -98,6 +106,13 @@ MORE_WORKLOADS: dict[str, tuple[Any, str, float]] = {
     "counts": ((3000, 800), "poisson", 0.01),
     "COIL20": ("COIL20.mat", "multinomial", 0.01),
 }
+# And these, each with one penalty.
+FAMILY_WORKLOADS: dict[str, tuple[Any, str, float]] = {
+    "cox-wide": ((400, 2000), "cox", 0.05),
+    "cox-tall": ((5000, 200), "cox", 0.01),
+    "outputs-wide": ((300, 2000), "outputs", 0.01),
+    "outputs-tall": ((5000, 300), "outputs", 0.01),
+}
 GROUP_SIZE = 4  # neighbouring columns
 
 
@@ -116,13 +131,23 @@ class Workload:
         return np.eye(int(self.y.max()) + 1)[self.y.astype(int)] if self.loss == "multinomial" else self.y
 
 
+def cox_terms(u: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's slope and loss, for a column of moderate predictors for each fit, and times without ties."""
+    order = np.argsort(-y[:, 0])
+    u, event, back = u[order], y[order, 1:], np.argsort(order)
+    at_risk = np.cumsum(np.exp(u), axis=0)
+    hazard = np.cumsum((event / at_risk)[::-1], axis=0)[::-1]
+    return (np.exp(u) * hazard - event)[back], (event * (np.log(at_risk) - u))[back]
+
+
 def workload(name: str, grouped: bool = False) -> Workload:
-    source, loss, ratio = (WORKLOADS | MORE_WORKLOADS)[name]
+    source, loss, ratio = (WORKLOADS | MORE_WORKLOADS | FAMILY_WORKLOADS)[name]
     X, y = load(source) if isinstance(source, str) else source() if callable(source) else correlated(*source, loss)
     if loss in ("logistic", "multinomial"):
         y = np.unique(y, return_inverse=True)[1].astype(float)
     X = standardised(X)
     X, b = X[:, : X.shape[1] // GROUP_SIZE * GROUP_SIZE] if grouped else X, Workload(X, y, loss, np.ones(1)).targets
-    pull = X.T @ (b - b.mean(axis=0)) / len(y)
+    pull = X.T @ (cox_terms(np.zeros((len(y), 1)), y)[0] if loss == "cox" else b - b.mean(axis=0)) / len(y)
+    pull = np.linalg.norm(pull, axis=1) if loss == "outputs" else pull
     pull = np.sqrt(np.mean(pull.reshape(-1, GROUP_SIZE) ** 2, axis=1)) if grouped else abs(pull)
     return Workload(X, y, loss, pull.max() * np.geomspace(1, ratio, 100))

@@ -10,6 +10,8 @@ X <- if (file.exists("i")) {
   matrix(numbers("x"), dims[1], dims[2])
 }
 y <- numbers("y")
+if (length(y) > dims[1]) y <- matrix(y, dims[1])
+if (args[4] == "cox") y <- survival::Surv(y[, 1], y[, 2])
 lams <- numbers("lams")
 glmnet.control(fdev = 0, devmax = 1)
 path <- function(lams) {
@@ -17,7 +19,7 @@ path <- function(lams) {
   if (args[4] == "squared") {
     glmnet(X, y, lambda = lams, standardize = FALSE, thresh = thresh, maxit = 1e7, type.gaussian = args[5])
   } else {
-    family <- if (args[4] == "logistic") "binomial" else args[4]
+    family <- switch(args[4], logistic = "binomial", outputs = "mgaussian", args[4])
     glmnet(X, y, family, lambda = lams, standardize = FALSE, thresh = thresh, maxit = 1e7)
   }
 }

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .data import GROUP_SIZE, Workload
+from .data import GROUP_SIZE, OUTPUTS, Workload
 from .referee import GAMMA
 
 Run = Callable[[float, float], tuple[Any, ...]]
@@ -34,9 +34,10 @@ def _jaxdca(work: Workload, penalty: str, setting: str) -> Run:
 
     groups = np.arange(work.X.shape[1]) // GROUP_SIZE
     term: Any = jaxdca.penalties.GroupLasso(groups=groups) if penalty == "group" else penalty
+    model: Any = {"penalty": "l1", "grouped": True} if penalty == "multitask" else {"loss": work.loss, "penalty": term}
 
     def run(tol: float, deadline: float) -> tuple[Any, ...]:
-        path = jaxdca.fit_path(work.X, work.y, loss=work.loss, penalty=term, lams=work.lams, standardize=False, tol=tol)
+        path = jaxdca.fit_path(work.X, work.y, lams=work.lams, standardize=False, tol=tol, **model)
         return path.coef, path.intercept
 
     return run
@@ -62,28 +63,33 @@ def _one_by_one(work: Workload, deadline: float, solve: Callable[[float], tuple[
 def _skglm(work: Workload, penalty: str, setting: str) -> Run:
     from skglm import datafits, penalties, solvers
 
-    X, squared = _by_column(work.X), work.loss == "squared"
-    p, y = X.shape[1], {"squared": work.y - work.y.mean(), "logistic": 2 * work.y - 1}.get(work.loss, work.y)
-    kind = {"squared": "Quadratic", "logistic": "Logistic", "poisson": "Poisson"}[work.loss]
+    X, centred = _by_column(work.X), work.loss in ("squared", "outputs")
+    p, mean, free = X.shape[1], work.y.mean(axis=0) if centred else 0.0, work.loss in ("logistic", "poisson")
+    y = 2 * work.y - 1 if work.loss == "logistic" else np.asfortranarray(work.y - mean)
+    kind = {"squared": "Quadratic", "outputs": "QuadraticMultiTask"}.get(work.loss, work.loss.capitalize())
     groups = np.arange(0, p + 1, GROUP_SIZE, dtype=np.int32), np.arange(p, dtype=np.int32)
 
     def term_at(lam: float) -> Any:
         if penalty == "group":
             return penalties.WeightedGroupL2(lam, np.full(p // GROUP_SIZE, GROUP_SIZE**0.5), *groups)
+        if penalty == "multitask":
+            return penalties.L2_1(lam)
         return penalties.L1(lam) if penalty == "l1" else penalties.MCPenalty(lam, GAMMA)
 
     def run(tol: float, deadline: float) -> tuple[Any, ...]:
-        options = {"tol": tol * work.lams[0], "fit_intercept": not squared, "max_iter": 1000}
+        options = {"tol": tol * work.lams[0], "fit_intercept": free, "max_iter": 1000}
         if setting == "GramCD":
             options.update(use_acc=True, greedy_cd=False, max_iter=100_000)
-        solver, w = getattr(solvers, setting)(**options), np.zeros(p + (not squared))
+        solver, w = getattr(solvers, setting)(**options), np.zeros((p + free, *np.shape(mean)))
         datafit = getattr(datafits, kind + "Group")(*groups) if penalty == "group" else getattr(datafits, kind)()
         datafit = None if setting == "GramCD" else datafit
+        if work.loss == "cox":
+            datafit.initialize(X, y)
 
         def solve(lam: float) -> tuple[Any, float]:
             nonlocal w
-            w = solver.solve(X, y, datafit, term_at(lam), w.copy(), X @ w[:p] + (0 if squared else w[p]))[0]
-            return w[:p], work.y.mean() if squared else w[p]
+            w = solver.solve(X, y, datafit, term_at(lam), w.copy(), X @ w[:p] + (w[p] if free else 0))[0]
+            return w[:p], w[p] if free else mean
 
         return _one_by_one(work, deadline, solve)
 
@@ -92,10 +98,15 @@ def _skglm(work: Workload, penalty: str, setting: str) -> Run:
 
 def _celer(work: Workload, penalty: str, setting: str) -> Run:
     from celer import celer_path
+    from celer.homotopy import mtl_path
 
     X = _by_column(work.X)
 
     def run(tol: float, deadline: float) -> tuple[Any, ...]:
+        if penalty == "multitask":
+            mean = work.y.mean(axis=0)
+            coef = mtl_path(X, np.asfortranarray(work.y - mean), alphas=work.lams, tol=tol, max_iter=1000)[1]
+            return coef.T, np.tile(mean, (len(work.lams), 1))
         coef = celer_path(X, work.y - work.y.mean(), "lasso", alphas=work.lams, tol=tol, max_iter=1000, prune=True)[1]
         return coef.T, np.full(len(work.lams), work.y.mean())
 
@@ -108,9 +119,9 @@ def _sklearn(work: Workload, penalty: str, setting: str) -> Run:
     X = work.X if setting == "saga" else _by_column(work.X)
 
     def lasso(tol: float, deadline: float) -> tuple[Any, ...]:
-        y = work.y - work.y.mean()
+        y = work.y - (mean := work.y.mean(axis=0))
         coef = lasso_path(X, y, alphas=work.lams, tol=tol, precompute=setting == "gram", max_iter=100_000)[1]
-        return coef.T, np.full(len(work.lams), work.y.mean())
+        return coef.T, np.tile(mean, (len(work.lams), 1))
 
     def logistic(tol: float, deadline: float) -> tuple[Any, ...]:
         model = LogisticRegression(l1_ratio=1, solver="saga", tol=tol, warm_start=True, max_iter=10_000)
@@ -138,11 +149,28 @@ def _adelie(work: Workload, penalty: str, setting: str) -> Run:
             state = adelie.gaussian_cov(gram, X.T @ work.y / len(X), **options)
             return state.betas.toarray(), np.full(state.betas.shape[0], work.y.mean())
         wrap = adelie.matrix.sparse if scipy.sparse.issparse(X) else adelie.matrix.dense
-        family = {"squared": "gaussian", "logistic": "binomial"}.get(work.loss, work.loss)
-        glm = getattr(adelie.glm, family)(work.y)
+        family = {"squared": "gaussian", "logistic": "binomial", "outputs": "multigaussian"}.get(work.loss, work.loss)
+        targets = [np.full(len(work.y), -1.0), *work.y.T.copy()] if work.loss == "cox" else [work.y]
+        glm, outputs = getattr(adelie.glm, family)(*targets), OUTPUTS if penalty == "multitask" else 1
+        if outputs > 1:  # its loss is a mean over the outputs too
+            options.update(lmda_path=work.lams / outputs, penalty=np.ones(X.shape[1]))
+        options["intercept"] = work.loss != "cox"
         irls = max(np.sqrt(tol) / 10, 1e-9)
         state = adelie.grpnet(wrap(X, n_threads=threads), glm, irls_tol=irls, n_threads=threads, **options)
         return state.betas.toarray(), state.intercepts
+
+    return run
+
+
+def _sksurv(work: Workload, penalty: str, setting: str) -> Run:
+    from sksurv.linear_model import CoxnetSurvivalAnalysis
+    from sksurv.util import Surv
+
+    X, y = _by_column(work.X), Surv.from_arrays(work.y[:, 1] > 0, work.y[:, 0])
+
+    def run(tol: float, deadline: float) -> tuple[Any, ...]:
+        coef = CoxnetSurvivalAnalysis(alphas=work.lams, l1_ratio=1.0, tol=tol, max_iter=10**7).fit(X, y).coef_.T
+        return coef, np.zeros(len(coef))
 
     return run
 
@@ -151,15 +179,17 @@ def _glmnet(work: Workload, penalty: str, setting: str) -> Run:
     folder, X = tempfile.TemporaryDirectory(), _by_column(work.X)
     sparse, (n, p) = scipy.sparse.issparse(X), X.shape
     parts = {"i": X.indices, "p": X.indptr, "x": X.data} if sparse else {"x": X.ravel("F")}
-    for name, values in {**parts, "y": work.y, "lams": work.lams}.items():
+    for name, values in {**parts, "y": work.y.ravel("F"), "lams": work.lams}.items():
         values.astype(float).tofile(Path(folder.name) / name)
 
     def run(tol: float, deadline: float) -> tuple[Any, ...]:
         command = ["Rscript", Path(__file__).with_name("glmnet.R"), folder.name, n, p, work.loss, setting, tol]
         subprocess.run(list(map(str, command)), check=True, capture_output=True)
         out = np.fromfile(Path(folder.name) / "out")
+        if work.loss == "cox":
+            return (coef := out[1:].reshape(-1, p)), np.zeros(len(coef)), out[0]
         fits = out[1:].reshape(work.targets[0].size, -1, p + 1).transpose(1, 2, 0)
-        fits = fits if work.loss == "multinomial" else fits[..., 0]
+        fits = fits if work.loss in ("multinomial", "outputs") else fits[..., 0]
         return fits[:, 1:], fits[:, 0], out[0]
 
     return run
@@ -190,33 +220,42 @@ def _each(penalties: str, losses: str, *settings: str) -> dict[str, tuple[str, .
     return {f"{penalty} {loss}": settings for penalty in penalties.split() for loss in losses.split()}
 
 
-_ALL = "squared logistic poisson multinomial"
+_ALL = "squared logistic poisson multinomial cox outputs"
 PEERS = {
-    "jaxdca": Peer(_jaxdca, _each("l1 mcp l1-l2 group", _ALL, "default"), exact=True, compiles=True),
+    "jaxdca": Peer(_jaxdca, _each("l1 mcp l1-l2 group multitask", _ALL, "default"), exact=True, compiles=True),
     "adelie": Peer(
         _adelie,
         # With several classes it only penalises a column's coefficients as a group.
-        _each("l1 group", "squared logistic poisson", "1 thread", "2 threads") | _each("l1", "tall", "covariance"),
+        _each("l1 group multitask", "squared logistic poisson cox outputs", "1 thread", "2 threads")
+        | _each("l1", "tall", "covariance"),
         power=2,
         first_tol=0.05,
     ),
     "glmnet": Peer(
         _glmnet,
-        _each("l1", _ALL, "Newton") | _each("l1", "squared", "covariance", "naive") | _each("l1", "tall", "covariance"),
+        _each("l1 multitask", _ALL, "Newton")
+        | _each("l1", "squared", "covariance", "naive")
+        | _each("l1", "tall", "covariance"),
         power=2,
         first_tol=0.05,
     ),
     "scikit-learn": Peer(
         _sklearn,
-        _each("l1", "squared", "plain") | _each("l1", "tall", "gram") | _each("l1", "logistic multinomial", "saga"),
+        _each("l1 multitask", "squared outputs", "plain")
+        | _each("l1", "tall", "gram")
+        | _each("l1", "logistic multinomial", "saga"),
     ),
-    "celer": Peer(_celer, _each("l1", "squared", "default")),  # its logistic regression has no intercept
+    "scikit-survival": Peer(_sksurv, _each("l1", "cox", "default"), power=2, first_tol=0.05),
+    # Its logistic regression has no intercept.
+    "celer": Peer(_celer, _each("l1 multitask", "squared outputs", "default")),
     "skglm": Peer(
         _skglm,
         _each("l1 mcp", "squared", "AndersonCD")
         | _each("l1 mcp", "tall", "GramCD")
         | _each("l1 mcp", "logistic poisson", "ProxNewton")
         | _each("mcp", "logistic", "AndersonCD")  # its ProxNewton gets stuck on the first few lambdas
+        | _each("l1", "cox", "ProxNewton")
+        | _each("multitask", "outputs", "MultiTaskBCD")
         | _each("group", "squared", "GroupBCD")
         | _each("group", "logistic", "GroupProxNewton"),
         first_tol=0.9,

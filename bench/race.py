@@ -20,12 +20,13 @@ from typing import Any
 
 from . import entrant, scoreboard
 from .common import RESULTS, report
-from .data import MORE_WORKLOADS, WORKLOADS, MissingData, workload
+from .data import FAMILY_WORKLOADS, MORE_WORKLOADS, WORKLOADS, MissingData, workload
 from .peers import PEERS
 
 TARGETS = (1e-6, 1e-3)
-_EVERY = [*WORKLOADS, *MORE_WORKLOADS]
-ROWS = {"l1": _EVERY, "mcp": _EVERY, "l1-l2": ["w8a"], "group": ["wide", "CINA", "small"]}
+_PLAIN, _EVERY = [*WORKLOADS, *MORE_WORKLOADS], [*WORKLOADS, *MORE_WORKLOADS, *FAMILY_WORKLOADS]
+ROWS = {"l1": [*_PLAIN, "cox-wide", "cox-tall"], "mcp": _PLAIN, "l1-l2": ["w8a"], "group": ["wide", "CINA", "small"]}
+ROWS["multitask"] = ["outputs-wide", "outputs-tall"]
 
 
 def _events(name: str, setting: str, path: Path, penalty: str, caps: dict[float, float]) -> list[dict[str, Any]]:

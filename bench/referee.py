@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.special
 
-from .data import GROUP_SIZE, Workload
+from .data import GROUP_SIZE, OUTPUTS, Workload, cox_terms
 
 GAMMA = 3.0
 
@@ -27,17 +27,17 @@ _LOSSES = {
     "squared": lambda u, y: (u - y, (u - y) ** 2 / 2),
     "logistic": lambda u, y: (scipy.special.expit(u) - y, np.logaddexp(0, u) - y * u),
     "poisson": lambda u, y: (np.exp(u) - y, np.exp(u) - y * u),
+    "outputs": lambda u, y: (u - y, (u - y) ** 2 / 2),
+    "cox": lambda u, y: [each[..., None] for each in cox_terms(u[..., 0], y[:, 0])],
     "multinomial": lambda u, y: (scipy.special.softmax(u, axis=2) - y, -y * scipy.special.log_softmax(u, axis=2)),
 }
 
 
 def _penalty(name: str, lams: np.ndarray, coef: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The violation of each coefficient, and the value of each fit."""
-    if name == "group":
-        level, (coef, gradient) = (
-            GROUP_SIZE**0.5 * lams[..., None],
-            np.reshape([coef, gradient], (2, len(lams), -1, GROUP_SIZE)),
-        )
+    if name in ("group", "multitask"):
+        length, weight = (GROUP_SIZE, GROUP_SIZE**0.5) if name == "group" else (OUTPUTS, 1)
+        level, (coef, gradient) = weight * lams[..., None], np.reshape([coef, gradient], (2, len(lams), -1, length))
         size, pull = np.linalg.norm([coef, gradient], axis=-1, keepdims=True)
         force = np.where(size > 0, level * coef / (size + 1e-300), -gradient * np.minimum(level / (pull + 1e-300), 1))
         return abs(gradient + force).reshape(len(lams), -1), np.sum(level * size, axis=(1, 2))

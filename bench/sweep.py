@@ -16,14 +16,18 @@ import scipy.sparse
 
 import jaxdca
 from jaxdca import constraints
-from jaxdca.regression.table.inputs import PENALTIES
 from jaxdca.regression.table.response import LOSSES
+from jaxdca.regression.table.terms import PENALTIES
 from jaxdca.tracing.process import double_precision
 from tests import textbook
 
 from .common import report, table
 
 SHAPES, LARGE = ((40, 8), (12, 24)), ((600, 110), (80, 820))
+FAMILIES = [*LOSSES, "outputs"]  # that is least squares with three
+_FIRST_ROWS = {  # so that an optimum exists
+    "logistic": [0, 1, 0], "multinomial": [0, 1, 2], "binomial": [0.2, 1, 0], "cox": [[1, 1], [2, 0], [2, 1]],
+} | dict.fromkeys(("poisson", "tweedie", "negative-binomial"), [1, 0, 2])  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,12 @@ class Case:
     bounded: bool
     seed: int
 
+    @property
+    def options(self) -> dict[str, Any]:
+        """The name of the loss, and its own keywords."""
+        strata = {"strata": np.arange(self.shape[0]) // 3 % (1 + self.seed % 3)} if self.loss == "cox" else {}
+        return {"loss": self.loss.replace("outputs", "squared"), **textbook.needs(self.loss), **strata}
+
     def draw(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.random.Generator]:
         """X, y and weights: scales over many decades, with duplicate, empty or thinned columns."""
         rng, (n, p) = np.random.default_rng(self.seed), self.shape
@@ -45,30 +55,30 @@ class Case:
         X[:, -1] = [X[:, -1], X[:, 0], 0 * X[:, 0], X[:, 1] + 1e-3 * X[:, -1]][rng.integers(4)]
         X *= 10 ** (rng.uniform(-3, 3) + rng.choice([0, 2]) * rng.uniform(-1, 1, p))
         weights = np.ones(n) if rng.random() < 0.5 else rng.integers(0, 4, n).astype(float)
-        weights[:3], y[:3] = (
-            1,
-            {"logistic": [0, 1, 0], "multinomial": [0, 1, 2], "poisson": [1, 0, 2]}.get(self.loss, y[:3]),
-        )
-        y = y * 10 ** rng.uniform(-3, 3) if self.loss == "squared" else y
+        weights[:3], y[:3] = 1, _FIRST_ROWS.get(self.loss, y[:3])
+        y = y * 10 ** rng.uniform(-3, 3) if self.loss in ("squared", "outputs", "gamma", "tweedie") else y
+        if self.loss == "cox" and self.shape[0] < self.shape[1]:  # late entry
+            y = np.column_stack([np.floor(y[:, 0] * rng.random(n) * (np.arange(n) > 2)), y])
         return X.astype(self.dtype), y.astype(self.dtype), weights.astype(self.dtype), rng
 
 
 def check_solve(case: Case, path: bool = False) -> tuple[list[int], list[str]]:
     """The status of `solve` on the case, or those of a short `path`, and what is wrong with the answer."""
     X, y, w, rng = case.draw()
-    exact, outputs = X.astype(float), (3,) if case.loss == "multinomial" else ()
+    exact, outputs = X.astype(float), (3,) if case.loss in ("multinomial", "outputs") else ()
+    kind = LOSSES[(own := case.options).pop("loss")]
 
     def loss_at(x: np.ndarray) -> tuple[float, np.ndarray]:
         with np.errstate(all="ignore"):
-            value, slope = textbook.row_loss(case.loss, exact @ x, y.astype(float))
-            return w @ value / w.sum(), (exact.T * w) @ slope / w.sum()
+            value, slope = textbook.mean_loss(case.loss, exact @ x, y.astype(float), w.astype(float), own.get("strata"))
+            return value, exact.T @ slope
 
     scale = np.max(abs(loss_at(np.zeros((X.shape[1], *outputs)))[1]))
     lam, size = float(case.dtype(scale * 10 ** rng.uniform(-2, 0.1))), float(case.dtype(1 / np.max(abs(X))))
     bounds = (0, 4 * size) if case.bounded else (-np.inf, np.inf)
     x0 = np.clip(rng.choice([0, size]) * rng.standard_normal((X.shape[1], *outputs)), *bounds).astype(case.dtype)
     with double_precision():
-        loss, box = LOSSES[case.loss](X, y, sample_weight=w), constraints.Box(*bounds)
+        loss, box = kind(X, y, sample_weight=w, **own), constraints.Box(*bounds)
         penalty, options = PENALTIES[case.penalty](lam), {"x0": x0, "constraint": box if case.bounded else None}
         lams = lam * np.array([4, 2.5, 1.5, 1] if path else [1], case.dtype)
         sol = (
@@ -97,7 +107,7 @@ def check_fit_path(case: Case) -> tuple[list[int], list[str]]:
     """The statuses of a path of five lambdas, and what is wrong with it."""
     X, y, w, rng = case.draw()
     options: dict[str, Any] = {
-        "loss": case.loss,
+        **case.options,
         "penalty": case.penalty,
         "sample_weight": w,
         "standardize": rng.random() < 0.7,
@@ -111,7 +121,7 @@ def check_fit_path(case: Case) -> tuple[list[int], list[str]]:
         warnings.simplefilter("ignore", jaxdca.SeparationWarning)
         path = jaxdca.fit_path(given, y, n_lams=5, lam_ratio=0.03, **options)
     violations = textbook.check_path(path, X, y, **options)[0]
-    scale = textbook.null_gradient(X, y, **options)
+    scale = textbook.null_gradient(X, y, **options | {"loss": case.loss})
     tol = 1e-6 if case.dtype == np.float64 else 1e-4
     faults = ["false certificate"] * bool(np.any(path.converged & ~(violations <= 1.1 * tol * scale)))
     return path.status.tolist(), faults + ["not finite"] * (not np.isfinite(path.coef).all())
@@ -123,7 +133,7 @@ def main() -> None:
     per_kind = parser.parse_args().per_kind
     counts: defaultdict[tuple[str, str], Counter[Any]] = defaultdict(Counter)
     seeds, failed = itertools.count(), False
-    for (i, loss), (j, penalty) in itertools.product(enumerate(LOSSES), enumerate(PENALTIES)):
+    for (i, loss), (j, penalty) in itertools.product(enumerate(FAMILIES), enumerate(PENALTIES)):
         # A Latin square: every loss and every penalty meets both shapes, both dtypes and bounds.
         shape, dtype, bounded = (
             SHAPES[(i + j) % 2],

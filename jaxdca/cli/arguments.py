@@ -5,12 +5,13 @@ from pathlib import Path
 from typing import get_args
 
 from .. import __version__
-from ..regression.table.names import LossName, PenaltyName, SearchName
+from ..regression.table.names import LossName, PenaltyName, SearchName, TiesName
 
 _EXAMPLES = """examples:
   jaxdca path --loss logistic --penalty l1-l2         on data that ships with scikit-learn
   jaxdca path train.svm.gz --loss logistic --output coefs.csv
   jaxdca cv houses.csv --target price --plot scores.png
+  jaxdca cv trial.csv --loss cox --time days --event died --categorical centre
 
 exit status: 0 done, 1 bad input, 2 bad usage, 3 some lambdas did not converge, 130 interrupted"""
 
@@ -30,13 +31,29 @@ def _add_options(command: argparse.ArgumentParser, is_cv: bool) -> None:
     add = command.add_argument_group("input").add_argument
     formats = "LIBSVM, CSV or TSV; plain, gzip, bzip2 or xz (default: bundled data)"
     add("file", nargs="?", type=Path, metavar="FILE", help=formats)
-    add("--target", metavar="COLUMN", help="the column to predict; it marks FILE as a CSV or TSV table")
+    add(
+        "--target",
+        metavar="COLUMN",
+        help="the column to predict, or several as a,b; it marks FILE as a CSV or TSV table",
+    )
+    add("--time", metavar="COLUMN", help="for cox, in place of --target: when a row ends")
+    add("--event", metavar="COLUMN", help="for cox: 1 if it ends in an event, 0 if it is censored")
+    add("--start", metavar="COLUMN", help="for cox: when it enters, if that is late")
+    add("--strata", metavar="COLUMN", help="for cox: labels that each get their own baseline hazard")
+    add("--weights", metavar="COLUMN", help="the weight of each row; for binomial, its trials")
+    add("--offset", metavar="COLUMN", help="added to the predictor, as the log of an exposure is")
+    levels = "a column whose values are levels, which each get an indicator; may be repeated"
+    add("--categorical", metavar="COLUMN", action="append", default=[], help=levels)
     add("--drop", metavar="COLUMN", action="append", default=[], help="a column to leave out; may be repeated")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, where the cells do not show it")
     add("--encoding", help="such as cp1250, where FILE is not Unicode")
 
     add = command.add_argument_group("model").add_argument
     add("--loss", choices=get_args(LossName), default="squared", help="default: squared")
+    add("--tweedie-power", type=float, default=1.5, metavar="P", help="between 1 and 2 (default: 1.5)")
+    add("--dispersion", type=float, metavar="D", help="of negative-binomial: the variance is mean + D mean^2")
+    add("--ties", choices=get_args(TiesName), default="efron", help="of cox (default: efron)")
+    add("--grouped", action="store_true", help="select a column for all outputs or classes, or for none")
     add("--penalty", choices=get_args(PenaltyName), default="mcp", help="default: mcp")
     add("--gamma", type=float, help="of mcp (default: 3) or scad (default: 3.7)")
     add("--l1-ratio", type=float, default=1.0, metavar="R", help="the penalty's share of lambda; the rest is ridge")
@@ -49,9 +66,16 @@ def _add_options(command: argparse.ArgumentParser, is_cv: bool) -> None:
     add("--max-iter", type=int, default=10_000, metavar="N", help="per lambda (default: 10000)")
     if is_cv:
         add("--folds", type=int, default=5, metavar="K", help="default: 5; rows with one qid stay together")
-        add("--scoring", metavar="NAME", help="deviance (default), mse, mae, misclassification, auc, ...")
+        add("--scoring", metavar="NAME", help="deviance (default), mse, mae, misclassification, auc, concordance, ...")
 
     add = command.add_argument_group("output").add_argument
     scores = "; then its mean score and standard error" if is_cv else ""
     add("--output", type=Path, metavar="CSV", help=f"a row per lambda: lambda, intercept, the features{scores}")
     add("--plot", type=Path, metavar="IMAGE", help=f"draw the {'scores' if is_cv else 'path'}: .png, .svg or .pdf")
+
+    # Any unique beginning of an option will do. These stay valid, though other options begin alike.
+    add("--e", dest="encoding", help=argparse.SUPPRESS)
+    add("--g", dest="gamma", type=float, help=argparse.SUPPRESS)
+    add("--o", dest="output", type=Path, help=argparse.SUPPRESS)
+    if not is_cv:
+        add("--s", dest="search", choices=get_args(SearchName), help=argparse.SUPPRESS)

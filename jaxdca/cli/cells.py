@@ -1,7 +1,9 @@
 """From the text in a table's cells to numbers and labels, with nothing retyped in silence."""
 
 import re
-from dataclasses import dataclass
+import shlex
+import unicodedata
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -72,18 +74,38 @@ class Cells:
             raise self._fault(~np.isfinite(result)[codes], "is too large")
         return result[codes].reshape(self.text.shape)
 
-    def labels(self) -> Any:
-        """One column as class labels: `None` if they are all numbers, and otherwise their text."""
+    def refuse_text(self) -> None:
+        """For one column that is to hold numbers. A stray word among those is left to `numbers`."""
         words = self.text[:, 0]
-        distinct = dict.fromkeys(words)
+        if any(is_number(word) for word in words[:20]) or all(word.casefold() in _MISSING for word in words[:20]):
+            return
+        remedy = "If its values are levels, give --categorical {0}; or leave it out with --drop {0}"
+        where = np.array([word.casefold() not in _MISSING for word in words])
+        raise self._fault(where, f"is not a number. {remedy.format(shlex.quote(self.names[0]))}")
+
+    def levels(self) -> np.ndarray:
+        """One column as the levels of a category. `2.0` is `2`, and wide letters and runs of spaces are plain ones."""
+        plain = {word: " ".join(unicodedata.normalize("NFKC", word).split()) for word in set(self.text[:, 0])}
+        plain = {word: re.sub(r"^(-?[0-9]+)[.,]0$", r"\1", new) for word, new in plain.items()}
+        return replace(self, text=np.array([[plain[word]] for word in self.text[:, 0]], object))._words()
+
+    def _words(self) -> np.ndarray:
+        """One column as text, with nothing missing and one spelling for each value."""
+        words = self.text[:, 0]
+        distinct, spellings = dict.fromkeys(words), dict[str, str]()
         if missing := [word for word in distinct if word.casefold() in _MISSING]:
             raise self._fault(words == missing[0], "marks a missing value")
+        for word in distinct:
+            if (first := spellings.setdefault(word.casefold(), word)) != word and not is_number(word):
+                raise self._fault(words == word, f"differs from the label {first!r} only in letter case")
+        return words.astype(str)
+
+    def labels(self) -> Any:
+        """One column as class labels: `None` if they are all numbers, and otherwise their text."""
+        words = self._words()
+        distinct = set(words.tolist())
         if all(map(is_number, distinct)):
             return None
-        spellings: dict[str, str] = {}
-        for word in distinct:
-            if (first := spellings.setdefault(word.casefold(), word)) != word:
-                raise self._fault(words == word, f"differs from the label {first!r} only in letter case")
         if sum(map(is_number, distinct)) > 1:
             raise self._fault(np.array([not is_number(word) for word in words]), "is not a number, as other labels are")
-        return words.astype(str)
+        return words

@@ -11,14 +11,14 @@ import numpy as np
 from ..regression.fit import fit_path
 from ..regression.results.path import Path
 from ..regression.selection.validation import CrossValidation, cross_validate
-from ..regression.table.inputs import PENALTIES
 from ..regression.table.response import takes_labels
+from ..regression.table.terms import PENALTIES
 from ..tracing.notices import ConvergenceWarning, FitWarning
 from . import output
-from .dataset import Dataset, bundled
+from .dataset import Dataset, Roles, bundled
 from .libsvm import looks_like_libsvm, read_libsvm
 from .messages import tell
-from .tables import read_table
+from .roles import read_table
 from .text import read_text
 
 
@@ -30,6 +30,7 @@ def run(args: argparse.Namespace) -> int:
         output.check_destination(args.plot, [args.file, args.output])
     figure, options = args.plot and output.new_figure(args.plot), _fit_options(args)
     source, data = _load(args)
+    options |= data.per_row
 
     began = time.perf_counter()
     with warnings.catch_warnings(record=True) as caught:
@@ -37,7 +38,8 @@ def run(args: argparse.Namespace) -> int:
         cv = None
         if args.command == "cv":
             cv = cross_validate(data.X, data.y, cv=args.folds, scoring=args.scoring, groups=data.groups, **options)
-        path = dataclasses.replace(cv.path if cv else fit_path(data.X, data.y, **options), feature_names=data.names)
+        path = cv.path if cv else fit_path(data.X, data.y, **options)
+        path = path if path.feature_names is not None else dataclasses.replace(path, feature_names=data.names)
     seconds = time.perf_counter() - began
 
     if args.output:
@@ -49,7 +51,7 @@ def run(args: argparse.Namespace) -> int:
         (cv or path).plot(figure.add_subplot())
         output.write_figure(args.plot, figure)
 
-    print(f"{source}: {data.X.shape[0]} rows, {data.X.shape[1]} features; {args.loss} loss, {args.penalty} penalty")
+    print(f"{source}: {data.X.shape[0]} rows, {path.coef.shape[1]} features; {args.loss} loss, {args.penalty} penalty")
     if path.intercept.ndim == 1 and path.classes is not None:
         print(f"positive class: {path.classes[1]}")
     print(f"\n{(cv or path).summary()}\n")
@@ -65,6 +67,10 @@ def run(args: argparse.Namespace) -> int:
 def _fit_options(args: argparse.Namespace) -> dict[str, Any]:
     if args.gamma is not None and args.penalty not in ("mcp", "scad"):
         raise ValueError(f"--gamma belongs to mcp and scad, not to {args.penalty}")
+    if args.dispersion is not None and args.loss != "negative-binomial":
+        raise ValueError(f"--dispersion belongs to negative-binomial, not to {args.loss}")
+    if args.dispersion is None and args.loss == "negative-binomial":
+        raise ValueError("the negative-binomial loss needs --dispersion D: the variance is mean + D mean^2")
     shape: dict[str, Any] = {} if args.gamma is None else {"gamma": args.gamma}
     return {
         "penalty": PENALTIES[args.penalty](**shape),
@@ -72,22 +78,38 @@ def _fit_options(args: argparse.Namespace) -> dict[str, Any]:
         "fit_intercept": not args.no_intercept,
         "standardize": not args.no_standardize,
         **{name: getattr(args, name) for name in ("loss", "l1_ratio", "n_lams", "lam_ratio", "tol", "max_iter")},
+        **{name: getattr(args, name) for name in ("tweedie_power", "dispersion", "ties", "grouped")},
     }
 
 
+def _roles(args: argparse.Namespace) -> Roles | None:
+    """`None` unless the file is a table."""
+    times = [name for name in (args.start, args.time, args.event) if name is not None]
+    if args.loss != "cox" and (times or args.strata is not None):
+        raise ValueError("--time, --event, --start and --strata need --loss cox")
+    if args.loss == "cox" and (None in (args.time, args.event) or args.target is not None):
+        raise ValueError("the cox loss needs a FILE with --time COLUMN and --event COLUMN, and no --target")
+    given = {"sample_weight": args.weights, "offset": args.offset, "strata": args.strata}
+    per_row = {keyword: name for keyword, name in given.items() if name is not None}
+    if times or args.target is not None:
+        return Roles(times or [args.target], takes_labels(args.loss), args.drop, args.categorical, per_row)
+    for option in "drop", "decimal", "categorical", "weights", "offset":
+        if getattr(args, option):
+            raise ValueError(f"--{option} is for a table, which needs --target COLUMN")
+    return None
+
+
 def _load(args: argparse.Namespace) -> tuple[str, Dataset]:
-    if args.target is None and (args.drop or args.decimal):
-        raise ValueError("--drop and --decimal are for a table, which needs --target COLUMN")
+    roles = _roles(args)
     if args.file is None:
-        if args.target is not None:
-            raise ValueError("--target needs a FILE")
+        if roles is not None:
+            raise ValueError(f"{'--time' if args.target is None else '--target'} needs a FILE")
         return bundled(args.loss)
     notes: list[str] = []
     try:
         text = read_text(args.file, args.encoding, notes)
-        if args.target is not None:
-            table = read_table(text, args.target, args.drop, args.decimal, takes_labels(args.loss), notes)
-            return args.file.name, table
+        if roles is not None:
+            return args.file.name, read_table(text, roles, args.decimal, notes)
         if not looks_like_libsvm(text):
             raise ValueError("this is not LIBSVM. For a CSV or TSV table, name the column to predict with --target")
         return args.file.name, read_libsvm(text)

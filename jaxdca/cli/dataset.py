@@ -1,6 +1,6 @@
 """What a reader returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,15 +11,28 @@ from ..regression.table.response import LOSSES
 @dataclass(frozen=True)
 class Dataset:
     X: Any
-    y: np.ndarray
+    y: Any
     names: np.ndarray  # of the columns of X
     groups: np.ndarray | None = None  # query ids, which cross-validation keeps together
+    per_row: dict[str, np.ndarray] = field(default_factory=dict)  # keywords of `fit_path`
+
+
+@dataclass(frozen=True)
+class Roles:
+    """What the columns of a table are for, by name. All others are features."""
+
+    targets: list[str]
+    classes: bool  # whether the target holds labels
+    drop: list[str]
+    categorical: list[str]
+    per_row: dict[str, str]  # for keywords of `fit_path`
 
 
 def bundled(loss: str) -> tuple[str, Dataset]:
     """A real data set that ships with scikit-learn and suits the loss, and its name."""
     from sklearn import datasets
 
+    loss = "logistic" if loss == "binomial" else loss
     name = {0: "diabetes", 2: "breast_cancer"}.get(int(min(LOSSES[loss].most_classes, 3)), "wine")
     data = getattr(datasets, f"load_{name}")()
     return f"scikit-learn's {name} data", Dataset(data.data, data.target, np.array(data.feature_names, object))

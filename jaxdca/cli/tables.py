@@ -6,11 +6,11 @@ import itertools
 import re
 import unicodedata
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from .cells import Cells, is_number
-from .dataset import Dataset
 
 _DELIMITERS = "\t;,|"
 _OPEN_QUOTE = (
@@ -102,15 +102,30 @@ def _column(names: list[str], wanted: str, line: int) -> int:
     return matches[0]
 
 
-def read_table(
-    text: str, target: str, drop: list[str], decimal: str | None, classes: bool, notes: list[str]
-) -> Dataset:
-    """Every column but `target` and those in `drop` is a feature. What is passed over is added to `notes`."""
+class Table(NamedTuple):
+    cells: Cells
+    delimiter: str
+    header_line: int
+    targets: list[str]
+
+    def column(self, name: str) -> int:
+        return _column(self.cells.names, name, self.header_line)
+
+    def columns(self, names: str) -> list[int]:
+        """One name, or several with commas."""
+        whole = _key(names) in map(_key, self.cells.names)
+        return [self.column(name) for name in ([names] if whole else names.split(","))]
+
+
+def read_cells(text: str, targets: list[str], classes: bool, notes: list[str]) -> Table:
+    """One of `targets` may list several with commas. What is passed over is added to `notes`."""
     try:
-        import pandas  # noqa: F401
-    except ImportError as error:
-        raise ImportError("reading a CSV or TSV table needs pandas: pip install pandas") from error
-    delimiter, start = _find_header(text, target)
+        delimiter, start = _find_header(text, target := targets[0])
+    except ValueError:
+        if len(targets) > 1 or "," not in targets[0]:
+            raise
+        targets = targets[0].split(",")
+        delimiter, start = _find_header(text, target := targets[0])
     rows = list(_rows(text, delimiter))
     above, ((_, names), *body) = ([row for row in rows if row[0] < start], [row for row in rows if row[0] >= start])
     for line, cells in above:
@@ -126,24 +141,4 @@ def read_table(
     text_cells = np.array([(cells + [""] * len(names))[: len(names)] for _, cells in body], dtype=object)
     if classes and _is_label(target, names, text_cells[:, _column(names, target, start)]):
         raise ValueError(f"no column is named {target!r}: line {start} has it only as a label, in a row of data")
-    table = Cells(text_cells, [line for line, _ in body], names)
-
-    y_column = _column(names, target, start)
-    unnamed = [j for j, name in enumerate(names) if not name]
-    left_out = {y_column, *(j for j in unnamed if "" in drop or not text_cells[:, j].any())}
-    left_out |= {_column(names, name, start) for name in drop if name}
-    features = [j for j in range(len(names)) if j not in left_out]
-    if not features:
-        raise ValueError("no column is left to serve as a feature")
-    seen: set[str] = set()
-    for j in features:
-        if not names[j]:
-            raise ValueError(f"line {start}: column {j + 1} has no name. Name it, or leave it out with --drop ''")
-        if names[j] in seen:
-            _column(names, names[j], start)
-        seen.add(names[j])
-
-    labels = table.only([y_column]).labels() if classes else None
-    numbers = table.only(features + ([y_column] if labels is None else [])).numbers(decimal, delimiter)
-    y = numbers[:, -1] if labels is None else labels
-    return Dataset(numbers[:, : len(features)], y, np.array([names[j] for j in features], object))
+    return Table(Cells(text_cells, [line for line, _ in body], names), delimiter, start, targets)

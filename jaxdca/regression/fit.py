@@ -6,13 +6,14 @@ from ..solver.loop.result import Status, explain
 from ..tracing.notices import ConvergenceWarning, SeparationWarning, warn
 from ..tracing.types import Floats, Given
 from .placement import open_route
+from .results.baseline import Baseline
 from .results.criteria import sample_size
 from .results.path import Path
 from .results.separation import separation_begins
 from .route import RawPath
 from .runtime import progress_bar
 from .table.inputs import Inputs
-from .table.names import RouteName, SearchName
+from .table.names import RouteName, SearchName, TiesName
 from .table.options import Bounds, LossOption, Options, PenaltyOption, PerColumn
 
 
@@ -39,6 +40,11 @@ def fit_path(
     route: RouteName = "auto",
     scale_y: bool = False,
     search: SearchName = "path",
+    grouped: bool = False,
+    tweedie_power: float = 1.5,
+    dispersion: float | None = None,
+    strata: Given | None = None,
+    ties: TiesName = "efron",
 ) -> Path:
     """Fit a penalised regression for each of a grid of lambdas.
 
@@ -46,10 +52,13 @@ def fit_path(
     `(1 - l1_ratio) lam sum_j factor_j beta_j^2 / 2`. The intercept is never penalised.
 
     Args:
-        X: An array, a sparse matrix or a data frame. The work is in float64 unless X is float32.
-        y: The targets, or class labels of any type. The larger of two labels is the positive class.
-        loss: `"squared"`, `"logistic"`, `"poisson"`, `"huber"`, `"multinomial"`, or a smooth convex JAX
-            function `(u, y) -> loss` of one row's linear predictor and target.
+        X: An array, a sparse matrix or a data frame. The work is in float64 unless X is float32. A text or
+            categorical column becomes an indicator for each level.
+        y: The targets, or class labels of any type. The larger of two labels is the positive class. The squared loss
+            takes a column for each of several outputs, and Cox's the columns (time, event) or (start, stop, event).
+        loss: `"squared"`, `"logistic"`, `"poisson"`, `"huber"`, `"multinomial"`, `"binomial"`, `"gamma"`, `"tweedie"`,
+            `"negative-binomial"`, `"cox"`, or a smooth convex JAX function `(u, y) -> loss` of one row's linear
+            predictor and target.
         penalty: `"l1"`, `"l1-l2"`, `"mcp"`, `"scad"`, `"capped-l1"`, `"log-sum"`, or an object from
             `penalties`, whose `lam` is ignored.
         lams: The lambdas, in any order. By default a geometric grid down from lambda_max, the smallest
@@ -58,7 +67,7 @@ def fit_path(
         n_lams: The length of that grid.
         lam_ratio: Its last lambda over its first; 0.01 by default.
         l1_ratio: The penalty's share of lambda. The rest goes to a ridge term.
-        fit_intercept: Whether to fit an intercept.
+        fit_intercept: Whether to fit an intercept. The Cox loss never has one.
         standardize: Penalise the coefficients of columns scaled to unit weighted variance. Results are in
             the units of X either way.
         sample_weight: One non-negative weight per row.
@@ -77,6 +86,12 @@ def fit_path(
         search: `"path"` follows the lambdas downwards. With an l1-minus penalty other than MCP and SCAD it also
             descends from the lasso's solution at each, and keeps the lower objective. `"thorough"` tries many more
             starts, in up to 8 times as long. For a convex penalty the two are the same.
+        grouped: With several outputs or classes, apply the penalty to the Euclidean norm of each column's coefficients,
+            so that a column enters for all of them or for none.
+        tweedie_power: Between 1 and 2: the variance under the Tweedie loss goes as that power of the mean.
+        dispersion: Required by the negative binomial loss, whose variance is `mean + dispersion * mean^2`.
+        strata: For the Cox loss, one label per row. Each stratum has its own baseline hazard.
+        ties: How the Cox loss counts events at the same time: `"efron"` or `"breslow"`.
 
     Warns:
         ConvergenceWarning: If some lambdas were not certified.
@@ -93,7 +108,8 @@ def fit_path(
         loss=loss, penalty=penalty, lams=lams, n_lams=n_lams, lam_ratio=lam_ratio, l1_ratio=l1_ratio,
         fit_intercept=fit_intercept, standardize=standardize, sample_weight=sample_weight, offset=offset,
         penalty_factor=penalty_factor, bounds=bounds, tol=tol, max_iter=max_iter, progress=progress,
-        huber_delta=huber_delta, route=route, scale_y=scale_y, search=search,
+        huber_delta=huber_delta, route=route, scale_y=scale_y, search=search, grouped=grouped,
+        tweedie_power=tweedie_power, dispersion=dispersion, strata=strata, ties=ties,
     )  # fmt: skip
     path, troubles = fit_quietly(X, y, options)
     for trouble in troubles:
@@ -114,12 +130,15 @@ def path_of(raw: RawPath, inputs: Inputs) -> tuple[Path, float | None]:
     (coef, intercept), response = raw.in_user_units(inputs), inputs.response
     separation, shape = separation_begins(inputs, raw, coef, intercept), (len(raw.lams), *response.loss.outputs)
     given = np.argsort(raw.order) if np.any(np.diff(raw.order) < 0) else slice(None)
+    coef = coef.reshape(shape[0], -1, *shape[1:]).astype(inputs.dtype, copy=False)[given]
+    least = np.average(response.loss.least_loss(response.b) * np.ones(len(response.b)), weights=inputs.weights)
     path = Path(
-        raw.lams, coef.reshape(shape[0], -1, *shape[1:]).astype(inputs.dtype, copy=False)[given],
-        intercept.reshape(shape).astype(inputs.dtype)[given], raw.objective[given], raw.residual[given],
+        raw.lams, coef, intercept.reshape(shape).astype(inputs.dtype)[given], raw.objective[given], raw.residual[given],
         raw.n_iter[given], raw.status[given], response.loss.family, response.classes, inputs.names,
-        _mean_loss=raw.loss[given], _n_samples=sample_size(inputs.weights), _scale=raw.columns.scale * raw.columns.size,
-        _had_offset=bool(response.offset.any()), _family=type(response.loss),
+        _mean_loss=raw.loss[given] - least * response.loss.has_dispersion, _n_samples=sample_size(inputs.weights),
+        _scale=raw.columns.scale * raw.columns.size, _had_offset=bool(response.offset.any()),
+        _family=type(response.loss), _encoding=inputs.encoding, _outputs=response.outputs,
+        _baseline=Baseline.of(inputs, coef) if response.loss.couples_rows else None,
     )  # fmt: skip
     return path, separation
 

@@ -2,6 +2,7 @@
 
 import numbers
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -62,11 +63,19 @@ def column_names(value: Any, name: str = "X") -> np.ndarray | None:
     return np.array([str(name) for name in names], dtype=object)
 
 
-def categorical_columns(value: Any, name: str) -> list[str]:
+def labelled_columns(frame: Any, every: bool = False) -> Iterator[tuple[int, np.ndarray, bool]]:
+    """For `every` column, or those that may hold labels: the place, the values, and whether it is categorical."""
     import narwhals.stable.v2 as nw
 
-    found = _narwhals(value, name)
-    return [str(key) for key, dtype in found.schema.items() if dtype in (nw.Categorical, nw.Enum)]
+    found = _narwhals(frame, "X")
+    for j, (key, dtype) in enumerate(found.schema.items()):
+        if every or dtype in (nw.Categorical, nw.Enum, nw.String, nw.Object):
+            yield j, values_of(found.get_column(key).to_native(), "X"), dtype in (nw.Categorical, nw.Enum)
+
+
+def take_columns(frame: Any, places: list[int]) -> Any:
+    """As a frame of its kind."""
+    return frame.iloc[:, places] if index_of(frame) is not None else _narwhals(frame, "X")[:, places].to_native()
 
 
 def index_of(value: Any) -> Any:

@@ -8,8 +8,8 @@ import pytest
 
 import jaxdca
 from jaxdca.regression.table import names
-from jaxdca.regression.table.inputs import PENALTIES
 from jaxdca.regression.table.response import LOSSES
+from jaxdca.regression.table.terms import PENALTIES
 
 PACKAGE = Path(jaxdca.__file__).parent
 # A folder may import from those before it in each of these lists.

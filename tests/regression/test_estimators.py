@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.feature_selection import SelectFromModel
-from sklearn.linear_model import ElasticNet
+from sklearn.linear_model import ElasticNet, LogisticRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -15,7 +15,7 @@ from sklearn.utils.estimator_checks import (
     check_sample_weight_equivalence_on_sparse_data,
 )
 
-from jaxdca import cross_validate
+from jaxdca import cross_validate, fit_path
 from jaxdca.sklearn import DCClassifier, DCClassifierCV, DCRegressor, DCRegressorCV
 from tests.textbook import regression
 
@@ -84,3 +84,24 @@ def test_the_cv_estimator_keeps_its_cross_validation():
 def test_scikit_learns_convergence_warning():
     with pytest.warns(ConvergenceWarning, match="max_iter"):
         DCRegressor(max_iter=1).fit(X, y)
+
+
+def test_offsets_reach_the_fit_the_predictions_and_the_score():
+    counts, offset = regression(loss="poisson")[1], np.log(1.0 + np.arange(60) % 3)
+    model = DCRegressor(0.05, loss="poisson", penalty="l1").fit(X, counts, offset=offset)
+    expected = fit_path(X, counts, loss="poisson", penalty="l1", lams=0.05, offset=offset).predict(X, offset)[:, 0]
+    np.testing.assert_allclose(model.predict(X, offset), expected)
+    assert model.score(X, counts, offset=offset) == pytest.approx(1 - np.mean((counts - expected) ** 2) / counts.var())
+    with pytest.warns(UserWarning, match="fitted with an offset"):
+        model.predict(X)
+
+
+@pytest.mark.parametrize("class_weight", ["balanced", {"b": 3.0}])
+def test_class_weights_match_scikit_learn(class_weight):
+    labels, options = np.where(y > 1.8, "b", "a"), {"class_weight": class_weight, "tol": 1e-10}
+    theirs = LogisticRegression(C=1e12, solver="newton-cholesky", **options).fit(X[:, :2], labels)
+    for loss in None, "multinomial":
+        ours = DCClassifier(0, penalty="l1", loss=loss, **options).fit(X[:, :2], labels)
+        np.testing.assert_allclose(ours.decision_function(X[:, :2]), theirs.decision_function(X[:, :2]), atol=1e-6)
+    with pytest.raises(ValueError, match="label 'c'"):
+        DCClassifier(class_weight={"c": 2}).fit(X, labels)

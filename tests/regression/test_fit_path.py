@@ -9,24 +9,27 @@ from jax.experimental import sparse
 
 from bench import data, referee
 from jaxdca import SeparationWarning, fit_path, losses, penalties, solve
-from jaxdca.regression.table.inputs import PENALTIES
 from jaxdca.regression.table.response import LOSSES
+from jaxdca.regression.table.terms import PENALTIES
 from jaxdca.tracing.process import double_precision
 from tests.catalogue import slow_among, soft
-from tests.textbook import assert_certified, check_path, regression
+from tests.textbook import assert_certified, check_path, needs, regression
 
 X, y = regression()
 GRID = {"n_lams": 12, "lam_ratio": 0.05}
 
 
 @pytest.mark.filterwarnings("ignore::jaxdca.SeparationWarning")
-@pytest.mark.parametrize("penalty", PENALTIES)
-@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize(
+    ("loss", "penalty"),
+    # Each pair is a program, so the later families, which differ only in their formula, take turns among the penalties.
+    [(loss, name) for i, loss in enumerate(LOSSES) for j, name in enumerate(PENALTIES) if i < 5 or (i + j) % 3 == 0],
+)
 def test_every_loss_and_penalty_is_certified_dense_and_sparse(loss, penalty):
     X, y = regression(n=120, p=9, loss=loss)
-    X[abs(X) < 0.4] = 0
+    X[abs(X) < 0.4], options = 0, {"loss": loss, "penalty": penalty, **needs(loss)}
     for matrix in X, scipy.sparse.csr_array(X):
-        assert_certified(fit_path(matrix, y, loss=loss, penalty=penalty, **GRID), X, y, loss=loss, penalty=penalty)
+        assert_certified(fit_path(matrix, y, **options, **GRID), X, y, **options)
 
 
 @pytest.mark.parametrize("route", ["host", "device"])

@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxdca
-from bench.sweep import SHAPES, Case, check_fit_path, check_solve
+from bench.sweep import FAMILIES, SHAPES, Case, check_fit_path, check_solve
 from jaxdca import losses, penalties
-from jaxdca.regression.table.inputs import PENALTIES
-from jaxdca.regression.table.response import LOSSES
+from jaxdca.regression.table.terms import PENALTIES
+from tests import textbook
 
 seeds = st.integers(10**6, 10**7)
 
@@ -25,6 +25,7 @@ seeds = st.integers(10**6, 10**7)
         ("poisson", "log-sum", SHAPES[0], np.float64, False),
         ("huber", "capped-l1", SHAPES[1], np.float32, True),
         ("multinomial", "mcp", SHAPES[0], np.float64, False),
+        pytest.param(("cox", "l1", SHAPES[1], np.float32, False), marks=pytest.mark.slow),
     ],
     ids=lambda kind: "-".join(kind[:2]),
 )
@@ -33,16 +34,17 @@ def test_solve_certifies_truly_and_never_ends_above_its_start(kind, seed):
     assert check_solve(Case(*kind, seed))[1] == []
 
 
-@given(*map(st.sampled_from, (list(LOSSES), list(PENALTIES), SHAPES, (np.float32, np.float64))), st.just(False), seeds)
+@given(*map(st.sampled_from, (FAMILIES, list(PENALTIES), SHAPES, (np.float32, np.float64))), st.just(False), seeds)
 def test_fit_path_certifies_truly(loss, penalty, shape, dtype, bounded, seed):
     assert check_fit_path(Case(loss, penalty, shape, dtype, bounded, seed))[1] == []
 
 
-@given(st.sampled_from(list(LOSSES)), seeds)
+@given(st.sampled_from(FAMILIES), seeds)
 def test_permuting_rescaling_and_sparsity_map_a_convex_path(loss, seed):
     X, y, w, rng = Case(loss, "l1", SHAPES[0], np.float64, False, seed).draw()
     rows, columns, sizes = rng.permutation(40), rng.permutation(8), 10 ** rng.uniform(-4, 4, 8)
-    options = {"loss": loss, "penalty": "l1", "l1_ratio": 0.8, "n_lams": 4, "lam_ratio": 0.1, "tol": 1e-10}
+    options = {"penalty": "l1", "l1_ratio": 0.8, "n_lams": 4, "lam_ratio": 0.1, "tol": 1e-10} | textbook.needs(loss)
+    options["loss"] = loss.replace("outputs", "squared")
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         plain = jaxdca.fit_path(X, y, sample_weight=w, **options)

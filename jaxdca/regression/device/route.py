@@ -32,13 +32,13 @@ class DeviceRoute(Route):
             mean, square = moments(X, weights)
             require_finite(X, square, inputs.names)
         # Near the mean, so that centring inside the products does not cancel.
-        if inputs.fit_intercept and scipy.sparse.issparse(X):
+        if inputs.centres and scipy.sparse.issparse(X):
             self.shift = variances(X, weights, mean, square)[1]
             X = shifted(X, self.shift)
         elif not scipy.sparse.issparse(X):
             X = jnp.asarray(X)
             shares = weights.astype(inputs.dtype)
-            centred, shift = batches.centred(X, shares) if inputs.fit_intercept else (X, self.shift)
+            centred, shift = batches.centred(X, shares) if inputs.centres else (X, self.shift)
             if np.all(np.isfinite(shift)):
                 X, self.shift = centred, np.asarray(shift, float)
         self.X, self.A = X, cast(as_operator(X), inputs.dtype)
@@ -100,11 +100,14 @@ class DeviceRoute(Route):
                 require_finite(on_host(inputs.X), square, inputs.names)
             require_no_underflow(np.flatnonzero(varies * (variance == 0)))
         columns = Columns.of(mean + self.shift, variance, inputs)
-        return columns, self._fold(weights, columns, mean * inputs.fit_intercept)
+        return columns, self._fold(weights, columns, mean * inputs.centres)
 
     def _fold(self, weights: Floats, columns: Columns, centre: Floats) -> Fold:
         box, C = columns.box(self.inputs), self.inputs.response.n_outputs
         if box is not None:
             box = box.replace(lower=np.append(box.lower, [-np.inf] * C), upper=np.append(box.upper, [np.inf] * C))
         ridge_gain, (coef, intercept) = self.inputs.ridge_gain(weights), self.first_guess(weights, columns)
-        return Fold(weights / weights.sum(), centre, columns.gain, ridge_gain, box, None, coef, intercept - self.level)
+        shares = (
+            weights if self.inputs.response.loss.couples_rows else weights / weights.sum()
+        )  # Cox's value has their scale
+        return Fold(shares, centre, columns.gain, ridge_gain, box, None, coef, intercept - self.level)

@@ -38,7 +38,7 @@ class Sums:
 
     @classmethod
     def _of(cls, X: HostMatrix, target: Floats, weights: Floats) -> Self:
-        sides = np.stack([np.ones_like(target), target])
+        sides = np.vstack([np.ones(len(target)), target.T])
         with np.errstate(all="ignore"), one_blas_thread():
             if scipy.sparse.issparse(X):
                 gram = (X.T @ (scipy.sparse.diags_array(weights) @ X)).toarray()
@@ -90,17 +90,21 @@ class Covariances:
 class CovarianceModel(Model):
     def __init__(self, sums: Sums, columns: Columns, shift: Floats, inputs: Inputs) -> None:
         total, centre, gain = sums.small[0, 0], columns.centre, columns.gain
-        level = sums.small[0, 1] / total * inputs.fit_intercept
+        level = sums.small[0, 1:] / total * inputs.fit_intercept
         self.columns, self.loss, self.mean = columns, inputs.response.loss, shift + level
         self.gram = (sums.gram / total - np.outer(centre, centre)) * np.outer(gain, gain)
-        self.pull = (sums.cross[1] / total - centre * level) * gain
+        self.pull = ((sums.cross[1:] / total - np.outer(level, centre)) * gain).T.ravel()
         self.effort = Effort.of(inputs, self.gram.size, 0)
-        self.spread = sums.small[1, 1] / total - level**2
+        self.spread = np.trace(sums.small[1:, 1:]) / total - level @ level
 
     def evaluate(self, coef: Floats, intercept: Floats) -> list[Fit]:
-        gradient, excess = coef @ self.gram - self.pull, intercept - self.mean
-        value = (np.einsum("lj,lj->l", coef, gradient - self.pull) + self.spread + excess[:, 0] ** 2) / 2
+        by_output, excess = coef.reshape(len(coef), len(self.gram), -1).mT, intercept - self.mean
+        product = by_output.reshape(intercept.size, -1) @ self.gram
+        gradient = product.reshape(by_output.shape).mT.reshape(coef.shape) - self.pull
+        value = (np.einsum("lj,lj->l", coef, gradient - self.pull) + self.spread + np.sum(excess**2, axis=1)) / 2
         return list(map(Fit, coef, intercept, np.maximum(value, 0).tolist(), gradient, excess))
 
     def hessian(self, at: Fit, new: np.ndarray, old: np.ndarray, rounded: bool) -> tuple[np.ndarray, np.ndarray]:
-        return self.gram[new][:, old], np.zeros((len(new), 1))
+        C = len(self.mean)
+        block = self.gram[new // C][:, old // C]
+        return block if C == 1 else block * (new[:, None] % C == old % C), np.zeros((len(new), C))

@@ -5,13 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...problem.losses.rows import RowLoss
-from ...tracing.types import Floats
+from ...tracing.checks import aligned_zeros
+from ...tracing.types import Data, Floats
 from ..table.columns import Columns
 from ..table.inputs import Inputs
 from . import settings
 from .designs.design import Design
 from .effort import Effort
 from .halves import in_halves
+from .hessians.kernels import Bend, RowBend
 
 
 @dataclass
@@ -47,11 +49,11 @@ class Model:
         raise NotImplementedError
 
     def intercept_hessian(self, at: Fit) -> Floats:
-        return np.ones((1, 1))
+        return np.eye(len(at.intercept))
 
     def rounding(self, at: Fit) -> float:
         """How far off the value may be. A softmax is only exact to the rounding of 1."""
-        return 30 * self.eps * abs(at.value) + 1e-15 * (len(at.intercept) > 1)
+        return 30 * self.eps * abs(at.value) + 1e-15 * (len(at.intercept) > 1 and not self.loss.quadratic)
 
     def hessian_cost(self, variables: np.ndarray) -> float:
         """In gradient evaluations."""
@@ -62,13 +64,14 @@ class RowModel(Model):
     """Any family, on any design."""
 
     def __init__(self, design: Design, weights: Floats, inputs: Inputs) -> None:
-        self.design, self.columns, self.weights = design, design.columns, weights
+        self.design, self.columns, self.weights = design, design.columns, weights / weights.sum()
         self.response, self.loss = inputs.response, inputs.response.loss
         self.n_outputs, self.eps = inputs.response.n_outputs, float(np.finfo(inputs.dtype).eps)
         self.effort = Effort.of(inputs, design.entries, self.response.b.size)
         affordable = settings.PREDICTORS_PER_ROUND // self.response.b.size
         self.width = min(max(affordable, design.least_width), settings.WIDEST_CURVED)
-        self._curved: tuple[Fit | None, Floats, Floats | None] = None, weights[None], None  # the latest `curvature`
+        # The latest `curvature`
+        self._curved: tuple[Fit | None, Floats, Floats | None] = None, np.tile(self.weights, (self.n_outputs, 1)), None
 
     def evaluate(self, coef: Floats, intercept: Floats) -> list[Fit]:
         by_output = coef.reshape(len(coef), -1, self.n_outputs).transpose(0, 2, 1).reshape(intercept.size, -1)
@@ -81,12 +84,15 @@ class RowModel(Model):
         by_fit = slopes.reshape(len(coef), *self.response.b.T.shape).swapaxes(1, -1)
 
         def fill(some: slice) -> None:
-            values[some], by_fit[some] = self.response.totals_and_slopes(predictors[some], self.weights)
+            values[some], by_fit[some] = self._totals_and_slopes(predictors[some])
 
         in_halves(fill, len(coef), settings.ROW_WORK * z.size / (1 + 4 * self.loss.quadratic))
         pull = slopes.sum(axis=1)
         gradient = self.design.adjoint(slopes, pull).reshape(*intercept.shape, -1).mT.reshape(coef.shape)
         return list(map(Fit, coef, intercept, values.tolist(), gradient, pull.reshape(intercept.shape), predictors))
+
+    def _totals_and_slopes(self, predictors: Floats) -> tuple[Data, Data]:
+        return self.response.totals_and_slopes(predictors, self.weights)
 
     def curvature(self, at: Fit) -> tuple[Floats, Floats | None]:
         """`d` and `v`, shaped (outputs, rows), of each row's weighted Hessian `diag(d) - v v'`."""
@@ -95,6 +101,22 @@ class RowModel(Model):
             v = self.loss.coupling(at.predictors)
             self._curved = at, np.atleast_2d(diagonal * self.weights), None if v is None else v.T * self.weights**0.5
         return self._curved[1:]
+
+    def _bend(self, at: Fit, z: Floats) -> Floats:
+        """The Hessian in the predictors, times a stack of (outputs, rows)."""
+        d, v = self.curvature(at)
+        return d * z - (0 if v is None else v * np.sum(v * z, axis=1, keepdims=True))
+
+    def bend(self, at: Fit, rows: int, dtype: np.dtype) -> Bend:
+        """The same for the compiled core, padded to so many rows."""
+
+        def padded(by_output: Floats) -> np.ndarray:
+            array = aligned_zeros((rows, len(by_output)), dtype)
+            array[: by_output.shape[1]] = by_output.T
+            return array
+
+        d, v = self.curvature(at)
+        return RowBend(padded(d), None if v is None else padded(v))
 
     def hessian(self, at: Fit, new: np.ndarray, old: np.ndarray, rounded: bool) -> tuple[Floats, Floats]:
         self.effort.add_hessian(self.hessian_cost(old) * len(new) / max(len(old), 1))
@@ -127,14 +149,11 @@ class RowModel(Model):
 
     def hessian_times(self, at: Fit, variables: np.ndarray, steps: Floats, shifts: Floats, rounded: bool) -> Floats:
         """On these variables, for `steps` in them that come with `shifts` of the intercepts."""
-        (d, v), C = self.curvature(at), self.n_outputs
-        columns, places = np.unique(variables // C, return_inverse=True)
+        columns, places = np.unique(variables // (C := self.n_outputs), return_inverse=True)
         by_output = np.zeros((len(steps), C, len(columns)))
         by_output[:, variables % C, places] = steps
-        z = self.design.times(columns, by_output.reshape(shifts.size, -1), shifts.ravel(), rounded).reshape(
-            -1, *d.shape
-        )
-        bent = d * z - (0 if v is None else v * np.sum(v * z, axis=1, keepdims=True))
+        z = self.design.times(columns, by_output.reshape(shifts.size, -1), shifts.ravel(), rounded)
+        bent = self._bend(at, z.reshape(*shifts.shape, -1))
         sums = self.design.sums(columns, bent.reshape(shifts.size, -1), rounded)
         return sums.reshape(by_output.shape)[:, variables % C, places]
 

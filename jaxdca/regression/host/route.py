@@ -18,13 +18,14 @@ from ..search.starts import improve
 from ..table.columns import Columns, moments, require_finite, shifted, variances
 from ..table.inputs import Inputs
 from ..table.matrix import on_host
+from .coupled import row_model
 from .covariance import Covariances
 from .designs.dense import DenseDesign
 from .designs.design import Design
 from .designs.sparse import SparseDesign
 from .fitter import HostFitter
 from .halves import second_core
-from .models import Model, RowModel
+from .models import Model
 from .working_sets.rehearsal import rehearsing
 
 
@@ -62,15 +63,14 @@ class HostRoute(Route):
     def _model(self, weights: Floats) -> Model:
         if self.covariances is not None and (model := self.covariances.model(weights)) is not None:
             return model
-        weights = weights / weights.sum()
-        return RowModel(self._design(weights), weights, self.inputs)
+        return row_model(self._design(weights / weights.sum()), weights, self.inputs)
 
     def _design(self, weights: Floats) -> Design:
         X, (mean, square) = self.X, moments(self.X, weights)
         require_finite(X, square, self.inputs.names)
         variance, shift = variances(X, weights, mean, square)
         centre = (columns := Columns.of(mean, variance, self.inputs)).centre
-        if self.inputs.fit_intercept and shift.any():
+        if self.inputs.centres and shift.any():
             centre = weights @ (X := shifted(X, shift))
         return (SparseDesign if scipy.sparse.issparse(X) else DenseDesign)(X, columns, centre)
 

@@ -1,5 +1,6 @@
-"""One form for penalties that differ only in their numbers or options, so that they share a compiled program."""
+"""One form for sizes that are close, and penalties that differ only in numbers, so that they share a program."""
 
+import math
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -8,6 +9,12 @@ import numpy as np
 from ...problem.penalties.entrywise import MCP, SCAD, L1Minus
 from ...problem.penalties.penalty import Penalty
 from ...tracing.types import Array, Data
+
+
+def size_class(count: float, per_doubling: int) -> int:
+    """At least `count`, out of so many sizes to each doubling. Data of about one size then shares a program."""
+    step = max(2 ** math.ceil(math.log2(max(count, 1))) // (2 * per_doubling), 1)
+    return math.ceil(count / step) * step
 
 
 class Ramp(L1Minus):

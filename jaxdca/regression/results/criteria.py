@@ -39,7 +39,7 @@ class Criteria:
         """`-2 log L`, up to a constant."""
         if not self.estimates_variance:
             return 2 * self.n * self.mean_loss
-        return self.n * np.log(np.maximum(2 * self.mean_loss, np.finfo(float).tiny))
+        return self.n * self.per_sample * np.log(np.maximum(2 * self.mean_loss, np.finfo(float).tiny))
 
     def _search(self) -> np.ndarray:
         """`2 log(p choose k)`: what the deviance of pure noise falls by, if the best `k` columns are searched for."""

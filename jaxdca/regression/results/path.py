@@ -12,8 +12,10 @@ from ...solver.loop.result import Status, count_statuses
 from ...tracing.alignment import in_row_order
 from ...tracing.notices import warn
 from ...tracing.types import Floats, Given
+from ..table.categories import Encoding
 from ..table.matrix import predictors, read_new_rows
 from ..table.response import LOSSES, read_offset
+from .baseline import Baseline
 from .criteria import Criteria
 
 
@@ -23,8 +25,8 @@ class Path:
 
     Attributes:
         lams: The lambdas, in the order given; an automatic grid runs from large to small.
-        coef: `(n_lams, n_features)` in the units of X. The multinomial loss adds an axis of classes.
-        intercept: `(n_lams,)`, or `(n_lams, n_classes)`.
+        coef: `(n_lams, n_features)` in the units of X. Several classes or outputs add a last axis.
+        intercept: `(n_lams,)`, with that axis if there is one. It is 0 under the Cox loss.
         objective: The mean loss plus the penalty.
         residual: The largest violation of the optimality conditions over all columns, divided by the
             largest gradient entry at the null model.
@@ -32,7 +34,7 @@ class Path:
         status: `Status` codes.
         loss: The name of the loss.
         classes: The sorted labels of a classification (an ordered categorical keeps its order), else `None`.
-        feature_names: The column names of a data frame, else `None`.
+        feature_names: The column names of a data frame, else `None`. An indicator is named as `region=north`.
     """
 
     lams: Floats
@@ -50,10 +52,18 @@ class Path:
     _scale: Floats = field(kw_only=True)  # the deviation of each column
     _had_offset: bool = field(kw_only=True, default=False)
     _family: type[RowLoss] | None = field(kw_only=True, default=None)  # 0.1.0 stored only its name
+    _encoding: Encoding | None = field(kw_only=True, default=None)
+    _outputs: np.ndarray | None = field(kw_only=True, default=None)  # their names, if least squares has several
+    _baseline: Baseline | None = field(kw_only=True, default=None)
 
     @property
     def _kind(self) -> type[RowLoss]:
         return self._family or LOSSES.get(self.loss, Rowwise)
+
+    @property
+    def _labels(self) -> np.ndarray | None:
+        """Along the last axis of `coef`."""
+        return self.classes if self._outputs is None else self._outputs
 
     @property
     def converged(self) -> np.ndarray:
@@ -66,30 +76,37 @@ class Path:
         return np.count_nonzero(self.coef.reshape(len(self.lams), -1), axis=1)
 
     def decision_function(self, X: Given, offset: Given | None = None) -> np.ndarray:
-        """The linear predictors: `(n_samples, n_lams)`, and a last axis of classes if multinomial.
+        """The linear predictors: `(n_samples, n_lams)`, and a last axis if there are several classes or outputs.
 
         After a fit with an offset, give that of the new rows, or `offset=0.0` to leave it out.
         """
         offset = in_row_order(X=X, offset=offset)[1]
-        u = predictors(read_new_rows(X, self.coef.shape[1], self.feature_names), self.coef, self.intercept)
-        if offset is not None:
-            return u + read_offset(offset, u[:, 0].shape, self.classes)[:, None]
-        if self._had_offset:
-            warn(
-                "the path was fitted with an offset, but these predictions have none; pass offset= for the new rows, "
-                "or offset=0.0 if that is meant, as for rates"
-            )
-        return u
+        rows = read_new_rows(X, self.coef.shape[1], self.feature_names, self._encoding)
+        return with_offset(predictors(rows, self.coef, self.intercept), offset, self._labels, self._had_offset)
 
     def predict(self, X: Given, offset: Given | None = None) -> np.ndarray:
-        """The mean response, shaped as `decision_function`. For classes, their probabilities."""
+        """The mean response, shaped as `decision_function`. For classes a probability, and for Cox a risk."""
         return self._kind.inverse_link(self.decision_function(X, offset))
+
+    def survival(
+        self, X: Given, times: Given, *, strata: Given | None = None, offset: Given | None = None
+    ) -> np.ndarray:
+        """Under the Cox loss, each row's chance to outlive each of `times`: `(n_samples, n_lams, n_times)`.
+
+        The baseline hazard is Breslow's estimate, with Efron's correction if the fit had it. It stays level after the
+        last event. After a fit with `strata`, give the label of each row, or one for all.
+        """
+        if self._baseline is None:
+            raise ValueError(f"survival curves need the Cox loss, but this path has the {self.loss} loss")
+        _, strata, offset = in_row_order(X=X, strata=strata, offset=offset)
+        return self._baseline.survival(self.decision_function(X, offset), times, strata)
 
     def aic(self) -> np.ndarray:
         """Akaike's criterion: `-2 log L + 2 k`, for `k` non-zero coefficients, up to a constant.
 
-        For the squared loss `-2 log L` is `n log(RSS / n)`; otherwise it is `2 n` times the mean loss. `n`
-        is the sum of the sample weights if they are whole numbers, and otherwise the number of rows with weight.
+        For the squared loss `-2 log L` is `n log(RSS / n)`, times the outputs. For gamma and Tweedie the deviance
+        takes the place of RSS. Otherwise it is `2 n` times the mean loss. `n` is the
+        sum of the sample weights if they are whole numbers, and otherwise the number of rows with weight.
         A saturated fit, which would match noise as well as it matches y, gets infinity.
         """
         return self._criteria().value(2.0)
@@ -105,8 +122,8 @@ class Path:
         return self._criteria().value(np.log(self._n_samples), gamma)
 
     def _criteria(self) -> Criteria:
-        sizes = self.coef[0].size, self._n_samples, max(self.intercept[0].size - 1, 1)
-        return Criteria(self._mean_loss, self.n_nonzero, *sizes, self._kind.quadratic, self.classes is not None)
+        sizes = self.coef[0].size, self._n_samples, max(self.intercept[0].size - (self.classes is not None), 1)
+        return Criteria(self._mean_loss, self.n_nonzero, *sizes, self._kind.has_dispersion, self.classes is not None)
 
     def table(self) -> tuple[list[str], np.ndarray]:
         """The header and rows of the coefficient table: lambda, the intercept, then the features."""
@@ -140,9 +157,9 @@ class Path:
         return self._per_class([f"x{j}" for j in range(self.coef.shape[1])] if unnamed else self.feature_names)
 
     def _per_class(self, names: Any) -> list[str]:
-        if self.intercept.ndim == 1 or self.classes is None:
+        if self.intercept.ndim == 1 or self._labels is None:
             return list(names)
-        return [f"{name}:{label}" for name in names for label in self.classes]
+        return [f"{name}:{label}" for name in names for label in self._labels]
 
     def __repr__(self) -> str:
         counts = self.n_nonzero
@@ -150,6 +167,18 @@ class Path:
             f"Path({self.loss} loss, {len(self.lams)} lambdas from {self.lams[0]:.3g} to {self.lams[-1]:.3g}, "
             f"{counts.min()} to {counts.max()} non-zeros of {self.coef[0].size}, {count_statuses(self.status)})"
         )
+
+
+def with_offset(u: Floats, offset: Given | None, labels: np.ndarray | None, expected: bool) -> Floats:
+    """For predictors (rows, lambdas, ...), whose last axis may have `labels`."""
+    if offset is not None:
+        return u + read_offset(offset, u[:, 0].shape, labels)[:, None]
+    if expected:
+        warn(
+            "the path was fitted with an offset, but these predictions have none; pass offset= for the new rows, "
+            "or offset=0.0 if that is meant, as for rates"
+        )
+    return u
 
 
 def spaced(length: int, count: int | None) -> np.ndarray:

@@ -8,6 +8,7 @@ import scipy.sparse
 
 from ...tracing.types import Floats, HostMatrix
 from ..route import RawPath
+from ..table.columns import dense_columns
 from ..table.inputs import Inputs
 from ..table.matrix import on_host
 
@@ -21,10 +22,13 @@ def separation_begins(inputs: Inputs, raw: RawPath, coef: Floats, intercept: Flo
     """
     lams, penalty, response = raw.descending, inputs.penalty, inputs.response
     bounded = not penalty.convex or lams[-1] == 0 or (penalty.factor is not None and not penalty.factor.all())
-    if (usual := response.loss.usual_curvature(np.average(response.b, 0, inputs.weights))) is None or not bounded:
+    usual = response.loss.usual_curvature(np.average(response.b, 0, inputs.weights))
+    if (usual is None and not response.loss.couples_rows) or not bounded:
         return None
 
     def separated(i: int) -> bool:
+        if usual is None:
+            return _is_monotone(inputs, raw, coef[i, :, 0])
         return _is_separated(inputs, raw, coef[i], intercept[i], usual)
 
     if not separated(len(lams) - 1):
@@ -42,7 +46,7 @@ def _is_separated(inputs: Inputs, raw: RawPath, coef: Floats, intercept: Floats,
     X = on_host(inputs.X[:, used]).astype(float)
     u = (X @ coef[used] + intercept).reshape(response.b.shape) + response.offset
     curvature = (response.curvature(u) - (0 if (v := response.loss.coupling(u)) is None else v**2)).reshape(len(u), -1)
-    curvature = curvature / (usual * np.clip(100 * inputs.tol, 1e-4, 1e-2))
+    curvature = curvature / (usual * _flatness(inputs))
     if curvature[weights > 0].min() >= 1:
         return False
 
@@ -58,6 +62,29 @@ def _is_separated(inputs: Inputs, raw: RawPath, coef: Floats, intercept: Floats,
     return False
 
 
+def _flatness(inputs: Inputs) -> float:
+    """The share of its usual curvature below which the loss counts as flat."""
+    return float(np.clip(100 * inputs.tol, 1e-4, 1e-2))
+
+
+def _is_monotone(inputs: Inputs, raw: RawPath, coef: Floats) -> bool:
+    """The same for the partial likelihood, whose usual curvature is that at the null model."""
+    response, used = inputs.response, np.flatnonzero(coef)
+    X, coupled = on_host(inputs.X[:, used]).astype(float), response.coupled(inputs.weights)
+    u = X @ coef[used] + response.offset
+    gradient = coupled.totals_and_slopes(u[None])[1][0] @ X * raw.columns.gain[used]
+    flat = np.flatnonzero(abs(gradient) <= 2 * inputs.tol * raw.null.gauge.largest)[:_MOST_VARIABLES]
+    if not len(flat):
+        return False
+    X, centre, parts = X[:, flat], raw.columns.centre[used[flat]], []
+    for some in np.array_split(np.arange(len(flat)), -(-len(flat) // 64)):
+        columns = (dense_columns(X, some) - centre[some]).T
+        bent = coupled.bend(u, columns), coupled.bend(response.offset, columns)
+        parts.append([each @ X - np.outer(each.sum(axis=1), centre) for each in bent])
+    here, plain = np.concatenate(parts, axis=1)
+    return not _is_definite(here / _flatness(inputs) - plain, plain, 1 / _flatness(inputs))
+
+
 def _loses_rank(X: HostMatrix, weights: Floats, curvature: Floats, fit_intercept: bool) -> bool:
     """Whether some combination of the columns has a mean curvature below 1."""
     if fit_intercept:
@@ -68,10 +95,14 @@ def _loses_rank(X: HostMatrix, weights: Floats, curvature: Floats, fit_intercept
         product = X.T @ (scipy.sparse.diags_array(w) @ X)
         return product.toarray() if scipy.sparse.issparse(product) else product
 
-    plain, excess = gram(weights), gram(weights * (curvature - 1))
+    return not _is_definite(gram(weights * (curvature - 1)), gram(weights), float(curvature.max()))
+
+
+def _is_definite(excess: Floats, plain: Floats, size: float) -> bool:
+    """`excess` is a difference of terms up to `size` times `plain`."""
     root = np.sqrt(np.maximum(np.diag(plain), np.finfo(float).tiny))
     try:  # the small ridge lets exactly collinear columns pass
-        scipy.linalg.cholesky(excess / np.outer(root, root) + 1e-12 * curvature.max() * np.eye(len(root)))
+        scipy.linalg.cholesky(excess / np.outer(root, root) + 1e-12 * size * np.eye(len(root)))
     except np.linalg.LinAlgError:
-        return True
-    return False
+        return False
+    return True

@@ -54,7 +54,7 @@ def _last_free(fitter: Fitter) -> float | None:
 
 
 def _is_free(fitter: Fitter, fit: RawPath, k: int) -> bool:
-    count = int(np.count_nonzero(fit.coef[0, ~free_variables(fitter.inputs)]))
+    count = int(np.count_nonzero(fitter.inputs.penalty.companions(fit.coef[0] != 0) & ~free_variables(fitter.inputs)))
     if k:
         return count <= k
     # A user's penalty does not say how many are free, but its value shows it.

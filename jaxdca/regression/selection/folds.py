@@ -40,7 +40,8 @@ def _splits(X: Given, inputs: Inputs, cv: Any, groups: Given | None) -> Iterator
         return _by_number(_deal(inputs, cv, group_numbers))
     if hasattr(cv, "split") and not isinstance(cv, str):
         groups = None if groups is None else values_of(groups, "groups").ravel()
-        cv = cv.split(inputs.X if column_names(X) is None else X, inputs.response.y, groups)
+        y = inputs.response.y if inputs.response.kinds is None else inputs.response.kinds
+        cv = cv.split(inputs.X if column_names(X) is None else X, y, groups)
     elif isinstance(cv, str) or not isinstance(cv, Iterable):
         raise ValueError(
             f"cv must be a number of folds, one fold number per row, a splitter or pairs of indices, not {cv!r}"
@@ -89,7 +90,7 @@ def _deal(inputs: Inputs, cv: Any, groups: np.ndarray | None) -> np.ndarray:
     if not 2 <= cv <= units:
         raise ValueError(f"cv must be from 2 to the number of {what} (n_samples={units}), but is {cv}")
     count, folds = int(as_count(cv, "cv")), np.full(len(inputs.weights), -1)
-    classes = None if response.classes is None else np.unique(response.y[rows], return_inverse=True)[1]
+    classes = None if response.kinds is None else np.unique(response.kinds[rows], return_inverse=True)[1]
     if groups is not None:
         folds[rows] = _deal_groups(count, np.unique(groups[rows], return_inverse=True)[1], classes)
     elif classes is not None:

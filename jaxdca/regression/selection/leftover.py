@@ -23,8 +23,8 @@ class Leftover:
         self.weights, self.n = inputs.weights / inputs.weights.sum(), sample_size(inputs.weights)
         self.deviation, self.coef = columns.scale * columns.size, path.coef[index].reshape(X.shape[1], -1)
         u = predictors(X, self.coef[None].astype(float), path.intercept[index].reshape(1, -1))[:, 0]
-        slopes = inputs.response.row_and_slope(u.reshape(inputs.response.b.shape) + inputs.response.offset)[1]
-        self.slopes = np.where(self.weights[:, None] > 0, slopes.reshape(u.shape), 0)
+        slopes = inputs.response.slopes(u.reshape(inputs.response.b.shape) + inputs.response.offset, inputs.weights)
+        self.slopes: np.ndarray = slopes.reshape(u.shape)
 
         shift = variances(X, self.weights, columns.centre, self.deviation**2 + columns.centre**2)[1]
         self.X = shifted(X, shift)

@@ -23,7 +23,8 @@ class _Shown(BaseEstimator):
     def hold(self, held: HeldOut, i: int, X: Given) -> None:
         self._held, self._place, self._X = held, i, X
         coef, intercept = held.coef[i].T, held.intercept[i]
-        self.coef_, self.intercept_ = (coef, intercept) if hasattr(self, "classes_") else (coef[0], intercept[0])
+        several = hasattr(self, "classes_") or len(coef) > 1
+        self.coef_, self.intercept_ = (coef, intercept) if several else (coef[0], intercept[0])
         self.n_features_in_, self.alpha = coef.shape[1], held.lams[i]
 
     def fit(self, X: Given, y: Given) -> None:
@@ -33,7 +34,7 @@ class _Shown(BaseEstimator):
         held, loss = self._held, self._held.response.loss
         if X is self._X:
             return held.predictors[:, self._place]
-        rows = read_new_rows(X, self.n_features_in_, None)
+        rows = read_new_rows(X, self.n_features_in_, None, held.inputs.encoding)
         u = (rows @ held.coef[self._place] + held.intercept[self._place]).reshape(-1, *loss.outputs)
         if loss.offset is not None and len(u) != len(held.rows):
             raise ValueError("with an offset, a scorer can predict only for the rows that it is given")
@@ -68,7 +69,7 @@ def measure_with(scoring: Any, X: Given, inputs: Inputs) -> Callable[[HeldOut], 
     """A callable sees the rows of `X` as given, and the labels. A named scorer sees the classes as 0, 1, ..."""
     named, response = isinstance(scoring, str), inputs.response
     scorer = get_scorer(scoring) if named else check_scoring(None, scoring)
-    model, y = _Regressor(), response.b
+    model, y = _Regressor(), response.y if response.loss.couples_rows else response.b
     if response.classes is not None:
         labels: np.ndarray = np.arange(len(response.classes)) if named else response.classes
         model, y = _Classifier(), labels[y.argmax(axis=1) if y.ndim == 2 else y.astype(int)]

@@ -8,9 +8,12 @@ from typing import Any
 import numpy as np
 import scipy.special
 
+from ...problem.losses.times import Times
 from ...tracing.types import Floats, Given
 from ..table.inputs import Inputs
+from ..table.matrix import on_host, predictors
 from ..table.response import Response
+from .concordance import concordance
 
 MATERIAL = 1e-3  # a gain below this share of a score is not worth another grid
 
@@ -19,14 +22,25 @@ MATERIAL = 1e-3  # a gain below this share of a score is not worth another grid
 class HeldOut:
     """The fits of one fold, in the user's units, and what they predict for its held-out rows."""
 
-    response: Response
+    inputs: Inputs
+    training: Floats  # the weights of all rows in the fits
     rows: np.ndarray
-    b: Floats  # of those rows
-    weights: Floats
     lams: Floats
     coef: Floats  # (lambdas, columns, outputs)
     intercept: Floats
     predictors: Floats  # (rows, lambdas), and a last axis if there are several outputs; with the offset
+
+    @property
+    def response(self) -> Response:
+        return self.inputs.response
+
+    @property
+    def b(self) -> Floats:
+        return self.response.b[self.rows]
+
+    @property
+    def weights(self) -> Floats:
+        return self.inputs.weights[self.rows]
 
 
 Measure = Callable[[HeldOut], np.ndarray]  # one score per lambda
@@ -108,10 +122,43 @@ PER_ROW: dict[str, Measure] = {
 }
 
 
+def _partial_deviance(held: HeldOut) -> Floats:
+    """Twice what the held-out rows add to the negative log partial likelihood, for each unit of their weight.
+
+    Among themselves they would have small risk sets, or none.
+    """
+    response, X, both = held.response, on_host(held.inputs.X), held.training.copy()
+    both[held.rows] += held.weights
+    sides, scores = [(response.coupled(weights), weights.sum()) for weights in (both, held.training)], []
+    for coef in np.split(held.coef[..., 0], range(20, len(held.lams), 20)):
+        u = predictors(X, coef, np.zeros(len(coef))).T + response.offset
+        scores.append(np.subtract(*(total * loss.totals_and_slopes(u)[0] for loss, total in sides)))
+    return 2 * np.concatenate(scores) / held.weights.sum()
+
+
+def _concordance(held: HeldOut) -> Floats:
+    times = Times(*(None if each is None else each[held.rows] for each in Times.read(held.response.y, "y")))  # type: ignore[arg-type]
+    return concordance(times, held.response.strata[held.rows], held.weights, held.predictors)
+
+
+SURVIVAL = {
+    "deviance": Score("deviance", _partial_deviance),
+    "concordance": Score("concordance", _concordance, greater_is_better=True),
+}
+
+
 def read_score(scoring: Any, X: Given, inputs: Inputs) -> Score:
     """`X` is as it was given."""
     loss = inputs.response.loss
     name = loss.default_score if scoring is None else scoring
+    if loss.couples_rows and not callable(name):
+        if name not in list(SURVIVAL):
+            raise ValueError(
+                f"the Cox loss has no score {name!r}; choose from {', '.join(SURVIVAL)}, or pass a function"
+            )
+        return SURVIVAL[name]
+    if name == "concordance":
+        raise ValueError(f"the score {name!r} is for the Cox loss, not for the {loss.family} loss")
     if name in ("misclassification", "auc", "roc_auc", "accuracy") and not loss.most_classes:
         raise ValueError(f"the score {name!r} is for classes, not for the {loss.family} loss")
     if isinstance(name, str) and name in PER_ROW:

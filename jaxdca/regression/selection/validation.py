@@ -16,7 +16,7 @@ from ..route import RawPath
 from ..runtime import progress_bar
 from ..table.inputs import Inputs
 from ..table.matrix import on_host, predictors
-from ..table.options import Options
+from ..table.options import PER_ROW_OPTIONS, Options
 from .folds import split
 from .scores import Curve, HeldOut, read_score
 from .span import ScoredGrid, too_narrow, widen
@@ -95,11 +95,11 @@ def cross_validate(
         X: As in `fit_path`.
         y: As in `fit_path`.
         cv: A number of folds, one fold number per row (-1 is never held out), a scikit-learn splitter, or pairs of
-            training and test indices. A number shuffles the rows with a fixed seed, stratifies classes, and keeps
-            `groups` together. `None` is 5.
+            training and test indices. A number shuffles the rows with a fixed seed, stratifies classes and events,
+            and keeps `groups` together. `None` is 5.
         scoring: `"deviance"` (the default), `"mse"`, `"mae"` or `"misclassification"`, where lower is
             better; or `"auc"`, a scikit-learn scorer or its name, or a function `(estimator, X, y)`, where higher
-            is better.
+            is better. The Cox loss has `"deviance"`, `"concordance"` and functions.
         groups: One label per row, for the splitter.
         **options: The keywords of `fit_path`.
 
@@ -123,7 +123,7 @@ def validate_quietly(
 ) -> tuple[CrossValidation, list[Warning]]:
     """`cross_validate`, which returns its warnings for the caller to issue."""
     with open_route(X, y, options) as route:
-        inputs, per_row = route.inputs, {"sample_weight": options.sample_weight, "offset": options.offset}
+        inputs, per_row = route.inputs, {name: getattr(options, name) for name in PER_ROW_OPTIONS}
         cv, groups = in_row_order(X=X, y=y, **per_row, cv=cv, groups=groups)[-2:]
         score, (weightings, tests) = read_score(scoring, X, inputs), split(X, inputs, cv, groups)
         sizes = np.array([inputs.weights[rows].sum() for rows in tests])
@@ -137,9 +137,9 @@ def validate_quietly(
                 endings, scores = [(path.status, path.residual)], []
                 for first in range(0, len(tests), together):
                     folds = route.fit(weightings[first : first + together], path.lams, tick)
-                    for fold, rows in zip(folds, tests[first:], strict=False):
+                    for fold, training, rows in zip(folds, weightings[first:], tests[first:], strict=False):
                         endings.append((fold.status, fold.residual))
-                        scores.append(score.measure(_held_out(inputs, fold, rows))[np.argsort(fold.order)])
+                        scores.append(score.measure(_held_out(inputs, fold, training, rows))[np.argsort(fold.order)])
             status, residual = map(np.concatenate, zip(*endings, strict=True))
             curve = Curve(score, np.array(scores), sizes, path.lams)
             return ScoredGrid(whole, path, curve, troubles_of(status, residual, separation, route.inputs))
@@ -155,8 +155,8 @@ def validate_quietly(
     return result, done.troubles
 
 
-def _held_out(inputs: Inputs, fold: RawPath, rows: np.ndarray) -> HeldOut:
+def _held_out(inputs: Inputs, fold: RawPath, training: Floats, rows: np.ndarray) -> HeldOut:
     response, (coef, intercept) = inputs.response, fold.in_user_units(inputs)
     u = predictors(on_host(inputs.X[rows]), coef, intercept).reshape(len(rows), len(coef), *response.loss.outputs)
     u = u + response.offset[rows, None]
-    return HeldOut(response, rows, response.b[rows], inputs.weights[rows], fold.descending, coef, intercept, u)
+    return HeldOut(inputs, training, rows, fold.descending, coef, intercept, u)

@@ -16,7 +16,7 @@ class Columns:
     """The solver's column `j` is `(X[:, j] - centre[j]) / scale[j]`, or 0 if it is not live.
 
     Attributes:
-        centre: The weighted mean if there is an intercept, else 0.
+        centre: The weighted mean if the inputs allow centring, else 0.
         scale: The weighted deviation if the columns are standardised, else 1.
         size: The root mean square of the solver's column.
         live: False for a column that is excluded, empty, or constant beside an intercept.
@@ -29,11 +29,11 @@ class Columns:
 
     @classmethod
     def of(cls, mean: Floats, variance: Floats, inputs: Inputs) -> Self:
-        size = np.sqrt(variance if inputs.fit_intercept else variance + mean**2)
+        size = np.sqrt(variance if inputs.centres else variance + mean**2)
         live = (size > 0) & ~inputs.excluded
         size = np.where(live, size, 1)
         scale = np.where(live & (variance > 0), np.sqrt(variance), size) if inputs.standardize else np.ones_like(size)
-        return cls(mean * inputs.fit_intercept, scale, size / scale, live)
+        return cls(mean * inputs.centres, scale, size / scale, live)
 
     @property
     def gain(self) -> np.ndarray:
@@ -54,7 +54,8 @@ class Columns:
             for bound in inputs.box.lower[used, None], inputs.box.upper[used, None]:
                 values = np.where(np.isclose(values, bound, 4 * np.finfo(inputs.dtype).eps, 0), bound, values)
         coef[:, used] = values
-        intercept -= self.centre[used] @ values
+        if inputs.fit_intercept:
+            intercept -= self.centre[used] @ values
 
 
 def moments(X: HostMatrix, weights: Floats) -> tuple[np.ndarray, np.ndarray]:

@@ -77,8 +77,9 @@ def fit_nulls(inputs: Inputs, columns: list[Columns], gradients: list[np.ndarray
 
 def _gradient_noise(inputs: Inputs) -> float:
     """The size below which the gradient of a standardised column is only rounding."""
-    b, most = inputs.response.b, inputs.response.loss.steepest()
-    in_y, in_X = np.minimum([np.std(b) + 1e-2 * np.max(abs(b)), np.std(b)], most)
+    b, loss = inputs.response.b, inputs.response.loss
+    spread, gain = np.std(b, axis=0 if loss.quadratic else None).max(), loss.slope_per_error(np.asarray(b.mean()))
+    in_y, in_X = np.minimum(gain * np.array([spread + 1e-2 * np.max(abs(b)), spread]), loss.steepest())
     return float(max(100 * np.finfo(float).eps * in_y, np.finfo(inputs.dtype).eps * in_X))
 
 

@@ -12,6 +12,7 @@ from ...tracing.checks import read_numbers
 from ...tracing.containers import column_names, values_of
 from ...tracing.process import double_precision
 from ...tracing.types import Array, Floats, HostMatrix
+from .categories import Encoding
 
 
 def device_of(X: Any) -> jax.Device | None:
@@ -19,8 +20,10 @@ def device_of(X: Any) -> jax.Device | None:
     return min(array.devices(), key=lambda device: device.id) if isinstance(array, jax.Array) else None
 
 
-def read_matrix(X: Any) -> Any:
+def read_matrix(X: Any, encoding: Encoding | None = None) -> Any:
     """X as float32 or float64, copied only if need be. Its values are checked with its moments."""
+    if encoding is not None:
+        X = encoding.encode(X, None if (numbers := encoding.numbers(X)) is None else read_matrix(numbers))
     if is_jax_sparse(X) and X.ndim == 2:  # it is laid out on the host in any case
         values, rows, columns = map(np.asarray, entries_of(X))
         real = rows < X.shape[0]
@@ -39,18 +42,31 @@ def read_matrix(X: Any) -> Any:
     return X
 
 
-def read_new_rows(X: Any, n_columns: int, fitted_names: np.ndarray | None) -> HostMatrix:
-    """Rows to predict for, as NumPy or SciPy, checked against the columns of the fit."""
+def read_new_rows(
+    X: Any, n_columns: int, fitted_names: np.ndarray | None, encoding: Encoding | None = None
+) -> HostMatrix:
+    """Rows to predict for, as NumPy or SciPy, checked against the columns of the fit. They may be encoded already."""
     names = column_names(X)
+    if encoding is not None and names is None and np.shape(X)[1:] != (n_columns,):
+        raise ValueError(f"the fit had categories, so X must be a data frame with the columns {list(encoding.columns)}")
+    if encoding is not None and names is not None and not np.array_equal(names, encoding.names):
+        _require_columns(len(names), names, len(encoding.columns), encoding.columns)
+        names = None
+    else:
+        encoding = None
     with double_precision():
-        X = on_host(read_matrix(X))
-    if X.shape[1] != n_columns:
-        raise ValueError(f"X has {X.shape[1]} columns, but the path was fitted on {n_columns}")
+        X = on_host(read_matrix(X, encoding))
+    _require_columns(X.shape[1], names, n_columns, fitted_names)
+    read_numbers(X.data if hasattr(X, "indptr") else X, "X.data" if hasattr(X, "indptr") else "X")
+    return X
+
+
+def _require_columns(count: int, names: np.ndarray | None, fitted_count: int, fitted_names: np.ndarray | None) -> None:
+    if count != fitted_count:
+        raise ValueError(f"X has {count} columns, but the path was fitted on {fitted_count}")
     if names is not None and fitted_names is not None and np.any(names != fitted_names):
         j = np.argmax(names != fitted_names)
         raise ValueError(f"column {j} of X is {names[j]!r}, but was {fitted_names[j]!r} in the fit")
-    read_numbers(X.data if hasattr(X, "indptr") else X, "X.data" if hasattr(X, "indptr") else "X")
-    return X
 
 
 def _as_floats(values: Any) -> Any:

@@ -2,7 +2,10 @@
 
 from typing import Literal, TypeAlias
 
-LossName: TypeAlias = Literal["squared", "logistic", "poisson", "huber", "multinomial"]
+LossName: TypeAlias = Literal[
+    "squared", "logistic", "poisson", "huber", "multinomial", "binomial", "gamma", "tweedie", "negative-binomial", "cox"
+]
 PenaltyName: TypeAlias = Literal["l1", "l1-l2", "mcp", "scad", "capped-l1", "log-sum"]
+TiesName: TypeAlias = Literal["efron", "breslow"]
 RouteName: TypeAlias = Literal["auto", "host", "device"]
 SearchName: TypeAlias = Literal["path", "thorough"]

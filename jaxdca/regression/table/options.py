@@ -7,12 +7,14 @@ from typing import Any, TypeAlias
 from ...problem.constraints import Box
 from ...problem.penalties.penalty import Penalty
 from ...tracing.types import Given
-from .names import LossName, PenaltyName, RouteName, SearchName
+from .names import LossName, PenaltyName, RouteName, SearchName, TiesName
 
 LossOption: TypeAlias = LossName | Callable[..., Any]
 PenaltyOption: TypeAlias = PenaltyName | Penalty
 PerColumn: TypeAlias = Given | Mapping[Any, float]
 Bounds: TypeAlias = Sequence[PerColumn | None] | Box
+
+PER_ROW_OPTIONS = "sample_weight", "offset", "strata"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,3 +40,8 @@ class Options:
     route: RouteName = "auto"
     scale_y: bool = False
     search: SearchName = "path"
+    grouped: bool = False
+    tweedie_power: float = 1.5
+    dispersion: float | None = None
+    strata: Given | None = None
+    ties: TiesName = "efron"

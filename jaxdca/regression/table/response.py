@@ -9,17 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...problem.losses.amounts import Huber, Rowwise, Squared
-from ...problem.losses.classes import Logistic, Multinomial
-from ...problem.losses.counts import Poisson
+from ...problem.losses.classes import Binomial, Logistic, Multinomial
+from ...problem.losses.counts import NegativeBinomial, Poisson
+from ...problem.losses.positive import Gamma, Tweedie
 from ...problem.losses.rows import RowLoss
+from ...problem.losses.survival import Cox
+from ...problem.losses.times import read_strata
 from ...problem.operators.operator import Operator
 from ...tracing.alignment import order_of
 from ...tracing.checks import read_numbers
 from ...tracing.containers import column_names, values_of
 from ...tracing.types import Array, Data, Floats, Given, static
+from .coupled import Coupled
 from .options import Options
 
-LOSSES: dict[str, type[RowLoss]] = {kind.family: kind for kind in (Squared, Logistic, Poisson, Huber, Multinomial)}
+LOSSES: dict[str, type[RowLoss]] = {
+    kind.family: kind
+    for kind in (Squared, Logistic, Poisson, Huber, Multinomial, Binomial, Gamma, Tweedie, NegativeBinomial, Cox)
+}
 
 
 def takes_labels(loss: object) -> bool:
@@ -57,6 +64,9 @@ class Response:
         offset: Shaped like `b`.
         loss: The loss on the predictors, with that `b` and offset, and without weights.
         classes: The labels of a classification, in order.
+        outputs: The names of the columns of y, if it has several outputs.
+        strata: A number for each row; the same for all, but under the Cox loss.
+        strata_labels: What those stand for, if any were given.
     """
 
     y: np.ndarray
@@ -64,19 +74,51 @@ class Response:
     offset: Floats
     loss: RowLoss
     classes: np.ndarray | None
+    outputs: np.ndarray | None
+    strata: np.ndarray
+    strata_labels: np.ndarray | None
 
     @classmethod
     def read(cls, y: Given, n_rows: int, offset: Given | None, options: Options) -> Self:
         kind, values = family_of(options.loss), values_of(y, "y")
-        if values.shape not in ((n_rows,), (n_rows, 1)):
+        several = values.ndim == 2 and values.shape[1] > 1
+        if values.shape[:1] != (n_rows,) or values.ndim > 2 or not values.size:
             raise ValueError(f"y has shape {values.shape}, but X has {n_rows} rows")
-        b, classes = kind.read_y(y)
+        if several and not (kind.quadratic or kind.couples_rows):
+            raise ValueError(
+                f"y has shape {values.shape}, but the {kind.family} loss takes one column. Only the squared loss has "
+                "several outputs, and for survival times there is loss='cox'"
+            )
+        if options.strata is not None and not kind.couples_rows:
+            raise ValueError(f"strata are for the Cox loss, not for the {kind.family} loss")
+        (b, classes), outputs = kind.read_y(y), None
+        if several and kind.quadratic:
+            b, names = b.reshape(values.shape), column_names(y, "y")
+            outputs = np.array([f"y{c}" for c in range(values.shape[1])]) if names is None else names
         fields = {name: getattr(options, keyword) for name, keyword in kind.keywords.items()}
-        loss = kind(_Rows(n_rows), b, **fields)
+        loss, (labels, strata) = kind(_Rows(n_rows), b, **fields), read_strata(options.strata, n_rows)
         if offset is not None:
-            loss = loss.replace(offset=(offset := read_offset(offset, loss.b.shape, classes)))
-        offsets = np.zeros(loss.b.shape) if offset is None else offset
-        return cls(values.ravel(), np.asarray(loss.b), offsets, loss, classes)
+            offset = read_offset(offset, loss.b.shape, classes if outputs is None else outputs)
+            loss = loss.replace(offset=offset)
+        offsets, values = np.zeros(loss.b.shape) if offset is None else offset, values if several else values.ravel()
+        return cls(values, np.asarray(loss.b), offsets, loss, classes, outputs, np.asarray(strata), labels)
+
+    @property
+    def kinds(self) -> np.ndarray | None:
+        """What folds are to share evenly: the classes, or the events."""
+        return self.b if self.loss.couples_rows else None if self.classes is None else self.y
+
+    def coupled(self, weights: Floats) -> Coupled:
+        assert isinstance(self.loss, Cox)
+        return Coupled(self.loss, weights)
+
+    def slopes(self, u: Floats, weights: Floats) -> Floats:
+        """Of the mean loss at one fit, per share of the weight. They are 0 where there is none."""
+        if not self.loss.couples_rows:
+            return np.where(weights > 0, self.row_and_slope(u)[1].T, 0).T
+        return (
+            self.coupled(weights).totals_and_slopes(u[None])[1][0] * weights.sum() / np.where(weights > 0, weights, 1)
+        )
 
     @property
     def n_outputs(self) -> int:
@@ -128,7 +170,7 @@ def _by_autodiff(loss: RowLoss, u: Array, b: Array) -> tuple[Data, ...]:
 
 
 def read_offset(offset: Given, shape: tuple[int, ...], classes: np.ndarray | None) -> Floats:
-    """One number for all, or one for each predictor. Columns that are named after classes go to those."""
+    """One number for all, or one for each predictor. Columns that are named after classes or outputs go to those."""
     names, values = column_names(offset, "offset"), read_numbers(offset, "offset")
     if values.shape not in ((), shape, (*shape, 1)):
         raise ValueError(f"offset has shape {values.shape}, but X calls for {shape}")

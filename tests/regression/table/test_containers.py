@@ -49,8 +49,8 @@ def test_every_library_of_frames_behaves_alike(frame):
             fitted.predict(frame(dict(reversed(columns.items()))))
     with pytest.raises(ValueError, match=r"X\[1, 2\] \(column 'dose'\) is NaN|row 1 of column 'dose'"):
         fit_path(frame(columns | {"dose": [1, None] * 30}), y)
-    with pytest.raises(ValueError, match="row 0 of column 'sex' is 'f'"):
-        fit_path(frame(columns | {"sex": ["f", "m"] * 30}), y)
+    with pytest.raises(ValueError, match="row 2 of column 'sex' is 'f'"):
+        fit_path(frame(columns | {"sex": ["0", "1", "f"] * 20}), y)
     assert fit_path(frame({k: v.astype(np.float32) for k, v in COLUMNS.items()}), y, n_lams=1).coef.dtype == np.float32
 
 
@@ -61,8 +61,6 @@ def test_odd_frames():
         fit_path(pl.LazyFrame(COLUMNS), y)
     with pytest.raises(ValueError, match="column 'day'"):
         fit_path(FRAME.assign(day=pd.date_range("2020", periods=60)), y)
-    with pytest.warns(UserWarning, match="'site' of X is categorical"):
-        fit_path(FRAME.assign(site=pd.Categorical([3, 1, 2] * 20)), y, **LASSO)
 
 
 PER_COLUMN = {

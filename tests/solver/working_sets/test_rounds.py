@@ -7,8 +7,8 @@ import pytest
 import scipy.sparse
 
 from jaxdca import constraints, losses, penalties, solve, solve_path
-from jaxdca.regression.table.inputs import PENALTIES
 from jaxdca.regression.table.response import LOSSES
+from jaxdca.regression.table.terms import PENALTIES
 from tests.catalogue import slow_among, soft
 from tests.textbook import penalty_value, regression, row_loss, violation
 

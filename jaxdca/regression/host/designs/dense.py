@@ -73,6 +73,10 @@ class DenseDesign(Design):
     def _raw_adjoint(self, rows: np.ndarray) -> np.ndarray:
         return product(rows.astype(self.X.dtype, copy=False), self.X)
 
+    def dense(self, which: np.ndarray) -> Floats:
+        places = (store := self._store(False)).places(which)
+        return store.rows[places]
+
     def sums(self, which: np.ndarray, w: Floats, rounded: bool) -> Floats:
         places = (store := self._store(rounded)).places(which)
         return product(w.astype(store.rows.dtype), store.rows[: store.count].T)[:, places].astype(float)

@@ -33,6 +33,10 @@ class Design:
     def _raw_adjoint(self, rows: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
+    def dense(self, which: np.ndarray) -> Floats:
+        """`Z[:, which].T`."""
+        raise NotImplementedError
+
     def sums(self, which: np.ndarray, w: Floats, rounded: bool) -> Floats:
         """`w @ Z[:, which]`, for a stack of `w`."""
         raise NotImplementedError

@@ -47,6 +47,9 @@ class SparseDesign(Design):
     def _raw_adjoint(self, rows: np.ndarray) -> np.ndarray:
         return _by_vectors(self.by_column, rows)
 
+    def dense(self, which: np.ndarray) -> Floats:
+        return (self.by_column[which].toarray() - self.centre[which, None]) * self.gain[which, None]
+
     def sums(self, which: np.ndarray, w: Floats, rounded: bool) -> Floats:
         return (_by_vectors(self.part(which), w) - np.outer(w.sum(axis=1), self.centre[which])) * self.gain[which]
 

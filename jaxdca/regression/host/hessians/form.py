@@ -22,11 +22,11 @@ class Site:
     @classmethod
     def of(cls, model: Model, fit: Fit, fit_intercept: bool, least: float) -> Self:
         hessian = model.intercept_hessian(fit)
-        if len(hessian) > 1:
+        if len(hessian) > 1 and not model.loss.quadratic:
             values, vectors = np.linalg.eigh(hessian)
             values, vectors = values[1:], vectors[:, 1:]  # a common shift of all classes changes nothing
         else:
-            values, vectors = hessian[0], np.ones((1, 1))
+            values, vectors = hessian.diagonal(), np.eye(len(hessian))
         values = np.maximum(values, least)
         return cls(fit, values, vectors, vectors / values @ vectors.T * fit_intercept)
 
@@ -44,6 +44,7 @@ class Form:
         capacity: The slots of its compiled program.
         work: The time of one product, in entries of a Gram matrix.
         cost: Of taking it anew, in evaluations of the gradient.
+        copies: The slots that share a row of its Gram matrix.
     """
 
     variables: np.ndarray
@@ -53,6 +54,7 @@ class Form:
     rounded: bool
     work: float = 0.0
     cost: float = 0.0
+    copies: int = 1
 
     def rebuild(self, site: Site, wanted: np.ndarray, precise: bool) -> None:
         """On the variables of the mask `wanted`."""

@@ -7,10 +7,10 @@ import numpy as np
 from ....solver.working_sets.model import Grams
 from ....tracing.checks import aligned_zeros
 from ....tracing.types import Floats
+from ...programs.sharing import size_class
 from .. import settings
 from ..models import Model
 from .form import Form, Site
-from .kernels import size_class
 
 
 def buckets_for(count: float) -> tuple[int, ...]:
@@ -27,9 +27,9 @@ def _unused(size: int, dtype: type) -> np.ndarray:
 
 
 class Gram(Form):
-    def __init__(self, model: Model, expected: float, most: int) -> None:
-        """For about `expected` variables at first, and hardly more than `most`."""
-        self.model, self.most, self.buckets = model, most, buckets_for(expected)
+    def __init__(self, model: Model, expected: float, most: int, growth: int = 4) -> None:
+        """For about `expected` variables at first, then `growth` times as many, and hardly more than `most`."""
+        self.model, self.most, self.growth, self.buckets = model, most, growth, buckets_for(expected)
         self.capacity, self.matrix = self.buckets[-1], np.zeros((0, 0))
 
     def could_shrink(self, count: int) -> bool:
@@ -76,7 +76,7 @@ class Gram(Form):
     def _blank(self, count: int) -> np.ndarray:
         """Of the smallest bucket that holds `count` variables."""
         if count > self.capacity:
-            self.buckets = buckets_for(max(count, min(4 * self.capacity, self.most)))  # to be rare
+            self.buckets = buckets_for(max(count, min(self.growth * self.capacity, self.most)))  # to be rare
         size = next(size for size in self.buckets if size >= count)
         self.capacity, self.rounded, self.work = self.buckets[-1], self._dtype(size) == np.float32, size**2
         return aligned_zeros((size, size), self._dtype(size))

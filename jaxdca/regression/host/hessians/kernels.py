@@ -1,24 +1,20 @@
-"""Compiled products with some columns of X. Their buffers have room to spare, and only the part in use takes time."""
+"""Compiled products with a Hessian. Their buffers have room to spare, and only the part in use takes time."""
 
-import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ....problem.losses.rows import RowLoss
 from ....problem.operators.operator import dot
 from ....problem.operators.sparse import IN_BOUNDS, strip_sums
-from ....solver.working_sets.model import Hessian
+from ....solver.working_sets.model import Grams, Hessian
 from ....tracing.checks import aligned_zeros
 from ....tracing.types import Array, Data, Module, static
+from ...programs.sharing import size_class
 from .. import settings
-
-
-def size_class(count: float, per_doubling: int) -> int:
-    """At least `count`, out of so many sizes to each doubling. Data of about one size then shares a program."""
-    step = max(2 ** math.ceil(math.log2(max(count, 1))) // (2 * per_doubling), 1)
-    return math.ceil(count / step) * step
 
 
 def _chunk(array: Data, i: Array, length: int) -> Array:
@@ -112,31 +108,74 @@ class BothStrips(Module):
         return self.by_column.times(r)
 
 
+class Bend(Module):
+    """A loss's Hessian in the predictors, which are shaped (rows, outputs)."""
+
+    def times(self, z: Array) -> Array:
+        raise NotImplementedError
+
+    def beside_intercepts(self, z: Array, inverse: Data) -> Array:
+        """The product once the intercepts have followed. `inverse` is that of the Hessian among them."""
+        return self.times(z - jnp.sum(self.times(z).sum(axis=0, keepdims=True) * inverse, axis=1)[None])
+
+
+class RowBend(Bend):
+    """For each row, `diag(diagonal) - coupling coupling'`."""
+
+    diagonal: Data
+    coupling: Data | None
+
+    def times(self, z: Array) -> Array:
+        if self.coupling is None:
+            return z * self.diagonal
+        return z * self.diagonal - jnp.sum(z * self.coupling, axis=1, keepdims=True) * self.coupling
+
+
+class LossBend(Bend):
+    """That of a `loss` without intercept, at the predictors `u`."""
+
+    loss: RowLoss
+    u: Data
+
+    def beside_intercepts(self, z: Array, inverse: Data) -> Array:
+        return self.loss.bend(jnp.asarray(self.u))(z[:, 0].astype(self.u.dtype))[:, None].astype(z.dtype)
+
+
 class Sandwich(Hessian):
-    """`Z' W Z` with the intercepts eliminated. Each row's `W` is `diag(diagonal) - coupling coupling'`.
+    """`Z' W Z` with the intercepts eliminated.
 
     Attributes:
         places: Of each slot, among the matrix's columns by the outputs.
         gain: Multiplies each slot; 0 for an empty one.
+        bend: `W`.
         inverse: Of the Hessian among the intercepts.
     """
 
     matrix: Blocks | BothStrips
     places: Data
     gain: Data
-    diagonal: Data  # (rows, outputs)
-    coupling: Data | None
+    bend: Bend
     inverse: Data
-
-    def _bend(self, z: Array) -> Array:
-        if self.coupling is None:
-            return z * self.diagonal
-        return z * self.diagonal - jnp.sum(z * self.coupling, axis=1, keepdims=True) * self.coupling
 
     def times(self, v: Array) -> Array:
         how: dict[str, Any] = {"mode": IN_BOUNDS, "wrap_negative_indices": False}
         x = jnp.zeros(self.matrix.n_columns * len(self.inverse), self.gain.dtype)
         x = x.at[self.places].add(v.astype(x.dtype) * self.gain, **how)
         z = self.matrix.apply(x.reshape(self.matrix.n_columns, -1))
-        r = self._bend(z - jnp.sum(self._bend(z).sum(axis=0, keepdims=True) * self.inverse, axis=1)[None])
+        r = self.bend.beside_intercepts(z, self.inverse)
         return (self.matrix.adjoint(r).ravel().at[self.places].get(**how) * self.gain).astype(v.dtype)
+
+
+class EachOutput(Hessian):
+    """One Gram matrix among columns, for slots that hold the outputs of each side by side."""
+
+    among: Grams
+
+    def times(self, v: Array) -> Array:
+        by_column = v.reshape(len(self.among.grams[-1]), -1)
+
+        def product(gram: Array) -> Callable[[], Array]:
+            size, rest = len(gram), len(by_column) - len(gram)
+            return lambda: jnp.pad(dot(gram, by_column[:size].astype(gram.dtype)).astype(v.dtype), ((0, rest), (0, 0)))
+
+        return lax.switch(self.among.bucket, [product(gram) for gram in self.among.grams]).ravel()

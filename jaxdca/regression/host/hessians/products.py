@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from ....tracing.checks import aligned_zeros
 from ....tracing.types import Floats
+from ...programs.sharing import size_class
 from .. import settings
 from ..designs.dense import DenseDesign
 from ..designs.sparse import SparseDesign
 from ..models import RowModel
 from .form import Form, Site
-from .kernels import Blocks, BothStrips, Sandwich, size_class
+from .kernels import Blocks, BothStrips, Sandwich
 
 
 class Products(Form):
@@ -64,10 +64,5 @@ class Products(Form):
         return self.model.hessian_times(self.site.fit, self.variables, steps, -steps @ self.means, self.rounded)
 
     def operand(self) -> Sandwich:
-        def padded(by_output: Floats) -> np.ndarray:
-            array = aligned_zeros((self.matrix.n_rows, len(by_output)), self.gain.dtype)
-            array[: by_output.shape[1]] = by_output.T
-            return array
-
-        (d, v), inverse = self.model.curvature(self.site.fit), self.site.inverse.astype(self.gain.dtype)
-        return Sandwich(self.matrix, self.places, self.gain, padded(d), None if v is None else padded(v), inverse)
+        bend = self.model.bend(self.site.fit, self.matrix.n_rows, self.gain.dtype)
+        return Sandwich(self.matrix, self.places, self.gain, bend, self.site.inverse.astype(self.gain.dtype))

@@ -29,7 +29,7 @@ class Inspector:
         level, urgency = (penalty.l1_ratio * lams)[:, None], entry_lams(inputs, self.box, gradient)
         if unopposed := penalty.n_unpenalised():
             factor = 1 if penalty.factor is None else penalty.factor
-            level = level * np.array([[np.count_nonzero(fit.coef * factor) >= unopposed] for fit in fits])
+            level = level * np.array([[penalty.companions(fit.coef * factor != 0).sum() >= unopposed] for fit in fits])
         self.violators = np.flatnonzero((urgency > level).any(axis=0) & self.movable & ~ws.member)
 
         variables = np.concatenate([ws.variables, self.violators])

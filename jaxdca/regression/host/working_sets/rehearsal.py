@@ -13,8 +13,9 @@ from ...table.columns import Columns
 from ...table.gauge import ColumnGauge
 from ...table.inputs import Inputs
 from .. import settings
+from ..coupled import row_model
 from ..designs.dense import DenseDesign
-from ..models import Fit, RowModel
+from ..models import Fit
 from .stepper import Request, take_steps
 from .subproblem import Numbers
 from .working_set import WorkingSet
@@ -25,7 +26,7 @@ def rehearse(inputs: Inputs) -> None:
     p, response, none = inputs.X.shape[1], inputs.response, np.zeros(inputs.n_variables)
     columns, weights = Columns(np.zeros(p), np.ones(p), np.ones(p), np.ones(p, bool)), inputs.weights
     inputs = replace(inputs, penalty=inputs.penalty.replace(ridge_gain=inputs.ridge_gain(weights)))
-    model = RowModel(DenseDesign(inputs.X, columns, columns.centre), weights / weights.sum(), inputs)
+    model = row_model(DenseDesign(inputs.X, columns, columns.centre), weights, inputs)
     at = Fit(none, np.zeros(response.n_outputs), 0.0, none, np.zeros(response.n_outputs), np.zeros_like(response.b))
     ws = WorkingSet(model, at, inputs, columns.box(inputs), ColumnGauge.of(none + 1, 0.0, model.eps, columns))
     ws.update(none != 0)

@@ -131,7 +131,11 @@ class Sampler:
     def of(cls, model: Model, inputs: Inputs, gauge: ColumnGauge, capacity: int) -> Self | None:
         """`None` unless stretches pay, and need neither damping nor the host's help in following a nonconvex path."""
         loss, n = model.loss, inputs.X.shape[0]
-        curved = type(loss) in LOSSES.values() and loss.strictly_convex and not (loss.quadratic or loss.outputs)
+        curved = (
+            type(loss) in LOSSES.values()
+            and loss.strictly_convex
+            and not (loss.quadratic or loss.outputs or loss.couples_rows)
+        )
         small = n <= settings.STRETCH_ROWS and n * capacity <= settings.STRETCH_ENTRIES
         if not (curved and small and inputs.penalty.convex and isinstance(model, RowModel)):
             return None

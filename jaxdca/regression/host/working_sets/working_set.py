@@ -8,14 +8,17 @@ import scipy.sparse
 
 from ....problem.constraints import Box
 from ....problem.penalties.penalty import Penalty
+from ....problem.penalties.row_norms import RowNorms
 from ...programs.sharing import in_common_form
 from ...table.gauge import ColumnGauge
+from ...table.grid import free_variables
 from ...table.inputs import Inputs
 from .. import settings
 from ..halves import worth_halving
 from ..hessians.form import Form, Site
 from ..hessians.gram import Gram
 from ..hessians.products import Products
+from ..hessians.repeated import Repeated
 from ..models import Fit, Model, RowModel
 from .stretch import Sampler
 
@@ -72,7 +75,7 @@ class WorkingSet:
         new = np.flatnonzero(wanted & ~self.member)
         if not (self.stale or len(new)):
             return
-        if isinstance(self.hessian, Gram) and isinstance(self.model, RowModel) and self._outgrown(self.model, wanted):
+        if isinstance(self.model, RowModel) and self._outgrown(self.model, wanted):
             self.hessian, self.stale = Products(self.model), True
         with np.errstate(over="ignore", invalid="ignore"):
             if self.stale:
@@ -93,10 +96,16 @@ class WorkingSet:
 
     def _outgrown(self, model: RowModel, wanted: np.ndarray) -> bool:
         """Another form takes another program, so the change waits until this one's slots are full."""
-        if (count := int(np.count_nonzero(wanted))) <= self.hessian.capacity:
+        copies = self.hessian.copies
+        if isinstance(self.hessian, Products) or copies * np.count_nonzero(wanted) <= self.hessian.capacity:
             return False
         columns = np.flatnonzero(wanted.reshape(-1, model.n_outputs).any(axis=1))
-        return count > _largest_gram(model) or _products_pay(model, count, columns)
+        size = len(columns) if copies > 1 else int(np.count_nonzero(wanted))
+        if size * copies <= self.hessian.capacity:
+            return False
+        # Groups can have more columns than there are rows. Those stay in the cache when their Gram matrix does not.
+        wide = copies == 1 and len(columns) > max(len(model.weights), settings.FIRST_PROGRAM_UP_TO)
+        return wide or size > _largest_gram(model) or _products_pay(model, size, columns, copies)
 
     def _restrict(self) -> None:
         """The leading arguments of `solve_window`: the Hessian, the penalty and the bounds on the slots."""
@@ -109,6 +118,8 @@ class WorkingSet:
         per_slot[1, :m], per_slot[2, :m] = self.size[variables] ** 2, units[variables]
         per_slot[0, :m] = np.maximum(self.hessian.diagonal, 1e-12 * self.bend * per_slot[1, :m])
         self.penalty = cast(Penalty, penalty.take(slots))
+        if isinstance(self.penalty, RowNorms) and self.hessian.copies > 1:
+            self.penalty = self.penalty.replace(width=self.hessian.copies)
         self.arguments = self.hessian.operand(), self.penalty, box, per_slot
 
 
@@ -116,6 +127,9 @@ def first_form(model: Model, inputs: Inputs) -> Form:
     """It depends on the size of the data alone, so that other data of that size needs no other program."""
     (n, p), C = inputs.X.shape, inputs.response.n_outputs
     expected = min(p * C, (settings.SUPPORT_PER_ROW * n + settings.SMALLEST_PROGRAM) * C, settings.FIRST_PROGRAM_UP_TO)
+    if model.loss.quadratic and C > 1 and not np.ptp(1 * free_variables(inputs).reshape(p, C), axis=1).any():
+        most = min(p, _largest_gram(model)) if isinstance(model, RowModel) else p
+        return Repeated(model, C, min(p, settings.SUPPORT_PER_ROW * n, settings.FIRST_SLOTS / C), most)
     if not isinstance(model, RowModel):
         return Gram(model, expected, p * C)
     if scipy.sparse.issparse(inputs.X) and min(p, n * settings.USUAL_SUPPORT) * C > settings.FIRST_PROGRAM_UP_TO:
@@ -125,9 +139,9 @@ def first_form(model: Model, inputs: Inputs) -> Form:
     return Gram(model, expected, min(p * C, _largest_gram(model)))
 
 
-def _products_pay(model: RowModel, count: float, columns: np.ndarray) -> bool:
+def _products_pay(model: RowModel, count: float, columns: np.ndarray, copies: int = 1) -> bool:
     """Under a curved loss a Gram matrix must also be taken anew again and again."""
-    price = 1 if model.loss.quadratic else settings.CURVED_GRAM
+    price = 1 + (copies - 1) / 4 if model.loss.quadratic else settings.CURVED_GRAM
     return price * count**2 > model.design.product_work(columns, model.n_outputs)
 
 

@@ -11,12 +11,12 @@ from sklearn.linear_model import GammaRegressor
 from sklearn.metrics import mean_absolute_error, mean_gamma_deviance
 
 from jaxdca import cross_validate, fit_path, losses
-from jaxdca.regression.table.inputs import PENALTIES
 from jaxdca.regression.table.options import LossOption, Options, PenaltyOption
 from jaxdca.regression.table.response import LOSSES, Response
+from jaxdca.regression.table.terms import PENALTIES
 from jaxdca.sklearn import DCRegressor
 from jaxdca.tracing.types import namespace
-from tests.textbook import regression
+from tests.textbook import needs, regression
 
 
 class Gamma(losses.RowLoss):
@@ -84,9 +84,9 @@ def test_a_subclass_that_changes_only_the_row_gets_its_own_derivatives():
     np.testing.assert_allclose(doubled.coef, plain.coef, atol=1e-7)
 
 
-@pytest.mark.parametrize("name", LOSSES)
+@pytest.mark.parametrize("name", [name for name, kind in LOSSES.items() if not kind.couples_rows])
 def test_the_closed_forms_in_numpy_are_the_derivatives_in_jax(name):
-    response = Response.read(regression(n=8, loss=name)[1], 8, None, Options(loss=name))
+    response = Response.read(regression(n=8, loss=name)[1], 8, None, Options(loss=name, **needs(name)))
     u, loss = 2 * np.random.default_rng(0).standard_normal(response.b.shape), response.loss
     value, slope = response.row_and_slope(u)
     hessian, v = np.diag(response.curvature(u).ravel()), loss.coupling(u)

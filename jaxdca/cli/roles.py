@@ -1,0 +1,60 @@
+"""From a table's columns to the arguments of a fit."""
+
+import numpy as np
+
+from .dataset import Dataset, Roles
+from .tables import Table, read_cells
+
+
+def read_table(text: str, roles: Roles, decimal: str | None, notes: list[str]) -> Dataset:
+    """What is passed over is added to `notes`."""
+    try:
+        import pandas
+    except ImportError as error:
+        raise ImportError("reading a CSV or TSV table needs pandas: pip install pandas") from error
+    table = read_cells(text, roles.targets, roles.classes, notes)
+    cells, targets = table.cells, [table.column(name) for name in table.targets]
+    per_row = {keyword: table.column(name) for keyword, name in roles.per_row.items()}
+    if len(set(taken := targets + list(per_row.values()))) < len(taken):
+        raise ValueError(f"column {cells.names[max(taken, key=taken.count)]!r} is named for two purposes")
+    features, categorical = (
+        _features(table, taken, roles.drop),
+        {j for n in roles.categorical for j in table.columns(n)},
+    )
+
+    leveled = [j for j in features if j in categorical] + [j for keyword, j in per_row.items() if keyword == "strata"]
+    words = {j: cells.only([j]).levels() for j in leveled}
+    if roles.classes and len(targets) == 1 and (labels := cells.only(targets).labels()) is not None:
+        words[targets[0]] = labels
+    for j in features:
+        if j not in words:
+            cells.only([j]).refuse_text()
+    numeric = [j for j in features + taken if j not in words]
+    numbers = cells.only(numeric).numbers(decimal, table.delimiter) if numeric else np.zeros((0, 0))
+    values = dict(zip(numeric, numbers.T, strict=True)) | words
+
+    def frame(places: list[int]) -> pandas.DataFrame:
+        return pandas.DataFrame(
+            {cells.names[j]: pandas.Categorical(values[j]) if j in words else values[j] for j in places}
+        )
+
+    X = frame(features) if categorical & set(features) else numbers[:, : len(features)]
+    y, names = values[targets[0]] if len(targets) == 1 else frame(targets), np.array(cells.only(features).names, object)
+    return Dataset(X, y, names, per_row={keyword: values[j] for keyword, j in per_row.items()})
+
+
+def _features(table: Table, taken: list[int], drop: list[str]) -> list[int]:
+    names, seen = table.cells.names, set[str]()
+    left_out = {j for j, name in enumerate(names) if not name and ("" in drop or not table.cells.text[:, j].any())}
+    left_out |= {*taken, *(table.column(name) for name in drop if name)}
+    if not (features := [j for j in range(len(names)) if j not in left_out]):
+        raise ValueError("no column is left to serve as a feature")
+    for j in features:
+        if not names[j]:
+            raise ValueError(
+                f"line {table.header_line}: column {j + 1} has no name. Name it, or leave it out with --drop ''"
+            )
+        if names[j] in seen:
+            table.column(names[j])
+        seen.add(names[j])
+    return features

@@ -1,0 +1,156 @@
+"""What all estimators do. A subclass supplies the loss, and the choice of `alpha`."""
+
+from dataclasses import fields, replace
+from typing import Any, Self
+
+import numpy as np
+import sklearn.exceptions
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from ...problem.operators.matrices import is_jax_sparse
+from ...problem.penalties.penalty import Penalty
+from ...tracing.alignment import in_row_order
+from ...tracing.checks import as_scalar, require
+from ...tracing.containers import column_names, index_of, values_of
+from ...tracing.notices import ConvergenceWarning, warn
+from ...tracing.types import Given
+from ..fit import fit_quietly
+from ..results.path import Path, with_offset
+from ..selection.validation import validate_quietly
+from ..table.categories import Encoding
+from ..table.inputs import refuse_tracing
+from ..table.matrix import read_matrix, read_new_rows
+from ..table.names import RouteName, SearchName
+from ..table.options import Options, PenaltyOption
+from ..table.terms import as_penalty
+
+
+def _is_foreign(X: Given) -> bool:
+    """Whether some version of scikit-learn would refuse `X`, or overlook its names or its mask."""
+    return is_jax_sparse(X) or np.ma.isMaskedArray(X) or (column_names(X) is not None and index_of(X) is None)
+
+
+class Linear(BaseEstimator):
+    """Parameters that share their name with a keyword of `fit_path` are passed on to it."""
+
+    penalty: PenaltyOption
+    # Estimators stored by 0.1.0 lack these.
+    search: SearchName = "path"
+    route: RouteName = "auto"
+    _encoding: Encoding | None = None
+    _labels: np.ndarray | None = None  # of the rows of `coef_`
+    _had_offset = False
+
+    def _keep(self, **parameters: object) -> None:
+        self.__dict__.update(parameters)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = tags.target_tags.required = True
+        return tags
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The parameters, and with `deep` those of a penalty object too, as `penalty__gamma`."""
+        params = super().get_params(deep)
+        if deep and isinstance(params["penalty"], Penalty):
+            params |= {f"penalty__{name}": value for name, value in params["penalty"]._arguments().items()}
+        return params
+
+    def set_params(self, **params: Any) -> Self:
+        """Setting `penalty__gamma` or the like puts a new penalty object in place of the old one, or of its name."""
+        nested = {key.partition("__")[2]: params.pop(key) for key in list(params) if key.startswith("penalty__")}
+        if nested:
+            params["penalty"] = as_penalty(params.get("penalty", self.penalty))._changed(nested)
+        return super().set_params(**params)
+
+    def _fit(self, X: Given, y: Given, **per_row: Any) -> Self:
+        refuse_tracing(X, y, per_row["sample_weight"])
+        X, y, *values = in_row_order(X=X, y=y, **per_row)
+        per_row, names, encoding = dict(zip(per_row, values, strict=True)), column_names(X), Encoding.of(X)
+        checked = read_matrix(X, encoding) if encoding or _is_foreign(X) else X
+        checked, y = self._validated(checked, values_of(y, "y") if np.ma.isMaskedArray(y) else y)
+        if names is not None and (encoding or _is_foreign(X)):
+            self.feature_names_in_, self.n_features_in_ = names, len(names)
+        groups, params = per_row.pop("groups", None), self.get_params(deep=False)
+        shared = {field.name: params[field.name] for field in fields(Options) if field.name in params}
+        options = self._options(y, Options(progress=False, **shared, **per_row))
+        path, index, troubles = self._choose(checked if names is None else X, y, options, groups)
+        for trouble in troubles:
+            is_convergence = isinstance(trouble, ConvergenceWarning)
+            warn(sklearn.exceptions.ConvergenceWarning(*trouble.args) if is_convergence else trouble)
+        self._adopt(path, index)
+        return self
+
+    def _validated(self, X: Any, y: Any, **how: Any) -> tuple[Any, Any]:
+        return validate_data(self, X, y, accept_sparse="csr", dtype=[float, np.float32], **how)
+
+    def _options(self, y: Any, options: Options) -> Options:
+        """With the loss checked or chosen."""
+        raise NotImplementedError
+
+    def _choose(self, X: Given, y: Given, options: Options, groups: Given | None) -> tuple[Path, int, list[Warning]]:
+        raise NotImplementedError
+
+    def _adopt(self, path: Path, index: int) -> None:
+        self.coef_, self.intercept_ = path.coef[index].T.copy(), path.intercept[index].copy()
+        self.n_iter_, self.coef_names_ = int(path.n_iter[index]), path.feature_names
+        self._encoding, self._labels, self._had_offset = path._encoding, path._labels, path._had_offset
+
+    def _predictors(self, X: Given, offset: Given | None) -> np.ndarray:
+        """`(n_samples,)`, with a last axis if there are several classes or outputs."""
+        check_is_fitted(self)
+        offset = in_row_order(X=X, offset=offset)[1]
+        if self._encoding:
+            X = read_new_rows(X, self.coef_.shape[-1], self.coef_names_, self._encoding)
+        elif _is_foreign(X):
+            X = read_new_rows(X, self.n_features_in_, getattr(self, "feature_names_in_", None))
+        else:
+            X = validate_data(self, X, accept_sparse="csr", reset=False)
+        u = X @ self.coef_.T + self.intercept_
+        u = u[:, 0] if u.shape[1:] == (1,) else u
+        return with_offset(u[:, None], offset, self._labels, self._had_offset)[:, 0]
+
+
+class OneAlpha(Linear):
+    alpha: float
+
+    def fit(self, X: Given, y: Given, sample_weight: Given | None = None, offset: Given | None = None) -> Self:
+        """Follow the path from lambda_max down to `alpha`, which keeps a nonconvex fit in a good basin."""
+        return self._fit(X, y, sample_weight=sample_weight, offset=offset)
+
+    def _choose(self, X: Given, y: Given, options: Options, groups: Given | None) -> tuple[Path, int, list[Warning]]:
+        alpha = as_scalar(self.alpha, "alpha")
+        require(alpha, "alpha", lambda alpha: (alpha >= 0) & np.isfinite(alpha), "finite and non-negative")
+        path, troubles = fit_quietly(X, y, replace(options, lams=float(alpha)))
+        return path, 0, troubles
+
+
+class ChosenAlpha(Linear):
+    alphas: Any
+    eps: float | None
+    cv: Any
+    scoring: Any
+    rule: str
+
+    __metadata_request__fit = {"groups": True}  # as scikit-learn's own CV estimators pass them to their splitter
+
+    def fit(
+        self, X: Given, y: Given, sample_weight: Given | None = None, groups: Given | None = None,
+        offset: Given | None = None,
+    ) -> Self:  # fmt: skip
+        """Cross-validate a path, and keep its fit on all rows at the chosen `alpha_`."""
+        return self._fit(X, y, sample_weight=sample_weight, groups=groups, offset=offset)
+
+    def _choose(self, X: Given, y: Given, options: Options, groups: Given | None) -> tuple[Path, int, list[Warning]]:
+        if self.rule not in ("best", "1se"):
+            raise ValueError(f"unknown rule {self.rule!r}; choose from best, 1se")
+        if self.alphas is not None:
+            options = replace(options, **{"lams" if np.ndim(self.alphas) else "n_lams": self.alphas})
+        options = replace(options, lam_ratio=self.eps)
+        result, troubles = validate_quietly(X, y, self.cv, self.scoring, groups, options)
+        if result.path._encoding is None:
+            object.__setattr__(result.path, "feature_names", getattr(self, "feature_names_in_", None))
+        index = result.index_best if self.rule == "best" else result.index_1se
+        self.cv_, self.alphas_, self.alpha_ = result, result.path.lams, float(result.path.lams[index])
+        return result.path, index, troubles

@@ -1,0 +1,112 @@
+"""Estimators for amounts and counts."""
+
+from typing import Any, Literal
+
+import numpy as np
+from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
+
+from ...tracing.containers import column_names
+from ...tracing.types import Given
+from ..table.names import RouteName, SearchName
+from ..table.options import Bounds, LossOption, Options, PenaltyOption, PerColumn
+from ..table.response import family_of, takes_labels
+from .base import ChosenAlpha, Linear, OneAlpha
+
+
+class _Regressor(RegressorMixin, Linear):
+    loss: LossOption
+    # Estimators stored by 0.1.0 lack these.
+    scale_y: bool = False
+    grouped: bool = False
+    tweedie_power: float = 1.5
+    dispersion: float | None = None
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = self.loss == "squared"
+        return tags
+
+    def _validated(self, X: Any, y: Any, **how: Any) -> tuple[Any, Any]:
+        if takes_labels(self.loss):
+            raise ValueError(f"the {self.loss} loss is for classes: use DCClassifier")
+        if family_of(self.loss).couples_rows:
+            raise ValueError(f"the {self.loss} loss is for survival times: use DCCox")
+        several = np.prod(np.shape(y if hasattr(y, "shape") else np.asarray(y))[1:]) > 1
+        X, checked = super()._validated(X, y, y_numeric=True, multi_output=bool(several))
+        return X, y if several and column_names(y, "y") is not None else checked
+
+    def _options(self, y: Any, options: Options) -> Options:
+        return options
+
+    def predict(self, X: Given, offset: Given | None = None) -> np.ndarray:
+        """The mean response. After a fit with an offset, give that of the new rows."""
+        return family_of(self.loss).inverse_link(self._predictors(X, offset))
+
+    def score(self, X: Given, y: Given, sample_weight: Given | None = None, offset: Given | None = None) -> float:
+        """The coefficient of determination."""
+        predicted = self.predict(X) if offset is None else self.predict(X, offset)  # a subclass may know no offset
+        return r2_score(y, predicted, sample_weight=sample_weight)
+
+
+class DCRegressor(_Regressor, OneAlpha):
+    """Sparse regression at one strength `alpha`. The other parameters are those of `fit_path`.
+
+    Attributes:
+        coef_: `(n_features,)`, or `(n_outputs, n_features)`. A category has one feature for each level.
+        coef_names_: Those features' names if X was a data frame, else `None`.
+        intercept_: A number, or `(n_outputs,)`.
+        n_iter_: Iterations of the core.
+
+    Examples:
+        >>> from jaxdca.sklearn import DCRegressor
+        >>> model = DCRegressor(alpha=0.1).fit([[0.0], [1.0], [2.0]], [1.0, 3.0, 5.0])
+        >>> model.coef_.round(3).tolist()
+        [2.0]
+    """
+
+    def __init__(
+        self, alpha: float = 0.01, *, penalty: PenaltyOption = "mcp", loss: LossOption = "squared",
+        l1_ratio: float = 1.0, fit_intercept: bool = True, standardize: bool = True,
+        penalty_factor: PerColumn | None = None, bounds: Bounds | None = None, huber_delta: float = 1.345,
+        tol: float | None = None, max_iter: int = 10_000, scale_y: bool = False, search: SearchName = "path",
+        route: RouteName = "auto", grouped: bool = False, tweedie_power: float = 1.5, dispersion: float | None = None,
+    ) -> None:  # fmt: skip
+        self._keep(
+            alpha=alpha, penalty=penalty, loss=loss, l1_ratio=l1_ratio, fit_intercept=fit_intercept,
+            standardize=standardize, penalty_factor=penalty_factor, bounds=bounds, huber_delta=huber_delta, tol=tol,
+            max_iter=max_iter, scale_y=scale_y, search=search, route=route, grouped=grouped,
+            tweedie_power=tweedie_power, dispersion=dispersion,
+        )  # fmt: skip
+
+
+class DCRegressorCV(_Regressor, ChosenAlpha):
+    """`DCRegressor` with `alpha` chosen by `cross_validate`.
+
+    Args:
+        alphas: The strengths to try, or the length of an automatic grid.
+        eps: That grid's smallest value over its largest.
+        cv: As in `cross_validate`.
+        scoring: As in `cross_validate`.
+        rule: `"best"`, or `"1se"` for the sparsest model within one standard error of the best.
+
+    Attributes:
+        alpha_: The chosen strength.
+        alphas_: Those tried.
+        cv_: The `CrossValidation`, with its path, table and plot.
+    """
+
+    def __init__(
+        self, alphas: Any = 100, *, eps: float | None = None, cv: Any = 5, scoring: Any = None,
+        rule: Literal["best", "1se"] = "best", penalty: PenaltyOption = "mcp", loss: LossOption = "squared",
+        l1_ratio: float = 1.0, fit_intercept: bool = True, standardize: bool = True,
+        penalty_factor: PerColumn | None = None, bounds: Bounds | None = None, huber_delta: float = 1.345,
+        tol: float | None = None, max_iter: int = 10_000, scale_y: bool = False, search: SearchName = "path",
+        route: RouteName = "auto", grouped: bool = False, tweedie_power: float = 1.5, dispersion: float | None = None,
+    ) -> None:  # fmt: skip
+        self._keep(
+            alphas=alphas, eps=eps, cv=cv, scoring=scoring, rule=rule, penalty=penalty, loss=loss, l1_ratio=l1_ratio,
+            fit_intercept=fit_intercept, standardize=standardize, penalty_factor=penalty_factor, bounds=bounds,
+            huber_delta=huber_delta, tol=tol, max_iter=max_iter, scale_y=scale_y, search=search, route=route,
+            grouped=grouped, tweedie_power=tweedie_power, dispersion=dispersion,
+        )  # fmt: skip

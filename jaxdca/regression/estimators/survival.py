@@ -1,0 +1,110 @@
+"""Estimators for survival times."""
+
+from dataclasses import replace
+from typing import Any, Literal, Self
+
+import numpy as np
+from sklearn.utils.validation import validate_data
+
+from ...problem.losses.survival import Cox
+from ...problem.losses.times import Times, read_strata
+from ...tracing.alignment import in_row_order
+from ...tracing.types import Given
+from ..results.path import Path
+from ..selection.concordance import concordance
+from ..table.inputs import read_weights
+from ..table.names import RouteName, SearchName, TiesName
+from ..table.options import Bounds, Options, PenaltyOption, PerColumn
+from .base import ChosenAlpha, Linear, OneAlpha
+
+
+class _Cox(Linear):
+    def _validated(self, X: Any, y: Any, **how: Any) -> tuple[Any, Any]:
+        return validate_data(self, X, accept_sparse="csr", dtype=[float, np.float32]), y
+
+    def _options(self, y: Any, options: Options) -> Options:
+        return replace(options, loss=Cox)
+
+    def _adopt(self, path: Path, index: int) -> None:
+        super()._adopt(path, index)
+        assert path._baseline is not None
+        self._baseline = replace(path._baseline, logs=path._baseline.logs[[index]])
+
+    def decision_function(self, X: Given, offset: Given | None = None) -> np.ndarray:
+        """The logarithm of the relative risk."""
+        return self._predictors(X, offset)
+
+    def predict(self, X: Given, offset: Given | None = None) -> np.ndarray:
+        """The relative risk."""
+        return np.exp(self._predictors(X, offset))
+
+    def survival(
+        self, X: Given, times: Given, *, strata: Given | None = None, offset: Given | None = None
+    ) -> np.ndarray:
+        """`(n_samples, n_times)`; see `Path.survival`."""
+        _, strata, offset = in_row_order(X=X, strata=strata, offset=offset)
+        u = self._predictors(X, offset)
+        return self._baseline.survival(u[:, None], times, strata)[:, 0]
+
+    def score(
+        self, X: Given, y: Given, sample_weight: Given | None = None, offset: Given | None = None,
+        strata: Given | None = None,
+    ) -> float:  # fmt: skip
+        """The concordance, among rows of the same stratum if `strata` is given."""
+        per_row = in_row_order(X=X, y=y, sample_weight=sample_weight, offset=offset, strata=strata)
+        _, y, sample_weight, offset, strata = per_row
+        u, times = self._predictors(X, offset), Times.read(y, "y")
+        if len(times.stop) != len(u):
+            raise ValueError(f"y has {len(times.stop)} rows, but X has {len(u)}")
+        codes = np.asarray(read_strata(strata, len(u))[1])
+        return float(concordance(times, codes, read_weights(sample_weight, len(u)), u[:, None])[0])
+
+
+class DCCox(_Cox, OneAlpha):
+    """Sparse proportional hazards at one strength `alpha`. y and the other parameters are as in `fit_path`.
+
+    Attributes:
+        coef_: `(n_features,)`, the logarithms of the hazard ratios.
+        coef_names_: As in `DCRegressor`.
+    """
+
+    def __init__(
+        self, alpha: float = 0.01, *, penalty: PenaltyOption = "mcp", ties: TiesName = "efron", l1_ratio: float = 1.0,
+        standardize: bool = True, penalty_factor: PerColumn | None = None, bounds: Bounds | None = None,
+        tol: float | None = None, max_iter: int = 10_000, search: SearchName = "path", route: RouteName = "auto",
+    ) -> None:  # fmt: skip
+        self._keep(
+            alpha=alpha, penalty=penalty, ties=ties, l1_ratio=l1_ratio, standardize=standardize,
+            penalty_factor=penalty_factor, bounds=bounds, tol=tol, max_iter=max_iter, search=search, route=route,
+        )  # fmt: skip
+
+    def fit(
+        self, X: Given, y: Given, sample_weight: Given | None = None, offset: Given | None = None,
+        strata: Given | None = None,
+    ) -> Self:  # fmt: skip
+        """Follow the path from lambda_max down to `alpha`."""
+        return self._fit(X, y, sample_weight=sample_weight, offset=offset, strata=strata)
+
+
+class DCCoxCV(_Cox, ChosenAlpha):
+    """`DCCox` with `alpha` chosen by `cross_validate`. See `DCRegressorCV`."""
+
+    def __init__(
+        self, alphas: Any = 100, *, eps: float | None = None, cv: Any = 5, scoring: Any = None,
+        rule: Literal["best", "1se"] = "best", penalty: PenaltyOption = "mcp", ties: TiesName = "efron",
+        l1_ratio: float = 1.0, standardize: bool = True, penalty_factor: PerColumn | None = None,
+        bounds: Bounds | None = None, tol: float | None = None, max_iter: int = 10_000, search: SearchName = "path",
+        route: RouteName = "auto",
+    ) -> None:  # fmt: skip
+        self._keep(
+            alphas=alphas, eps=eps, cv=cv, scoring=scoring, rule=rule, penalty=penalty, ties=ties, l1_ratio=l1_ratio,
+            standardize=standardize, penalty_factor=penalty_factor, bounds=bounds, tol=tol, max_iter=max_iter,
+            search=search, route=route,
+        )  # fmt: skip
+
+    def fit(
+        self, X: Given, y: Given, sample_weight: Given | None = None, groups: Given | None = None,
+        offset: Given | None = None, strata: Given | None = None,
+    ) -> Self:  # fmt: skip
+        """Cross-validate a path. If a subject has several rows, `groups` keeps them in one fold."""
+        return self._fit(X, y, sample_weight=sample_weight, groups=groups, offset=offset, strata=strata)

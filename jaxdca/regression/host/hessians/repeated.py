@@ -1,0 +1,61 @@
+"""The Hessian of least squares with several outputs: one Gram matrix among the columns serves each of them."""
+
+import numpy as np
+
+from ....tracing.types import Floats
+from .. import settings
+from ..models import Fit, Model
+from .form import Form, Site
+from .gram import Gram
+from .kernels import EachOutput
+
+
+class _FirstOutput(Model):
+    def __init__(self, model: Model, outputs: int) -> None:
+        self.model, self.loss, self.outputs = model, model.loss, outputs
+
+    def hessian(self, at: Fit, new: np.ndarray, old: np.ndarray, rounded: bool) -> tuple[Floats, Floats]:
+        variables = new * self.outputs
+        block, sums = self.model.hessian(at, variables, variables if new is old else old * self.outputs, rounded)
+        return block, 0 * sums  # the columns are centred, or there are no intercepts
+
+
+class Repeated(Form):
+    """A column brings all its outputs into the set, in slots side by side."""
+
+    def __init__(self, model: Model, outputs: int, expected: float, most: int) -> None:
+        """`expected` and `most` count columns."""
+        self.copies, self.gram = outputs, Gram(_FirstOutput(model, outputs), expected, most, growth=2)
+        self.capacity = outputs * self.gram.capacity
+
+    def _columns(self, wanted: np.ndarray) -> np.ndarray:
+        return wanted.reshape(-1, self.copies).any(axis=1)
+
+    def rebuild(self, site: Site, wanted: np.ndarray, precise: bool) -> None:
+        self.gram.rebuild(site, self._columns(wanted), precise)
+        self._repeat()
+
+    def extend(self, wanted: np.ndarray, new: np.ndarray) -> None:
+        self.gram.extend(self._columns(wanted), np.unique(new // self.copies))
+        self._repeat()
+
+    def _repeat(self) -> None:
+        gram, C = self.gram, self.copies
+        self.variables = (gram.variables[:, None] * C + np.arange(C)).ravel()
+        self.means, self.diagonal = np.zeros((len(self.variables), C)), np.repeat(gram.diagonal, C)
+        self.capacity, self.rounded = C * gram.capacity, gram.rounded
+        self.work = gram.work * (1 + (C - 1) / 4) + settings.SLOT_WORK * self.capacity
+
+    def could_shrink(self, count: int) -> bool:
+        return self.gram.could_shrink(count)  # each variable may have a column of its own
+
+    def block(self, rows: np.ndarray, columns: np.ndarray) -> Floats:
+        C = self.copies
+        return self.gram.block(rows // C, columns // C) * (rows[:, None] % C == columns % C)
+
+    def times(self, steps: Floats) -> Floats:
+        by_output = steps.reshape(len(steps), -1, self.copies).mT
+        return self.gram.times(by_output).mT.reshape(steps.shape)
+
+    def operand(self) -> EachOutput:
+        return EachOutput(self.gram.operand())

@@ -1,0 +1,78 @@
+"""The baseline hazard of a Cox path, and survival curves from it."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ...problem.losses.survival import Cox
+from ...problem.losses.times import Times, read_strata
+from ...tracing.checks import read_numbers
+from ...tracing.types import Floats, Given
+from ..table.coupled import FITS
+from ..table.inputs import Inputs
+from ..table.matrix import on_host, predictors
+
+_PREDICTORS_AT_ONCE = 2**22
+
+
+@dataclass(frozen=True, eq=False)
+class Baseline:
+    """The steps of the cumulative hazard at a predictor of 0, by stratum and then by time.
+
+    Attributes:
+        labels: Of the strata, or `None` without any.
+        strata: The number of each step's stratum.
+        times: Of each step.
+        logs: `(n_lams, steps)`, the logarithms of their heights.
+    """
+
+    labels: np.ndarray | None
+    strata: np.ndarray
+    times: Floats
+    logs: Floats
+
+    @classmethod
+    def of(cls, inputs: Inputs, coef: Floats) -> Self:
+        response, loss, X = inputs.response, inputs.response.loss, on_host(inputs.X)
+        assert isinstance(loss, Cox)
+        places = np.flatnonzero((loss.b * inputs.weights)[loss.sets.order] > 0)
+        stop, strata = (
+            np.asarray(a)[loss.sets.order][places] for a in (Times.read(response.y, "y").stop, response.strata)
+        )
+        order, coupled, logs = np.lexsort((stop, strata)), response.coupled(inputs.weights), []
+        height = FITS * max(_PREDICTORS_AT_ONCE // (FITS * X.shape[0]), 1)
+        for some in np.split(coef, range(height, len(coef), height)):
+            u = predictors(X, some.astype(float), np.zeros(len(some))).T + response.offset
+            logs.append(coupled.log_hazards(u)[:, places[order]])
+        return cls(response.strata_labels, strata[order], stop[order], np.vstack(logs))
+
+    def survival(self, u: Floats, times: Given, strata: Given | None) -> Floats:
+        """For predictors (rows, lambdas): an array (rows, lambdas, times)."""
+        times, codes = np.atleast_1d(read_numbers(times, "times")), self._codes(strata, len(u))
+        if times.ndim != 1:
+            raise ValueError(f"times must be a number or a 1-D array, but has shape {times.shape}")
+        curves = np.empty((*u.shape, len(times)))
+        for code in np.unique(codes):
+            steps = slice(*np.searchsorted(self.strata, [code, code + 1]))
+            logs = np.logaddexp.accumulate(
+                np.pad(self.logs[:, steps], ((0, 0), (1, 0)), constant_values=-np.inf), axis=1
+            )
+            passed = np.searchsorted(self.times[steps], times, side="right")
+            with np.errstate(over="ignore"):
+                curves[codes == code] = np.exp(-np.exp(u[codes == code, :, None] + logs[:, passed]))
+        return curves
+
+    def _codes(self, strata: Given | None, n: int) -> np.ndarray:
+        if self.labels is None:
+            if strata is not None:
+                raise ValueError("strata was given, but the fit had none")
+            return np.zeros(n, int)
+        if strata is None:
+            raise ValueError("the fit had strata, each with its own baseline hazard; pass strata= for the new rows")
+        labels, codes = read_strata(np.full(n, strata) if np.isscalar(strata) else strata, n)
+        assert labels is not None
+        place = {label: i for i, label in enumerate(self.labels.tolist())}
+        if unseen := [label for label in labels.tolist() if label not in place]:
+            raise ValueError(f"strata has the label {unseen[0]!r}, which the fit has not seen")
+        return np.array([place[label] for label in labels.tolist()])[codes]

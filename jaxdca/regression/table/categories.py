@@ -1,0 +1,138 @@
+"""Text and categorical columns of a data frame, which become one indicator for each level."""
+
+import re
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+
+from ...tracing.alignment import AnyModule, by_name, labels_of
+from ...tracing.containers import column_names, labelled_columns, read_labels, take_columns
+from ...tracing.types import Given, HostMatrix
+
+_NUMBER = re.compile(r"[-+\u2212$\u20ac\u00a3 ]*(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)? ?%?")
+_LEAST_ROWS, _MOST_LEVELS = 10, 0.9  # from so many rows on, a column with so many levels for each row is an identifier
+_DENSE_UP_TO, _DENSE_GROWTH = 64, 3  # indicators are dense while the columns are so few, or only so many times more
+
+
+@dataclass(frozen=True, eq=False)
+class Encoding:
+    """How the columns of a frame become those of X.
+
+    Attributes:
+        columns: The names in the frame.
+        levels: For the place of each text or categorical column, its levels, sorted.
+    """
+
+    columns: np.ndarray
+    levels: dict[int, np.ndarray]
+
+    @classmethod
+    def of(cls, frame: Any) -> Self | None:
+        """`None` unless it is a frame with such columns. Text that is all numbers is taken as numbers."""
+        if (names := column_names(frame)) is None:
+            return None
+        found = {j: _levels(values, names[j], declared) for j, values, declared in labelled_columns(frame)}
+        levels = {j: each for j, each in found.items() if each is not None}
+        return cls(names, levels) if levels else None
+
+    @property
+    def source(self) -> np.ndarray:
+        """For each column of X, the frame's."""
+        return np.repeat(np.arange(len(self.columns)), [len(self.levels.get(j, "x")) for j in range(len(self.columns))])
+
+    @property
+    def names(self) -> np.ndarray:
+        """Of the columns of X."""
+        parts = [
+            [f"{name}={level}" for level in self.levels[j].tolist()] if j in self.levels else [name]
+            for j, name in enumerate(self.columns)
+        ]
+        return np.array([name for part in parts for name in part], object)
+
+    def numbers(self, frame: Given) -> Any:
+        """The other columns, as a frame; `None` if there are none."""
+        plain = [j for j in range(len(self.columns)) if j not in self.levels]
+        return take_columns(frame, plain) if plain else None
+
+    def encode(self, frame: Given, numbers: np.ndarray | None) -> HostMatrix:
+        """Given the values of its `numbers`."""
+        source, (n, width) = self.source, np.shape(frame)
+        values = np.ones((n, width), float if numbers is None else numbers.dtype)
+        if numbers is not None:
+            values[:, np.setdiff1d(np.arange(width), list(self.levels))] = numbers
+        places = np.tile(np.searchsorted(source, np.arange(width)), (n, 1))
+        for j in self.levels:
+            places[:, j] += self._codes(take_columns(frame, [j]), j)
+        X = scipy.sparse.csr_array((values.ravel(), places.ravel(), width * np.arange(n + 1)), (n, len(source)))
+        return X.toarray() if len(source) <= max(_DENSE_UP_TO, _DENSE_GROWTH * width) else X
+
+    def _codes(self, column: Any, j: int) -> np.ndarray:
+        name, place = self.columns[j], {level: i for i, level in enumerate(self.levels[j].tolist())}
+        labels, codes = read_labels(next(labelled_columns(column, every=True))[1], f"X[{name!r}]")
+        if unseen := [label for label in labels.tolist() if label not in place]:
+            known = ", ".join(map(repr, list(place)[:10])) + ", ..." * (len(place) > 10)
+            raise ValueError(
+                f"column {name!r} of X has the level {unseen[0]!r}, which the fit has not seen; it knows {known}"
+            )
+        return np.array([place[label] for label in labels.tolist()], int)[codes]
+
+    def spread(self, value: Any, name: str) -> Any:
+        """One value for each column of X, from those for the frame's. By name, a level may have one of its own."""
+        if (labels := labels_of(value)) is not None:
+            given, wanted = set(map(str, labels)), zip(self.names, self.columns[self.source], strict=True)
+            keys = [own if own in given else shared for own, shared in wanted]
+            if given & set(keys) or not all(isinstance(label, int | np.integer) for label in labels):
+                place = {key: i for i, key in enumerate(dict.fromkeys(keys))}
+                return by_name(value, list(place), name)[[place[key] for key in keys]]
+        if value is None or np.shape(value)[:1] != self.columns.shape:
+            return value
+        return np.asarray(value)[self.source]
+
+    def spread_fields(self, module: AnyModule, *fields: str) -> AnyModule:
+        """The same for those fields of a penalty or a box."""
+        for field in fields:
+            values, labels = getattr(module, field, None), module._labels.get(field)
+            if values is not None and np.ndim(values):
+                counted = labels is None or labels == list(range(len(labels)))
+                places = np.arange(len(values)) if counted else dict(zip(labels or (), range(len(values)), strict=True))
+                module = module.replace(**{field: np.asarray(values)[self.spread(places, field)]})
+        return module
+
+
+def _levels(values: np.ndarray, name: str, declared: bool) -> np.ndarray | None:
+    """`None` for a column of numbers. One that is `declared` categorical has levels, whatever they look like."""
+    if not declared:
+        words = [value for value in values.tolist() if isinstance(value, str)]
+        if not any(map(_is_word, set(words))):
+            return None
+        _refuse_numbers(values, name)
+    levels = read_labels(values, f"X[{name!r}]")[0]
+    if len(values) >= _LEAST_ROWS and len(levels) > _MOST_LEVELS * len(values):
+        raise ValueError(
+            f"column {name!r} of X looks like an identifier: it has {len(levels)} different values in {len(values)} "
+            "rows. Drop it, or convert it to numbers if it holds such"
+        )
+    return levels
+
+
+def _is_word(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return True
+    return False
+
+
+def _refuse_numbers(values: np.ndarray, name: str) -> None:
+    cells = values.tolist()
+    numeric = {cell: bool(_NUMBER.fullmatch(str(cell).strip())) for cell in set(cells)}
+    distinct, rows = sum(numeric.values()), sum(numeric[cell] for cell in cells)
+    if distinct > 1 and (2 * distinct > len(numeric) or 2 * rows > len(cells)):
+        strays = [i for i, cell in enumerate(cells) if isinstance(cell, str) and _is_word(cell)]
+        i = min(strays, key=lambda i: numeric[cells[i]])
+        raise ValueError(
+            f"X must hold real numbers, but row {i} of column {name!r} is {cells[i]!r}, among what look like numbers. "
+            "Mend it, or make the column categorical if its values are levels"
+        )

@@ -1,0 +1,76 @@
+"""The host's view of a loss that couples its rows. It has no formula in NumPy, so its own is compiled."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...problem.losses.survival import Cox
+from ...problem.losses.times import RiskSets
+from ...tracing.types import Array, Floats
+from ..programs.options import for_small_loops
+from ..programs.program import Program
+from ..programs.sharing import size_class
+
+FITS, DIRECTIONS = 4, 16  # in one call
+_FEWEST_ROWS = 256  # of a program
+
+
+def _evaluate(loss: Cox, u: Array) -> Array:
+    return jax.vmap(lambda u: jnp.append(*loss.evaluate(u, u)[::-1]))(u)
+
+
+def _bend(loss: Cox, u: Array, directions: Array) -> Array:
+    return jax.vmap(loss.bend(u))(directions)
+
+
+def _log_hazards(loss: Cox, u: Array) -> Array:
+    return jax.vmap(loss.log_hazards)(u)
+
+
+_PROGRAMS = {f: Program(f, f.__name__, lambda: for_small_loops(True)) for f in (_evaluate, _bend, _log_hazards)}
+
+
+def padded(loss: Cox, weights: Floats, rows: int) -> Cox:
+    """The loss on so many predictors that include the offset. The further rows have no weight."""
+    more, sets = np.arange(len(weights), rows, dtype=np.int32), loss.sets
+    order, last_tied, last_at_risk = (
+        None if places is None else np.append(places, more)
+        for places in (sets.order, sets.last_tied, sets.last_at_risk)
+    )
+    sets = RiskSets(order, last_tied, np.append(sets.opens, more > 0), last_at_risk)  # type: ignore[arg-type]
+    b, weights = (np.append(values, 0.0 * more) for values in (loss.b, weights))
+    tied = np.bincount(sets.last_tied, b[sets.order]).max() > 1  # otherwise the rules agree, and Breslow's is faster
+    loss = loss.replace(ties=loss.ties if tied else "breslow")
+    return loss.replace(A=None, b=b, sample_weight=weights, offset=None, strata=None, sets=sets)
+
+
+class Coupled:
+    """For one weighting of the rows. Predictors include the offset, and come in stacks."""
+
+    def __init__(self, loss: Cox, weights: Floats) -> None:
+        self.n, self.rows = len(weights), size_class(max(len(weights), _FEWEST_ROWS), 4)
+        self.loss = jax.device_put(padded(loss, weights, self.rows))
+        self.died = loss.b * weights / weights.sum()
+
+    def _call(self, function: Callable[..., Array], stack: Floats, height: int, *common: Floats) -> Floats:
+        spread = np.zeros((-(-len(stack) // height) * height or height, self.rows))
+        spread[: len(stack), : self.n] = stack
+        parts = [_PROGRAMS[function](self.loss, *common, part) for part in spread.reshape(-1, height, self.rows)]
+        return np.concatenate(parts)[: len(stack)]
+
+    def totals_and_slopes(self, u: Floats) -> tuple[Floats, Floats]:
+        found = self._call(_evaluate, u, FITS)
+        return found[:, -1], found[:, : self.n]
+
+    def expected(self, u: Floats) -> Floats:
+        """At one fit, the diagonal that bounds the Hessian."""
+        return np.maximum(self.totals_and_slopes(u[None])[1][0] + self.died, 0)
+
+    def bend(self, u: Floats, directions: Floats) -> Floats:
+        """Each of `directions` times the Hessian at one fit."""
+        return self._call(_bend, directions, DIRECTIONS, np.pad(u, (0, self.rows - self.n)))[:, : self.n]
+
+    def log_hazards(self, u: Floats) -> Floats:
+        return self._call(_log_hazards, u, FITS)[:, : self.n]

@@ -1,0 +1,127 @@
+"""The penalty and the bounds of a fit, laid out on the columns of X."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from ...problem.constraints import Box, NonNegative
+from ...problem.penalties.entrywise import L1, MCP, SCAD, CappedL1, L1Minus, L1MinusL2, LogSum
+from ...problem.penalties.groups import GROUPS_REQUIRED, GroupLasso
+from ...problem.penalties.penalty import Penalty
+from ...problem.penalties.row_norms import RowNorms
+from ...tracing import checks
+from ...tracing.alignment import by_name, in_column_order
+from .categories import Encoding
+from .options import Options
+
+PENALTIES: dict[str, type[Penalty]] = {
+    "l1": L1,
+    "l1-l2": L1MinusL2,
+    "mcp": MCP,
+    "scad": SCAD,
+    "capped-l1": CappedL1,
+    "log-sum": LogSum,
+}
+
+
+def per_item(values: Any, name: str, n: int, items: str) -> np.ndarray:
+    array = np.asarray(checks.as_array(values, name), dtype=float)
+    if array.shape not in ((), (n,), (n, 1)):
+        raise ValueError(f"{name} has shape {array.shape}, but X has {n} {items}")
+    return np.broadcast_to(array.ravel(), n).copy()
+
+
+def as_penalty(penalty: Any) -> Penalty:
+    if isinstance(penalty, Penalty):
+        return penalty
+    if penalty not in list(PENALTIES):
+        known = ", ".join(PENALTIES)
+        raise ValueError(f"unknown penalty {penalty!r}; choose from {known}, or pass an object from penalties")
+    return PENALTIES[penalty]()
+
+
+def read_penalty(
+    options: Options, names: np.ndarray | None, encoding: Encoding | None, p: int, n_outputs: int
+) -> tuple[Penalty, np.ndarray]:
+    """The penalty on the variables, and the columns that it excludes."""
+    penalty, l1_ratio, factor = as_penalty(options.penalty), options.l1_ratio, options.penalty_factor
+    if encoding is not None:
+        penalty, factor = (
+            encoding.spread_fields(penalty, "factor", "groups", "weights"),
+            encoding.spread(factor, "penalty_factor"),
+        )
+    penalty = in_column_order(penalty, names)
+    if isinstance(penalty, GroupLasso) and penalty.groups is None:
+        if encoding is None and names is None:
+            raise ValueError(f"{GROUPS_REQUIRED}, unless X is a data frame, whose columns are then the groups")
+        penalty = penalty.replace(groups=(np.arange(p) if encoding is None else encoding.source).astype(np.int32))
+    if penalty.skip:
+        raise ValueError("a penalty's skip is for pytrees; in fit_path, free a column with penalty_factor 0")
+    if (factor is not None and penalty.factor is not None) or (l1_ratio != 1 and penalty.l1_ratio != 1):
+        raise ValueError("give l1_ratio and the factors either to the penalty or to fit_path, not to both")
+    l1_ratio = float(checks.as_scalar(penalty.l1_ratio if l1_ratio == 1 else l1_ratio, "l1_ratio"))
+    checks.require(l1_ratio, "l1_ratio", lambda share: (share >= 0) & (share <= 1), "between 0 and 1")
+
+    factor, excluded = penalty.factor if factor is None else factor, np.zeros(p, bool)
+    if factor is not None:
+        factor = per_item(by_name(factor, names, "penalty_factor"), "penalty_factor", p, "columns")
+        checks.require(factor, "penalty_factor", lambda factor: factor >= 0, "non-negative")
+        if isinstance(penalty, GroupLasso):
+            penalty.check_factor(factor)
+        excluded = np.isinf(factor)
+        factor = np.repeat(np.where(excluded, 1.0, factor), n_outputs)
+
+    penalty = penalty.replace(lam=1.0, l1_ratio=l1_ratio, factor=None)
+    if isinstance(penalty, GroupLasso):
+        if penalty.groups.shape not in ((p,), (p, n_outputs)):
+            raise ValueError(f"groups has shape {penalty.groups.shape}, but X has {p} columns")
+        if options.grouped and penalty.weights is None:  # a group counts by its columns, not by its variables
+            penalty = penalty.replace(weights=np.sqrt(np.bincount(np.ravel(penalty.groups)))[penalty.groups])
+        groups, weights = jax.tree.map(
+            lambda values: np.repeat(np.asarray(values), p * n_outputs // values.size),
+            (penalty.groups, penalty.weights),
+        )
+        penalty = penalty.replace(groups=groups, weights=weights)
+    elif not isinstance(penalty, L1Minus) and factor is not None:
+        raise ValueError(f"{type(penalty).__name__} takes no penalty_factor")
+    penalty = penalty.replace(factor=factor)
+    if options.grouped and n_outputs > 1 and not isinstance(penalty, GroupLasso):
+        if not isinstance(penalty, L1Minus):
+            raise ValueError(f"grouped=True needs a penalty on sizes, such as l1 or mcp, not {type(penalty).__name__}")
+        penalty = RowNorms.of(penalty, p, n_outputs)
+    return jax.tree.map(np.asarray, penalty), excluded
+
+
+def read_bounds(
+    options: Options, names: np.ndarray | None, encoding: Encoding | None, excluded: np.ndarray, penalty: Penalty
+) -> Box | None:
+    bounds: Any = options.bounds
+    if bounds is None:
+        return None
+    if isinstance(bounds, Box):
+        bounds = in_column_order(
+            bounds if encoding is None else encoding.spread_fields(bounds, "lower", "upper"), names
+        )
+        bounds = bounds.lower, bounds.upper
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise ValueError("bounds must be a pair (lower, upper), each None, a number, or one number per column")
+    bounds = bounds if encoding is None else [encoding.spread(bound, "bounds") for bound in bounds]
+    lower, upper = (
+        per_item(default if bound is None else by_name(bound, names, name), name, len(excluded), "columns")
+        for bound, name, default in zip(bounds, ("bounds[0]", "bounds[1]"), (-np.inf, np.inf), strict=True)
+    )
+    try:
+        box = Box(lower, upper)
+    except ValueError as error:
+        raise ValueError(f"bounds: {error}") from error
+    if np.any(excluded & ((lower > 0) | (upper < 0))):
+        raise ValueError("bounds rule out 0 for a column that an infinite penalty_factor excludes")
+    if np.all(lower == 0) and np.all(upper == np.inf):
+        box = NonNegative().replace(lower=lower, upper=upper, uniform=True)
+    elif not options.standardize and np.all(lower == lower[0]) and np.all(upper == upper[0]):
+        box = box.replace(uniform=True)
+    if isinstance(penalty, RowNorms) and not penalty.accepts(box):
+        raise ValueError("with grouped=True, the only bounds that can be kept exactly are (0, None)")
+    penalty.check_constraint(box)
+    return box
