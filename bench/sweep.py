@@ -4,10 +4,12 @@ Shapes come from a short list, so that thousands of problems share a few compile
 """
 
 import argparse
+import functools
 import itertools
 import sys
 import warnings
 from collections import Counter, defaultdict
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -127,32 +129,39 @@ def check_fit_path(case: Case) -> tuple[list[int], list[str]]:
     return path.status.tolist(), faults + ["not finite"] * (not np.isfinite(path.coef).all())
 
 
+def _family(i: int, per_kind: int) -> dict[tuple[str, str], Counter[Any]]:
+    """For each level and dtype, how often each status and fault occurred."""
+    counts: defaultdict[tuple[str, str], Counter[Any]] = defaultdict(Counter)
+    seeds = itertools.count(3 * i * len(PENALTIES) * per_kind)
+    for j, penalty in enumerate(PENALTIES):
+        # A Latin square: every loss and every penalty meets both shapes, both dtypes and bounds.
+        kind = SHAPES[(i + j) % 2], (np.float64, np.float32)[(i + j // 2) % 3 == 0], (2 * i + j) % 4 == 1
+        for check, _ in itertools.product((check_solve, check_working_sets, check_fit_path), range(per_kind)):
+            statuses, faults = check(case := Case(FAMILIES[i], penalty, *kind, next(seeds)))
+            found = counts[check.__name__.removeprefix("check_"), case.dtype.__name__]
+            found.update(["problems", *statuses, *faults, *["faulty"] * bool(faults)])
+            if faults or any(statuses):
+                print(check.__name__, case, statuses, *faults, file=sys.stderr, flush=True)
+    return counts
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--per-kind", type=int, default=40, help="problems of each kind, at each level")
-    per_kind = parser.parse_args().per_kind
+    one = functools.partial(_family, per_kind=parser.parse_args().per_kind)
     counts: defaultdict[tuple[str, str], Counter[Any]] = defaultdict(Counter)
-    seeds, failed = itertools.count(), False
-    for (i, loss), (j, penalty) in itertools.product(enumerate(FAMILIES), enumerate(PENALTIES)):
-        # A Latin square: every loss and every penalty meets both shapes, both dtypes and bounds.
-        shape, dtype, bounded = (
-            SHAPES[(i + j) % 2],
-            (np.float64, np.float32)[(i + j // 2) % 3 == 0],
-            (2 * i + j) % 4 == 1,
-        )
-        for check, _ in itertools.product((check_solve, check_working_sets, check_fit_path), range(per_kind)):
-            statuses, faults = check(case := Case(loss, penalty, shape, dtype, bounded, next(seeds)))
-            counts[check.__name__.removeprefix("check_"), dtype.__name__].update(["problems", *statuses, *faults])
-            if faults or any(statuses):
-                print(check.__name__, case, statuses, *faults, file=sys.stderr, flush=True)
-            failed |= bool(faults)
+    # One process could not hold all the compiled programs.
+    with ProcessPoolExecutor(2, max_tasks_per_child=1) as pool:
+        for found in pool.map(one, reversed(range(len(FAMILIES)))):
+            for key, counter in found.items():
+                counts[key].update(counter)
     columns = ["problems", *jaxdca.Status, "false certificate"]
     rows = [
         [level.replace("working_sets", "solve_path").join("``"), dtype, *(found[c] for c in columns)]
         for (level, dtype), found in sorted(counts.items())
     ]
     report("sweep", table(["level", "dtype", *(getattr(c, "label", c) for c in columns)], rows))
-    sys.exit(failed)
+    sys.exit(any(found["faulty"] for found in counts.values()))
 
 
 if __name__ == "__main__":

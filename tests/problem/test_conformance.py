@@ -115,7 +115,7 @@ def test_group_prox_with_steps_of_very_different_sizes():
         (lambda: penalties.L1(factor=[1, -1]), r"factor\[1\] is -1"),
         (lambda: penalties.L1(l1_ratio=2), "l1_ratio"),
         (lambda: penalties.TopK(1.0, 1.5), "whole number"),
-        (lambda: penalties.GroupLasso(1.0), "groups is required"),
+        (lambda: penalties.GroupLasso(1.0)([1.0]), "groups is required"),
         (lambda: penalties.GroupLasso(1.0, [0, 0], factor=[1, 2]), "same for every entry of a group"),
         (lambda: penalties.Custom(g=jnp.sum), "together"),
         (lambda: constraints.Box(1, 0), "upper - lower"),

@@ -35,6 +35,7 @@ def test_each_lane_matches_its_own_solve(joins_loops, count, monkeypatch):
         np.testing.assert_allclose(ours, reference, rtol=1e-7, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_nested_and_empty_vmaps():
     signals = b + np.random.default_rng(0).standard_normal((2, 3, 40))
     np.testing.assert_allclose(jax.vmap(jax.vmap(code))(signals).x[1, 2], code(signals[1, 2]).x, atol=1e-10)

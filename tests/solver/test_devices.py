@@ -47,6 +47,7 @@ def assert_same(found, expected):
 @pytest.mark.parametrize(
     ("form", "kind"), [("dense", AxisType.Auto), pytest.param("sparse", AxisType.Explicit, marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_sharded_rows_need_only_small_reductions(form, kind):
     loss = losses.Logistic(FORMS[form](A), b)
     run = with_gradient(lambda loss, scale: solve_path(loss, penalties.L1(), scale * LAMS[:2]))

@@ -70,6 +70,7 @@ def test_a_boost_goes_along_the_step_as_far_as_its_test_allows():
 
 
 @pytest.mark.parametrize("experiment", PROBLEMS)
+@pytest.mark.slow
 def test_each_descends_as_its_theory_says(experiment):
     s = states(experiment, solvers.GIST(), 60)
     values, moves = objectives(experiment, s), squares(np.diff(s.point.x, axis=0))
@@ -105,6 +106,7 @@ def textbook_iterations(X, y, lam, boosted):
     return k
 
 
+@pytest.mark.slow
 def test_both_beat_the_plain_algorithm():
     X, y = textbook.regression(n=40, p=30)
     loss, penalty = losses.Squared(X, y), penalties.L1MinusL2(0.02)

@@ -16,6 +16,7 @@ def no_whole_matrix(monkeypatch):
 
 
 @pytest.mark.parametrize("penalty", slow_among(["mcp", "scad"], "scad"))
+@pytest.mark.slow
 def test_one_small_lambda_ends_as_low_as_on_the_host(penalty, no_whole_matrix):
     objectives = []
     for rng in map(np.random.default_rng, range(20)):

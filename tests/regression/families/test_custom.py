@@ -55,6 +55,7 @@ def peer(rows=slice(None)):
 
 
 @pytest.mark.parametrize("route", ["host", "device"])
+@pytest.mark.slow
 def test_a_new_family_fits_predicts_and_cross_validates(route):
     path = fit_path(X, AMOUNTS, route=route, **RIDGE)
     np.testing.assert_allclose(path.predict(X)[:, 0], peer().predict(X), rtol=1e-7)

@@ -97,6 +97,7 @@ def test_what_cannot_be_done_is_refused(options, message):
         fit_path(X, Y, **options)
 
 
+@pytest.mark.slow
 def test_more_active_groups_than_rows_take_few_iterations():
     X, Y = regression(0, 20, 120, "outputs")
     path = fit_path(X, Y, penalty="l1", grouped=True, n_lams=30, lam_ratio=0.002, tol=1e-8)

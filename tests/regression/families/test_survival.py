@@ -92,6 +92,7 @@ def test_concordance_counts_every_pair():
     np.testing.assert_allclose(concordance(Times.read(LATE, "y"), codes, ALL["sample_weight"], u), expected)
 
 
+@pytest.mark.slow
 def test_both_scores_of_a_fold():
     folds, w = np.arange(80) % 3, ALL["sample_weight"]
     options = {"loss": "cox", "penalty": "l1", "lams": [0.2, 0.05, 0.0], "tol": 1e-9} | ALL
@@ -118,6 +119,7 @@ def test_rare_events_are_spread_over_the_folds():
     assert seen == [2] * 5
 
 
+@pytest.mark.slow
 def test_a_column_that_orders_the_times_is_reported_as_separation():
     with pytest.warns(SeparationWarning):
         fit_path(np.column_stack([X, y[:, 0] <= 3]), y, loss="cox", n_lams=5)

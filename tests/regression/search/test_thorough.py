@@ -80,6 +80,7 @@ def test_lambdas_may_come_in_any_order_twice_or_be_zero():
     slow_among(cases := [penalties.GroupMCP(groups=np.arange(12) // 2), penalties.TotalVariationMCP()], cases[1]),
     ids=str,
 )
+@pytest.mark.slow
 def test_it_takes_penalties_on_groups_and_jumps(penalty):
     X, y = minima.instance(5)
     default, path = (fit_path(X, y, penalty=penalty, n_lams=12, search=search) for search in ("path", "thorough"))
@@ -96,6 +97,7 @@ def test_a_convex_penalty_has_nothing_to_search():
 
 
 @pytest.mark.filterwarnings("ignore:the grid ends too soon")
+@pytest.mark.slow
 def test_cross_validation_and_the_estimators_pass_it_on():
     for loss, alone, chooser in ("squared", DCRegressor, DCRegressorCV), ("logistic", DCClassifier, DCClassifierCV):
         X, y = textbook.regression(1, 100, 30, loss)

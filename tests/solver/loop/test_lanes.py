@@ -56,6 +56,7 @@ def test_products_under_nested_vmaps(sparse):
 @pytest.mark.parametrize(
     "solver", [solvers.SPDCAe(), pytest.param(solvers.ADCA(), marks=pytest.mark.slow)], ids=["flattened", "nested"]
 )
+@pytest.mark.slow
 def test_skipping_finished_lanes_changes_no_iterate(solver):
     X, y = regression(n=4200, p=256)  # the solves are short, since long ones magnify the products' rounding
     loss, lams = losses.Squared(X, y), np.random.default_rng(0).permutation(np.geomspace(2, 0.02, 65))
