@@ -88,8 +88,9 @@ def tables(results: Results, targets: tuple[float, ...]) -> str:
 def chart(results: Results, targets: tuple[float, ...], path: Path) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(10, 3 * len(results) + 0.5), layout="constrained")
-    axes = figure.subplots(len(results), len(targets), squeeze=False, sharex=True, sharey=True)
+    heights = [0.25 * len(rows) for rows in results.values()]
+    figure = Figure(figsize=(10, sum(heights) + 0.5 * len(heights) + 0.8), layout="constrained")
+    axes = figure.subplots(len(results), len(targets), squeeze=False, sharex=True, sharey="row", height_ratios=heights)
     names = list(dict.fromkeys(name for rows in results.values() for row in rows.values() for name in row))
     for panels, (penalty, rows) in zip(axes, results.items(), strict=True):
         for ax, target in zip(panels, targets, strict=True):
