@@ -9,6 +9,7 @@ from sklearn.linear_model import ElasticNet, LogisticRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.estimator_checks import (
     check_estimator,
     check_sample_weight_equivalence_on_dense_data,
@@ -99,9 +100,10 @@ def test_offsets_reach_the_fit_the_predictions_and_the_score():
 @pytest.mark.parametrize("class_weight", ["balanced", {"b": 3.0}])
 def test_class_weights_match_scikit_learn(class_weight):
     labels, options = np.where(y > 1.8, "b", "a"), {"class_weight": class_weight, "tol": 1e-10}
-    theirs = LogisticRegression(C=1e12, solver="newton-cholesky", **options).fit(X[:, :2], labels)
-    for loss in None, "multinomial":
-        ours = DCClassifier(0, penalty="l1", loss=loss, **options).fit(X[:, :2], labels)
+    theirs = LogisticRegression(solver="newton-cholesky", **options).fit(X[:, :2], labels)
+    total, options = compute_sample_weight(class_weight, labels).sum(), options | {"penalty": "l1", "l1_ratio": 0}
+    for loss, ridge in (None, 1), ("multinomial", 2):  # there each class has half of the coefficient
+        ours = DCClassifier(ridge / total, loss=loss, standardize=False, **options).fit(X[:, :2], labels)
         np.testing.assert_allclose(ours.decision_function(X[:, :2]), theirs.decision_function(X[:, :2]), atol=1e-6)
     with pytest.raises(ValueError, match="label 'c'"):
         DCClassifier(class_weight={"c": 2}).fit(X, labels)
