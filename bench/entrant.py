@@ -85,6 +85,8 @@ def main(name: str, setting: str, path: str, penalty: str, caps: str) -> None:
         first, known = attempt(tol, cap=15), attempt(tol, cap=cap)
         _say(first=first["seconds"], first_finished=len(first["violation"]) == len(work.lams), later=known["seconds"])
     for target, cap in sorted(limits.items(), reverse=True):
+        if name == "jaxdca" and known is None:  # a finer tolerance may need another program
+            attempt(target, cap=cap)
         _say(target=target, **_best(peer, functools.partial(attempt, cap=cap), target, known))
         known = None
 
