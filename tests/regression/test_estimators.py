@@ -107,3 +107,12 @@ def test_class_weights_match_scikit_learn(class_weight):
         np.testing.assert_allclose(ours.decision_function(X[:, :2]), theirs.decision_function(X[:, :2]), atol=1e-6)
     with pytest.raises(ValueError, match="label 'c'"):
         DCClassifier(class_weight={"c": 2}).fit(X, labels)
+
+
+def test_a_subclass_keeps_the_parameters_that_it_fixes():
+    class Lasso(DCRegressor):
+        def __init__(self, alpha=0.1):
+            super().__init__(alpha, penalty="l1", standardize=False)
+
+    expected = DCRegressor(0.1, penalty="l1", standardize=False).fit(X, y).coef_
+    np.testing.assert_array_equal(Lasso().fit(X, y).coef_, expected)

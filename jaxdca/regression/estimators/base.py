@@ -1,6 +1,6 @@
 """What all estimators do. A subclass supplies the loss, and the choice of `alpha`."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -24,6 +24,12 @@ from ..table.matrix import read_matrix, read_new_rows
 from ..table.names import RouteName, SearchName
 from ..table.options import Options, PenaltyOption
 from ..table.terms import as_penalty
+
+# Read as attributes: `get_params` would miss those that a subclass fixes in its own `__init__`.
+_SHARED = (
+    "loss", "penalty", "l1_ratio", "fit_intercept", "standardize", "penalty_factor", "bounds", "tol", "max_iter",
+    "huber_delta", "route", "scale_y", "search", "grouped", "tweedie_power", "dispersion", "ties",
+)  # fmt: skip
 
 
 def _is_foreign(X: Given) -> bool:
@@ -72,8 +78,10 @@ class Linear(BaseEstimator):
         checked, y = self._validated(checked, values_of(y, "y") if np.ma.isMaskedArray(y) else y)
         if names is not None and (encoding or _is_foreign(X)):
             self.feature_names_in_, self.n_features_in_ = names, len(names)
-        groups, params = per_row.pop("groups", None), self.get_params(deep=False)
-        shared = {field.name: params[field.name] for field in fields(Options) if field.name in params}
+        groups, shared = (
+            per_row.pop("groups", None),
+            {name: getattr(self, name) for name in _SHARED if hasattr(self, name)},
+        )
         options = self._options(y, Options(progress=False, **shared, **per_row))
         path, index, troubles = self._choose(checked if names is None else X, y, options, groups)
         for trouble in troubles:
