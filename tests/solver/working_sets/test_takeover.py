@@ -87,7 +87,6 @@ def closed_form(lam, signs):
 
 
 @pytest.mark.colab
-@pytest.mark.slow
 def test_derivatives_to_second_order_match_the_closed_form():
     signs = np.sign(solve(LOSS, penalties.L1(0.2)).x)
 
