@@ -93,7 +93,7 @@ class Module:
         """From `__post_init__`: a field is one number that `holds`, or `None` if that is its default."""
         from .checks import as_scalar, require
 
-        if getattr(self, name) is not None or getattr(type(self), name, 0) is not None:
+        if getattr(self, name) is not None or getattr(type(self), name) is not None:
             self._set(**{name: as_scalar(getattr(self, name), name)})
             require(getattr(self, name), name, holds, rule)
 

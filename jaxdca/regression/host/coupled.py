@@ -4,7 +4,7 @@ import numpy as np
 
 from ...problem.losses.survival import Cox
 from ...tracing.types import Data, Floats
-from ..table.coupled import Coupled, padded
+from ..table.coupled import DIRECTIONS, Coupled, padded
 from ..table.inputs import Inputs
 from . import settings
 from .designs.design import Design
@@ -42,7 +42,8 @@ class CoupledModel(RowModel):
 
     def hessian(self, at: Fit, new: np.ndarray, old: np.ndarray, rounded: bool) -> tuple[Floats, Floats]:
         self.effort.add_hessian(self.hessian_cost(old) * len(new) / max(len(old), 1))
-        block, height = np.empty((len(new), len(old))), max(settings.BENT_AT_ONCE // len(self.given) // 16, 1) * 16
+        block = np.empty((len(new), len(old)))
+        height = max(settings.BENT_AT_ONCE // len(self.given) // DIRECTIONS, 1) * DIRECTIONS
         for first in range(0, len(new), height):
             columns = self.design.dense(new[first : first + height])
             block[first : first + height] = self.design.sums(old, self._bend(at, columns[:, None])[:, 0], rounded)

@@ -33,10 +33,14 @@ class HostRoute(Route):
     def __init__(self, inputs: Inputs) -> None:
         self.inputs, self.X = inputs, on_host(inputs.X)
         self.covariances: Covariances | None = None
+        self.prepared = False
 
     def fit(self, weightings: list[np.ndarray], lams: Floats | None, tick: Tick) -> list[RawPath]:
+        if self.prepared:
+            return self._fit_each(weightings, lams, tick)
+        self.prepared = True
         with rehearsing(self.inputs):
-            if self.covariances is None and Covariances.pay_off(self.X, self.inputs):
+            if Covariances.pay_off(self.X, self.inputs):
                 self.covariances = Covariances(self.X, self.inputs)
             return self._fit_each(weightings, lams, tick)
 

@@ -53,7 +53,7 @@ def read_penalty(
         )
     penalty = in_column_order(penalty, names)
     if isinstance(penalty, GroupLasso) and penalty.groups is None:
-        if encoding is None and names is None:
+        if names is None:
             raise ValueError(f"{GROUPS_REQUIRED}, unless X is a data frame, whose columns are then the groups")
         penalty = penalty.replace(groups=(np.arange(p) if encoding is None else encoding.source).astype(np.int32))
     if penalty.skip:

@@ -143,11 +143,11 @@ class Sampler:
 
     def lay_out(self, hessian: Form, inverse: float) -> None:
         """`inverse` is that of the intercept's curvature, or 0 if there is none to fit."""
-        m, gauge, store = len(hessian.variables), self.gauge, self.design.store(self.design.X.dtype)
+        m, gauge = len(hessian.variables), self.gauge
         long, wide = self.blocks[:] = self.blocks[0], m // _WIDE + 1
         columns = np.zeros((wide * _WIDE, long * _LONG), np.float32)
         columns[0, : self.n] = 1
-        np.subtract(store.rows[store.places(hessian.variables)], hessian.means, out=columns[1 : m + 1, : self.n])
+        np.subtract(self.design.dense(hessian.variables), hessian.means, out=columns[1 : m + 1, : self.n])
         self.tiles[:long, :wide] = columns.reshape(wide, _WIDE, long, _LONG).transpose(2, 0, 1, 3)
         self.entries[2], self.entries[3, 0] = np.inf, -inverse
         self.entries[2, 1 : m + 1] = gauge.units[hessian.variables]
