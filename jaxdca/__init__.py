@@ -16,11 +16,13 @@ __all__ = [
     "Path",
     "SeparationWarning",
     "Solution",
+    "StabilitySelection",
     "Status",
     "constraints",
     "cross_validate",
     "datasets",
     "fit_path",
+    "load",
     "losses",
     "metrics",
     "operators",
@@ -29,6 +31,7 @@ __all__ = [
     "solve",
     "solve_path",
     "solvers",
+    "stability_selection",
 ]
 
 if TYPE_CHECKING:
@@ -36,7 +39,10 @@ if TYPE_CHECKING:
     from .problem.losses.sharded import shard_rows
     from .regression.fit import fit_path
     from .regression.results.path import Path
-    from .regression.selection.validation import CrossValidation, cross_validate
+    from .regression.selection.result import CrossValidation
+    from .regression.selection.stability import StabilitySelection, stability_selection
+    from .regression.selection.validation import cross_validate
+    from .regression.storage import load
     from .solver.loop.result import History, Solution, Status
     from .solver.solve import solve, solve_path
     from .tracing.notices import ConvergenceWarning, SeparationWarning

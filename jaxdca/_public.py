@@ -5,7 +5,10 @@ from .problem.losses.sharded import shard_rows
 from .regression.fit import fit_path
 from .regression.results.path import Path
 from .regression.runtime import warn_of_faulty_jax
-from .regression.selection.validation import CrossValidation, cross_validate
+from .regression.selection.result import CrossValidation
+from .regression.selection.stability import StabilitySelection, stability_selection
+from .regression.selection.validation import cross_validate
+from .regression.storage import load
 from .solver.loop.result import History, Solution, Status
 from .solver.solve import solve, solve_path
 from .tracing.notices import ConvergenceWarning, SeparationWarning
@@ -17,11 +20,13 @@ __all__ = [
     "Path",
     "SeparationWarning",
     "Solution",
+    "StabilitySelection",
     "Status",
     "constraints",
     "cross_validate",
     "datasets",
     "fit_path",
+    "load",
     "losses",
     "metrics",
     "operators",
@@ -30,6 +35,7 @@ __all__ = [
     "solve",
     "solve_path",
     "solvers",
+    "stability_selection",
 ]
 
 warn_of_faulty_jax()

@@ -70,3 +70,17 @@ def plot_scores(
     ax.set_ylabel(f"{score}, held out")
     ax.legend()
     return ax
+
+
+def plot_comparison(winner: str, others: list[tuple[str, np.ndarray, np.ndarray, int]], ax: Any) -> Any:
+    """Beside the scores of `plot_scores`: for each of the `others`, its name, lambdas, mean scores and best place."""
+    ax.containers[-1].set_label(f"{winner} (chosen)")
+    low, high = ax.get_ylim()  # a loser's score can run off, and would flatten the rest
+    for i, (name, lams, mean, best) in enumerate(others):
+        order, style = np.argsort(-lams), {"color": f"C{3 + i % 7}", "linestyle": ("-", "--", ":")[i // 7 % 3]}
+        ax.plot(lams[order], mean[order], linewidth=1.2, label=name, **style)
+        ax.plot(lams[best], mean[best], "o", color=style["color"])
+        low, high = min(low, mean[best] - 0.05 * (high - low)), max(high, mean[best] + 0.05 * (high - low))
+    ax.set_ylim(low, high)
+    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize="small")
+    return ax

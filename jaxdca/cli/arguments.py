@@ -1,6 +1,7 @@
 """The command's options."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 from typing import get_args
 
@@ -12,6 +13,8 @@ _EXAMPLES = """examples:
   jaxdca path train.svm.gz --loss logistic --output coefs.csv
   jaxdca cv houses.csv --target price --plot scores.png
   jaxdca cv trial.csv --loss cox --time days --event died --categorical centre
+  jaxdca cv houses.csv --target price --penalty auto --save model
+  jaxdca predict model new.csv --output predictions.csv
 
 exit status: 0 done, 1 bad input, 2 bad usage, 3 some lambdas did not converge, 130 interrupted"""
 
@@ -24,7 +27,36 @@ def parser() -> argparse.ArgumentParser:
     for name, purpose in ("path", "fit a regularisation path"), ("cv", "choose lambda by cross-validation"):
         command = commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.", **style)  # type: ignore[arg-type]
         _add_options(command, name == "cv")
+    purpose = "predict for new rows with a saved model"
+    _add_prediction(commands.add_parser("predict", help=purpose, description=f"{purpose.capitalize()}.", **style))  # type: ignore[arg-type]
     return top
+
+
+def _lam(text: str) -> str | float:
+    try:
+        return text if text in ("best", "1se") else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not best, 1se or a number") from None
+
+
+def _add_prediction(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("model", type=Path, metavar="MODEL", help="from --save, or from save() in Python")
+    add("file", type=Path, metavar="FILE", help="with the model's columns, in any order; others are ignored")
+    add("--lam", type=_lam, help="best (default), 1se or a number; a model from jaxdca path needs a number")
+    offsets = command.add_mutually_exclusive_group().add_argument
+    offsets("--offset", metavar="COLUMN", help="default: the one that the command fitted with")
+    offsets("--no-offset", action="store_true", help="leave the offset out, as for rates")
+    _add_text_options(add)
+    add(
+        "--keep", metavar="COLUMN", action="append", default=[], help="a column to copy, such as an id; may be repeated"
+    )
+    add("--output", type=Path, metavar="CSV", help="the prediction is its last column (default: the standard output)")
+
+
+def _add_text_options(add: Callable[..., object]) -> None:
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, where the cells do not show it")
+    add("--encoding", help="such as cp1250, where FILE is not Unicode")
 
 
 def _add_options(command: argparse.ArgumentParser, is_cv: bool) -> None:
@@ -45,8 +77,7 @@ def _add_options(command: argparse.ArgumentParser, is_cv: bool) -> None:
     levels = "a column whose values are levels, which each get an indicator; may be repeated"
     add("--categorical", metavar="COLUMN", action="append", default=[], help=levels)
     add("--drop", metavar="COLUMN", action="append", default=[], help="a column to leave out; may be repeated")
-    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, where the cells do not show it")
-    add("--encoding", help="such as cp1250, where FILE is not Unicode")
+    _add_text_options(add)
 
     add = command.add_argument_group("model").add_argument
     add("--loss", choices=get_args(LossName), default="squared", help="default: squared")
@@ -54,7 +85,7 @@ def _add_options(command: argparse.ArgumentParser, is_cv: bool) -> None:
     add("--dispersion", type=float, metavar="D", help="of negative-binomial: the variance is mean + D mean^2")
     add("--ties", choices=get_args(TiesName), default="efron", help="of cox (default: efron)")
     add("--grouped", action="store_true", help="select a column for all outputs or classes, or for none")
-    add("--penalty", choices=get_args(PenaltyName), default="mcp", help="default: mcp")
+    add("--penalty", choices=[*get_args(PenaltyName), *["auto"] * is_cv], default="mcp", help="default: mcp")
     add("--gamma", type=float, help="of mcp (default: 3) or scad (default: 3.7)")
     add("--l1-ratio", type=float, default=1.0, metavar="R", help="the penalty's share of lambda; the rest is ridge")
     add("--n-lams", type=int, default=100, metavar="N", help="the number of lambdas (default: 100)")
@@ -64,7 +95,9 @@ def _add_options(command: argparse.ArgumentParser, is_cv: bool) -> None:
     add("--no-standardize", action="store_true", help="penalise the coefficients in the file's own units")
     add("--tol", type=float, help="the residual to reach (default: 1e-6)")
     add("--max-iter", type=int, default=10_000, metavar="N", help="per lambda (default: 10000)")
+    add("--max-nonzero", type=int, metavar="N", help="end the path before it has more non-zeros")
     if is_cv:
+        add("--relax", action="store_true", help="also choose a blend with unpenalised refits")
         add("--folds", type=int, default=5, metavar="K", help="default: 5; rows with one qid stay together")
         add("--scoring", metavar="NAME", help="deviance (default), mse, mae, misclassification, auc, concordance, ...")
 
@@ -72,10 +105,12 @@ def _add_options(command: argparse.ArgumentParser, is_cv: bool) -> None:
     scores = "; then its mean score and standard error" if is_cv else ""
     add("--output", type=Path, metavar="CSV", help=f"a row per lambda: lambda, intercept, the features{scores}")
     add("--plot", type=Path, metavar="IMAGE", help=f"draw the {'scores' if is_cv else 'path'}: .png, .svg or .pdf")
+    add("--save", type=Path, metavar="MODEL", help="for jaxdca predict, or jaxdca.load in Python")
 
     # Any unique beginning of an option will do. These stay valid, though other options begin alike.
     add("--e", dest="encoding", help=argparse.SUPPRESS)
     add("--g", dest="gamma", type=float, help=argparse.SUPPRESS)
+    add("--m", "--ma", "--max", "--max-", dest="max_iter", type=int, help=argparse.SUPPRESS)
     add("--o", dest="output", type=Path, help=argparse.SUPPRESS)
     if not is_cv:
         add("--s", dest="search", choices=get_args(SearchName), help=argparse.SUPPRESS)

@@ -3,6 +3,7 @@
 import re
 import shlex
 import unicodedata
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,6 +25,11 @@ _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u200
 
 def is_number(cell: str) -> bool:
     return any(pattern.fullmatch(cell.translate(_TYPOGRAPHY)) for pattern in _NUMBER.values())
+
+
+def plain_level(word: str) -> str:
+    """`2.0` is `2`, and wide letters and runs of spaces are plain ones."""
+    return re.sub(r"^(-?[0-9]+)[.,]0$", r"\1", " ".join(unicodedata.normalize("NFKC", word).split()))
 
 
 @dataclass(frozen=True)
@@ -83,11 +89,16 @@ class Cells:
         where = np.array([word.casefold() not in _MISSING for word in words])
         raise self._fault(where, f"is not a number. {remedy.format(shlex.quote(self.names[0]))}")
 
-    def levels(self) -> np.ndarray:
-        """One column as the levels of a category. `2.0` is `2`, and wide letters and runs of spaces are plain ones."""
-        plain = {word: " ".join(unicodedata.normalize("NFKC", word).split()) for word in set(self.text[:, 0])}
-        plain = {word: re.sub(r"^(-?[0-9]+)[.,]0$", r"\1", new) for word, new in plain.items()}
-        return replace(self, text=np.array([[plain[word]] for word in self.text[:, 0]], object))._words()
+    def levels(self, among: Collection[str] | None = None) -> np.ndarray:
+        """One column as the levels of a category, which may be known."""
+        plain = {word: plain_level(word) for word in set(self.text[:, 0])}
+        cells = replace(self, text=np.array([[plain[word]] for word in self.text[:, 0]], object))
+        if among is None:
+            return cells._words()
+        if (unseen := np.array([word not in among for word in cells.text[:, 0]])).any():
+            known = ", ".join(map(repr, list(among)[:10])) + ", ..." * (len(among) > 10)
+            raise self._fault(unseen, f"is a level that the fit has not seen; it knows {known}")
+        return cells.text[:, 0]
 
     def _words(self) -> np.ndarray:
         """One column as text, with nothing missing and one spelling for each value."""

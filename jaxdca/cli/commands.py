@@ -1,7 +1,6 @@
 """`jaxdca path` and `jaxdca cv`."""
 
 import argparse
-import dataclasses
 import time
 import warnings
 from typing import Any
@@ -10,24 +9,28 @@ import numpy as np
 
 from ..regression.fit import fit_path
 from ..regression.results.path import Path
-from ..regression.selection.validation import CrossValidation, cross_validate
+from ..regression.selection.result import CrossValidation
+from ..regression.selection.validation import cross_validate
 from ..regression.table.response import takes_labels
 from ..regression.table.terms import PENALTIES
+from ..tracing.files import check_destination
 from ..tracing.notices import ConvergenceWarning, FitWarning
 from . import output
 from .dataset import Dataset, Roles, bundled
 from .libsvm import looks_like_libsvm, read_libsvm
 from .messages import tell
 from .roles import read_table
-from .text import read_text
+from .text import reading
+
+_LOW_RATE = 0.1
 
 
 def run(args: argparse.Namespace) -> int:
     """Returns the exit status."""
-    if args.output:
-        output.check_destination(args.output, [args.file])
-    if args.plot:
-        output.check_destination(args.plot, [args.file, args.output])
+    used = [args.file]
+    for destination in filter(None, [args.output, args.plot, args.save]):
+        check_destination(destination, used)
+        used.append(destination)
     figure, options = args.plot and output.new_figure(args.plot), _fit_options(args)
     source, data = _load(args)
     options |= data.per_row
@@ -39,14 +42,17 @@ def run(args: argparse.Namespace) -> int:
         if args.command == "cv":
             cv = cross_validate(data.X, data.y, cv=args.folds, scoring=args.scoring, groups=data.groups, **options)
         path = cv.path if cv else fit_path(data.X, data.y, **options)
-        path = path if path.feature_names is not None else dataclasses.replace(path, feature_names=data.names)
+    names = data.names if path.feature_names is None else path.feature_names
+    (cv or path)._amend(feature_names=names, _offset_column=args.offset)
     seconds = time.perf_counter() - began
 
     if args.output:
-        header, rows = path.table()
+        header, rows = (path._at(path.lams, cv.blend) if cv and cv.blend else path).table()
         if cv:
             header, rows = [*header, "cv_mean", "cv_stderr"], np.column_stack([rows, cv.mean, cv.stderr])
-        output.write_table(args.output, header, rows)
+        output.write_table(args.output, header, ((row + 0.0).tolist() for row in rows))
+    if args.save:
+        (cv or path).save(args.save)
     if figure:
         (cv or path).plot(figure.add_subplot())
         output.write_figure(args.plot, figure)
@@ -54,9 +60,8 @@ def run(args: argparse.Namespace) -> int:
     print(f"{source}: {data.X.shape[0]} rows, {path.coef.shape[1]} features; {args.loss} loss, {args.penalty} penalty")
     if path.intercept.ndim == 1 and path.classes is not None:
         print(f"positive class: {path.classes[1]}")
-    print(f"\n{(cv or path).summary()}\n")
-    if cv:
-        print(_chosen(cv, path))
+    print(f"\n{(cv or path)._summary(12, with_rates=False)}\n")  # scripts may rely on these columns
+    print(_chosen(cv) + "\n" if cv else _trusted(path), end="")
     certified = f"{path.converged.sum()} of {len(path.lams)} lambdas certified"
     print(f"{certified} in {seconds:.2f} s, compilation included", flush=True)
     for warning in caught:
@@ -73,12 +78,13 @@ def _fit_options(args: argparse.Namespace) -> dict[str, Any]:
         raise ValueError("the negative-binomial loss needs --dispersion D: the variance is mean + D mean^2")
     shape: dict[str, Any] = {} if args.gamma is None else {"gamma": args.gamma}
     return {
-        "penalty": PENALTIES[args.penalty](**shape),
+        "penalty": PENALTIES[args.penalty](**shape) if shape else args.penalty,
+        "relax": getattr(args, "relax", False),
         "search": args.search,
         "fit_intercept": not args.no_intercept,
         "standardize": not args.no_standardize,
         **{name: getattr(args, name) for name in ("loss", "l1_ratio", "n_lams", "lam_ratio", "tol", "max_iter")},
-        **{name: getattr(args, name) for name in ("tweedie_power", "dispersion", "ties", "grouped")},
+        **{name: getattr(args, name) for name in ("tweedie_power", "dispersion", "ties", "grouped", "max_nonzero")},
     }
 
 
@@ -105,25 +111,28 @@ def _load(args: argparse.Namespace) -> tuple[str, Dataset]:
         if roles is not None:
             raise ValueError(f"{'--time' if args.target is None else '--target'} needs a FILE")
         return bundled(args.loss)
-    notes: list[str] = []
-    try:
-        text = read_text(args.file, args.encoding, notes)
+    with reading(args.file, args.encoding) as (text, notes):
         if roles is not None:
             return args.file.name, read_table(text, roles, args.decimal, notes)
         if not looks_like_libsvm(text):
             raise ValueError("this is not LIBSVM. For a CSV or TSV table, name the column to predict with --target")
         return args.file.name, read_libsvm(text)
-    except ValueError as error:
-        raise ValueError(f"{args.file}: {error}") from error
-    finally:
-        for note in notes:
-            tell(f"note: {note}")
 
 
-def _chosen(cv: CrossValidation, path: Path) -> str:
+def _chosen(cv: CrossValidation) -> str:
     """The model at `lam_1se`, as far as it fits on a screen."""
-    header, rows = path.table()
-    terms = [(name, value) for name, value in zip(header, rows[cv.index_1se], strict=True) if value][1:]
+    header, rows = cv._model("1se").table()
+    terms = [(name, value) for name, value in zip(header, rows[0], strict=True) if value][1:]
     lines = [f"  {value:12.5g}  {name}" for name, value in terms[:20]]
     more = [f"  and {len(terms) - 20} more; see --output"] if len(terms) > 20 else []
-    return "\n".join([f"coefficients at lam_1se = {cv.lam_1se:.4g}:", *lines, *more, ""])
+    rate = np.nan if (rates := cv.path._sound_rates()) is None else rates[cv.index_1se]
+    trust = [] if np.isnan(rate) else [f"their marginal false discovery rate (mfdr) is {rate:.3f}"]
+    return "\n".join([f"coefficients at lam_1se = {cv.lam_1se:.4g}:", *lines, *more, *trust, ""])
+
+
+def _trusted(path: Path) -> str:
+    """How far down the path the marginal false discovery rate stays low, if it is defined."""
+    if (rates := path._sound_rates()) is None or not (count := int(np.cumprod(rates <= _LOW_RATE).sum())):
+        return ""
+    where = f"down to lambda = {path.lams[count - 1]:.4g}, with {path.n_nonzero[count - 1]} non-zeros"
+    return f"the marginal false discovery rate (mfdr) stays within {_LOW_RATE} {where}\n"

@@ -23,6 +23,11 @@ def looks_like_libsvm(text: str) -> bool:
     return any(_PAIR.match(content) for _, content in _records(text))
 
 
+def starts_like_libsvm(text: str) -> bool:
+    """Stricter: a table's time of day can pass for a pair, but its header cannot pass for a label."""
+    return looks_like_libsvm(text) and _is_number(next(_records(text))[1].split()[0])
+
+
 def read_libsvm(text: str) -> Dataset:
     """Indices start at 1, unless some index is 0. Columns are named by their index in the file."""
     from sklearn.datasets import load_svmlight_file

@@ -15,8 +15,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # a console that lacks a column name's letters
     try:
         from .commands import run  # only now, so that --help does not wait for JAX
+        from .predict import predict
 
-        return run(args)
+        return predict(args) if args.command == "predict" else run(args)
     except KeyboardInterrupt:
         tell("interrupted")
         return 130

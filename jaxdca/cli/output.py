@@ -1,72 +1,42 @@
-"""Writing results: whole or not at all, and safe to open in a spreadsheet."""
+"""Writing tables that are safe to open in a spreadsheet, and pictures."""
 
 import contextlib
 import csv
 import io
-import os
-import shutil
-import uuid
-from collections.abc import Iterator
+import sys
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
-import numpy as np
-
-
-def check_destination(path: Path, others: list[Path | None]) -> None:
-    """Refuse, before the work is done, a place that cannot or must not be written."""
-    if path.is_dir():
-        raise ValueError(f"cannot write {path}: it is a folder")
-    if not path.resolve().parent.is_dir():
-        raise ValueError(f"cannot write {path}: the folder {path.parent} does not exist")
-    if any(other is not None and other.resolve() == path.resolve() for other in others):
-        raise ValueError(f"will not write {path}: the command already uses that file")
+from ..tracing.files import writing
+from .cells import is_number
 
 
-def _descriptor(path: Path) -> int | None:
-    """The number of the open file that `path` stands for, as /dev/stdout and /dev/fd/3 do."""
-    link = path
-    for _ in range(40):  # the system's own limit on a chain of links
-        if link.name.isdigit() and link.parent.name == "fd" and link.parent.resolve() == Path("/dev/fd").resolve():
-            return int(link.name)
-        if not link.is_symlink():
-            break
-        link = link.parent / os.readlink(link)
-    for number in 1, 2:  # the file that the shell has opened for us, under its own name
-        with contextlib.suppress(OSError):
-            if os.path.samestat(path.stat(), os.fstat(number)):
-                return number
-    return None
-
-
-@contextlib.contextmanager
-def _writing(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` once it is complete. A stream or device is written to as it is."""
-    number = _descriptor(path)
-    if number is not None or (path.exists() and not path.is_file()):
-        with open(path if number is None else os.dup(number), "wb") as file:
-            yield file
-        return
-    path = path.resolve()
-    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with open(draft, "wb") as file:
-            yield file
-        if path.exists():
-            shutil.copymode(path, draft)
-        os.replace(draft, path)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-def write_table(path: Path, header: list[str], rows: np.ndarray) -> None:
-    # A spreadsheet runs a cell that begins like a formula, unless an apostrophe marks it as text.
-    header = ["'" + name if name.startswith(("=", "+", "-", "@", "\t", "\r")) else name for name in header]
-    encoding = "utf-8" if all(name.isascii() for name in header) else "utf-8-sig"  # Excel needs the mark
-    with _writing(path) as raw, io.TextIOWrapper(raw, encoding, newline="") as file:
+def write_table(path: Path | None, header: list[str], rows: Iterable[Iterable[Any]], words: Iterable[str] = ()) -> None:
+    """To the standard output, if there is no `path`. `words` are the cells of `rows` that hold text."""
+    encoding = "utf-8" if all(map(str.isascii, [*header, *words])) else "utf-8-sig"  # Excel needs the mark
+    with contextlib.ExitStack() as stack:
+        file: Any = sys.stdout
+        if path is not None:
+            file = stack.enter_context(io.TextIOWrapper(stack.enter_context(writing(path)), encoding, newline=""))
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(header)
-        writer.writerows((row + 0.0).tolist() for row in rows)
+        writer.writerow(map(as_text, header))
+        writer.writerows(rows)
+        file.flush()
+
+
+def as_text(text: str) -> str:
+    """A spreadsheet runs a cell that begins like a formula, unless an apostrophe marks it as text."""
+    return "'" + text if text.startswith(("=", "+", "-", "@", "\t", "\r")) else text
+
+
+def as_cell(text: str) -> str:
+    return text if is_number(text) else as_text(text)
+
+
+def as_label(label: Any) -> str:
+    """A file's `1` is read as 1.0, and goes back as `1`."""
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
 
 
 def new_figure(path: Path) -> Any:
@@ -82,5 +52,5 @@ def new_figure(path: Path) -> Any:
 
 
 def write_figure(path: Path, figure: Any) -> None:
-    with _writing(path) as file:
+    with writing(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=150)

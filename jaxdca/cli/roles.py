@@ -1,17 +1,15 @@
 """From a table's columns to the arguments of a fit."""
 
+from typing import Any
+
 import numpy as np
 
 from .dataset import Dataset, Roles
-from .tables import Table, read_cells
+from .tables import Table, pandas, read_cells
 
 
 def read_table(text: str, roles: Roles, decimal: str | None, notes: list[str]) -> Dataset:
     """What is passed over is added to `notes`."""
-    try:
-        import pandas
-    except ImportError as error:
-        raise ImportError("reading a CSV or TSV table needs pandas: pip install pandas") from error
     table = read_cells(text, roles.targets, roles.classes, notes)
     cells, targets = table.cells, [table.column(name) for name in table.targets]
     per_row = {keyword: table.column(name) for keyword, name in roles.per_row.items()}
@@ -33,9 +31,9 @@ def read_table(text: str, roles: Roles, decimal: str | None, notes: list[str]) -
     numbers = cells.only(numeric).numbers(decimal, table.delimiter) if numeric else np.zeros((0, 0))
     values = dict(zip(numeric, numbers.T, strict=True)) | words
 
-    def frame(places: list[int]) -> pandas.DataFrame:
-        return pandas.DataFrame(
-            {cells.names[j]: pandas.Categorical(values[j]) if j in words else values[j] for j in places}
+    def frame(places: list[int]) -> Any:
+        return pandas().DataFrame(
+            {cells.names[j]: pandas().Categorical(values[j]) if j in words else values[j] for j in places}
         )
 
     X = frame(features) if categorical & set(features) else numbers[:, : len(features)]

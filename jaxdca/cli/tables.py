@@ -5,8 +5,9 @@ import io
 import itertools
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,14 @@ _DELIMITERS = "\t;,|"
 _OPEN_QUOTE = (
     'line {}: a cell opens a quote (") and does not close it, which would swallow the rows below; close or remove it'
 )
+
+
+def pandas() -> Any:
+    try:
+        import pandas
+    except ImportError as error:
+        raise ImportError("reading a CSV or TSV table needs pandas: pip install pandas") from error
+    return pandas
 
 
 def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -60,7 +69,7 @@ def _is_data(cells: list[str], above: list[list[str]], target: str) -> bool:
     return False
 
 
-def _find_header(text: str, target: str) -> tuple[str, int]:
+def _find_header(text: str, target: str, alone: bool) -> tuple[str, int]:
     """The delimiter and the line of the header: the row that names the target among most other columns."""
     found, widest, faults = [], list[str](), []
     for delimiter in _DELIMITERS:
@@ -71,7 +80,7 @@ def _find_header(text: str, target: str) -> tuple[str, int]:
             faults.append(error)
         for line, cells in rows:
             names = [cell for cell in cells if cell]
-            if len(names) > 1 and _key(target) in map(_key, names) and not _is_data(cells, above, target):
+            if (alone or len(names) > 1) and _key(target) in map(_key, names) and not _is_data(cells, above, target):
                 found.append((-len(names), line, delimiter))
             if len(names) > len(widest) and not any(map(is_number, names)):
                 widest = names
@@ -111,21 +120,27 @@ class Table(NamedTuple):
     def column(self, name: str) -> int:
         return _column(self.cells.names, name, self.header_line)
 
+    def each_column(self, names: list[str]) -> list[int]:
+        """`column` of each, in time for a wide table."""
+        counts, place = Counter(self.cells.names), {name: j for j, name in enumerate(self.cells.names)}
+        return [place[name] if counts[name] == 1 else self.column(name) for name in names]
+
     def columns(self, names: str) -> list[int]:
         """One name, or several with commas."""
         whole = _key(names) in map(_key, self.cells.names)
         return [self.column(name) for name in ([names] if whole else names.split(","))]
 
 
-def read_cells(text: str, targets: list[str], classes: bool, notes: list[str]) -> Table:
-    """One of `targets` may list several with commas. What is passed over is added to `notes`."""
+def read_cells(text: str, targets: list[str], classes: bool, notes: list[str], alone: bool = False) -> Table:
+    """One of `targets` may list several with commas, and may be `alone`. What is passed over is added to `notes`."""
+    pandas()
     try:
-        delimiter, start = _find_header(text, target := targets[0])
+        delimiter, start = _find_header(text, target := targets[0], alone)
     except ValueError:
         if len(targets) > 1 or "," not in targets[0]:
             raise
         targets = targets[0].split(",")
-        delimiter, start = _find_header(text, target := targets[0])
+        delimiter, start = _find_header(text, target := targets[0], alone)
     rows = list(_rows(text, delimiter))
     above, ((_, names), *body) = ([row for row in rows if row[0] < start], [row for row in rows if row[0] >= start])
     for line, cells in above:

@@ -2,10 +2,14 @@
 
 import bz2
 import codecs
+import contextlib
 import gzip
 import lzma
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
+
+from .messages import tell
 
 _COMPRESSED = {b"\x1f\x8b": gzip.decompress, b"BZh": bz2.decompress, b"\xfd7zXZ\x00": lzma.decompress}
 _MARKS = {  # UTF-32's little-endian mark begins with UTF-16's, so it comes first
@@ -15,6 +19,19 @@ _MARKS = {  # UTF-32's little-endian mark begins with UTF-16's, so it comes firs
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+
+
+@contextlib.contextmanager
+def reading(path: Path, encoding: str | None) -> Iterator[tuple[str, list[str]]]:
+    """Yields the text, and a list for notes, which are told at the end. Errors get the file's name."""
+    notes: list[str] = []
+    try:
+        yield read_text(path, encoding, notes), notes
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+    finally:
+        for note in notes:
+            tell(f"note: {note}")
 
 
 def read_text(path: Path, encoding: str | None, notes: list[str]) -> str:

@@ -1,5 +1,7 @@
 """`fit_path`: a table in, a certified regularisation path out."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..solver.loop.result import Status, explain
@@ -8,10 +10,11 @@ from ..tracing.types import Floats, Given
 from .placement import open_route
 from .results.baseline import Baseline
 from .results.criteria import sample_size
+from .results.mfdr import PendingRates, has_rates
 from .results.path import Path
-from .results.separation import separation_begins
-from .route import RawPath
+from .route import Endings, RawPath
 from .runtime import progress_bar
+from .search.separation import separation_begins
 from .table.inputs import Inputs
 from .table.names import RouteName, SearchName, TiesName
 from .table.options import Bounds, LossOption, Options, PenaltyOption, PerColumn
@@ -45,6 +48,8 @@ def fit_path(
     dispersion: float | None = None,
     strata: Given | None = None,
     ties: TiesName = "efron",
+    relax: bool = False,
+    max_nonzero: int | None = None,
 ) -> Path:
     """Fit a penalised regression for each of a grid of lambdas.
 
@@ -92,6 +97,8 @@ def fit_path(
         dispersion: Required by the negative binomial loss, whose variance is `mean + dispersion * mean^2`.
         strata: For the Cox loss, one label per row. Each stratum has its own baseline hazard.
         ties: How the Cox loss counts events at the same time: `"efron"` or `"breslow"`.
+        relax: Also refit the non-zeros of each fit without any penalty, as `path.relaxed`.
+        max_nonzero: End the path before the first fit that has more non-zero coefficients.
 
     Warns:
         ConvergenceWarning: If some lambdas were not certified.
@@ -109,7 +116,8 @@ def fit_path(
         fit_intercept=fit_intercept, standardize=standardize, sample_weight=sample_weight, offset=offset,
         penalty_factor=penalty_factor, bounds=bounds, tol=tol, max_iter=max_iter, progress=progress,
         huber_delta=huber_delta, route=route, scale_y=scale_y, search=search, grouped=grouped,
-        tweedie_power=tweedie_power, dispersion=dispersion, strata=strata, ties=ties,
+        tweedie_power=tweedie_power, dispersion=dispersion, strata=strata, ties=ties, relax=relax,
+        max_nonzero=max_nonzero,
     )  # fmt: skip
     path, troubles = fit_quietly(X, y, options)
     for trouble in troubles:
@@ -122,17 +130,30 @@ def fit_quietly(X: Given, y: Given, options: Options) -> tuple[Path, list[Warnin
     with open_route(X, y, options) as route, progress_bar(options.progress, route.inputs.path_length) as tick:
         raw = route.fit([route.inputs.weights], None, tick)[0]
         path, separation = path_of(raw, route.inputs)
-    return path, troubles_of(path.status, path.residual, separation, route.inputs)
+    return path, troubles_of([raw.endings], separation, route.inputs)
 
 
 def path_of(raw: RawPath, inputs: Inputs) -> tuple[Path, float | None]:
     """The result of the fit on all rows, and the lambda at which separation begins, if it does."""
-    (coef, intercept), response = raw.in_user_units(inputs), inputs.response
-    separation, shape = separation_begins(inputs, raw, coef, intercept), (len(raw.lams), *response.loss.outputs)
+    if not len(raw.lams):
+        raise ValueError(
+            f"even the largest lambda gives more than max_nonzero={inputs.max_nonzero} non-zeros; raise max_nonzero, "
+            "or use larger lambdas. Unpenalised columns count, and a ridge has no zeros"
+        )
+    coef, intercept = raw.in_user_units(inputs)
+    path, separation = _as_path(raw, coef, intercept, inputs), separation_begins(inputs, raw, coef, intercept)
+    relaxed = None if raw.refits is None else _as_path(raw.refits, *raw.refits.in_user_units(inputs), inputs)
+    fits = path.lams, path.coef, path.intercept, path._mean_loss
+    rates = PendingRates(inputs, raw.columns, *fits) if has_rates(inputs) else None
+    return replace(path, relaxed=relaxed, _convex=bool(inputs.penalty.convex), _mfdr=rates), separation
+
+
+def _as_path(raw: RawPath, coef: Floats, intercept: Floats, inputs: Inputs) -> Path:
+    response, shape = inputs.response, (len(raw.lams), *inputs.response.loss.outputs)
     given = np.argsort(raw.order) if np.any(np.diff(raw.order) < 0) else slice(None)
     coef = coef.reshape(shape[0], -1, *shape[1:]).astype(inputs.dtype, copy=False)[given]
     least = np.average(response.loss.least_loss(response.b) * np.ones(len(response.b)), weights=inputs.weights)
-    path = Path(
+    return Path(
         raw.lams, coef, intercept.reshape(shape).astype(inputs.dtype)[given], raw.objective[given], raw.residual[given],
         raw.n_iter[given], raw.status[given], response.loss.family, response.classes, inputs.names,
         _mean_loss=raw.loss[given] - least * response.loss.has_dispersion, _n_samples=sample_size(inputs.weights),
@@ -140,12 +161,12 @@ def path_of(raw: RawPath, inputs: Inputs) -> tuple[Path, float | None]:
         _family=type(response.loss), _encoding=inputs.encoding, _outputs=response.outputs,
         _baseline=Baseline.of(inputs, coef) if response.loss.couples_rows else None,
     )  # fmt: skip
-    return path, separation
 
 
-def troubles_of(status: np.ndarray, residual: Floats, separation: float | None, inputs: Inputs) -> list[Warning]:
+def troubles_of(endings: list[Endings], separation: float | None, inputs: Inputs) -> list[Warning]:
     """One warning for each kind of trouble."""
     troubles: list[Warning] = []
+    status, residual = map(np.concatenate, zip(*endings, strict=True))
     if (failed := status != Status.CONVERGED).any():
         reasons = "; ".join(explain(status[failed], residual[failed]))
         message = f"{failed.sum()} of {status.size} fits did not converge to tol={inputs.tol:g}: {reasons}"

@@ -27,6 +27,13 @@ def open_route(X: Given, y: Given, options: Options) -> Iterator[Route]:
     """Check the arguments, and yield their route with JAX set up for it in this thread."""
     with double_precision():
         inputs = read_inputs(X, y, options)
+    with route_for(inputs) as route:
+        yield route
+
+
+@contextlib.contextmanager
+def route_for(inputs: Inputs) -> Iterator[Route]:
+    with double_precision():
         on_cpu, kind = choose(inputs)
         device = _cpu() if on_cpu else inputs.device
         if on_cpu and inputs.device is not None and inputs.device.platform != "cpu":
@@ -38,12 +45,11 @@ def open_route(X: Given, y: Given, options: Options) -> Iterator[Route]:
 def choose(inputs: Inputs) -> tuple[bool, type[HostRoute] | type[DeviceRoute]]:
     """Whether to leave the device that X is on, or would be put on, for the CPU; and the route."""
     platform = default_platform() if inputs.device is None else inputs.device.platform
-    has_working_sets = inputs.penalty.take(np.zeros(0, int)) is not None
-    if inputs.route == "host" and not has_working_sets:
+    if inputs.route == "host" and not inputs.has_working_sets:
         raise ValueError(f"{type(inputs.penalty).__name__} cannot be cut down to a working set; use route='auto'")
     unfit = platform == "tpu" and inputs.dtype == np.float64  # a TPU only emulates float64
     small = getattr(inputs.X, "nnz", inputs.X.size) * inputs.response.n_outputs < LEAST_FOR_A_DEVICE
-    suits_host = has_working_sets and (platform == "cpu" or unfit or small)
+    suits_host = inputs.has_working_sets and (platform == "cpu" or unfit or small)
     host = inputs.route == "host" or (inputs.route == "auto" and suits_host)
     return (host and default_platform() != "cpu") or unfit, HostRoute if host else DeviceRoute
 

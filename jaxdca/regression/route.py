@@ -1,18 +1,20 @@
 """What the two routes of `fit_path` share: their interface, and their result."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from ..problem.penalties.penalty import Penalty
+from ..solver.loop.result import Status
 from ..tracing.types import Floats
 from .table.columns import Columns
 from .table.grid import Null
 from .table.inputs import Inputs
 
 Tick = Callable[[int], object]  # told how many lambdas have just been finished
+Endings = tuple[np.ndarray, Floats]  # the statuses and residuals of some fits
 _NUMBERS = "intercept", "objective", "loss", "residual", "n_iter", "status"
 
 
@@ -30,12 +32,14 @@ class RawPath:
     residual: Floats
     n_iter: np.ndarray
     status: np.ndarray
+    refits: "RawPath | None" = None
 
     @classmethod
     def empty(cls, inputs: Inputs, columns: Columns, null: Null, lams: Floats) -> Self:
         n = len(lams)
         coef, intercept = np.zeros((n, inputs.n_variables)), np.zeros((n, inputs.response.n_outputs))
-        return cls(columns, null, lams, coef, intercept, *np.full((3, n), np.nan), *np.full((2, n), -1, np.int32))
+        (objective, loss, residual), (n_iter, status) = np.full((3, n), np.nan), np.full((2, n), -1, np.int32)
+        return cls(columns, null, lams, coef, intercept, objective, loss, residual, n_iter, status)
 
     @property
     def order(self) -> np.ndarray:
@@ -45,6 +49,22 @@ class RawPath:
     def descending(self) -> Floats:
         return self.lams[self.order]
 
+    @property
+    def endings(self) -> Endings:
+        """With those of the refits that exist."""
+        if (refits := self.refits) is None:
+            return self.status, self.residual
+        exist = refits.status != Status.NO_REFIT
+        return np.append(self.status, refits.status[exist]), np.append(self.residual, refits.residual[exist])
+
+    def up_to(self, max_nonzero: int | None) -> "RawPath":
+        """Without the first fit that has more non-zeros, and all after it."""
+        if max_nonzero is None:
+            return self
+        end = next((i for i, coef in enumerate(self.coef) if np.count_nonzero(coef) > max_nonzero), len(self.lams))
+        kept = {name: getattr(self, name)[:end] for name in ("coef", *_NUMBERS)}
+        return replace(self, lams=self.lams[np.sort(self.order[:end])], **kept)
+
     def copy_fit(self, row: int, other: "RawPath", their: int) -> None:
         changed = np.flatnonzero(self.coef[row] != other.coef[their])  # so that pages of zeros take no memory
         self.coef[row, changed] = other.coef[their, changed]
@@ -53,7 +73,7 @@ class RawPath:
 
     def in_user_units(self, inputs: Inputs) -> tuple[Floats, Floats]:
         """Coefficients (lambdas, columns, outputs) and intercepts. They are converted in place."""
-        coef = self.coef.reshape(len(self.lams), -1, inputs.response.n_outputs)
+        coef = self.coef.reshape(len(self.lams), inputs.X.shape[1], inputs.response.n_outputs)
         self.columns.to_user(coef, self.intercept, inputs)
         return coef, self.intercept
 
@@ -110,6 +130,8 @@ class Fitter:
 
 
 class Route:
+    """Holds X in the form that it works on. Its `inputs` may be replaced by others for the same X, y and weights."""
+
     inputs: Inputs
 
     def fit(self, weightings: list[np.ndarray], lams: Floats | None, tick: Tick) -> list[RawPath]:

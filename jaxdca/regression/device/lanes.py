@@ -70,12 +70,15 @@ class Lanes:
         self.effort += self.price(found["n_iter"].max(), len(lams))
         return found | {"intercept": found["intercept"] + self.level}
 
-    def follow(self, folds: list[Fold], raw: list[RawPath], tick: Tick, convex: bool = False) -> None:
-        """Fill in each fold's path."""
+    def follow(
+        self, folds: list[Fold], raw: list[RawPath], tick: Tick, convex: bool = False, max_nonzero: int | None = None
+    ) -> None:
+        """Fill in each fold's path, until each has had a fit with more than `max_nonzero` variables."""
         inputs, asked, width = self.inputs, raw[0].descending, self.width(len(folds), convex)
         at = max(asked[0], *(path.null.lam_max(inputs, path.columns) for path in raw))
         chain = self.chain(folds, tick, self.shared.penalty.convex_part() if convex else None)
         lams, places = waypoints(chain.shared.penalty.convex, at, asked, FINENESS)
+        ended = np.zeros(len(folds), bool)
         for start in range(0, len(lams), width):
             some, rows = lams[start : start + width], np.array(places[start : start + width])
             kept = np.flatnonzero(rows >= 0)
@@ -83,3 +86,7 @@ class Lanes:
                 for path, lanes in zip(raw, values, strict=True):
                     getattr(path, name)[rows[kept]] = lanes[kept]
             tick(len(kept) * len(folds))
+            if max_nonzero is not None:
+                ended |= [bool((np.count_nonzero(path.coef[rows[kept]], axis=1) > max_nonzero).any()) for path in raw]
+                if ended.all():
+                    return

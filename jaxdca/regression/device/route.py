@@ -11,7 +11,7 @@ from ...tracing.layout import Layout
 from ...tracing.types import Floats
 from ..route import RawPath, Route, Tick
 from ..search.grid import choose_lams
-from ..search.starts import improve
+from ..search.starts import finish
 from ..table.columns import Columns, moments, require_finite, require_no_underflow, shifted, variances
 from ..table.gauge import ColumnGauge
 from ..table.grid import fit_nulls
@@ -42,19 +42,23 @@ class DeviceRoute(Route):
             if np.all(np.isfinite(shift)):
                 X, self.shift = centred, np.asarray(shift, float)
         self.X, self.A = X, cast(as_operator(X), inputs.dtype)
-        coef = jax.ShapeDtypeStruct((X.shape[1], *inputs.response.loss.outputs), inputs.dtype)
-        layout = Layout.of((coef, jax.ShapeDtypeStruct(coef.shape[1:], inputs.dtype)), ("1",))
-        alone = Layout.of(coef)
-        penalty = inputs.penalty.trace(alone, coef)
-        refuse_tracing(penalty)
-        if penalty.take(np.zeros(0, int)) is None:
-            penalty = penalty.replace(factor=None).bind(alone).replace(factor=penalty.factor)
         loss, self.level = inputs.response.loss, np.zeros(inputs.response.n_outputs)
         if loss.of_residuals:  # float32 cannot resolve a large intercept, so y is shifted
             self.level += inputs.response.null_intercept(weights)[0] * inputs.fit_intercept
             loss = loss.replace(b=loss.b - inputs.response.offset - self.level, offset=None)
-        loss, penalty = jax.device_put(cast((loss, penalty), inputs.dtype))
-        self.shared = Shared(self.A, loss, penalty, layout, inputs.fit_intercept)
+        self.loss = jax.device_put(cast(loss, inputs.dtype))
+
+    @property
+    def shared(self) -> Shared:
+        inputs = self.inputs
+        coef = jax.ShapeDtypeStruct((self.X.shape[1], *inputs.response.loss.outputs), inputs.dtype)
+        layout = Layout.of((coef, jax.ShapeDtypeStruct(coef.shape[1:], inputs.dtype)), ("1",))
+        alone = Layout.of(coef)
+        penalty = inputs.penalty.trace(alone, coef)
+        refuse_tracing(penalty)
+        if not inputs.has_working_sets:
+            penalty = penalty.replace(factor=None).bind(alone).replace(factor=penalty.factor)
+        return Shared(self.A, self.loss, jax.device_put(cast(penalty, inputs.dtype)), layout, inputs.fit_intercept)
 
     def fit(self, weightings: list[np.ndarray], lams: Floats | None, tick: Tick) -> list[RawPath]:
         inputs, lanes = self.inputs, Lanes(self.inputs, self.shared, self.level)
@@ -73,7 +77,7 @@ class DeviceRoute(Route):
             return gradients()
 
         def gradients() -> list[np.ndarray]:
-            value, gradient = jax.device_get(batches.gradients(self.shared, lanes.stack(folds)))
+            value, gradient = jax.device_get(batches.gradients(lanes.shared, lanes.stack(folds)))
             self.require_finite_start(value, gradient)
             return list(gradient.astype(float))
 
@@ -84,10 +88,9 @@ class DeviceRoute(Route):
         folds = [fold.replace(gauge=null.gauge) for fold, null in zip(folds, nulls, strict=True)]
         known = list(zip(columns, nulls, folds, strict=True))
         raw = [RawPath.empty(inputs, c, null, lams) for c, null, _ in known]
-        lanes.follow(folds, raw, tick)
-        for path, about in zip(raw, known, strict=True):
-            improve(DeviceFitter(lanes, *about, lambda n: tick(0)), path)
-        return raw
+        lanes.follow(folds, raw, tick, max_nonzero=inputs.max_nonzero)
+        fitters = (DeviceFitter(lanes, *about, lambda n: tick(0)) for about in known)
+        return list(map(finish, fitters, raw, weightings))
 
     def _prepare(self, weights: Floats) -> tuple[Columns, Fold]:
         inputs, shares = self.inputs, weights / weights.sum()

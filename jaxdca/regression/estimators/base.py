@@ -1,7 +1,7 @@
 """What all estimators do. A subclass supplies the loss, and the choice of `alpha`."""
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import sklearn.exceptions
@@ -28,7 +28,8 @@ from ..table.terms import as_penalty
 # Read as attributes: `get_params` would miss those that a subclass fixes in its own `__init__`.
 _SHARED = (
     "loss", "penalty", "l1_ratio", "fit_intercept", "standardize", "penalty_factor", "bounds", "tol", "max_iter",
-    "huber_delta", "route", "scale_y", "search", "grouped", "tweedie_power", "dispersion", "ties",
+    "huber_delta", "route", "scale_y", "search", "grouped", "tweedie_power", "dispersion", "ties", "relax",
+    "max_nonzero",
 )  # fmt: skip
 
 
@@ -83,11 +84,11 @@ class Linear(BaseEstimator):
             {name: getattr(self, name) for name in _SHARED if hasattr(self, name)},
         )
         options = self._options(y, Options(progress=False, **shared, **per_row))
-        path, index, troubles = self._choose(checked if names is None else X, y, options, groups)
+        path, troubles = self._choose(checked if names is None else X, y, options, groups)
         for trouble in troubles:
             is_convergence = isinstance(trouble, ConvergenceWarning)
             warn(sklearn.exceptions.ConvergenceWarning(*trouble.args) if is_convergence else trouble)
-        self._adopt(path, index)
+        self._adopt(path)
         return self
 
     def _validated(self, X: Any, y: Any, **how: Any) -> tuple[Any, Any]:
@@ -97,12 +98,13 @@ class Linear(BaseEstimator):
         """With the loss checked or chosen."""
         raise NotImplementedError
 
-    def _choose(self, X: Given, y: Given, options: Options, groups: Given | None) -> tuple[Path, int, list[Warning]]:
+    def _choose(self, X: Given, y: Given, options: Options, groups: Given | None) -> tuple[Path, list[Warning]]:
+        """A path of one fit."""
         raise NotImplementedError
 
-    def _adopt(self, path: Path, index: int) -> None:
-        self.coef_, self.intercept_ = path.coef[index].T.copy(), path.intercept[index].copy()
-        self.n_iter_, self.coef_names_ = int(path.n_iter[index]), path.feature_names
+    def _adopt(self, path: Path) -> None:
+        self.coef_, self.intercept_ = path.coef[0].T.copy(), path.intercept[0].copy()
+        self.n_iter_, self.coef_names_ = int(path.n_iter[0]), path.feature_names
         self._encoding, self._labels, self._had_offset = path._encoding, path._labels, path._had_offset
 
     def _predictors(self, X: Given, offset: Given | None) -> np.ndarray:
@@ -127,11 +129,10 @@ class OneAlpha(Linear):
         """Follow the path from lambda_max down to `alpha`, which keeps a nonconvex fit in a good basin."""
         return self._fit(X, y, sample_weight=sample_weight, offset=offset)
 
-    def _choose(self, X: Given, y: Given, options: Options, groups: Given | None) -> tuple[Path, int, list[Warning]]:
+    def _choose(self, X: Given, y: Given, options: Options, groups: Given | None) -> tuple[Path, list[Warning]]:
         alpha = as_scalar(self.alpha, "alpha")
         require(alpha, "alpha", lambda alpha: (alpha >= 0) & np.isfinite(alpha), "finite and non-negative")
-        path, troubles = fit_quietly(X, y, replace(options, lams=float(alpha)))
-        return path, 0, troubles
+        return fit_quietly(X, y, replace(options, lams=float(alpha)))
 
 
 class ChosenAlpha(Linear):
@@ -139,7 +140,10 @@ class ChosenAlpha(Linear):
     eps: float | None
     cv: Any
     scoring: Any
-    rule: str
+    rule: Literal["best", "1se"]
+    # Estimators stored by 0.1.0 lack these.
+    relax: bool = False
+    max_nonzero: int | None = None
 
     __metadata_request__fit = {"groups": True}  # as scikit-learn's own CV estimators pass them to their splitter
 
@@ -150,7 +154,7 @@ class ChosenAlpha(Linear):
         """Cross-validate a path, and keep its fit on all rows at the chosen `alpha_`."""
         return self._fit(X, y, sample_weight=sample_weight, groups=groups, offset=offset)
 
-    def _choose(self, X: Given, y: Given, options: Options, groups: Given | None) -> tuple[Path, int, list[Warning]]:
+    def _choose(self, X: Given, y: Given, options: Options, groups: Given | None) -> tuple[Path, list[Warning]]:
         if self.rule not in ("best", "1se"):
             raise ValueError(f"unknown rule {self.rule!r}; choose from best, 1se")
         if self.alphas is not None:
@@ -158,7 +162,8 @@ class ChosenAlpha(Linear):
         options = replace(options, lam_ratio=self.eps)
         result, troubles = validate_quietly(X, y, self.cv, self.scoring, groups, options)
         if result.path._encoding is None:
-            object.__setattr__(result.path, "feature_names", getattr(self, "feature_names_in_", None))
-        index = result.index_best if self.rule == "best" else result.index_1se
-        self.cv_, self.alphas_, self.alpha_ = result, result.path.lams, float(result.path.lams[index])
-        return result.path, index, troubles
+            result._amend(feature_names=getattr(self, "feature_names_in_", None))
+        model = result._model(self.rule)
+        self.cv_, self.alphas_, self.alpha_ = result, result.path.lams, float(model.lams[0])
+        self.penalty_, self.l1_ratio_, self.blend_ = result.penalty, result.l1_ratio, result.blend
+        return model, troubles

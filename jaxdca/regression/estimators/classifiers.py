@@ -1,6 +1,6 @@
 """Estimators for class labels."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal, TypeAlias
 
@@ -15,7 +15,7 @@ from ...tracing.types import Floats, Given
 from ..results.path import Path
 from ..table.inputs import read_weights
 from ..table.names import RouteName, SearchName
-from ..table.options import Bounds, LossOption, Options, PenaltyOption, PerColumn
+from ..table.options import Bounds, LossOption, Options, PenaltyChoice, PenaltyOption, PerColumn
 from ..table.response import takes_labels
 from .base import ChosenAlpha, Linear, OneAlpha
 
@@ -55,8 +55,8 @@ class _Classifier(ClassifierMixin, Linear):
         require(weights, "class_weight", lambda w: w >= 0, "non-negative")
         return weights
 
-    def _adopt(self, path: Path, index: int) -> None:
-        super()._adopt(path, index)
+    def _adopt(self, path: Path) -> None:
+        super()._adopt(path)
         self.coef_, self.intercept_ = np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)
 
     def decision_function(self, X: Given, offset: Given | None = None) -> np.ndarray:
@@ -111,14 +111,15 @@ class DCClassifierCV(_Classifier, ChosenAlpha):
 
     def __init__(
         self, alphas: Any = 100, *, eps: float | None = None, cv: Any = 5, scoring: Any = None,
-        rule: Literal["best", "1se"] = "best", penalty: PenaltyOption = "mcp", l1_ratio: float = 1.0,
+        rule: Literal["best", "1se"] = "best", penalty: PenaltyChoice = "mcp", l1_ratio: float | Sequence[float] = 1.0,
         fit_intercept: bool = True, standardize: bool = True, penalty_factor: PerColumn | None = None,
         bounds: Bounds | None = None, tol: float | None = None, max_iter: int = 10_000, search: SearchName = "path",
         route: RouteName = "auto", loss: LossOption | None = None, grouped: bool = False,
-        class_weight: ClassWeight = None,
+        class_weight: ClassWeight = None, relax: bool = False, max_nonzero: int | None = None,
     ) -> None:  # fmt: skip
         self._keep(
             alphas=alphas, eps=eps, cv=cv, scoring=scoring, rule=rule, penalty=penalty, l1_ratio=l1_ratio,
             fit_intercept=fit_intercept, standardize=standardize, penalty_factor=penalty_factor, bounds=bounds, tol=tol,
             max_iter=max_iter, search=search, route=route, loss=loss, grouped=grouped, class_weight=class_weight,
+            relax=relax, max_nonzero=max_nonzero,
         )  # fmt: skip

@@ -1,5 +1,6 @@
 """Estimators for amounts and counts."""
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -9,7 +10,7 @@ from sklearn.metrics import r2_score
 from ...tracing.containers import column_names
 from ...tracing.types import Given
 from ..table.names import RouteName, SearchName
-from ..table.options import Bounds, LossOption, Options, PenaltyOption, PerColumn
+from ..table.options import Bounds, LossOption, Options, PenaltyChoice, PenaltyOption, PerColumn
 from ..table.response import family_of, takes_labels
 from .base import ChosenAlpha, Linear, OneAlpha
 
@@ -89,24 +90,29 @@ class DCRegressorCV(_Regressor, ChosenAlpha):
         cv: As in `cross_validate`.
         scoring: As in `cross_validate`.
         rule: `"best"`, or `"1se"` for the sparsest model within one standard error of the best.
+        penalty: One, a list or `"auto"`, as in `cross_validate`. `l1_ratio` may be a list too.
 
     Attributes:
         alpha_: The chosen strength.
         alphas_: Those tried.
+        penalty_: The chosen penalty, if `penalty` is a list or `"auto"`; else the given one.
+        l1_ratio_: Likewise.
+        blend_: After `relax=True`, the refit's share in `coef_`.
         cv_: The `CrossValidation`, with its path, table and plot.
     """
 
     def __init__(
         self, alphas: Any = 100, *, eps: float | None = None, cv: Any = 5, scoring: Any = None,
-        rule: Literal["best", "1se"] = "best", penalty: PenaltyOption = "mcp", loss: LossOption = "squared",
-        l1_ratio: float = 1.0, fit_intercept: bool = True, standardize: bool = True,
+        rule: Literal["best", "1se"] = "best", penalty: PenaltyChoice = "mcp", loss: LossOption = "squared",
+        l1_ratio: float | Sequence[float] = 1.0, fit_intercept: bool = True, standardize: bool = True,
         penalty_factor: PerColumn | None = None, bounds: Bounds | None = None, huber_delta: float = 1.345,
         tol: float | None = None, max_iter: int = 10_000, scale_y: bool = False, search: SearchName = "path",
         route: RouteName = "auto", grouped: bool = False, tweedie_power: float = 1.5, dispersion: float | None = None,
+        relax: bool = False, max_nonzero: int | None = None,
     ) -> None:  # fmt: skip
         self._keep(
             alphas=alphas, eps=eps, cv=cv, scoring=scoring, rule=rule, penalty=penalty, loss=loss, l1_ratio=l1_ratio,
             fit_intercept=fit_intercept, standardize=standardize, penalty_factor=penalty_factor, bounds=bounds,
             huber_delta=huber_delta, tol=tol, max_iter=max_iter, scale_y=scale_y, search=search, route=route,
-            grouped=grouped, tweedie_power=tweedie_power, dispersion=dispersion,
+            grouped=grouped, tweedie_power=tweedie_power, dispersion=dispersion, relax=relax, max_nonzero=max_nonzero,
         )  # fmt: skip

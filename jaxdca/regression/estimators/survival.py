@@ -1,5 +1,6 @@
 """Estimators for survival times."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal, Self
 
@@ -14,7 +15,7 @@ from ..results.path import Path
 from ..selection.concordance import concordance
 from ..table.inputs import read_weights
 from ..table.names import RouteName, SearchName, TiesName
-from ..table.options import Bounds, Options, PenaltyOption, PerColumn
+from ..table.options import Bounds, Options, PenaltyChoice, PenaltyOption, PerColumn
 from .base import ChosenAlpha, Linear, OneAlpha
 
 
@@ -25,10 +26,10 @@ class _Cox(Linear):
     def _options(self, y: Any, options: Options) -> Options:
         return replace(options, loss=Cox)
 
-    def _adopt(self, path: Path, index: int) -> None:
-        super()._adopt(path, index)
+    def _adopt(self, path: Path) -> None:
+        super()._adopt(path)
         assert path._baseline is not None
-        self._baseline = replace(path._baseline, logs=path._baseline.logs[[index]])
+        self._baseline = path._baseline
 
     def decision_function(self, X: Given, offset: Given | None = None) -> np.ndarray:
         """The logarithm of the relative risk."""
@@ -91,15 +92,15 @@ class DCCoxCV(_Cox, ChosenAlpha):
 
     def __init__(
         self, alphas: Any = 100, *, eps: float | None = None, cv: Any = 5, scoring: Any = None,
-        rule: Literal["best", "1se"] = "best", penalty: PenaltyOption = "mcp", ties: TiesName = "efron",
-        l1_ratio: float = 1.0, standardize: bool = True, penalty_factor: PerColumn | None = None,
+        rule: Literal["best", "1se"] = "best", penalty: PenaltyChoice = "mcp", ties: TiesName = "efron",
+        l1_ratio: float | Sequence[float] = 1.0, standardize: bool = True, penalty_factor: PerColumn | None = None,
         bounds: Bounds | None = None, tol: float | None = None, max_iter: int = 10_000, search: SearchName = "path",
-        route: RouteName = "auto",
+        route: RouteName = "auto", relax: bool = False, max_nonzero: int | None = None,
     ) -> None:  # fmt: skip
         self._keep(
             alphas=alphas, eps=eps, cv=cv, scoring=scoring, rule=rule, penalty=penalty, ties=ties, l1_ratio=l1_ratio,
             standardize=standardize, penalty_factor=penalty_factor, bounds=bounds, tol=tol, max_iter=max_iter,
-            search=search, route=route,
+            search=search, route=route, relax=relax, max_nonzero=max_nonzero,
         )  # fmt: skip
 
     def fit(

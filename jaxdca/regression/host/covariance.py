@@ -57,7 +57,7 @@ class Covariances:
     """The sums over all rows, from which the model of the whole and of each fold are made."""
 
     def __init__(self, X: HostMatrix, inputs: Inputs) -> None:
-        self.X, self.inputs = X, inputs
+        self.X, self.folds = X, dict[bytes, Sums]()  # by the weights that they have lost
         self.shift = inputs.response.null_intercept(inputs.weights)[0] * inputs.fit_intercept
         self.target = inputs.response.b - inputs.response.offset - self.shift
         self.whole = Sums.of(X, self.target, inputs.weights)
@@ -68,23 +68,26 @@ class Covariances:
         (n, p), precise = X.shape, X.dtype == np.float64
         return inputs.response.loss.quadratic and precise and p <= min(n, settings.COVARIANCE_UP_TO)
 
-    def model(self, weights: Floats) -> "CovarianceModel | None":
+    def model(self, weights: Floats, inputs: Inputs) -> "CovarianceModel | None":
         """For the inputs' weights less some rows. `None` where rounding would spoil a variance."""
-        sums, lost = self.whole, self.inputs.weights - weights
+        sums, lost = self.whole, inputs.weights - weights
         if len(rows := np.flatnonzero(lost)):
             if lost.min() < 0:
                 return None
-            sums = sums - Sums.of(self.X[rows], self.target[rows], lost[rows])
+            key = lost.tobytes()
+            sums = self.folds.get(key) or sums - Sums.of(self.X[rows], self.target[rows], lost[rows])
+            if len(self.folds) < settings.FOLDS_KEPT:
+                self.folds[key] = sums
         total, squares = sums.small[0, 0], np.diag(self.whole.gram)
         mean = sums.cross[0] / total
         variance = np.diag(sums.gram) / total - mean**2
         doubtful = np.flatnonzero((variance * total <= 1e-4 * squares) & ((squares > 0) | (mean != 0)))
         if len(doubtful):
             values = self.X[:, doubtful][np.flatnonzero(weights)]
-            if (values.max(axis=0) != values.min(axis=0)).sum() or not self.inputs.fit_intercept:
+            if (values.max(axis=0) != values.min(axis=0)).sum() or not inputs.fit_intercept:
                 return None
             variance[doubtful] = 0
-        return CovarianceModel(sums, Columns.of(mean, variance, self.inputs), self.shift, self.inputs)
+        return CovarianceModel(sums, Columns.of(mean, variance, inputs), self.shift, inputs)
 
 
 class CovarianceModel(Model):

@@ -41,12 +41,12 @@ class HostFitter(Fitter):
         )
         return [self.start.gradient]
 
-    def fill(self, raw: RawPath, tick: Tick, convex: bool = False) -> RawPath:
-        """`follow`, into a blank path."""
+    def fill(self, raw: RawPath, tick: Tick, convex: bool = False, max_nonzero: int | None = None) -> RawPath:
+        """`follow`, into a blank path. It may stay blank after a fit with more than `max_nonzero` variables."""
         inputs = replace(self.inputs, penalty=(self.penalty.convex_part() if convex else None) or self.penalty)
         lams = raw.descending
         tracker = Tracker(inputs, self.model, self.null.gauge, self.start, max(self.lam_max, lams[0]), self.everything)
-        tracker.follow(lams, raw, tick)
+        tracker.follow(lams, raw, tick, max_nonzero)
         return raw
 
     def follow(self, lams: Floats, convex: bool = False) -> RawPath:

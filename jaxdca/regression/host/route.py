@@ -14,7 +14,7 @@ from ...tracing.types import Floats
 from ..route import RawPath, Route, Tick
 from ..runtime import cores, has_second_core, one_blas_thread
 from ..search.grid import choose_lams
-from ..search.starts import improve
+from ..search.starts import finish
 from ..table.columns import Columns, moments, require_finite, shifted, variances
 from ..table.inputs import Inputs
 from ..table.matrix import on_host
@@ -65,7 +65,7 @@ class HostRoute(Route):
                 cancelled.set()
 
     def _model(self, weights: Floats) -> Model:
-        if self.covariances is not None and (model := self.covariances.model(weights)) is not None:
+        if self.covariances is not None and (model := self.covariances.model(weights, self.inputs)) is not None:
             return model
         return row_model(self._design(weights / weights.sum()), weights, self.inputs)
 
@@ -82,9 +82,7 @@ class HostRoute(Route):
         with second_core() if has_second_core() else contextlib.nullcontext(), one_blas_thread():
             fitter = HostFitter(self, self._model(weights), weights, tick)
             lams = choose_lams(fitter) if lams is None else lams
-            raw = fitter.fill(fitter.blank(lams), tick)
-            improve(fitter, raw)
-        return raw
+            return finish(fitter, fitter.fill(fitter.blank(lams), tick, max_nonzero=self.inputs.max_nonzero), weights)
 
     def gram(self) -> np.ndarray | None:
         return None if self.covariances is None else self.covariances.whole.gram / self.inputs.weights.sum()

@@ -58,6 +58,7 @@ ROUNDED_RANGE = 1e8  # scales beyond this, or below its inverse, could leave the
 WORTH_A_SMALLER_SET = 1e7  # multiplications for one start, from which a smaller Gram matrix repays making it
 THREADS_PAY_ABOVE = 1024  # variables; below, handing a product to another thread takes as long as doing it
 COVARIANCE_UP_TO = 1024  # columns of a tall least-squares problem, for which one whole Gram matrix is cheapest
+FOLDS_KEPT = 10  # whose Gram matrices wait for another grid or penalty
 
 # Stretches, in which the core corrects its models against the data
 STRETCH = 24  # lambdas: more are fewer rounds, but an older Hessian

@@ -27,7 +27,7 @@ class Criteria:
     has_classes: bool
 
     def value(self, per_coefficient: float, gamma: float = 0.0) -> np.ndarray:
-        saturated = self._saturated()
+        saturated = self.saturated()
         if saturated.all():
             warn(
                 "every fit of this path is saturated, so no criterion can rank them; use larger lambdas, or "
@@ -45,15 +45,15 @@ class Criteria:
         """`2 log(p choose k)`: what the deviance of pure noise falls by, if the best `k` columns are searched for."""
         return 2 * (gammaln(self.p + 1) - gammaln(self.k + 1) - gammaln(self.p - self.k + 1))
 
-    def _saturated(self) -> np.ndarray:
+    def saturated(self) -> np.ndarray:
         size = self.n * self.per_sample
         left = np.maximum(size - self.k, 1)
-        exact = (self.k >= size - 1) & (self.k > 0)
+        exact = ((self.k >= size - 1) & (self.k > 0)) | np.isnan(self.mean_loss)  # a refit that does not exist
         if self.has_classes:  # one row on the wrong side would cost more than this
             exact |= self.n * self.mean_loss < np.log(2)
         # So many columns, well chosen, would leave under a tenth of pure noise. Such a fit stands only on evidence
         # that counts the residual's lost degrees of freedom, which the usual criteria do not.
         flexible = (left / size * np.exp(-self._search() / left) < 0.1) & (self.k > 0)
-        fall = self._deviance() - self._deviance().max()
+        fall = self._deviance() - np.fmax.reduce(self._deviance())
         evidence = fall * (left / size if self.estimates_variance else 1) + np.log(self.n) * self.k + self._search()
         return exact | (flexible & (self.k > self.k[np.argmin(np.where(exact, np.inf, evidence))]))

@@ -1,6 +1,7 @@
 """The result of `fit_path`."""
 
-from dataclasses import dataclass, field
+import os
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,14 @@ from ...tracing.alignment import in_row_order
 from ...tracing.notices import warn
 from ...tracing.types import Floats, Given
 from ..table.categories import Encoding
-from ..table.matrix import predictors, read_new_rows
+from ..table.matrix import fitted_columns, predictors, read_new_rows
 from ..table.response import LOSSES, read_offset
 from .baseline import Baseline
+from .between import Between
 from .criteria import Criteria
+from .mfdr import WHERE_DEFINED, PendingRates
+
+_PER_LAMBDA = "lams", "objective", "residual", "n_iter", "status", "_mean_loss"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,6 +40,8 @@ class Path:
         loss: The name of the loss.
         classes: The sorted labels of a classification (an ordered categorical keeps its order), else `None`.
         feature_names: The column names of a data frame, else `None`. An indicator is named as `region=north`.
+        relaxed: After `relax=True`, the `Path` of the unpenalised refits. One that does not exist has the status
+            `NO_REFIT`, and it or any other that is not certified is NaN.
     """
 
     lams: Floats
@@ -47,6 +54,7 @@ class Path:
     loss: str
     classes: np.ndarray | None
     feature_names: np.ndarray | None
+    relaxed: "Path | None" = field(kw_only=True, default=None)
     _mean_loss: Floats = field(kw_only=True)
     _n_samples: float = field(kw_only=True)
     _scale: Floats = field(kw_only=True)  # the deviation of each column
@@ -55,6 +63,9 @@ class Path:
     _encoding: Encoding | None = field(kw_only=True, default=None)
     _outputs: np.ndarray | None = field(kw_only=True, default=None)  # their names, if least squares has several
     _baseline: Baseline | None = field(kw_only=True, default=None)
+    _convex: bool = field(kw_only=True, default=False)
+    _mfdr: Floats | PendingRates | None = field(kw_only=True, default=None)
+    _offset_column: str | None = field(kw_only=True, default=None)  # in the file that the command read
 
     @property
     def _kind(self) -> type[RowLoss]:
@@ -64,6 +75,12 @@ class Path:
     def _labels(self) -> np.ndarray | None:
         """Along the last axis of `coef`."""
         return self.classes if self._outputs is None else self._outputs
+
+    def _amend(self, **fields: Any) -> None:
+        """Add what a caller knows of the table, before the user sees the result."""
+        vars(self).update(fields)
+        if self.relaxed is not None:
+            self.relaxed._amend(**fields)
 
     @property
     def converged(self) -> np.ndarray:
@@ -75,22 +92,66 @@ class Path:
         """The number of non-zero coefficients, without the intercept."""
         return np.count_nonzero(self.coef.reshape(len(self.lams), -1), axis=1)
 
-    def decision_function(self, X: Given, offset: Given | None = None) -> np.ndarray:
+    def coef_at(self, lam: Given) -> tuple[Floats, Floats]:
+        """The coefficients and the intercept at one lambda, or at each of several.
+
+        Between two lambdas of the grid, a convex path is interpolated linearly. A nonconvex one may jump there, and
+        half a jump solves nothing, so it gives the fit at the nearer of the two on a logarithmic scale. So do refits.
+        A lambda beyond the grid is an error, unless it lies above a fit with no non-zeros.
+        """
+        model = self._usable(lam)
+        return (model.coef, model.intercept) if np.asarray(lam).ndim else (model.coef[0], model.intercept[0])
+
+    def _at(self, lam: Given, blend: float = 0.0) -> "Path":
+        """The models at these lambdas, in which the refits have the share `blend`."""
+        starts_empty = not self.coef[np.argmax(self.lams)].any()
+        between = Between.of(self.lams, lam, self._convex and not blend, starts_empty)
+        nearest = {name: getattr(self, name)[between.nearest] for name in _PER_LAMBDA}
+        coef, intercept = between.take(self.coef), between.take(self.intercept)
+        if blend:
+            assert self.relaxed is not None
+            refit = self.relaxed._at(lam)
+            coef, intercept = (1 - blend) * coef + blend * refit.coef, (1 - blend) * intercept + blend * refit.intercept
+            nearest["status"] = np.maximum(nearest["status"], refit.status)
+        baseline = self._baseline and replace(self._baseline, logs=between.take(self._baseline.logs))
+        return replace(self, coef=coef, intercept=intercept, relaxed=None, _baseline=baseline, _mfdr=None, **nearest)
+
+    def _usable(self, lam: Given | None, blend: float = 0.0) -> "Path":
+        model = self if lam is None else self._at(lam, blend)
+        for i in np.flatnonzero(np.isnan(model.intercept.reshape(len(model.lams), -1)).any(axis=1))[:1]:
+            raise ValueError(f"there is no model at lambda = {model.lams[i]:.4g}: {Status(model.status[i]).message}")
+        return model
+
+    def decision_function(self, X: Given, offset: Given | None = None, *, lam: Given | None = None) -> np.ndarray:
         """The linear predictors: `(n_samples, n_lams)`, and a last axis if there are several classes or outputs.
 
-        After a fit with an offset, give that of the new rows, or `offset=0.0` to leave it out.
+        Args:
+            X: If it and the fit have names, its columns are matched by them, and any others are ignored.
+            offset: After a fit with an offset, give that of the new rows, or 0.0 to leave it out.
+            lam: Lambdas in place of the grid's, as in `coef_at`. For a single number there is no axis of lambdas.
         """
+        if lam is not None:
+            return _squeezed(self._usable(lam).decision_function(X, offset), lam)
         offset = in_row_order(X=X, offset=offset)[1]
+        X = fitted_columns(X, self.feature_names, self._encoding)
         rows = read_new_rows(X, self.coef.shape[1], self.feature_names, self._encoding)
         return with_offset(predictors(rows, self.coef, self.intercept), offset, self._labels, self._had_offset)
 
-    def predict(self, X: Given, offset: Given | None = None) -> np.ndarray:
+    def predict(self, X: Given, offset: Given | None = None, *, lam: Given | None = None) -> np.ndarray:
         """The mean response, shaped as `decision_function`. For classes a probability, and for Cox a risk."""
-        return self._kind.inverse_link(self.decision_function(X, offset))
+        return self._kind.inverse_link(self.decision_function(X, offset, lam=lam))
+
+    def predict_class(self, X: Given, offset: Given | None = None, *, lam: Given | None = None) -> np.ndarray:
+        """The most probable of `classes`: `(n_samples, n_lams)`, or `(n_samples,)` at one `lam`."""
+        if self.classes is None:
+            raise ValueError(f"the {self.loss} loss has no classes; use predict")
+        u = self._usable(lam).decision_function(X, offset)
+        return _squeezed(self.classes[u.argmax(axis=2) if u.ndim == 3 else 1 * (u > 0)], lam)
 
     def survival(
-        self, X: Given, times: Given, *, strata: Given | None = None, offset: Given | None = None
-    ) -> np.ndarray:
+        self, X: Given, times: Given, *, strata: Given | None = None, offset: Given | None = None,
+        lam: Given | None = None,
+    ) -> np.ndarray:  # fmt: skip
         """Under the Cox loss, each row's chance to outlive each of `times`: `(n_samples, n_lams, n_times)`.
 
         The baseline hazard is Breslow's estimate, with Efron's correction if the fit had it. It stays level after the
@@ -98,8 +159,34 @@ class Path:
         """
         if self._baseline is None:
             raise ValueError(f"survival curves need the Cox loss, but this path has the {self.loss} loss")
+        if lam is not None:
+            return _squeezed(self._usable(lam).survival(X, times, strata=strata, offset=offset), lam)
         _, strata, offset = in_row_order(X=X, strata=strata, offset=offset)
         return self._baseline.survival(self.decision_function(X, offset), times, strata)
+
+    def mfdr(self) -> Floats:
+        """The marginal false discovery rate of Breheny (2019) at each lambda.
+
+        It estimates the share of the selected columns that are pure noise, unrelated to y and to the other columns.
+        It is 0 where none is selected, and means nothing at a saturated fit. Unless the loss is the squared one, the
+        first call reads X again, which the path holds until then.
+        """
+        if (rates := self._rates()) is not None:
+            return rates.copy()
+        if self._mfdr is not None:
+            raise ValueError("X has been changed since the fit; call mfdr() before changing it")
+        raise ValueError(f"this path has no marginal false discovery rate: {WHERE_DEFINED}")
+
+    def _rates(self) -> Floats | None:
+        if not isinstance(pending := self._mfdr, PendingRates):
+            return pending
+        if (rates := pending.rates()) is not None:
+            object.__setattr__(self, "_mfdr", rates)
+        return rates
+
+    def _sound_rates(self) -> Floats | None:
+        """NaN at saturated fits."""
+        return None if (rates := self._rates()) is None else np.where(self._criteria().saturated(), np.nan, rates)
 
     def aic(self) -> np.ndarray:
         """Akaike's criterion: `-2 log L + 2 k`, for `k` non-zero coefficients, up to a constant.
@@ -137,24 +224,43 @@ class Path:
         return pandas().DataFrame(rows, columns=header)
 
     def summary(self, rows: int | None = 12) -> str:
-        """A table of so many evenly spaced lambdas, or of all."""
+        """A table of so many evenly spaced lambdas, or of all. It has any `mfdr`, and the status of any refits."""
+        return self._summary(rows, with_rates=True)
+
+    def _summary(self, rows: int | None, with_rates: bool) -> str:
+        counts, shown = self.n_nonzero, spaced(len(self.lams), rows)
         lines = [f"{'lambda':>11}  {'non-zeros':>9}  {'objective':>14}  {'residual':>8}  status"]
-        counts = self.n_nonzero
-        for i in spaced(len(self.lams), rows):
+        for i in shown:
             numbers = f"{self.lams[i]:11.4g}  {counts[i]:9d}  {self.objective[i]:14.8g}  {self.residual[i]:8.1e}"
             lines.append(f"{numbers}  {Status(self.status[i]).label}")
+        lines = self._with_rates(lines, shown) if with_rates else lines
+        if self.relaxed is not None:
+            lines = with_column(lines, ["refit", *(Status(code).label for code in self.relaxed.status[shown])])
         return "\n".join(lines)
+
+    def _with_rates(self, lines: list[str], shown: np.ndarray) -> list[str]:
+        if (rates := self._sound_rates()) is None:
+            return lines
+        return with_column(lines, ["mfdr", *("-" if np.isnan(rate) else f"{rate:.3f}" for rate in rates[shown])])
+
+    def save(self, file: str | os.PathLike[str]) -> None:
+        """Write a file for `jaxdca.load`. It holds no pickle and no row of X, and appears only once it is complete."""
+        from ..storage import save
+
+        save(self, file)
 
     def plot(self, ax: Any = None, *, n_labels: int = 8) -> Any:
         """Draw the coefficients against lambda, naming those of the largest effect; return the axes."""
         coef = self.coef.reshape(len(self.lams), -1)
-        effect = abs(coef).mean(axis=0) * np.repeat(self._scale, coef.shape[1] // len(self._scale))
+        effect = np.nan_to_num(abs(coef)).mean(axis=0) * np.repeat(self._scale, coef.shape[1] // len(self._scale))
         leading = np.argsort(-effect, kind="stable")[: min(n_labels, np.count_nonzero(effect))]
         return plot_path(self.lams, coef, self._names(), leading, ax)
 
+    def _column_names(self) -> list[str]:
+        return names_or_places(self.feature_names, self.coef.shape[1])
+
     def _names(self) -> list[str]:
-        unnamed = self.feature_names is None
-        return self._per_class([f"x{j}" for j in range(self.coef.shape[1])] if unnamed else self.feature_names)
+        return self._per_class(self._column_names())
 
     def _per_class(self, names: Any) -> list[str]:
         if self.intercept.ndim == 1 or self._labels is None:
@@ -179,6 +285,19 @@ def with_offset(u: Floats, offset: Given | None, labels: np.ndarray | None, expe
             "or offset=0.0 if that is meant, as for rates"
         )
     return u
+
+
+def _squeezed(values: np.ndarray, lam: Given | None) -> np.ndarray:
+    return values if lam is None or np.asarray(lam).ndim else values[:, 0]
+
+
+def names_or_places(names: np.ndarray | None, count: int) -> list[str]:
+    return [f"x{j}" for j in range(count)] if names is None else list(names)
+
+
+def with_column(lines: list[str], cells: list[str]) -> list[str]:
+    left, right = max(map(len, lines)), max(map(len, cells))
+    return [f"{line:<{left}}  {cell:>{right}}" for line, cell in zip(lines, cells, strict=True)]
 
 
 def spaced(length: int, count: int | None) -> np.ndarray:

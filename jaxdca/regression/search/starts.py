@@ -1,19 +1,28 @@
 """What is tried once the path has been followed."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ...solver.loop.result import Status
+from ...tracing.types import Floats
 from ..route import Fitter, RawPath
 from .pool import Pool
+from .refits import refit
 from .thorough import Thorough
 
 
-def improve(fitter: Fitter, raw: RawPath) -> None:
-    """Replace fits of a path that has just been followed by lower ones."""
+def finish(fitter: Fitter, raw: RawPath, weights: Floats) -> RawPath:
+    """A path that has just been followed: up to its end, with any lower fits that are found, and its refits."""
+    inputs = fitter.inputs
+    if not len((raw := raw.up_to(inputs.max_nonzero)).lams):
+        return raw
     if needs_lasso(fitter):
         from_lasso(fitter, raw)
-    if fitter.inputs.search == "thorough" and _is_nonconvex(fitter):
+    if inputs.search == "thorough" and _is_nonconvex(fitter):
         Thorough(fitter, raw).run()
+    raw = raw.up_to(inputs.max_nonzero)
+    return replace(raw, refits=refit(fitter, raw, weights)) if inputs.relax else raw
 
 
 def _is_nonconvex(fitter: Fitter) -> bool:

@@ -1,5 +1,6 @@
-"""From the `cv` argument to training weights and held-out rows."""
+"""Folds and half-samples as weightings of the rows: from the `cv` argument to their fits."""
 
+import itertools
 import numbers
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -8,7 +9,8 @@ import numpy as np
 
 from ...tracing.checks import as_count
 from ...tracing.containers import column_names, read_labels, values_of
-from ...tracing.types import Given
+from ...tracing.types import Floats, Given
+from ..route import RawPath, Route, Tick
 from ..table.inputs import Inputs
 
 Split = tuple[np.ndarray, np.ndarray]  # training rows and test rows
@@ -31,6 +33,23 @@ def split(X: Given, inputs: Inputs, cv: Any, groups: Given | None) -> tuple[list
     if not tests:
         raise ValueError("cv gives no fold with held-out rows of positive weight")
     return weightings, tests
+
+
+def halves(inputs: Inputs, groups: Given | None, count: int, seed: int) -> list[np.ndarray]:
+    """The weights of so many half-samples, in pairs that complement each other."""
+    codes = None if groups is None else _per_row(groups, "groups", len(inputs.weights))[1]
+    units = np.flatnonzero(inputs.weights) if codes is None else np.unique(codes[inputs.weights > 0])
+    if len(units) < 4:
+        raise ValueError(f"half-samples need at least 4 {'rows' if codes is None else 'groups'}, not {len(units)}")
+    deals = (_deal(inputs, 2, codes, each) for each in np.random.default_rng(seed).integers(2**32, size=count))
+    return list(itertools.islice((inputs.weights * (deal != k) for deal in deals for k in range(2)), count))
+
+
+def fits_of(route: Route, weightings: list[np.ndarray], lams: Floats, tick: Tick) -> Iterator[RawPath]:
+    """A path for each weighting, as many at a time as have 2 GB of results."""
+    together = int(np.clip(2e9 // (8 * len(lams) * route.inputs.n_variables * (1 + route.inputs.relax)), 1, 20))
+    for first in range(0, len(weightings), together):
+        yield from route.fit(weightings[first : first + together], lams, tick)
 
 
 def _splits(X: Given, inputs: Inputs, cv: Any, groups: Given | None) -> Iterator[Split]:
@@ -83,8 +102,8 @@ def _by_number(folds: np.ndarray) -> Iterator[Split]:
     return ((np.flatnonzero(folds != k), np.flatnonzero(folds == k)) for k in np.unique(folds[folds >= 0]))
 
 
-def _deal(inputs: Inputs, cv: Any, groups: np.ndarray | None) -> np.ndarray:
-    """A fold number for each row: as scikit-learn's splitters deal them when shuffling with the seed 0."""
+def _deal(inputs: Inputs, cv: Any, groups: np.ndarray | None, seed: int = 0) -> np.ndarray:
+    """A fold number for each row: as scikit-learn's splitters deal them when shuffling with this seed."""
     rows, response = np.flatnonzero(inputs.weights), inputs.response
     units, what = (len(rows), "rows") if groups is None else (len(np.unique(groups[rows])), "groups")
     if not 2 <= cv <= units:
@@ -92,11 +111,11 @@ def _deal(inputs: Inputs, cv: Any, groups: np.ndarray | None) -> np.ndarray:
     count, folds = int(as_count(cv, "cv")), np.full(len(inputs.weights), -1)
     classes = None if response.kinds is None else np.unique(response.kinds[rows], return_inverse=True)[1]
     if groups is not None:
-        folds[rows] = _deal_groups(count, np.unique(groups[rows], return_inverse=True)[1], classes)
+        folds[rows] = _deal_groups(count, np.unique(groups[rows], return_inverse=True)[1], classes, seed)
     elif classes is not None:
-        folds[rows] = _deal_classes(count, classes)
+        folds[rows] = _deal_classes(count, classes, seed)
     else:
-        folds[rows[np.random.RandomState(0).permutation(len(rows))]] = np.sort(np.arange(len(rows)) % count)
+        folds[rows[np.random.RandomState(seed).permutation(len(rows))]] = np.sort(np.arange(len(rows)) % count)
 
     # No fit exists without these kinds of row, so those that would all be held out together stay in.
     for kind in (mask[rows] for mask in response.needed_rows(inputs.fit_intercept).values()):
@@ -105,9 +124,9 @@ def _deal(inputs: Inputs, cv: Any, groups: np.ndarray | None) -> np.ndarray:
     return folds
 
 
-def _deal_classes(count: int, classes: np.ndarray) -> np.ndarray:
+def _deal_classes(count: int, classes: np.ndarray, seed: int) -> np.ndarray:
     """Line the rows up class by class, and count off. Unlike `StratifiedKFold`, it takes any number of folds."""
-    random, folds, dealt = np.random.RandomState(0), np.empty(len(classes), int), 0
+    random, folds, dealt = np.random.RandomState(seed), np.empty(len(classes), int), 0
     for first in np.sort(np.unique(classes, return_index=True)[1]):
         members = np.flatnonzero(classes == classes[first])
         folds[members] = random.permutation(np.sort((dealt + np.arange(len(members))) % count))
@@ -115,13 +134,13 @@ def _deal_classes(count: int, classes: np.ndarray) -> np.ndarray:
     return folds
 
 
-def _deal_groups(count: int, groups: np.ndarray, classes: np.ndarray | None) -> np.ndarray:
+def _deal_groups(count: int, groups: np.ndarray, classes: np.ndarray | None, seed: int) -> np.ndarray:
     from sklearn.model_selection import GroupKFold, StratifiedGroupKFold
 
     if classes is None or np.bincount(classes).max() < count:
-        splits = GroupKFold(count, shuffle=True, random_state=0).split(groups, None, groups)
+        splits = GroupKFold(count, shuffle=True, random_state=seed).split(groups, None, groups)
     else:  # renumbered here, because before scikit-learn 1.8 its own shuffling undid the stratification
-        shuffled = np.argsort(np.random.RandomState(0).permutation(groups.max() + 1))[groups]
+        shuffled = np.argsort(np.random.RandomState(seed).permutation(groups.max() + 1))[groups]
         splits = StratifiedGroupKFold(count).split(groups, classes, shuffled)
     folds = np.empty(len(groups), int)
     for k, (_, test) in enumerate(splits):

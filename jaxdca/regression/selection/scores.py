@@ -91,6 +91,9 @@ class Curve:
         margins = clearly * errors, clearly * self.stderr[self.best]
         return self.lams[self.best] == last and self._gains_over(self.scores[:, before], *margins)
 
+    def clearly_beats(self, other: "Curve") -> bool:
+        return self._gains_over(other.scores[:, other.best], errors=1)
+
     def beats(self, other: "Curve") -> bool:
         """A best score at the edge of its grid is easier to beat than a minimum inside."""
         inside = other.lams.min() < other.lams[other.best]

@@ -21,8 +21,12 @@ class ScoredGrid:
 
     raw: RawPath
     path: Path
-    curve: Curve
+    curves: dict[float, Curve]  # by the refits' share
     troubles: list[Warning]
+
+    @property
+    def curve(self) -> Curve:
+        return self.curves[0]
 
 
 def widen(route: Route, first: ScoredGrid, validate: Callable[[np.ndarray, float], ScoredGrid]) -> ScoredGrid:
@@ -31,6 +35,8 @@ def widen(route: Route, first: ScoredGrid, validate: Callable[[np.ndarray, float
     # `tol` is relative to the first gradient, so small lambdas need a finer one. Separable classes would only run on.
     finest = inputs.tol if inputs.dtype == np.float32 or inputs.response.classes is not None else min(inputs.tol, 1e-11)
     for _ in range(_MOST_GRIDS):
+        if len(latest.path.lams) < inputs.path_length:  # `max_nonzero` has ended it
+            return best
         lams, left = latest.path.lams, Leftover(route, latest.raw, latest.path, -1)
         goes_on = (gained and latest.curve.still_improves()) or left.share > _HELD_BACK
         has_room = left.share > min(100 * finest, 2 * inputs.tol) and not left.all_sure
@@ -53,7 +59,7 @@ def widen(route: Route, first: ScoredGrid, validate: Callable[[np.ndarray, float
 def too_narrow(route: Route, done: ScoredGrid) -> list[Warning]:
     """A warning, if smaller lambdas than those of this grid would score better."""
     lams = done.path.lams
-    if (last := lams.min()) in (0, lams.max()):
+    if (last := lams.min()) in (0, lams.max()) or len(lams) < route.inputs.path_length:
         return []
     left, at_end = Leftover(route, done.raw, done.path, int(np.argmin(lams))), lams[done.curve.best] == last
     if left.share <= 10 * route.inputs.tol or left.all_sure:

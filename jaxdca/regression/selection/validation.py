@@ -1,86 +1,29 @@
-"""`cross_validate`, and its result."""
+"""`cross_validate`."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ...plotting import plot_scores
+from ...solver.loop.result import Status
 from ...tracing.alignment import in_row_order
-from ...tracing.notices import warn
+from ...tracing.notices import ConvergenceWarning, warn
 from ...tracing.types import Floats, Given
 from ..fit import path_of, troubles_of
-from ..placement import open_route
-from ..results.path import Path, pandas, spaced
-from ..route import RawPath
+from ..placement import route_for
+from ..results.baseline import Baseline
+from ..route import RawPath, Route
 from ..runtime import progress_bar
 from ..table.inputs import Inputs
 from ..table.matrix import on_host, predictors
 from ..table.options import PER_ROW_OPTIONS, Options
-from .folds import split
-from .scores import Curve, HeldOut, read_score
+from .candidates import Candidate, is_auto, read_candidates
+from .folds import fits_of, split
+from .result import CrossValidation
+from .scores import Curve, HeldOut, Score, read_score
 from .span import ScoredGrid, too_narrow, widen
 
-
-@dataclass(frozen=True, eq=False, repr=False)
-class CrossValidation:
-    """Held-out scores along a path.
-
-    Attributes:
-        path: The fit on all rows.
-        scoring: The name of the score.
-        scores: `(n_folds, n_lams)`.
-        mean: Their mean, each fold counting by its held-out weight.
-        stderr: The standard error of that mean.
-        index_best: The place of `lam_best` in the path.
-        index_1se: The place of `lam_1se`.
-    """
-
-    path: Path
-    scoring: str
-    scores: Floats
-    mean: Floats
-    stderr: Floats
-    index_best: int
-    index_1se: int
-
-    @property
-    def lam_best(self) -> float:
-        """The lambda with the best mean score; the largest, if several tie."""
-        return float(self.path.lams[self.index_best])
-
-    @property
-    def lam_1se(self) -> float:
-        """The largest lambda whose mean score is within one standard error of the best."""
-        return float(self.path.lams[self.index_1se])
-
-    def to_frame(self) -> Any:
-        """The scores as a pandas frame, one row per lambda."""
-        columns = {"lambda": self.path.lams, "n_nonzero": self.path.n_nonzero, "mean": self.mean, "stderr": self.stderr}
-        return pandas().DataFrame(columns)
-
-    def summary(self, rows: int | None = 12) -> str:
-        """A table of so many evenly spaced lambdas (or all), and of the two chosen ones."""
-        width, counts = max(len(self.scoring), 11), self.path.n_nonzero
-        lines = [f"{'lambda':>11}  {'non-zeros':>9}  {self.scoring:>{width}}  {'stderr':>9}"]
-        for i in np.union1d(spaced(len(self.mean), rows), [self.index_best, self.index_1se]):
-            marks = [name for name, j in (("lam_1se", self.index_1se), ("lam_best", self.index_best)) if i == j]
-            numbers = f"{self.path.lams[i]:11.4g}  {counts[i]:9d}  {self.mean[i]:{width}.6g}  {self.stderr[i]:9.3g}"
-            lines.append(f"{numbers}  {', '.join(marks)}".rstrip())
-        return "\n".join(lines)
-
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the mean score with error bars and both chosen lambdas; return the axes."""
-        chosen = {"lam_best": self.lam_best, "lam_1se": self.lam_1se}
-        return plot_scores(self.path.lams, self.mean, self.stderr, chosen, self.scoring, ax)
-
-    def __repr__(self) -> str:
-        counts = self.path.n_nonzero
-        return (
-            f"CrossValidation({len(self.scores)} folds, {self.scoring} {self.mean[self.index_best]:.4g} at lam_best="
-            f"{self.lam_best:.3g} with {counts[self.index_best]} non-zeros; lam_1se={self.lam_1se:.3g} with "
-            f"{counts[self.index_1se]})"
-        )
+BLENDS = 0.0, 0.25, 0.5, 0.75, 1.0
 
 
 def cross_validate(
@@ -101,7 +44,10 @@ def cross_validate(
             better; or `"auc"`, a scikit-learn scorer or its name, or a function `(estimator, X, y)`, where higher
             is better. The Cox loss has `"deviance"`, `"concordance"` and functions.
         groups: One label per row, for the splitter.
-        **options: The keywords of `fit_path`.
+        **options: The keywords of `fit_path`. `penalty` and `l1_ratio` may be lists, of which every pair is scored on
+            the same folds, and the best wins. `penalty="auto"` compares the lasso, a mild MCP and a strong one, and
+            keeps the lasso unless another is clearly better. With `relax=True` the choice includes the refits' share
+            in the model: 0, 0.25, 0.5, 0.75 or 1.
 
     Examples:
         >>> import jaxdca
@@ -110,53 +56,119 @@ def cross_validate(
         >>> cv.lam_1se > cv.lam_best
         True
     """
-    if unknown := set(options) - {field.name for field in fields(Options)}:
-        raise TypeError(f"cross_validate got an unexpected keyword argument {min(unknown)!r}")
-    result, troubles = validate_quietly(X, y, cv, scoring, groups, Options(**options))
+    result, troubles = validate_quietly(X, y, cv, scoring, groups, Options.of(options, "cross_validate"))
     for trouble in troubles:
         warn(trouble)
     return result
+
+
+@dataclass(frozen=True, eq=False)
+class _Entry:
+    """One candidate with one blend."""
+
+    result: CrossValidation
+    curve: Curve
+    troubles: list[Warning]
 
 
 def validate_quietly(
     X: Given, y: Given, cv: Any, scoring: Any, groups: Given | None, options: Options
 ) -> tuple[CrossValidation, list[Warning]]:
     """`cross_validate`, which returns its warnings for the caller to issue."""
-    with open_route(X, y, options) as route:
-        inputs, per_row = route.inputs, {name: getattr(options, name) for name in PER_ROW_OPTIONS}
+    candidates, per_row = read_candidates(X, y, options), {name: getattr(options, name) for name in PER_ROW_OPTIONS}
+    with route_for(min((each.inputs for each in candidates), key=lambda inputs: inputs.has_working_sets)) as route:
         cv, groups = in_row_order(X=X, y=y, **per_row, cv=cv, groups=groups)[-2:]
-        score, (weightings, tests) = read_score(scoring, X, inputs), split(X, inputs, cv, groups)
-        sizes = np.array([inputs.weights[rows].sum() for rows in tests])
-        together = int(np.clip(2e9 // (8 * inputs.path_length * inputs.n_variables), 1, 20))  # 2 GB of results
+        score, folds = read_score(scoring, X, route.inputs), split(X, route.inputs, cv, groups)
+        contest = _Contest(route, score, *folds, options.progress)
+        entries = [entry for candidate in candidates for entry in contest.entries(candidate)]
+    if len(entries) == 1:
+        return entries[0].result, entries[0].troubles
+    winner = _winner(entries, is_auto(options.penalty))
+    # A loser's fits that failed may have cost it the contest. Its other troubles are of no concern.
+    doubts = [
+        ConvergenceWarning(f"with the candidate {entry.result._name}, {trouble}")
+        for entry in entries
+        for trouble in entry.troubles
+        if isinstance(trouble, ConvergenceWarning) and not entry.result.blend and entry.troubles is not winner.troubles
+    ]
+    result = replace(winner.result, candidates=tuple(entry.result for entry in entries), _place=entries.index(winner))
+    return result, [*winner.troubles, *doubts]
 
-        def validate(lams: Floats | None, tol: float) -> ScoredGrid:
-            route.inputs = replace(inputs, tol=tol)
-            with progress_bar(options.progress, inputs.path_length * (len(tests) + 1)) as tick:
-                whole = route.fit([inputs.weights], lams, tick)[0]
-                path, separation = path_of(whole, inputs)
-                endings, scores = [(path.status, path.residual)], []
-                for first in range(0, len(tests), together):
-                    folds = route.fit(weightings[first : first + together], path.lams, tick)
-                    for fold, training, rows in zip(folds, weightings[first:], tests[first:], strict=False):
-                        endings.append((fold.status, fold.residual))
-                        scores.append(score.measure(_held_out(inputs, fold, training, rows))[np.argsort(fold.order)])
-            status, residual = map(np.concatenate, zip(*endings, strict=True))
-            curve = Curve(score, np.array(scores), sizes, path.lams)
-            return ScoredGrid(whole, path, curve, troubles_of(status, residual, separation, route.inputs))
 
-        done = validate(None, inputs.tol)
+def _winner(entries: list[_Entry], prefers_convex: bool) -> _Entry:
+    def best_of(some: list[_Entry]) -> _Entry:
+        return min(some, key=lambda entry: entry.curve.badness.min())
+
+    best = best_of(entries)
+    if not prefers_convex:
+        return best
+    convex = best_of([entry for entry in entries if entry.result.path._convex])
+    return best if best.curve.clearly_beats(convex.curve) else convex
+
+
+@dataclass(frozen=True)
+class _Contest:
+    """What the candidates share."""
+
+    route: Route
+    score: Score
+    weightings: list[np.ndarray]
+    tests: list[np.ndarray]
+    progress: bool | None
+
+    def entries(self, candidate: Candidate) -> list[_Entry]:
+        inputs, entries = candidate.inputs, []
+        done = self._validate(inputs)
         if inputs.lams is None and inputs.lam_ratio is None and inputs.n_lams > 1:
-            done = widen(route, done, validate)
+            done = widen(self.route, done, lambda lams, tol: self._validate(replace(inputs, lams=lams, tol=tol)))
         else:
-            done.troubles.extend(too_narrow(route, done))
-    curve = done.curve
-    within = curve.largest_within(curve.badness[curve.best] + curve.stderr[curve.best])
-    result = CrossValidation(done.path, score.name, curve.scores, curve.mean, curve.stderr, curve.best, within)
-    return result, done.troubles
+            done.troubles.extend(too_narrow(self.route, done))
+        done.path._rates()  # so that the result does not hold X
+        for blend, curve in done.curves.items():
+            within, baseline = curve.largest_within(curve.badness[curve.best] + curve.stderr[curve.best]), None
+            if blend and inputs.response.loss.couples_rows:
+                baseline = Baseline.of(inputs, done.path._at(done.path.lams, blend).coef)
+            result = CrossValidation(
+                done.path, self.score.name, curve.scores, curve.mean, curve.stderr, curve.best, within,
+                penalty=candidate.penalty, l1_ratio=float(inputs.penalty.l1_ratio), blend=blend, _baseline=baseline,
+            )  # fmt: skip
+            entries.append(_Entry(result, curve, done.troubles))
+        return entries
 
+    def _validate(self, inputs: Inputs) -> ScoredGrid:
+        self.route.inputs = inputs
+        with progress_bar(self.progress, inputs.path_length * (len(self.tests) + 1)) as tick:
+            whole = self.route.fit([inputs.weights], None, tick)[0]
+            (path, separation), endings, scores = path_of(whole, inputs), [whole.endings], []
+            self.route.inputs = replace(inputs, max_nonzero=None)  # every fold must reach the last lambda
+            folds = fits_of(self.route, self.weightings, path.lams, tick)
+            for fold, training, rows in zip(folds, self.weightings, self.tests, strict=True):
+                endings.append(fold.endings)
+                scores.append(self._scores(fold, training, rows)[:, np.argsort(fold.order)])
+        self.route.inputs, by_blend = inputs, np.array(scores).swapaxes(0, 1)
+        if path.relaxed is not None:
+            by_blend[1:, :, ~path.relaxed.converged] = np.nan
+        sizes = np.array([inputs.weights[rows].sum() for rows in self.tests])
+        curves = {
+            blend: Curve(self.score, values, sizes, path.lams)
+            for blend, values in zip(BLENDS, by_blend, strict=False)
+            if not blend or np.isfinite(values).all(axis=0).any()
+        }
+        return ScoredGrid(whole, path, curves, troubles_of(endings, separation, inputs))
 
-def _held_out(inputs: Inputs, fold: RawPath, training: Floats, rows: np.ndarray) -> HeldOut:
-    response, (coef, intercept) = inputs.response, fold.in_user_units(inputs)
-    u = predictors(on_host(inputs.X[rows]), coef, intercept).reshape(len(rows), len(coef), *response.loss.outputs)
-    u = u + response.offset[rows, None]
-    return HeldOut(inputs, training, rows, fold.descending, coef, intercept, u)
+    def _scores(self, fold: RawPath, training: Floats, rows: np.ndarray) -> Floats:
+        """`(blends, lambdas)`; NaN for a blend with a refit that does not exist."""
+        inputs, X = self.route.inputs, on_host(self.route.inputs.X[rows])
+
+        def measure(some: np.ndarray | slice, coef: Floats, intercept: Floats) -> Floats:
+            u = predictors(X, coef, intercept).reshape(len(rows), len(coef), *inputs.response.loss.outputs)
+            u = u + inputs.response.offset[rows, None]
+            return self.score.measure(HeldOut(inputs, training, rows, fold.descending[some], coef, intercept, u))
+
+        fits, scores = fold.in_user_units(inputs), np.full((len(BLENDS) if inputs.relax else 1, len(fold.lams)), np.nan)
+        scores[0] = measure(slice(None), *fits)
+        if fold.refits is not None and (some := fold.refits.status == Status.CONVERGED).any():
+            pairs = [(a[some], b[some]) for a, b in zip(fits, fold.refits.in_user_units(inputs), strict=True)]
+            for i, blend in enumerate(BLENDS[1:], 1):
+                scores[i, some] = measure(some, *((1 - blend) * fit + blend * refit for fit, refit in pairs))
+        return scores

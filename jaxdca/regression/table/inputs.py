@@ -45,6 +45,8 @@ class Inputs:
     search: SearchName
     device: jax.Device | None  # where X was, if it came as an array of JAX
     encoding: Encoding | None
+    relax: bool
+    max_nonzero: int | None
 
     @property
     def centres(self) -> bool:
@@ -62,6 +64,14 @@ class Inputs:
     @property
     def path_length(self) -> int:
         return self.n_lams if self.lams is None else len(self.lams)
+
+    @property
+    def has_working_sets(self) -> bool:
+        return self.penalty.take(np.zeros(0, int)) is not None
+
+    def with_penalty(self, options: Options) -> "Inputs":
+        """The same table under the penalty of other options."""
+        return replace(self, **_read_terms(options, self.names, self.encoding, self.X.shape[1], self.response))
 
     def ridge_gain(self, weights: Floats) -> np.ndarray | None:
         """What `scale_y` multiplies the ridge term by, for one weighting of the rows: 1 over the deviation of y."""
@@ -98,12 +108,23 @@ def read_inputs(X: Given, y: Given, options: Options) -> Inputs:
     what, remedy = f"a path of {length} lambdas over {p:,} columns", "use fewer lambdas, or drop the empty columns"
     checks.require_memory(8.0 * (length + 40) * p * response.n_outputs, what, remedy)
 
-    penalty, excluded = read_penalty(options, names, encoding, p, response.n_outputs)
-    box = read_bounds(options, names, encoding, excluded, penalty)
+    if (max_nonzero := options.max_nonzero) is not None:
+        max_nonzero = int(checks.as_count(max_nonzero, "max_nonzero"))
+    if not isinstance(options.relax, bool | np.bool_):
+        raise ValueError(f"relax must be True or False, not {options.relax!r}")
     return Inputs(
-        X, names, response, weights, penalty, excluded, box, fit_intercept, bool(options.standardize),
-        lams, n_lams, lam_ratio, tol, max_iter, route, bool(options.scale_y), options.search, device, encoding,
+        X, names, response, weights, **_read_terms(options, names, encoding, p, response), fit_intercept=fit_intercept,
+        standardize=bool(options.standardize), lams=lams, n_lams=n_lams, lam_ratio=lam_ratio, tol=tol,
+        max_iter=max_iter, route=route, scale_y=bool(options.scale_y), search=options.search, device=device,
+        encoding=encoding, relax=bool(options.relax), max_nonzero=max_nonzero,
     )  # fmt: skip
+
+
+def _read_terms(
+    options: Options, names: np.ndarray | None, encoding: Encoding | None, p: int, response: Response
+) -> dict[str, Any]:
+    penalty, excluded = read_penalty(options, names, encoding, p, response.n_outputs)
+    return {"penalty": penalty, "excluded": excluded, "box": read_bounds(options, names, encoding, excluded, penalty)}
 
 
 def refuse_tracing(*arguments: Any) -> None:

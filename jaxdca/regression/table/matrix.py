@@ -1,5 +1,6 @@
 """Reading X: arrays, frames and sparse matrices."""
 
+from collections import Counter
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ import scipy.sparse
 from ...problem.operators.matrices import canonical, entries_of, is_jax_sparse
 from ...tracing import checks
 from ...tracing.checks import read_numbers
-from ...tracing.containers import column_names, values_of
+from ...tracing.containers import column_names, take_columns, values_of
 from ...tracing.process import double_precision
 from ...tracing.types import Array, Floats, HostMatrix
 from .categories import Encoding
@@ -40,6 +41,23 @@ def read_matrix(X: Any, encoding: Encoding | None = None) -> Any:
     if 0 in X.shape:
         raise ValueError(f"X has no {'columns' if X.shape[0] else 'rows'}: its shape is {X.shape}")
     return X
+
+
+def fitted_columns(X: Any, fitted_names: np.ndarray | None, encoding: Encoding | None) -> Any:
+    """Of a frame, the columns that the fit had, in its order. They may be encoded already."""
+    if fitted_names is None or (names := column_names(X)) is None:
+        return X
+    counts = Counter(names)
+    wanted = fitted_names if encoding is None or all(name in counts for name in fitted_names) else encoding.columns
+    if np.array_equal(names, wanted):
+        return X
+    if missing := [name for name in wanted if name not in counts]:
+        listed = ", ".join(map(repr, missing[:5])) + f" and {len(missing) - 5} more" * (len(missing) > 5)
+        raise ValueError(f"X lacks the column{'s' * (len(missing) > 1)} {listed}, which the fit had")
+    if repeated := [name for name, count in Counter(wanted).items() if max(count, counts[name]) > 1]:
+        raise ValueError(f"several columns are named {repeated[0]!r}, so X must have just those of the fit, in order")
+    place = {name: j for j, name in enumerate(names)}
+    return take_columns(X, [place[name] for name in wanted])
 
 
 def read_new_rows(

@@ -1,8 +1,8 @@
 """The keywords of `fit_path`, as they travel from any level to `read_inputs`."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from dataclasses import dataclass, fields
+from typing import Any, Literal, Self, TypeAlias
 
 from ...problem.constraints import Box
 from ...problem.penalties.penalty import Penalty
@@ -11,6 +11,7 @@ from .names import LossName, PenaltyName, RouteName, SearchName, TiesName
 
 LossOption: TypeAlias = LossName | Callable[..., Any]
 PenaltyOption: TypeAlias = PenaltyName | Penalty
+PenaltyChoice: TypeAlias = PenaltyOption | Literal["auto"] | Sequence[PenaltyOption]
 PerColumn: TypeAlias = Given | Mapping[Any, float]
 Bounds: TypeAlias = Sequence[PerColumn | None] | Box
 
@@ -45,3 +46,11 @@ class Options:
     dispersion: float | None = None
     strata: Given | None = None
     ties: TiesName = "efron"
+    relax: bool = False
+    max_nonzero: int | None = None
+
+    @classmethod
+    def of(cls, keywords: dict[str, Any], caller: str) -> Self:
+        if unknown := set(keywords) - {field.name for field in fields(cls)}:
+            raise TypeError(f"{caller} got an unexpected keyword argument {min(unknown)!r}")
+        return cls(**keywords)

@@ -35,6 +35,11 @@ def per_item(values: Any, name: str, n: int, items: str) -> np.ndarray:
 def as_penalty(penalty: Any) -> Penalty:
     if isinstance(penalty, Penalty):
         return penalty
+    if isinstance(penalty, list | tuple | np.ndarray) or penalty == "auto":
+        raise ValueError(
+            f"penalty={penalty!r} is a choice among penalties, which takes held-out rows: use cross_validate or a CV "
+            "estimator"
+        )
     if penalty not in list(PENALTIES):
         known = ", ".join(PENALTIES)
         raise ValueError(f"unknown penalty {penalty!r}; choose from {known}, or pass an object from penalties")
@@ -52,6 +57,8 @@ def read_penalty(
             encoding.spread(factor, "penalty_factor"),
         )
     penalty = in_column_order(penalty, names)
+    if np.size(l1_ratio) > 1:
+        raise ValueError("l1_ratio must be a single number; cross_validate and the CV estimators choose among several")
     if isinstance(penalty, GroupLasso) and penalty.groups is None:
         if names is None:
             raise ValueError(f"{GROUPS_REQUIRED}, unless X is a data frame, whose columns are then the groups")

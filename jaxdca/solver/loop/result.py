@@ -19,6 +19,7 @@ class Status(enum.IntEnum):
     STALLED = 2
     NOT_FINITE = 3
     DIVERGING = 4
+    NO_REFIT = 5
 
     @property
     def message(self) -> str:
@@ -40,6 +41,7 @@ _MESSAGES = {
         "a negative lambda or weight, and for a start outside the domain of the loss"
     ),
     Status.DIVERGING: "diverging: the objective seems unbounded below; add a constraint or a ridge term",
+    Status.NO_REFIT: "no unpenalised refit exists: these columns separate the data, or are as many as the rows",
 }
 
 

@@ -32,8 +32,7 @@ def test_column_names_reach_tables_and_plots(frame, ax):
     np.testing.assert_array_equal(path.to_frame()[NAMES], path.coef)
     assert path.plot(ax, n_labels=3) is ax
     assert {text.get_text() for text in ax.get_legend().get_texts()} == set(NAMES[:3])
-    with pytest.raises(ValueError, match="column 0 of X is 'i'"):
-        path.predict(table[NAMES[::-1]])
+    np.testing.assert_allclose(path.predict(table[NAMES[::-1]]), path.predict(X), atol=1e-12)
 
 
 def test_summaries_are_short(ax):

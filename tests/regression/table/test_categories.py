@@ -60,7 +60,7 @@ def test_new_rows_must_have_the_columns_and_levels_of_the_fit():
         (FRAME.assign(region="west"), "column 'region' of X has the level 'west'"),
         (FRAME.assign(site=5), "level 5"),
         (FRAME.assign(region=None), r"X\['region'\]\[0\] is"),
-        (FRAME[["age", "region", "site"]], "column 0 of X is 'age'"),
+        (FRAME[["age", "site"]], "lacks the column 'region'"),
         (FRAME.to_numpy(), "must be a data frame"),
     ):
         with pytest.raises(ValueError, match=message):

@@ -44,9 +44,9 @@ def test_every_library_of_frames_behaves_alike(frame):
     model = DCRegressor(0.1, penalty="l1", tol=1e-10).fit(frame(columns), y)
     assert model.feature_names_in_.tolist() == NAMES
     np.testing.assert_allclose(model.predict(frame(columns)), path.predict(plain)[:, 1], atol=1e-7)
-    for fitted in path, model:
-        with pytest.raises(ValueError, match="column 0 of X is 'sex'|same order"):
-            fitted.predict(frame(dict(reversed(columns.items()))))
+    np.testing.assert_allclose(path.predict(backwards := frame(dict(reversed(columns.items())))), path.predict(plain))
+    with pytest.raises(ValueError, match="column 0 of X is 'sex'|same order"):
+        model.predict(backwards)
     with pytest.raises(ValueError, match=r"X\[1, 2\] \(column 'dose'\) is NaN|row 1 of column 'dose'"):
         fit_path(frame(columns | {"dose": [1, None] * 30}), y)
     with pytest.raises(ValueError, match="row 2 of column 'sex' is 'f'"):

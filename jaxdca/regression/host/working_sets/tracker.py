@@ -30,7 +30,7 @@ class Tracker(Window):
             self.trail[0].objective = start.value
         self.reach, self.sight = settings.WINDOW, settings.STRETCH
 
-    def follow(self, lams: Floats, out: RawPath | None, tick: Tick) -> Fit:
+    def follow(self, lams: Floats, out: RawPath | None, tick: Tick, max_nonzero: int | None = None) -> Fit:
         """Write the fits into `out`, and return the last."""
         (lams_along, places), stops = waypoints(self.inputs.penalty.convex, self.trail[-1].lam, lams), list[Stop]()
         while stops or self.trail[-1].index + 1 < len(lams_along):
@@ -51,7 +51,9 @@ class Tracker(Window):
             for stop in asked:
                 if out is not None:
                     self._record(stop, out, places[stop.index])
-            stops = [stop for stop in stops if stop.status is None]
+                if max_nonzero is not None and np.count_nonzero(stop.fit.coef) > max_nonzero:
+                    del lams_along[stop.index + 1 :]
+            stops = [stop for stop in stops if stop.status is None and stop.index < len(lams_along)]
             self._renew_hessian(self._middle(stops, rejected), rejected)
             tick(len(asked))
         return self.trail[-1].fit

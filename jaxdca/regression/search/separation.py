@@ -20,28 +20,25 @@ def separation_begins(inputs: Inputs, raw: RawPath, coef: Floats, intercept: Flo
 
     `coef` and `intercept` are in the user's units, and in the order of `raw.descending`.
     """
-    lams, penalty, response = raw.descending, inputs.penalty, inputs.response
+    lams, penalty = raw.descending, inputs.penalty
     bounded = not penalty.convex or lams[-1] == 0 or (penalty.factor is not None and not penalty.factor.all())
-    usual = response.loss.usual_curvature(np.average(response.b, 0, inputs.weights))
-    if (usual is None and not response.loss.couples_rows) or not bounded:
-        return None
 
     def separated(i: int) -> bool:
-        if usual is None:
-            return _is_monotone(inputs, raw, coef[i, :, 0])
-        return _is_separated(inputs, raw, coef[i], intercept[i], usual)
+        return is_separated(inputs, raw, coef[i], intercept[i])
 
-    if not separated(len(lams) - 1):
+    if not (bounded and separated(len(lams) - 1)):
         return None
     return float(lams[bisect.bisect_left(range(len(lams) - 1), True, key=separated)])
 
 
-def _is_separated(inputs: Inputs, raw: RawPath, coef: Floats, intercept: Floats, usual: Floats) -> bool:
+def is_separated(inputs: Inputs, raw: RawPath, coef: Floats, intercept: Floats) -> bool:
     """Whether some direction that the penalty does not resist moves only rows that are fitted exactly.
 
     Along it the loss falls for ever, and has lost all its curvature by the time its gradient passes `tol`.
     """
     response, weights = inputs.response, inputs.weights / inputs.weights.sum()
+    if (usual := response.loss.usual_curvature(np.average(response.b, 0, weights))) is None:
+        return response.loss.couples_rows and _is_monotone(inputs, raw, coef[:, 0])
     used = np.flatnonzero(coef.any(axis=1))
     X = on_host(inputs.X[:, used]).astype(float)
     u = (X @ coef[used] + intercept).reshape(response.b.shape) + response.offset

@@ -1,0 +1,98 @@
+"""The penalties that a cross-validation compares, and those that `"auto"` stands for."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ...problem.penalties.entrywise import MCP, TopK
+from ...problem.penalties.penalty import Penalty
+from ...tracing.process import double_precision
+from ...tracing.types import Given
+from ..table.columns import moments, require_finite
+from ..table.inputs import Inputs, read_inputs, refuse_tracing
+from ..table.matrix import on_host
+from ..table.options import Options, PenaltyOption
+from ..table.terms import PENALTIES
+
+# Beside the lasso, "auto" has MCP with a concavity of 1 over each of these times the curvature of the loss.
+AUTO_GAMMAS = 30.0, 3.0
+_LEAST_GAMMA = 1.5
+PLAIN: dict[str, type[Penalty]] = {kind.__name__: kind for kind in (*PENALTIES.values(), TopK)}
+
+
+@dataclass(frozen=True)
+class Candidate:
+    penalty: PenaltyOption  # as given
+    inputs: Inputs
+
+
+def is_auto(penalty: object) -> bool:
+    return isinstance(penalty, str) and penalty == "auto"
+
+
+def read_candidates(X: Given, y: Given, options: Options) -> list[Candidate]:
+    """Every penalty with every `l1_ratio`. The table is read once, and all are checked before any is fitted."""
+    refuse_tracing(options.penalty, options.l1_ratio)
+    penalties, ratios = _listed(options.penalty, "penalty"), _listed(options.l1_ratio, "l1_ratio")
+    if len(penalties) > 1 and any(map(is_auto, penalties)):
+        raise ValueError("'auto' stands for a list of penalties, so it cannot be one in a list")
+    auto = is_auto(penalties[0])
+    with double_precision():
+        inputs = read_inputs(X, y, replace(options, penalty="l1" if auto else penalties[0], l1_ratio=ratios[0]))
+        penalties = _automatic(inputs) if auto else penalties
+        pairs = [(penalty, ratio) for penalty in penalties for ratio in ratios]
+        others = [inputs.with_penalty(replace(options, penalty=p, l1_ratio=ratio)) for p, ratio in pairs[1:]]
+    return [Candidate(penalty, each) for (penalty, _), each in zip(pairs, [inputs, *others], strict=True)]
+
+
+def _listed(value: Any, name: str) -> list[Any]:
+    if not (isinstance(value, list | tuple) or (hasattr(value, "__array__") and np.ndim(value) == 1)):
+        return [value]
+    if not len(value):
+        raise ValueError(f"{name} is an empty list; give at least one")
+    return list(value) if isinstance(value, list | tuple) else np.asarray(value).tolist()
+
+
+def _automatic(inputs: Inputs) -> list[PenaltyOption]:
+    """`gamma` is 1 over a curvature, so the same number is mild for one loss or scale and drastic for another."""
+    curvature = _usual_curvature(inputs)
+    gammas = [float(f"{max(gamma / curvature, _LEAST_GAMMA):.2g}") for gamma in AUTO_GAMMAS]
+    return ["l1", *(MCP(gamma=gamma) for gamma in dict.fromkeys(gammas))]
+
+
+def _usual_curvature(inputs: Inputs) -> float:
+    """Of the loss along a typical column, near the null model."""
+    response, weights = inputs.response, inputs.weights / inputs.weights.sum()
+    if response.loss.couples_rows:
+        curvature = float(weights @ response.b)
+    else:
+        u = response.offset + response.null_intercept(weights)[0] * inputs.fit_intercept
+        with np.errstate(all="ignore"):
+            rows = response.curvature(u) - (0 if (v := response.loss.coupling(u)) is None else v**2)
+        curvature = float(np.mean(weights[weights > 0] @ rows[weights > 0]))
+    if not inputs.standardize:
+        mean, square = moments(X := on_host(inputs.X), weights)
+        require_finite(X, square, inputs.names)
+        sizes = square - mean**2 * inputs.centres
+        curvature *= np.median(sizes[varies]) if (varies := sizes > 1e-12 * square).any() else 1
+    return float(curvature) if 1e-100 < curvature < np.inf else 1.0
+
+
+def plain_numbers(penalty: Penalty) -> dict[str, float] | None:
+    """The arguments that make a penalty of the library again, but for `lam`; `None` unless they are a few numbers."""
+    if type(penalty) not in PLAIN.values() or penalty.factor is not None:
+        return None
+    numbers = {name: float(n) for name, n in penalty._arguments().items() if name not in ("lam", "factor", "skip")}
+    return {name: n for name, n in numbers.items() if (name, n) != ("l1_ratio", 1)}
+
+
+def label(penalty: object) -> str:
+    if isinstance(penalty, Penalty) and (numbers := plain_numbers(penalty)) is not None:
+        return f"{type(penalty).__name__}({', '.join(f'{name}={n:g}' for name, n in numbers.items())})"
+    return "not recorded" if penalty is None else str(penalty)
+
+
+def portable(penalty: Any) -> Any:
+    """What a file keeps of a penalty: one that holds arrays or code becomes its description."""
+    return label(penalty) if isinstance(penalty, Penalty) and plain_numbers(penalty) is None else penalty

@@ -1,0 +1,171 @@
+"""The result of `cross_validate`."""
+
+import os
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from ...plotting import plot_comparison, plot_scores
+from ...tracing.types import Floats, Given
+from ..results.baseline import Baseline
+from ..results.path import Path, pandas, spaced, with_column
+from ..table.options import PenaltyOption
+from .candidates import label, portable
+
+Choice: TypeAlias = Literal["best", "1se"] | float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CrossValidation:
+    """Held-out scores along a path. If there was a choice, they are those of the winner.
+
+    Attributes:
+        path: The fit on all rows.
+        scoring: The name of the score.
+        scores: `(n_folds, n_lams)`.
+        mean: Their mean, each fold counting by its held-out weight.
+        stderr: The standard error of that mean.
+        index_best: The place of `lam_best` in the path.
+        index_1se: The place of `lam_1se`.
+        penalty: A name or an object, to pass to `fit_path`. A file keeps only the description of one that holds arrays
+            or code.
+        l1_ratio: The penalty's share of lambda.
+        blend: The share of `path.relaxed` in the models that were scored, and that `predict` and `coef_at` use.
+        candidates: If there was a choice, a `CrossValidation` for each penalty, `l1_ratio` and blend.
+    """
+
+    path: Path
+    scoring: str
+    scores: Floats
+    mean: Floats
+    stderr: Floats
+    index_best: int
+    index_1se: int
+    penalty: PenaltyOption | str | None = field(kw_only=True, default=None)  # 0.1.0 did not store these
+    l1_ratio: float | None = field(kw_only=True, default=None)
+    blend: float = field(kw_only=True, default=0.0)
+    candidates: "tuple[CrossValidation, ...]" = field(kw_only=True, default=())
+    _place: int = field(kw_only=True, default=0)  # among the candidates
+    _baseline: Baseline | None = field(kw_only=True, default=None)  # of a blend of Cox fits
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"penalty": portable(self.penalty)}
+
+    @property
+    def lam_best(self) -> float:
+        """The lambda with the best mean score; the largest, if several tie."""
+        return float(self.path.lams[self.index_best])
+
+    @property
+    def lam_1se(self) -> float:
+        """The largest lambda whose mean score is within one standard error of the best."""
+        return float(self.path.lams[self.index_1se])
+
+    def _amend(self, **fields: Any) -> None:
+        for cv in [self, *self.candidates]:
+            cv.path._amend(**fields)
+
+    @property
+    def _blendable(self) -> Path:
+        return self.path if self._baseline is None else replace(self.path, _baseline=self._baseline)
+
+    def _model(self, lam: Choice) -> Path:
+        """A path of one fit."""
+        chosen: dict[object, float] = {"best": self.lam_best, "1se": self.lam_1se}
+        if np.ndim(lam) or lam is None or (isinstance(lam, str) and lam not in chosen):
+            raise ValueError(f"lam must be 'best', '1se' or one number, not {lam!r}")
+        return self._blendable._usable(chosen[lam] if isinstance(lam, str) else lam, self.blend)
+
+    def coef_at(self, lam: Choice = "best") -> tuple[Floats, Floats]:
+        """The coefficients and the intercept at `"best"`, at `"1se"`, or at a number as in `Path.coef_at`."""
+        model = self._model(lam)
+        return model.coef[0], model.intercept[0]
+
+    def decision_function(self, X: Given, offset: Given | None = None, *, lam: Choice = "best") -> np.ndarray:
+        """The linear predictors of that model: `(n_samples,)`, and an axis if there are several classes or outputs."""
+        return self._model(lam).decision_function(X, offset)[:, 0]
+
+    def predict(self, X: Given, offset: Given | None = None, *, lam: Choice = "best") -> np.ndarray:
+        """Its mean response. For classes a probability, and for Cox a risk."""
+        return self._model(lam).predict(X, offset)[:, 0]
+
+    def predict_class(self, X: Given, offset: Given | None = None, *, lam: Choice = "best") -> np.ndarray:
+        """Its most probable class."""
+        return self._model(lam).predict_class(X, offset)[:, 0]
+
+    def survival(
+        self, X: Given, times: Given, *, strata: Given | None = None, offset: Given | None = None, lam: Choice = "best"
+    ) -> np.ndarray:
+        """Its survival curves, `(n_samples, n_times)`; see `Path.survival`."""
+        return self._model(lam).survival(X, times, strata=strata, offset=offset)[:, 0]
+
+    def save(self, file: str | os.PathLike[str]) -> None:
+        """Write a file for `jaxdca.load`; see `Path.save`."""
+        from ..storage import save
+
+        save(self, file)
+
+    def to_frame(self) -> Any:
+        """The scores as a pandas frame, one row per lambda."""
+        columns = {"lambda": self.path.lams, "n_nonzero": self.path.n_nonzero, "mean": self.mean, "stderr": self.stderr}
+        return pandas().DataFrame(columns)
+
+    def comparison(self) -> Any:
+        """A pandas frame with one row for each candidate, at its best lambda."""
+        rows = [
+            (label(cv.penalty), cv.l1_ratio, cv.blend, cv.lam_best, *cv._at_best(), i == self._place)
+            for i, cv in enumerate(self.candidates or [self])
+        ]
+        header = ["penalty", "l1_ratio", "blend", "lambda", "n_nonzero", "mean", "stderr", "chosen"]
+        return pandas().DataFrame(rows, columns=header)
+
+    def _at_best(self) -> tuple[int, float, float]:
+        return self.path.n_nonzero[self.index_best], self.mean[self.index_best], self.stderr[self.index_best]
+
+    @property
+    def _name(self) -> str:
+        ridge = "" if self.l1_ratio in (1, None) else f", l1_ratio={self.l1_ratio:g}"
+        return f"{label(self.penalty)}{ridge}{f', blend={self.blend:g}' if self.blend else ''}"
+
+    def summary(self, rows: int | None = 12) -> str:
+        """Any candidates. Then so many evenly spaced lambdas (or all), and the two chosen ones."""
+        return self._summary(rows, with_rates=True)
+
+    def _summary(self, rows: int | None, with_rates: bool) -> str:
+        shown, counts = np.union1d(spaced(len(self.mean), rows), [self.index_best, self.index_1se]), self.path.n_nonzero
+        lines = self._lines([(self.path.lams[i], counts[i], self.mean[i], self.stderr[i]) for i in shown])
+        chosen = ("lam_1se", self.index_1se), ("lam_best", self.index_best)
+        marks = [", ".join(name for name, j in chosen if i == j) for i in shown]
+        table = _marked(self.path._with_rates(lines, shown) if with_rates else lines, marks)
+        if not self.candidates:
+            return table
+        names = ["candidate", *(cv._name for cv in self.candidates)]
+        lines = with_column(names, self._lines([(cv.lam_best, *cv._at_best()) for cv in self.candidates]))
+        return f"{_marked(lines, ['chosen' * (i == self._place) for i in range(len(self.candidates))])}\n\n{table}"
+
+    def _lines(self, rows: list[tuple[float, int, float, float]]) -> list[str]:
+        width = max(len(self.scoring), 11)
+        header = f"{'lambda':>11}  {'non-zeros':>9}  {self.scoring:>{width}}  {'stderr':>9}"
+        return [header, *(f"{lam:11.4g}  {k:9d}  {mean:{width}.6g}  {error:9.3g}" for lam, k, mean, error in rows)]
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the mean score with error bars, both chosen lambdas, and any other candidates; return the axes."""
+        chosen = {"lam_best": self.lam_best, "lam_1se": self.lam_1se}
+        ax = plot_scores(self.path.lams, self.mean, self.stderr, chosen, self.scoring, ax)
+        others = [
+            (cv._name, cv.path.lams, cv.mean, cv.index_best) for i, cv in enumerate(self.candidates) if i != self._place
+        ]
+        return plot_comparison(self._name, others, ax) if others else ax
+
+    def __repr__(self) -> str:
+        counts, winner = self.path.n_nonzero, f"{self._name} of {len(self.candidates)} candidates; "
+        return (
+            f"CrossValidation({winner * bool(self.candidates)}{len(self.scores)} folds, {self.scoring} "
+            f"{self.mean[self.index_best]:.4g} at lam_best={self.lam_best:.3g} with {counts[self.index_best]} "
+            f"non-zeros; lam_1se={self.lam_1se:.3g} with {counts[self.index_1se]})"
+        )
+
+
+def _marked(lines: list[str], marks: list[str]) -> str:
+    return "\n".join(f"{line}  {mark}".rstrip() for line, mark in zip(lines, ["", *marks], strict=True))

@@ -1,0 +1,180 @@
+"""`stability_selection`, and its result."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ...plotting import plot_path
+from ...tracing.alignment import in_row_order
+from ...tracing.checks import as_count, as_scalar, require
+from ...tracing.notices import warn
+from ...tracing.types import Floats, Given
+from ..fit import troubles_of
+from ..placement import open_route
+from ..results.path import names_or_places, pandas
+from ..route import RawPath, Route
+from ..runtime import progress_bar
+from ..table.grid import free_variables
+from ..table.options import PER_ROW_OPTIONS, Options
+from .folds import fits_of, halves
+
+_HEADROOM = 2.0  # over lambda_max of all rows. That of half of them is larger: for pure noise, by the root of 2
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StabilitySelection:
+    """How often each column is among the first to enter the path of a half-sample.
+
+    Attributes:
+        frequency: `(n_features,)`, the share of the half-samples that select each column.
+        threshold: The frequency that makes a column stable.
+        per_sample: The most columns that one half-sample selects.
+        bound: Of Meinshausen and Bühlmann, on the expected number of noise columns among the stable ones:
+            `per_sample^2 / ((2 threshold - 1) p)`, for `p` penalised columns.
+        feature_names: As in `Path`.
+    """
+
+    frequency: Floats
+    threshold: float
+    per_sample: int
+    bound: float
+    feature_names: np.ndarray | None
+    _lams: Floats = field(kw_only=True)
+    _curves: Floats = field(kw_only=True)  # (lambdas, columns with a frequency): the share that has selected it so far
+
+    @property
+    def selected(self) -> np.ndarray:
+        """The places of the stable columns."""
+        return np.flatnonzero(self.frequency >= self.threshold)
+
+    def _names(self) -> np.ndarray:
+        return np.array(names_or_places(self.feature_names, len(self.frequency)), object)
+
+    def to_frame(self) -> Any:
+        """A pandas frame with one row per column of X, in their order."""
+        columns = {"feature": self._names(), "frequency": self.frequency, "selected": self.frequency >= self.threshold}
+        return pandas().DataFrame(columns)
+
+    def summary(self, rows: int | None = 12) -> str:
+        """The stable columns, the most frequent others up to so many rows (or all), and the bound."""
+        count = min(max(rows or len(self.frequency), len(self.selected)), np.count_nonzero(self.frequency))
+        lines, names = [f"{'frequency':>9}  stable  column"], self._names()
+        for j in np.argsort(-self.frequency, kind="stable")[:count]:
+            lines.append(
+                f"{self.frequency[j]:9.2f}  {'yes' if self.frequency[j] >= self.threshold else '':6}  {names[j]}"
+            )
+        return "\n".join([*lines, self._verdict()])
+
+    def _verdict(self) -> str:
+        return (
+            f"{len(self.selected)} of {len(self.frequency)} columns reach the frequency {self.threshold:g}; at most "
+            f"{self.bound:.2g} are expected to be noise"
+        )
+
+    def plot(self, ax: Any = None, *, n_labels: int = 12) -> Any:
+        """Draw each column's frequency as lambda falls, naming the stable ones; return the axes."""
+        seen = np.flatnonzero(self.frequency)
+        leading = np.argsort(-self.frequency[seen], kind="stable")[: min(n_labels, len(self.selected))]
+        ax = plot_path(self._lams, self._curves, self._names()[seen].tolist(), leading, ax)
+        ax.axhline(self.threshold, color="0.3", linestyle="--", linewidth=1)
+        ax.set(ylabel="selection frequency", ylim=(-0.02, 1.02))
+        return ax
+
+    def __repr__(self) -> str:
+        return f"StabilitySelection({self._verdict()})"
+
+
+def stability_selection(
+    X: Given,
+    y: Given,
+    *,
+    n_subsamples: int = 100,
+    threshold: float = 0.75,
+    per_sample: int | None = None,
+    seed: int = 0,
+    groups: Given | None = None,
+    **options: Any,
+) -> StabilitySelection:
+    """Find the columns that most halves of the rows select, after Meinshausen and Bühlmann (2010).
+
+    Each half-sample follows its path for as long as no more than `per_sample` columns have entered. The halves come in
+    complementary pairs, and share classes and events evenly.
+
+    Args:
+        X: As in `fit_path`.
+        y: As in `fit_path`.
+        n_subsamples: The number of half-samples.
+        threshold: The frequency that makes a column stable: above 0.5, and at most 1.
+        per_sample: By default as many as keep the bound at one false selection. Raise it if more columns than that
+            may matter.
+        seed: Chooses the half-samples.
+        groups: One label per row. Rows with the same one stay together.
+        **options: The keywords of `fit_path`, but for `relax` and `max_nonzero`. The penalty is `"l1"` by default.
+
+    Examples:
+        >>> import jaxdca
+        >>> from sklearn.datasets import load_diabetes
+        >>> X, y = load_diabetes(return_X_y=True, as_frame=True)
+        >>> X.columns[jaxdca.stability_selection(X, y, n_subsamples=20).selected].tolist()
+        ['bmi', 's5']
+    """
+    for name in {"relax", "max_nonzero"} & set(options):
+        raise TypeError(f"stability_selection takes no {name}: it only counts columns, up to per_sample")
+    given = Options.of({"penalty": "l1"} | options, "stability_selection")
+    count, seed = int(as_count(n_subsamples, "n_subsamples", 2)), _read_seed(seed)
+    threshold = float(as_scalar(threshold, "threshold"))
+    require(threshold, "threshold", lambda share: (share > 0.5) & (share <= 1), "above 0.5 and at most 1")
+    with open_route(X, y, given) as route:
+        inputs, per_row = route.inputs, {name: getattr(given, name) for name in PER_ROW_OPTIONS}
+        weightings = halves(inputs, in_row_order(X=X, y=y, **per_row, groups=groups)[-1], count, seed)
+        free, top = free_variables(inputs).reshape(inputs.X.shape[1], -1).any(axis=1), _top_of_path(route)
+        if not (p := int(np.count_nonzero(top.columns.live & ~free))):
+            raise ValueError("no column is both penalised and varying, so there is nothing to select")
+        q = max(int(np.sqrt((2 * threshold - 1) * p + 1e-9)), 1) if per_sample is None else per_sample
+        q, lams = min(int(as_count(q, "per_sample")), p), inputs.lams
+        if lams is None:
+            lams = top.lams[0] * np.geomspace(_HEADROOM, inputs.lam_ratio or 0.01, inputs.n_lams)
+        lams, entries, endings = np.sort(lams)[::-1], [], []
+        route.inputs = replace(inputs, max_nonzero=(q + int(free.sum())) * inputs.response.n_outputs)
+        with progress_bar(given.progress, count) as tick:
+            for raw in fits_of(route, weightings, lams, lambda n: tick(0)):
+                entries.append(_entries(raw, free, q, len(lams)))
+                endings.append(raw.endings)
+                tick(1)
+    for trouble in troubles_of(endings, None, inputs):
+        warn(trouble)
+    entry = np.array(entries)
+    frequency = np.mean(entry < len(lams), axis=0)
+    if not frequency[~free].any():
+        warn(
+            f"no half-sample selected a column: none entered, or more than per_sample={q} did at once, as a large "
+            "group or a ridge does; raise per_sample, or use another grid"
+        )
+    last = np.max(entry, where=entry < len(lams), initial=0)
+    curves = np.array([np.mean(entry[:, frequency > 0] <= i, axis=0) for i in range(last + 1)])
+    bound = q**2 / ((2 * threshold - 1) * p)
+    return StabilitySelection(frequency, threshold, q, bound, inputs.names, _lams=lams[: last + 1], _curves=curves)
+
+
+def _read_seed(seed: Any) -> int:
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise ValueError(f"seed must be a whole number, 0 or more, not {seed!r}")
+    return int(seed)
+
+
+def _top_of_path(route: Route) -> RawPath:
+    """The first fit of the automatic grid, on all rows."""
+    route.inputs = replace(route.inputs, lams=None, n_lams=1, search="path")
+    return route.fit([route.inputs.weights], None, lambda n: None)[0]
+
+
+def _entries(raw: RawPath, free: np.ndarray, most: int, never: int) -> np.ndarray:
+    """For each column, the place of the first lambda at which it is in the model, while at `most` so many have been."""
+    entry = np.full(len(free), never, np.int32)
+    for i, coef in enumerate(raw.coef):
+        entered = np.minimum(entry, np.where(coef.reshape(len(free), -1).any(axis=1), i, never), dtype=np.int32)
+        if np.count_nonzero((entered < never) & ~free) > most:
+            break
+        entry = entered
+    return entry

@@ -1,0 +1,58 @@
+"""Writing a file whole or not at all."""
+
+import contextlib
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+
+def check_destination(path: Path, others: list[Path | None]) -> None:
+    """Refuse, before the work is done, a place that cannot or must not be written."""
+    if path.is_dir():
+        raise ValueError(f"cannot write {path}: it is a folder")
+    if not path.resolve().parent.is_dir():
+        raise ValueError(f"cannot write {path}: the folder {path.parent} does not exist")
+    if any(other is not None and other.resolve() == path.resolve() for other in others):
+        raise ValueError(f"will not write {path}: the command already uses that file")
+
+
+def _descriptor(path: Path) -> int | None:
+    """The number of the open file that `path` stands for, as /dev/stdout and /dev/fd/3 do."""
+    link = path
+    for _ in range(40):  # the system's own limit on a chain of links
+        if link.name.isdigit() and link.parent.name == "fd" and link.parent.resolve() == Path("/dev/fd").resolve():
+            return int(link.name)
+        if not link.is_symlink():
+            break
+        link = link.parent / os.readlink(link)
+    for number in 1, 2:  # the file that the shell has opened for us, under its own name
+        with contextlib.suppress(OSError):
+            if os.path.samestat(path.stat(), os.fstat(number)):
+                return number
+    return None
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` once it is complete. A stream or device is written to as it is."""
+    number = _descriptor(path)
+    if number is not None or (path.exists() and not (path.is_file() or path.is_dir())):
+        with open(path if number is None else os.dup(number), "wb") as file:
+            yield file
+        return
+    check_destination(path, [])
+    path = path.resolve()
+    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with open(draft, "wb") as file:
+            yield file
+        with open(draft, "ab") as file:  # a crash of the machine must not leave the new name on an empty file
+            os.fsync(file.fileno())
+        if path.exists():
+            shutil.copymode(path, draft)
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
