@@ -18,7 +18,9 @@ nav:
   - Families and categories: families.md
   - Choosing a penalty: penalties.md
   - Better minima: minima.md
-  - Choosing lambda: selection.md
+  - Choosing a model: selection.md
+  - Trusting the columns: trust.md
+  - Predicting and saving: models.md
   - The command: command.md
   - The method: method.md
   - Rerunning the paper: paper.md

@@ -19,7 +19,7 @@ from .data import load, locate
 from .prediction import SETTINGS, instance
 
 FOLDS = 10
-SINGLES = "lasso", "mild MCP", "strong MCP", "default MCP", "SCAD"
+SINGLES = "lasso", "mild MCP", "strong SCAD", "default MCP", "default SCAD"
 Rows = tuple[Any, np.ndarray]
 REAL = {
     "riboflavin.npz": "squared", "bardet.npz": "squared", "Prostate.npz": "squared", "cpusmall": "squared",
@@ -81,7 +81,9 @@ def main() -> None:
         best = 1 + np.argmin(means[1 : 1 + len(SINGLES), 0])
         behind = (means[:, 0] - means[best, 0]) / (found[:, best, 0].std(ddof=1) / np.sqrt(FOLDS))
         gaps = [f"{behind[i]:.1f}" for i in (1, 4, 0)]
-        rows.append([name, SINGLES[best - 1], f"{means[best, 0]:.4g}", *gaps, kept.sum(), f"{np.median(costs):.1f}"])
+        rows.append(
+            [name, SINGLES[best - 1], f"{means[best, 0]:.4g}", *gaps, int(kept.sum()), f"{np.median(costs):.1f}"]
+        )
         print(rows[-1], flush=True)
         if more:
             names = ["auto", *SINGLES, "MCP, gamma 100"]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...problem.penalties.entrywise import MCP, TopK
+from ...problem.penalties.entrywise import MCP, SCAD, TopK
 from ...problem.penalties.penalty import Penalty
 from ...tracing.process import double_precision
 from ...tracing.types import Given
@@ -15,9 +15,10 @@ from ..table.matrix import on_host
 from ..table.options import Options, PenaltyOption
 from ..table.terms import PENALTIES
 
-# Beside the lasso, "auto" has MCP with a concavity of 1 over each of these times the curvature of the loss.
-AUTO_GAMMAS = 30.0, 3.0
-_LEAST_GAMMA = 1.5
+# The concavities of "auto", as the curvature of the loss over these. But for least squares, that curvature falls as the
+# fit sharpens, so a penalty must start milder to stay mild.
+_MILD_IF_QUADRATIC, _MILD, _STRONG = 8.0, 30.0, 2.7
+_MOST_CONCAVE = 1.5  # as 1 over the concavity, which MCP and SCAD need above 1
 PLAIN: dict[str, type[Penalty]] = {kind.__name__: kind for kind in (*PENALTIES.values(), TopK)}
 
 
@@ -57,8 +58,11 @@ def _listed(value: Any, name: str) -> list[Any]:
 def _automatic(inputs: Inputs) -> list[PenaltyOption]:
     """`gamma` is 1 over a curvature, so the same number is mild for one loss or scale and drastic for another."""
     curvature = _usual_curvature(inputs)
-    gammas = [float(f"{max(gamma / curvature, _LEAST_GAMMA):.2g}") for gamma in AUTO_GAMMAS]
-    return ["l1", *(MCP(gamma=gamma) for gamma in dict.fromkeys(gammas))]
+    mild, strong = (
+        float(f"{max(ratio / curvature, _MOST_CONCAVE):.2g}")
+        for ratio in (_MILD_IF_QUADRATIC if inputs.response.loss.quadratic else _MILD, _STRONG)
+    )
+    return ["l1", MCP(gamma=mild), SCAD(gamma=1 + strong)]
 
 
 def _usual_curvature(inputs: Inputs) -> float:

@@ -45,7 +45,7 @@ def cross_validate(
             is better. The Cox loss has `"deviance"`, `"concordance"` and functions.
         groups: One label per row, for the splitter.
         **options: The keywords of `fit_path`. `penalty` and `l1_ratio` may be lists, of which every pair is scored on
-            the same folds, and the best wins. `penalty="auto"` compares the lasso, a mild MCP and a strong one, and
+            the same folds, and the best wins. `penalty="auto"` compares the lasso, a mild MCP and a strong SCAD, and
             keeps the lasso unless another is clearly better. With `relax=True` the choice includes the refits' share
             in the model: 0, 0.25, 0.5, 0.75 or 1.
 
