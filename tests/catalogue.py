@@ -68,3 +68,29 @@ def slow_among(cases, *slow):
         pytest.param(*(case if isinstance(case, tuple) else [case]), marks=[pytest.mark.slow] * (case in slow))
         for case in cases
     ]
+
+
+SHAPE = (4, 3)
+
+
+def jump_sizes(x, axes=None, isotropic=True):
+    jumps = [abs(np.diff(x, axis=a, append=np.take(x, [-1], a))) for a in (range(x.ndim) if axes is None else axes)]
+    return np.linalg.norm(jumps, axis=0).ravel() if isotropic else np.ravel(jumps)
+
+
+def _spectral(name):
+    make, value = PENALTIES[name]
+    return lambda lam, **kw: penalties.Spectral(make(lam, **kw)), lambda x, lam: value(np.linalg.svdvals(x), lam)
+
+
+def _isotropic(kind, name):
+    return lambda lam, **kw: kind(lam, isotropic=True, **kw), lambda x, lam: penalty_value(name, jump_sizes(x), lam)
+
+
+ENTRYWISE = ["L1", "L1MinusL2", "MCP", "SCAD", "CappedL1", "LogSum", "TopK"]
+# As `PENALTIES`, for a real or complex matrix.
+ON_MATRICES = {
+    **{f"Spectral {name}": _spectral(name) for name in ENTRYWISE},
+    "TotalVariation isotropic": _isotropic(penalties.TotalVariation, "l1"),
+    "TotalVariationMCP isotropic": _isotropic(penalties.TotalVariationMCP, "mcp"),
+}

@@ -41,6 +41,11 @@ class Problem(Module):
             factor = jnp.where(penalty.factor < 0, jnp.nan, penalty.factor)
             penalty = penalty.replace(factor=jnp.where(held, 0, factor))
         if constraint is not None:
+            if layout.complex_leaves:
+                raise ValueError(
+                    f"complex numbers have no order, so a complex x takes no {type(constraint).__name__}; if x is to "
+                    "be real, pass a real x0"
+                )
             constraint = constraint.bind(layout)
             penalty.check_constraint(constraint)
         return cls(loss, penalty, constraint, held, layout)
@@ -109,10 +114,12 @@ class Problem(Module):
 
     def admissible(self, diagonal: Array) -> Array:
         """The nearest metric to `diagonal` in which the prox can be taken."""
-        if not self.penalty.equal_steps:
-            return diagonal
-        head = self.head(diagonal)
-        return jnp.concatenate([jnp.full_like(head, jnp.mean(head)), self.tail(diagonal)])
+        new = self.penalty.admissible(head := self.head(diagonal))
+        return diagonal if new is head else jnp.concatenate([new, self.tail(diagonal)])
+
+    def knowing(self, dual: PyTree) -> Self:
+        """The problem, for use at no other x than the one that the prox gave with this `dual`."""
+        return self if dual is None else self.replace(penalty=self.penalty.knowing(dual))
 
     def g_and_h(self, x: Array) -> tuple[Array, Array]:
         return self.penalty.g(self.head(x)), self.penalty.h(self.head(x))

@@ -33,16 +33,15 @@ def hessian_diagonal(problem: Problem, point: Point, guess: Array | None = None)
     # Ruiz's equilibration, with row norms estimated from probes. Unlike Hutchinson's estimate it is
     # positive, and large columns do not drown small ones: each round halves the error of log(diagonal).
     def equilibrate(i: Count, diagonal: Array) -> Array:
-        root = jnp.sqrt(diagonal)[None, :]
+        root = jnp.sqrt(jnp.where(diagonal == 0, positive(diagonal), diagonal))[None, :]
         probes = jnp.sign(noise((_PROBES, len(x)), x.dtype, i))
-        rows = jnp.mean(abs(times(probes / root) / root), axis=0)
-        return jnp.where(rows == 0, diagonal, diagonal * rows)
+        return root[0] ** 2 * jnp.mean(abs(times(probes / root) / root), axis=0)
 
     diagonal = lax.fori_loop(0, 6, equilibrate, jnp.ones_like(x)) if guess is None else equilibrate(6, guess)
     # Differences between entries that the probes' noise can explain would only harm the conditioning.
-    logs = jnp.log(diagonal)
-    kept = jnp.maximum(1 - (0.8 / _PROBES) / jnp.var(logs), 0)
-    return jnp.exp(jnp.mean(logs) + kept * (logs - jnp.mean(logs)))
+    logs, seen = jnp.log(diagonal), diagonal != 0  # the loss may not depend on an entry, as on a missing pixel
+    kept, middle = jnp.maximum(1 - (0.8 / _PROBES) / jnp.var(logs, where=seen), 0), jnp.mean(logs, where=seen)
+    return jnp.where(seen, jnp.exp(middle + kept * (logs - middle)), 0)
 
 
 def positive(values: Array) -> Array:

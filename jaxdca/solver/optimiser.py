@@ -76,7 +76,7 @@ def _unpack(state: SPDCAeState, like: Progress, layout: Layout) -> Progress:
 
 
 def spdcae(
-    penalty: Penalty | None = None, *, constraint: Constraint | None = None, solver: Solver | None = None
+    penalty: Penalty | PyTree = None, *, constraint: Constraint | None = None, solver: Solver | None = None
 ) -> optax.GradientTransformationExtraArgs:
     """One SPDCAe iteration per `update`, for the smooth loss `value_fn` plus `penalty`.
 
@@ -106,7 +106,7 @@ def spdcae(
             zero = jnp.zeros(())
             return SPDCAeState(zero, zero, dict.fromkeys(_VECTORS, params), dict.fromkeys(_NUMBERS, zero))
         # The loss is not known yet, so this fixes only the shapes. The first update fills them in.
-        stand_in = task(lambda x: sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(x)), params)
+        stand_in = task(lambda x: sum(jnp.sum(abs(leaf) ** 2) for leaf in jax.tree.leaves(x)), params)
         shapes = jax.eval_shape(lambda task: _pack(_begin(task), task.problem()[0].layout), stand_in)
         return jax.tree.map(jnp.zeros_like, shapes)
 
@@ -143,7 +143,7 @@ def _update(task: Task, state: SPDCAeState | Progress) -> tuple[PyTree, SPDCAeSt
     known = when(known.inner.k == 0, lambda: _begin(task), known)
     # The caller may have changed the parameters, or the loss, since the last update.
     point = problem.point(problem.project(x))
-    inner = known.inner.replace(point=point, objective=problem.objective(point))
+    inner = known.inner.moved_to(problem, point)
     residual = known.gauge.residual(problem, point, problem.gradient(point), inner.step, inner.dual)
     inner = task.solver.resolve(problem).iterate(problem, inner, jnp.array(True))
     return problem.layout.unflatten(inner.point.x - x), _pack(Progress(inner, known.gauge, residual), problem.layout)

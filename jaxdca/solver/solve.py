@@ -14,12 +14,12 @@ from ..problem.losses.loss import Function, Loss
 from ..problem.penalties.entrywise import L1
 from ..problem.penalties.groups import GroupLasso
 from ..problem.penalties.penalty import Penalty
+from ..problem.penalties.per_leaf import PerLeaf, is_tree_of_penalties
 from ..problem.problem import Problem
 from ..tracing import checks
 from ..tracing.alignment import by_name, in_column_order
 from ..tracing.forks import require_unforked
 from ..tracing.lanes import Team
-from ..tracing.layout import Layout
 from ..tracing.meshes import require_auto_context
 from ..tracing.process import at_full_precision
 from ..tracing.types import Array, Count, Given, Module, PyTree, Scalar, is_traced, static
@@ -35,7 +35,7 @@ from .working_sets.plan import Plan
 
 def solve(
     loss: Loss | Callable[[PyTree], Array],
-    penalty: Penalty | None = None,
+    penalty: Penalty | PyTree = None,
     x0: PyTree = None,
     *,
     constraint: Constraint | None = None,
@@ -51,8 +51,10 @@ def solve(
 
     Args:
         loss: An object from `losses`, or any smooth convex function from a pytree to a scalar.
-        penalty: An object from `penalties`; none by default.
-        x0: The start, which is projected onto the constraint. Optional with a loss object.
+        penalty: An object from `penalties`; none by default. Or a pytree of them that is shaped like `x0`, where `None`
+            leaves a leaf alone and one penalty may stand for a whole subtree.
+        x0: The start, which is projected onto the constraint. Optional with a loss object. Its complex leaves
+            are solved for as complex numbers, and penalised by their moduli.
         constraint: An object from `constraints`.
         solver: An object from `solvers`, which runs on the whole matrix. The default is `SPDCAe()`, on working sets
             wherever they pay.
@@ -73,7 +75,7 @@ def solve(
 
 def solve_path(
     loss: Loss | Callable[[PyTree], Array],
-    penalty: Penalty,
+    penalty: Penalty | PyTree,
     lams: Given,
     x0: PyTree = None,
     *,
@@ -89,7 +91,7 @@ def solve_path(
 
     Args:
         loss: As in `solve`.
-        penalty: Its `lam` is ignored.
+        penalty: Its `lam` is ignored. In a pytree of penalties, each `lam` is multiplied by the path's.
         lams: The strengths. Every field of the result gains a leading axis in this order.
         x0: As in `solve`.
         batch_size: `None` solves all lambdas in one `vmap`, each from `x0`. A number solves that many at
@@ -144,7 +146,7 @@ class Task(Module):
             ("constraint", constraint, Constraint | None, "constraints.NonNegative()"),
             ("solver", solver, Solver, "solvers.SPDCAe()"),
         ):
-            if not isinstance(value, kind):
+            if not (isinstance(value, kind) or (name == "penalty" and is_tree_of_penalties(value))):
                 raise TypeError(f"{name} must be an object such as {example}, not {value!r}")
 
         require_unforked()
@@ -152,7 +154,7 @@ class Task(Module):
         is_object = isinstance(loss, Loss)
         if is_object and (names := loss._labels.get("A")) is not None:
             x0 = by_name(x0, names, "x0", "the columns of A")
-            penalty = in_column_order(penalty, names, "the columns of A")
+            penalty = in_column_order(penalty, names, "the columns of A") if isinstance(penalty, Penalty) else penalty
             constraint = constraint and in_column_order(constraint, names, "the columns of A")
         if isinstance(penalty, GroupLasso) and not is_traced(penalty.groups):
             penalty.check_factor(penalty.factor)
@@ -160,7 +162,7 @@ class Task(Module):
         dtype = checks.working_dtype(x0, loss if is_object else None)
         x0 = checks.cast(x0, dtype)
         loss = loss.bind(x0) if is_object else Function.of(loss, x0)
-        penalty = penalty.trace(Layout.of(x0, penalty.skip), x0)
+        penalty = penalty.trace(penalty.layout(x0), x0) if isinstance(penalty, Penalty) else PerLeaf.of(penalty, x0)
 
         tol = checks.as_tol((1e-8 if dtype == np.float64 else 1e-5) if tol is None else tol)
         max_iter = checks.as_count(max_iter, "max_iter", least=0)
@@ -183,7 +185,7 @@ class Task(Module):
 
     def problem(self) -> tuple[Problem, Array]:
         """The problem on a flat vector, and the start."""
-        layout = Layout.of(self.x0, self.penalty.skip)
+        layout = self.penalty.layout(self.x0)
         return Problem.of(self.loss, self.penalty, self.constraint, layout), layout.flatten(self.x0)
 
     def at(self, lam: Array) -> "Task":

@@ -70,13 +70,14 @@ class SPDCAe(Solver):
         theta, beta = self.momentum.weights(state.theta * trial.momentum, self.step.growth(L, state.L))
         y = problem.extrapolate(state.point, state.previous, beta, 1 / metric.diagonal)
         gradient = problem.gradient(y)
-        subgradient = problem.subgradient(y.x if lookahead else state.point.x, gradient)
+        at, known = (y, None) if lookahead else (state.point, state.dual)
+        subgradient = problem.knowing(known).subgradient(at.x, gradient)
         metric = self.metric.update(metric, y.x, gradient, state.k + 1).within(problem)
         step = 1 / (L * metric.diagonal)
         new, dual = problem.prox(y.x - step * (gradient - subgradient), step, state.dual, state.accuracy)
         x = problem.point(new, near=state.point)
 
-        objective = problem.objective(x)
+        objective = problem.knowing(dual).objective(x)
         needed = needed_L(problem, x, y, gradient, metric.diagonal) if self.step.backtracks else L
         descends = jnp.isfinite(objective) & (needed <= L)
         # The momentum is at fault, not the step, if y left the domain or looking ahead went uphill.

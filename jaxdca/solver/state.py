@@ -22,13 +22,14 @@ class State(Module):
     streak: Array  # iterations since the last rejected trial
     theta: Array
     metric: MetricState
-    dual: PyTree  # the warm start of an inexact prox
+    dual: PyTree  # what the prox gave beside x^k
     recent: Array  # objective values that the method looks back on
     failed: Array  # no acceptable step was found
 
     @classmethod
     def at(cls, problem: Problem, point: Point, gradient: Array, L: Scalar, metric: MetricState) -> Self:
-        zero, objective = jnp.int32(0), problem.objective(point)
+        zero, dual = jnp.int32(0), problem.penalty.first_dual(problem.head(point.x))
+        objective = problem.knowing(dual).objective(point)
         return cls(
             k=zero,
             n_trials=zero,
@@ -40,10 +41,15 @@ class State(Module):
             streak=zero + 1000,
             theta=jnp.zeros_like(objective),
             metric=metric,
-            dual=problem.penalty.first_dual(problem.head(point.x)),
+            dual=dual,
             recent=objective,
             failed=jnp.array(False),
         )
+
+    def moved_to(self, problem: Problem, point: Point) -> Self:
+        """At a point that did not come from the prox."""
+        dual = problem.penalty.dual_at(problem.head(point.x), self.dual)
+        return self.replace(point=point, objective=problem.knowing(dual).objective(point), dual=dual)
 
     @property
     def step(self) -> Array:

@@ -13,11 +13,16 @@ from numpy.typing import DTypeLike
 from .containers import values_of
 from .meshes import on_auto_axes
 from .notices import warn
-from .types import Array, Count, Data, Floats, Given, PyTree, Scalar, is_traced
+from .types import Array, Count, Data, Floats, Given, PyTree, Scalar, is_complex, is_traced
+
+WHERE_COMPLEX = (
+    "Complex data not supported here: only solve and solve_path take it, as x and as the data of losses.Squared or of "
+    "a function of your own"
+)
 
 
-def as_array(value: Any, name: str) -> Data:
-    """A real array, with half precision widened to float32. JAX arrays stay where they are; the rest is NumPy."""
+def as_array(value: Any, name: str, allow_complex: bool = False) -> Data:
+    """An array of numbers, with half precision widened to float32. JAX's stay where they are; the rest is NumPy."""
     if is_traced(value):
         value = jnp.asarray(value)
     elif not isinstance(value, jax.Array):
@@ -27,9 +32,9 @@ def as_array(value: Any, name: str) -> Data:
                 value = value.astype(float)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} must be an array of numbers: {error}") from error
-    if jnp.issubdtype(value.dtype, jnp.complexfloating):
-        raise ValueError(f"{name} must hold real numbers, not {value.dtype}. Complex data not supported")
-    if jnp.issubdtype(value.dtype, jnp.floating):
+    if is_complex(value) and not allow_complex:
+        raise ValueError(f"{name} must hold real numbers, not {value.dtype}. {WHERE_COMPLEX}")
+    if jnp.issubdtype(value.dtype, jnp.inexact):
         value = value.astype(np.float32) if value.dtype.itemsize < 4 else value
     elif not (jnp.issubdtype(value.dtype, jnp.integer) or value.dtype == bool) or str(value.dtype).startswith("time"):
         raise ValueError(f"{name} must hold real numbers, not {value.dtype}")
@@ -73,10 +78,10 @@ def snapshot(array: Data, dtype: np.dtype | None = None) -> Data:
     return copy
 
 
-def as_float(value: Any, name: str, whole_as: DTypeLike = float) -> Data:
+def as_float(value: Any, name: str, whole_as: DTypeLike = float, allow_complex: bool = False) -> Data:
     """A snapshot of `as_array`, with integers and booleans converted, by default to JAX's float."""
-    array = as_array(value, name)
-    is_float = jnp.issubdtype(array.dtype, jnp.floating)
+    array = as_array(value, name, allow_complex)
+    is_float = jnp.issubdtype(array.dtype, jnp.inexact)
     return snapshot(array, None if is_float else jax.dtypes.canonicalize_dtype(whole_as))
 
 
@@ -84,10 +89,12 @@ def _is_numbers(node: Any) -> bool:
     return isinstance(node, list) and all(np.isscalar(v) or _is_numbers(v) for v in node)
 
 
-def as_tree(value: PyTree, name: str) -> PyTree:
+def as_tree(value: PyTree, name: str, allow_complex: bool = False) -> PyTree:
     """`as_float` on every leaf."""
     return jax.tree_util.tree_map_with_path(
-        lambda path, leaf: as_float(leaf, name + jax.tree_util.keystr(path)), value, is_leaf=_is_numbers
+        lambda path, leaf: as_float(leaf, name + jax.tree_util.keystr(path), float, allow_complex),
+        value,
+        is_leaf=_is_numbers,
     )
 
 
@@ -105,7 +112,7 @@ def as_start(x0: PyTree) -> PyTree:
     whole = [name for name, dtype in dtypes.items() if not jnp.issubdtype(dtype, jnp.inexact)]
     if 0 < len(whole) < len(dtypes):
         warn(f"{whole[0]} holds {dtypes[whole[0]]}, but is solved for as floats; if it must stay fixed, {remedy}")
-    return as_tree(x0, "x0")
+    return as_tree(x0, "x0", allow_complex=True)
 
 
 def as_scalar(value: Any, name: str) -> Scalar:
@@ -157,7 +164,7 @@ def memory_limit() -> float:
 def working_dtype(*trees: PyTree) -> np.dtype:
     """The widest float among the arrays in `trees`, at least float32 and at most what JAX allows."""
     arrays = [leaf for leaf in jax.tree.leaves(trees) if np.ndim(leaf) or isinstance(leaf, jax.Array)]
-    floats = [a.dtype for a in arrays if jnp.issubdtype(a.dtype, jnp.floating) and not _is_weak(a)]
+    floats = [jnp.finfo(a.dtype).dtype for a in arrays if jnp.issubdtype(a.dtype, jnp.inexact) and not _is_weak(a)]
     narrow = floats and all(dtype.itemsize <= 4 for dtype in floats)
     return np.dtype(np.float32) if narrow else np.dtype(jnp.result_type(float))
 
@@ -167,14 +174,19 @@ def _is_weak(array: Array) -> bool:
 
 
 def cast(tree: PyTree, dtype: np.dtype) -> PyTree:
-    """Give every float in `tree` the working dtype, whether it came as a Python, NumPy or JAX value."""
+    """Give every float or complex number in `tree` the working precision, whether it is Python's, NumPy's or JAX's."""
 
     def one(leaf: Any) -> Any:
         if isinstance(leaf, jax.Array):
-            fits = leaf.dtype == dtype and not _is_weak(leaf)
-            return leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) and not fits else leaf
-        leaf = np.asarray(leaf)
+            wanted = complex_of(dtype) if is_complex(leaf) else dtype
+            fits = leaf.dtype == wanted and not _is_weak(leaf)
+            return leaf.astype(wanted) if jnp.issubdtype(leaf.dtype, jnp.inexact) and not fits else leaf
+        kind = (leaf := np.asarray(leaf)).dtype.kind
         with np.errstate(over="ignore"):
-            return leaf.astype(dtype, copy=False) if leaf.dtype.kind == "f" else leaf
+            return leaf.astype(dtype if kind == "f" else complex_of(dtype), copy=False) if kind in "fc" else leaf
 
     return jax.tree.map(one, tree)
+
+
+def complex_of(dtype: DTypeLike) -> np.dtype:
+    return np.promote_types(dtype, np.complex64)

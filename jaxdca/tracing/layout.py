@@ -1,23 +1,28 @@
 """Between the user's pytree and the flat vector that the solver iterates on."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from .types import Array, PyTree
+from .types import Array, PyTree, is_complex
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Where each leaf lies in the vector: the penalised leaves first, then the skipped ones."""
+    """Where each leaf lies in the vector: the penalised leaves first, then the skipped ones.
+
+    The vector is real. An entry of one of the `complex_leaves` takes two places: its real part, then its imaginary one.
+    """
 
     tree: Any
     shapes: tuple[tuple[int, ...], ...]
     penalised: tuple[int, ...]
     skipped: tuple[int, ...]
+    complex_leaves: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, x: PyTree, skip: tuple[str, ...] = ()) -> Self:
@@ -29,31 +34,59 @@ class Layout:
         left = [any(f"/{name}/" in f"/{path}/" for name in skip) for path in paths]
         if all(left):
             raise ValueError("x has no leaf to penalise: it is empty, or skip names every leaf")
-        penalised, skipped = (tuple(i for i, out in enumerate(left) if out == side) for side in (False, True))
-        return cls(tree, tuple(tuple(leaf.shape) for _, leaf in items), penalised, skipped)
+        shapes = tuple(tuple(leaf.shape) for _, leaf in items)
+        whole = cls(tree, shapes, (), (), tuple(i for i, (_, leaf) in enumerate(items) if is_complex(leaf)))
+        return whole.penalising([i for i, out in enumerate(left) if not out])
+
+    def penalising(self, leaves: list[int]) -> Self:
+        skipped = tuple(i for i in range(len(self.shapes)) if i not in leaves)
+        return replace(self, penalised=tuple(leaves), skipped=skipped)
+
+    def of_leaf(self, i: int) -> "Layout":
+        return Layout(jax.tree.structure(0), (self.shapes[i],), (0,), (), (0,) * (i in self.complex_leaves))
+
+    def _places(self, i: int) -> int:
+        return math.prod(self.shapes[i]) * (1 + (i in self.complex_leaves))
 
     @property
     def n_penalised(self) -> int:
-        return sum(math.prod(self.shapes[i]) for i in self.penalised)
+        return sum(map(self._places, self.penalised))
 
     @property
     def size(self) -> int:
-        return sum(map(math.prod, self.shapes))
+        return sum(map(self._places, range(len(self.shapes))))
+
+    @property
+    def penalises_complex(self) -> bool:
+        return any(i in self.complex_leaves for i in self.penalised)
+
+    def entries(self) -> np.ndarray:
+        """For each penalised place, the number of its entry."""
+        widths = [np.full(math.prod(self.shapes[i]), 1 + (i in self.complex_leaves)) for i in self.penalised]
+        return np.repeat(np.arange(sum(map(len, widths)), dtype=np.int32), np.concatenate(widths))
 
     def flatten(self, x: PyTree) -> Array:
+        """A real leaf keeps only the real part of what it is given, which is right for a gradient."""
+
+        def flat(i: int, leaf: Array) -> Array:
+            return jnp.ravel(
+                jnp.stack([jnp.real(leaf), jnp.imag(leaf)], -1) if i in self.complex_leaves else jnp.real(leaf)
+            )
+
         leaves = self.tree.flatten_up_to(x)
-        return jnp.concatenate([jnp.ravel(leaves[i]) for i in self.penalised + self.skipped])
+        return jnp.concatenate([flat(i, leaves[i]) for i in self.penalised + self.skipped])
 
     def unflatten(self, vector: Array) -> PyTree:
         """The pytree of a vector. Given only the penalised part, the skipped leaves are `None`."""
         leaves, start = list[Array | None]([None] * len(self.shapes)), 0
         for i in self.penalised + (self.skipped if len(vector) > self.n_penalised else ()):
-            size = math.prod(self.shapes[i])
-            leaves[i], start = vector[start : start + size].reshape(self.shapes[i]), start + size
+            part, start = vector[start : start + self._places(i)], start + self._places(i)
+            part = jax.lax.complex(*part.reshape(-1, 2).T) if i in self.complex_leaves else part
+            leaves[i] = part.reshape(self.shapes[i])
         return self.tree.unflatten(leaves)
 
     def spread(self, values: PyTree, name: str, *, everywhere: bool = False) -> Array:
-        """One value per entry of the penalised leaves, or of all, from an array or a pytree like x."""
+        """One value per place of the penalised leaves, or of all, from an array or a pytree like x."""
         if hasattr(values, "shape") or isinstance(values, float):
             per_leaf = [values] * len(self.shapes)
         else:
@@ -64,7 +97,8 @@ class Layout:
         parts = []
         for i in self.penalised + (self.skipped if everywhere else ()):
             try:
-                parts.append(jnp.broadcast_to(per_leaf[i], self.shapes[i]).ravel())
+                part = jnp.broadcast_to(per_leaf[i], self.shapes[i]).ravel()
+                parts.append(jnp.repeat(part, 2) if i in self.complex_leaves else part)
             except ValueError as error:
                 raise ValueError(
                     f"{name} has shape {jnp.shape(per_leaf[i])}, which does not fit x's {self.shapes[i]}"

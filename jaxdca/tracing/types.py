@@ -46,6 +46,16 @@ def namespace(*arrays: object) -> Any:
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
+def is_complex(array: Any) -> bool:
+    """Of anything with a dtype."""
+    return bool(jnp.issubdtype(array.dtype, jnp.complexfloating))
+
+
+def inner(a: Array, b: Array) -> Array:
+    """The inner product of two arrays, for which a complex number is a pair of real ones."""
+    return jnp.sum(jnp.real(jnp.conj(a) * b))
+
+
 def static(**kwargs: Any) -> Any:
     """Declare a field that belongs to the compiled program rather than to its inputs."""
     return dataclasses.field(metadata={"static": True}, **kwargs)

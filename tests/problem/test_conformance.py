@@ -10,7 +10,7 @@ from jaxdca import constraints, penalties
 from jaxdca.problem.problem import Problem
 from jaxdca.tracing.checks import cast
 from jaxdca.tracing.layout import Layout
-from tests.catalogue import CONSTRAINTS, FACTOR, GROUPS, PENALTIES, is_exact
+from tests.catalogue import CONSTRAINTS, FACTOR, GROUPS, ON_MATRICES, PENALTIES, is_exact
 
 LAM = 0.4
 RNG = np.random.default_rng(0)
@@ -25,7 +25,7 @@ def bound(penalty, constraint=None):
 
 
 def test_the_catalogue_is_complete():
-    assert set(PENALTIES) == set(penalties.__all__) - {"L1Minus"}
+    assert {name.split()[0] for name in PENALTIES | ON_MATRICES} == set(penalties.__all__) - {"L1Minus"}
     assert set(CONSTRAINTS) - {"None"} == set(constraints.__all__)
 
 

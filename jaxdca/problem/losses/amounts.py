@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ...tracing.checks import complex_of
 from ...tracing.closures import Closure
-from ...tracing.types import Array, Data, Floats, Scalar, namespace
+from ...tracing.types import Array, Data, Floats, PyTree, Scalar, is_complex, namespace
 from ..operators.matrices import Unshaped
-from ..operators.operator import Linear
+from ..operators.operator import Complex, Linear
 from .rows import RowLoss
 
 
@@ -17,6 +18,9 @@ class Squared(RowLoss):
     """Least squares: the mean of `(b - A x)^2 / 2`.
 
     If `A` is a matrix and `b` has a column for each of several outputs, so has x, and a row's squares are summed.
+
+    `A`, `b` and x may be complex, and the squares are then those of the moduli. With complex data the default start is
+    complex; a real `x0` keeps x real.
 
     Examples:
         >>> import numpy as np
@@ -33,6 +37,29 @@ class Squared(RowLoss):
     def outputs(self) -> tuple[int, ...]:
         return () if isinstance(self.A, Unshaped | Linear) else self.b.shape[len(self.A.out_shape) :][:1]
 
+    @property
+    def _takes_complex(self) -> bool:
+        return type(self) in (Squared, ComplexSquared)  # a subclass has a formula of its own
+
+    def _has_complex(self) -> bool:
+        return self.A.is_complex or any(is_complex(data) for data in (self.b, self.offset) if data is not None)
+
+    def start(self) -> Data:
+        zeros = super().start()
+        if isinstance(self.A, Linear) and self.A.is_complex and not is_complex(self.A):
+            return zeros.real
+        return zeros.astype(complex_of(zeros.dtype)) if self._has_complex() else zeros
+
+    def bind(self, x: PyTree) -> "Squared":
+        loss = super().bind(x)
+        if not (is_complex(x) or loss._has_complex()):
+            return loss
+        if isinstance(loss.A, Linear) and loss.A.is_complex and is_complex(x) and not is_complex(loss.A):
+            raise ValueError("x0 is complex, but the operator takes real numbers; give operators.Linear dtype=complex")
+        bound = object.__new__(ComplexSquared)
+        bound._set(**vars(loss) | {"A": loss.A if loss.A.is_complex else Complex(loss.A)})
+        return bound
+
     def row_and_slope(self, u: Data, b: Data) -> tuple[Data, Data]:
         r = u - b
         return (r**2 / 2).sum(axis=-1) if self.outputs else r**2 / 2, r
@@ -43,6 +70,21 @@ class Squared(RowLoss):
     def null_intercept(self, b: Floats, offset: Floats, weights: Floats) -> tuple[Floats, bool]:
         centre = np.median((b - offset)[weights > 0], axis=0)  # taken out first, so that a constant is matched exactly
         return np.atleast_1d(centre + weights @ (b - offset - centre)), True
+
+
+class ComplexSquared(Squared):
+    """What `Squared` becomes once it meets a complex number."""
+
+    def evaluate(self, x: Array, z: Array) -> tuple[Array, Array]:
+        r = self.predictors(z) - self.b
+        return jnp.sum(self.weighted(jnp.real(r) ** 2 + jnp.imag(r) ** 2)) / 2, self.weighted(r)
+
+    def row_curvature(self, z: Array) -> Array:
+        return self.weighted(jnp.ones_like(jnp.real(z)))
+
+    def hessian_diagonal(self, x: Array, z: Array) -> Array | None:
+        """Both parts of a complex entry have the same curvature."""
+        return None if (diagonal := super().hessian_diagonal(x, z)) is None else diagonal * (1 + 1j)
 
 
 class Huber(RowLoss):

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from ...tracing.closures import Closure
-from ...tracing.types import Array, Module, PyTree, Scalar
+from ...tracing.types import Array, Module, PyTree, Scalar, inner, is_complex
 from ..operators.operator import MatrixSize
 
 
@@ -50,7 +50,7 @@ class Loss(Module):
 
     def secant(self, dx: PyTree, dz: Array, dslope: PyTree) -> Array:
         """The inner product of a change in the gradient with the change `dx` that caused it."""
-        return jax.tree.reduce(jnp.add, jax.tree.map(lambda a, b: jnp.sum(a * b), dx, dslope))
+        return jax.tree.reduce(jnp.add, jax.tree.map(inner, dx, dslope))
 
     def hessian_diagonal(self, x: PyTree, z: Array) -> PyTree | None:
         """The diagonal of the Hessian, or `None` to have it estimated from Hessian-vector products."""
@@ -99,8 +99,11 @@ class Function(Loss):
         shapes = [aval.shape for aval in closure.program.jaxpr.out_avals]
         if shapes != [()]:
             raise ValueError(f"loss must return one scalar, but returned shapes {shapes}")
+        if is_complex(closure.program.jaxpr.out_avals[0]):
+            raise ValueError("loss must return a real number, but returned a complex one; use abs(r) ** 2 for a square")
         return cls(closure)
 
     def evaluate(self, x: PyTree, z: Array) -> tuple[Array, PyTree]:
         value, gradient = jax.value_and_grad(self.function)(x)
-        return value.astype(jax.tree.leaves(x)[0].dtype), gradient
+        # JAX's gradient in a complex number is the conjugate of the direction in which the function rises.
+        return value.astype(jnp.finfo(jax.tree.leaves(x)[0].dtype).dtype), jax.tree.map(jnp.conj, gradient)

@@ -11,9 +11,9 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from ...tracing.alignment import in_row_order, keep_labels
-from ...tracing.checks import as_array, as_float, require
+from ...tracing.checks import WHERE_COMPLEX, as_array, as_float, require
 from ...tracing.containers import column_names
-from ...tracing.types import Array, Data, PyTree
+from ...tracing.types import Array, Data, PyTree, inner, is_complex
 from ..operators.matrices import Unshaped, as_operator, shaped
 from ..operators.operator import MatrixSize, dot
 from .family import Family
@@ -49,17 +49,28 @@ class RowLoss(Loss, Family):
         if (names := column_names(self.A, "A")) is not None:
             keep_labels(self, A=list(names))
         # Integers must not widen a float32 problem.
-        self._set(A=as_operator(self.A, np.float32 if as_array(self.b, "b").dtype == np.float32 else float))
+        is_narrow = as_array(self.b, "b", self._takes_complex).dtype in (np.float32, np.complex64)
+        self._set(A=as_operator(self.A, np.float32 if is_narrow else float))
         floats = [a.dtype for a in jax.tree.leaves(self.A) if jnp.issubdtype(a.dtype, jnp.floating)]
         for name, value in per_row.items():
             if value is not None:
-                value = as_float(value, name, floats[0] if floats else float)
+                value = as_float(
+                    value, name, floats[0] if floats else float, self._takes_complex and name != "sample_weight"
+                )
                 is_column = not isinstance(self.A, Unshaped) and value.shape == (*self.A.out_shape, 1)
                 self._set(**{name: value[..., 0] if is_column else value})
         require(self.sample_weight, "sample_weight", lambda w: ~(w < 0), "non-negative")
         self._read_targets()
         if not isinstance(self.A, Unshaped):
             self._check_rows()
+
+    @property
+    def _takes_complex(self) -> bool:
+        return False
+
+    def _refuse_complex(self, name: str, found: bool) -> None:
+        if found and not self._takes_complex:
+            raise ValueError(f"{name} is complex, but {type(self).__name__} needs real numbers. {WHERE_COMPLEX}")
 
     def _read_targets(self) -> None:
         """Validate `b` and bring it to the form that `row` takes."""
@@ -70,6 +81,7 @@ class RowLoss(Loss, Family):
         return ()
 
     def _check_rows(self) -> None:
+        self._refuse_complex("A", self.A.is_complex)
         rows = self.A.out_shape
         for name, shape in (("b", rows + self.outputs), ("sample_weight", rows), ("offset", rows + self.outputs)):
             value = getattr(self, name)
@@ -79,7 +91,8 @@ class RowLoss(Loss, Family):
     def bind(self, x: PyTree) -> Self:
         if not hasattr(x, "shape"):
             raise TypeError(f"{type(self).__name__} takes one array as x; for a pytree, pass a plain function")
-        loss = self.replace(A=shaped(self.A, x.shape[: x.ndim - len(self.outputs)]))
+        self._refuse_complex("x", is_complex(x))
+        loss = self.replace(A=shaped(self.A, x.shape[: x.ndim - len(self.outputs)], x.dtype))
         loss._check_rows()
         if x.shape != (shape := loss.A.in_shape + self.outputs):
             raise ValueError(f"x0 has shape {x.shape}, but the columns of A call for {shape}")
@@ -94,7 +107,8 @@ class RowLoss(Loss, Family):
             "is unknown. Pass x0, or wrap A as operators.Linear(A, shape)"
         )
         try:
-            out = jax.eval_shape(lambda x: self.A.function(x), jax.ShapeDtypeStruct(rows, jnp.result_type(float)))
+            example = jax.ShapeDtypeStruct(rows, jnp.result_type(complex if is_complex(self.b) else float))
+            out = jax.eval_shape(lambda x: self.A.function(x), example)
         except (TypeError, ValueError, IndexError) as error:
             raise ValueError(f"{unknown} ({error})") from error
         if getattr(out, "shape", None) != rows:
@@ -123,7 +137,7 @@ class RowLoss(Loss, Family):
         return self.A.adjoint(slope)
 
     def secant(self, dx: Array, dz: Array, dslope: Array) -> Array:
-        return jnp.sum(dz * dslope)
+        return inner(dz, dslope)
 
     def row_curvature(self, z: Array) -> Array:
         """The weighted second derivative of each row."""
@@ -183,7 +197,7 @@ class RowLoss(Loss, Family):
         return times
 
     def gradient_terms(self, z: Array, slope: Array) -> Array:
-        return jnp.sqrt(jnp.sum(slope**2) / jnp.sum(self.row_curvature(z)))
+        return jnp.sqrt(inner(slope, slope) / jnp.sum(self.row_curvature(z)))
 
     def hessian_bound(self) -> Callable[[Array], Array]:
         if (most := self.max_curvature) is None:

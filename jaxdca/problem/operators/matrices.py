@@ -11,8 +11,8 @@ import scipy.sparse
 
 from ...tracing.checks import as_array, as_float, snapshot
 from ...tracing.forks import require_unforked
-from ...tracing.types import Array, is_traced, static
-from .operator import Dense, Linear, Operator
+from ...tracing.types import Array, is_complex, is_traced, static
+from .operator import Complex, Dense, Linear, Operator
 from .sparse import Sparse
 
 
@@ -62,10 +62,12 @@ def as_operator(A: Any, whole_as: Any = float) -> Operator:
     if callable(A):
         return Unshaped(A)
     is_sparse = scipy.sparse.issparse(A) or is_jax_sparse(A)
-    A = A if is_sparse else as_array(A, "A")
+    A = A if is_sparse else as_array(A, "A", allow_complex=True)
     if A.ndim != 2 or 0 in A.shape:
         raise ValueError(f"A must be a matrix with at least one row and column, but has shape {A.shape}")
     if not is_sparse:
+        if is_complex(A):
+            return Complex(as_operator(A.real), as_operator(A.imag))
         dtype = jax.dtypes.canonicalize_dtype(A.dtype if jnp.issubdtype(A.dtype, jnp.floating) else whole_as)
         return Dense(jnp.asarray(snapshot(A, dtype)))
     if scipy.sparse.issparse(A):
@@ -73,7 +75,9 @@ def as_operator(A: Any, whole_as: Any = float) -> Operator:
         values, rows, columns = entries.data, entries.row, entries.col
     else:
         values, rows, columns = entries_of(A)
-    return Sparse.from_entries(as_float(values, "A", whole_as), rows, columns, A.shape)
+    parts = (values.real, values.imag) if is_complex(values) else (values,)
+    real, *imaginary = (Sparse.from_entries(as_float(part, "A", whole_as), rows, columns, A.shape) for part in parts)
+    return Complex(real, *imaginary) if imaginary else real
 
 
 def canonical(A: Any) -> scipy.sparse.csr_array:
@@ -85,6 +89,6 @@ def canonical(A: Any) -> scipy.sparse.csr_array:
     return A
 
 
-def shaped(A: Operator, shape: tuple[int, ...]) -> Operator:
-    """`A`, with a bare function traced for inputs of `shape`."""
-    return Linear(A.function, shape) if isinstance(A, Unshaped) else A
+def shaped(A: Operator, shape: tuple[int, ...], dtype: np.dtype) -> Operator:
+    """`A`, with a bare function traced for such inputs."""
+    return Linear(A.function, shape, dtype) if isinstance(A, Unshaped) else A

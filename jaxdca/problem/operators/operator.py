@@ -1,5 +1,6 @@
 """The linear maps `A` inside a loss."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,9 +10,10 @@ import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 
+from ...tracing.checks import complex_of
 from ...tracing.closures import Closure
 from ...tracing.lanes import with_lanes_last
-from ...tracing.types import Array, Module, static
+from ...tracing.types import Array, Module, is_complex, static
 
 _SQUARED_AT_ONCE = 2**20  # entries
 
@@ -39,12 +41,17 @@ class Operator(Module):
     def out_shape(self) -> tuple[int, ...]:
         raise NotImplementedError
 
+    @property
+    def is_complex(self) -> bool:
+        """Whether it takes or gives complex numbers."""
+        return False
+
     def apply(self, x: Array) -> Array:
         """`A x`."""
         raise NotImplementedError
 
     def adjoint(self, r: Array) -> Array:
-        """`A' r`."""
+        """`A' r`, with the conjugate transpose if `A` is complex."""
         raise NotImplementedError
 
     def gram_diagonal(self, w: Array) -> Array | None:
@@ -72,6 +79,35 @@ class Wrapper(Operator):
     @property
     def out_shape(self) -> tuple[int, ...]:
         return self.inner.out_shape
+
+
+class Complex(Wrapper):
+    """`inner + 1j * imaginary`, for two real operators. They take both parts of a vector as one block."""
+
+    imaginary: Operator | None = None
+
+    @property
+    def is_complex(self) -> bool:
+        return True
+
+    def apply(self, x: Array) -> Array:
+        return self._times("apply", x, 1j, self.in_shape, self.out_shape)
+
+    def adjoint(self, r: Array) -> Array:
+        return self._times("adjoint", r, -1j, self.out_shape, self.in_shape)
+
+    def _times(self, product: str, x: Array, unit: complex, before: tuple[int, ...], after: tuple[int, ...]) -> Array:
+        block = jnp.stack([jnp.real(x), jnp.imag(x)], -1).reshape(*before, -1)
+
+        def by(part: Operator) -> Array:
+            found = getattr(part, product)(block).reshape(*after, *x.shape[len(before) :], 2)
+            return lax.complex(found[..., 0], found[..., 1])
+
+        return by(self.inner) if self.imaginary is None else by(self.inner) + unit * by(self.imaginary)
+
+    def gram_diagonal(self, w: Array) -> Array | None:
+        real = self.inner.gram_diagonal(w)
+        return real if self.imaginary is None else jnp.add(real, self.imaginary.gram_diagonal(w))  # type: ignore[arg-type]
 
 
 class Dense(Operator):
@@ -132,6 +168,10 @@ class Linear(Operator):
     The adjoint is derived automatically. Arrays that the function closes over are data: changing them
     compiles nothing, and derivatives with respect to them work.
 
+    Attributes:
+        dtype: `float` or `complex`, for what the function is given. By default complex if it returns complex numbers
+            and can take them, as an FFT does.
+
     Examples:
         >>> import jax.numpy as jnp
         >>> from jaxdca import operators
@@ -142,14 +182,22 @@ class Linear(Operator):
 
     function: Callable[[Array], Array]
     shape: tuple[int, ...] = static()
+    dtype: Any = static(default=None)
 
     def __post_init__(self) -> None:
-        shape = tuple(int(n) for n in np.atleast_1d(self.shape))
-        example = jax.ShapeDtypeStruct(shape, jnp.result_type(float))
-        self._set(shape=shape, function=Closure.trace(self.function, example))
-        if jnp.issubdtype(self._output.dtype, jnp.complexfloating):
-            raise ValueError("an operator must return real numbers: take `.real`, or stack both parts")
+        shape, real = tuple(int(n) for n in np.atleast_1d(self.shape)), jnp.result_type(float)
+        function, wants_complex = self.function, self.dtype is not None and np.dtype(self.dtype).kind == "c"
+
+        def trace(dtype: np.dtype) -> None:
+            self._set(shape=shape, dtype=dtype, function=Closure.trace(function, jax.ShapeDtypeStruct(shape, dtype)))
+
+        guesses = self.dtype is None
+        trace(complex_of(real) if wants_complex else real)
+        if guesses and is_complex(self._output):
+            with contextlib.suppress(TypeError, ValueError):  # as from `rfft`, which takes only real numbers
+                trace(complex_of(real))
         try:
+            example = jax.ShapeDtypeStruct(shape, self.dtype)
             jax.eval_shape(lambda r: jax.linear_transpose(self.function, example)(r), self._output)
         except (NotImplementedError, AssertionError, ValueError, TypeError) as error:
             raise ValueError(f"an operator must be a linear function, and this one is not: {error}") from error
@@ -166,11 +214,26 @@ class Linear(Operator):
     def out_shape(self) -> tuple[int, ...]:
         return self._output.shape
 
+    @property
+    def is_complex(self) -> bool:
+        return is_complex(self) or is_complex(self._output)
+
     def apply(self, x: Array) -> Array:
         if x.ndim > len(self.shape):
             return jax.vmap(self.apply, -1, -1)(x)
-        return self.function(x).astype(x.dtype)
+        if is_complex(x) and not is_complex(self):
+            return self.apply(x.real) + 1j * self.apply(x.imag)
+        return self.function(x).astype(_kind_of(self._output, x.dtype))
 
     def adjoint(self, r: Array) -> Array:
-        example = jax.ShapeDtypeStruct(self.shape + r.shape[len(self.out_shape) :], r.dtype)
-        return jax.linear_transpose(self.apply, example)(r)[0]
+        if is_complex(r) and not self.is_complex:
+            return self.adjoint(r.real) + 1j * self.adjoint(r.imag)
+        example = jax.ShapeDtypeStruct(self.shape + r.shape[len(self.out_shape) :], _kind_of(self, r.dtype))
+        # JAX transposes without conjugating.
+        r = jnp.conj(r).astype(complex_of(r.dtype)) if is_complex(self._output) else jnp.real(r)
+        return jnp.conj(jax.linear_transpose(self.apply, example)(r)[0])
+
+
+def _kind_of(example: Any, dtype: np.dtype) -> np.dtype:
+    """Real or complex as `example` is, in the precision of `dtype`."""
+    return complex_of(dtype) if is_complex(example) else jnp.finfo(dtype).dtype

@@ -76,7 +76,9 @@ class Custom(Penalty):
     def trace(self, layout: Layout, x: PyTree) -> Self:
         if self.traced is not None:
             return self
-        vector = jax.ShapeDtypeStruct((layout.n_penalised,), jax.tree.leaves(x)[0].dtype)
+        if layout.penalises_complex:
+            raise ValueError("Custom takes no complex x: make its real and imaginary parts two real leaves")
+        vector = jax.ShapeDtypeStruct((layout.n_penalised,), jnp.finfo(jax.tree.leaves(x)[0].dtype).dtype)
 
         def on_vectors(name: str, function: Any) -> Closure:
             def flat(*vectors: Array) -> Array:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ...tracing.layout import Layout
 from ...tracing.types import Array, Data, PyTree, Scalar
 from ..constraints import Box, Constraint
 from . import shapes
@@ -30,6 +31,12 @@ class L1Minus(Penalty):
         v, step = self.without_ridge(v, step)
         cut = step * self.level
         return jnp.where((abs(v) <= cut) & (cut > 0), 0, v - jnp.sign(v) * cut)
+
+    def bind(self, layout: Layout) -> Penalty:  # type: ignore[override]
+        from .row_norms import RowNorms
+
+        bound = super().bind(layout)
+        return RowNorms.of_moduli(bound, layout) if layout.penalises_complex else bound
 
     def accepts(self, constraint: Constraint) -> bool:
         return True

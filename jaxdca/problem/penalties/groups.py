@@ -78,18 +78,24 @@ class GroupLasso(Penalty):
                 raise ValueError("the penalty factor must be the same for every entry of a group")
 
     def bind(self, layout: Layout) -> Self:
+        entries = layout.entries() if layout.penalises_complex else None
+        count = layout.n_penalised if entries is None else int(entries[-1]) + 1
+
         def per_entry(values: Array) -> Array:
-            if values.size == layout.n_penalised:
+            if values.size == count:
                 return values.ravel()
             shape = layout.shapes[layout.penalised[0]]
             if len(layout.penalised) > 1 or values.shape != shape[:1]:
-                raise ValueError(f"groups has {values.size} labels, but x has {layout.n_penalised} entries")
-            return jnp.repeat(values, layout.n_penalised // values.size)
+                raise ValueError(f"groups has {values.size} labels, but x has {count} entries")
+            return jnp.repeat(values, count // values.size)
 
         if self.groups is None:
             raise ValueError(GROUPS_REQUIRED)
-        weights = None if self.weights is None else per_entry(self.weights)
-        return super().bind(layout).replace(groups=per_entry(self.groups), weights=weights)
+        groups, weights = per_entry(self.groups), None if self.weights is None else per_entry(self.weights)
+        if entries is not None:  # a complex entry counts once towards the size of its group
+            sizes = self.replace(groups=groups)._count(jnp.zeros(count, jnp.result_type(self.lam)))
+            groups, weights = groups[entries], (jnp.sqrt(sizes) if weights is None else weights)[entries]
+        return super().bind(layout).replace(groups=groups, weights=weights)
 
     def take(self, entries: Data) -> Self:
         ids: Data

@@ -65,9 +65,9 @@ class Penalty(Module):
 
     def __call__(self, x: PyTree) -> Array:
         """The value `g(x) - h(x)`, for an array or a pytree."""
-        x = as_tree(x, "x")
+        x = as_tree(x, "x", allow_complex=True)
         x, penalty = cast((x, self), working_dtype(x))
-        layout = Layout.of(x, self.skip)
+        layout = self.layout(x)
         vector, penalty = layout.flatten(x)[: layout.n_penalised], penalty.trace(layout, x).bind(layout)
         if penalty.factor is None:
             return penalty.g(vector) - penalty.h(vector)
@@ -112,6 +112,9 @@ class Penalty(Module):
 
     # The rest is for the solver: how the penalty meets pytrees, constraints and the certificate.
 
+    def layout(self, x: PyTree) -> Layout:
+        return Layout.of(x, self.skip)
+
     def trace(self, layout: Layout, x: PyTree) -> Self:
         """Turn users' functions into data, before anything is compiled."""
         return self
@@ -129,7 +132,7 @@ class Penalty(Module):
             raise ValueError(
                 f"the prox of {type(self).__name__} within this {type(constraint).__name__} cannot be computed "
                 "exactly. Entrywise penalties take any constraint, group penalties NonNegative, total "
-                "variation a Box with scalar bounds, and Custom a Box if it is separable"
+                "variation a Box with scalar bounds, Custom a Box if it is separable, and Spectral none"
             )
 
     def convex_part(self) -> "Penalty | None":
@@ -145,9 +148,21 @@ class Penalty(Module):
         new._set(**{field.name: getattr(self, field.name) for field in dataclasses.fields(kind)})
         return new
 
+    def admissible(self, diagonal: Array) -> Array:
+        """The nearest metric to `diagonal` in which the prox can be taken."""
+        return jnp.full_like(diagonal, jnp.mean(diagonal)) if self.equal_steps else diagonal
+
     def first_dual(self, x: Array) -> PyTree:
-        """What an inexact prox carries from one call to the next."""
+        """What the prox gives beside its result: the warm start of an inexact one, or what it has learnt of x."""
         return None
+
+    def dual_at(self, x: Array, dual: PyTree) -> PyTree:
+        """The same after x has been moved by anything but the prox."""
+        return dual
+
+    def knowing(self, dual: PyTree) -> Self:
+        """The penalty, for use at no other x than the one that came with this `dual`."""
+        return self
 
     def prox_within(
         self, v: Array, step: Array, box: Box | None, dual: PyTree, accuracy: Scalar

@@ -6,6 +6,7 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 
+from ...tracing.layout import Layout
 from ...tracing.types import Array, Data, Scalar, static
 from .entrywise import L1, L1Minus
 from .groups import GroupLasso
@@ -32,6 +33,14 @@ class RowNorms(GroupLasso):
         """The factors of `penalty` are one for each entry."""
         new = cls(groups=np.repeat(np.arange(rows), width), inner=penalty.replace(factor=None), width=width)
         return new.replace(lam=penalty.lam, l1_ratio=penalty.l1_ratio, factor=penalty.factor)
+
+    @classmethod
+    def of_moduli(cls, penalty: L1Minus, layout: Layout) -> Self:
+        """A complex entry is a row of two."""
+        entries = layout.entries()
+        if len(entries) == 2 * (count := int(entries[-1]) + 1):
+            return cls.of(penalty, count, 2)
+        return cls.of(penalty, 1, 1).replace(groups=entries, width=0)
 
     def take(self, entries: Data) -> Self | None:  # type: ignore[override]
         if self.inner.take(entries) is None:

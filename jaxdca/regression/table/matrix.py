@@ -95,7 +95,7 @@ def _as_floats(values: Any) -> Any:
 
 def _first_bad_cell(X: Any) -> str | None:
     cells, names = np.asarray(X, dtype=object) if isinstance(X, list) else values_of(X, "X"), column_names(X)
-    for (i, j), cell in np.ndenumerate(cells) if cells.ndim == 2 else ():
+    for (i, j), cell in np.ndenumerate(cells) if cells.ndim == 2 and cells.dtype.kind != "c" else ():
         try:
             float(cell)
         except (TypeError, ValueError):

@@ -10,6 +10,7 @@ from ...problem.penalties.entrywise import L1, MCP, SCAD, CappedL1, L1Minus, L1M
 from ...problem.penalties.groups import GROUPS_REQUIRED, GroupLasso
 from ...problem.penalties.penalty import Penalty
 from ...problem.penalties.row_norms import RowNorms
+from ...problem.penalties.spectral import Spectral
 from ...tracing import checks
 from ...tracing.alignment import by_name, in_column_order
 from .categories import Encoding
@@ -63,6 +64,8 @@ def read_penalty(
         if names is None:
             raise ValueError(f"{GROUPS_REQUIRED}, unless X is a data frame, whose columns are then the groups")
         penalty = penalty.replace(groups=(np.arange(p) if encoding is None else encoding.source).astype(np.int32))
+    if isinstance(penalty, Spectral):
+        raise ValueError("fit_path selects columns; for a low rank, give Spectral to solve_path")
     if penalty.skip:
         raise ValueError("a penalty's skip is for pytrees; in fit_path, free a column with penalty_factor 0")
     if (factor is not None and penalty.factor is not None) or (l1_ratio != 1 and penalty.l1_ratio != 1):

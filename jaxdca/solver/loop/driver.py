@@ -140,12 +140,13 @@ class Driver(Module):
 
 def at_kink(problem: Problem, x: Array, gradient: Array, step: Array, dual: PyTree, allowed: Array) -> Array:
     """Whether a change in the gradient of the order that is `allowed` moves the solution to another piece."""
-    v = x - step * (gradient - problem.subgradient(x, gradient))
+    v = x - step * (gradient - problem.knowing(dual).subgradient(x, gradient))
     blur = 2 * allowed + 8 * jnp.finfo(x.dtype).eps * abs(v) / step
     nudge = step * blur * jnp.sign(noise(x.shape, x.dtype))
 
     def piece(v: Array) -> tuple[Array, ...]:
-        return problem.piece(problem.prox(v, step, dual, jnp.min(blur) / 10)[0])
+        moved, new = problem.prox(v, step, dual, jnp.min(blur) / 10)
+        return problem.knowing(new).piece(moved)
 
     sides = jax.vmap(piece)(jnp.stack([v - nudge, v + nudge]))
     return jnp.any(jnp.array([jnp.any(below != above) for below, above in sides]))

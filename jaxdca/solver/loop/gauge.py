@@ -68,7 +68,7 @@ class Gauge(Module):
     def residual(self, problem: Problem, point: Point, gradient: Array, step: Array, dual: PyTree) -> Array:
         """The certificate: the relative violation of the first-order conditions at `point`."""
         # A backtracked step can be arbitrarily long, and a penalty known only by its prox would hide in it.
-        violation = problem.violation(point.x, gradient, jnp.minimum(step, 1 / self.curvature), dual)
+        violation = problem.knowing(dual).violation(point.x, gradient, jnp.minimum(step, 1 / self.curvature), dual)
         if not problem.loss.opaque:
             return self.size(violation)
         # A function may blow up at the null point, as a logarithm does. Its local scale is the check on that.

@@ -71,7 +71,7 @@ class BoostedDCA(_AroundPDCA):
         )
         # A fresh image: the rounding error of an extrapolated one would grow by `s` in every iteration.
         start = select(found, problem.point(x), y)
-        state = state.replace(point=start, objective=problem.objective(start), theta=0 * s)
+        state = state.moved_to(problem, start).replace(theta=0 * s)
         return self.plain(problem).iterate(problem, state, running).replace(theta=jnp.where(found, s, 0))
 
 

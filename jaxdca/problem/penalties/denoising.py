@@ -1,0 +1,101 @@
+"""The prox of total variation: ascent on its dual, and the solution and derivatives that follow from that."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ...tracing.types import Array, Module, Scalar, static
+from ..constraints import Box
+from .differences import Differences, totals
+from .shapes import safe_sqrt
+
+
+class Denoising(Module):
+    """Minimise `level sum(sizes of D x) + sum((x - v)^2 / step) / 2` within a `box` of two numbers."""
+
+    v: Array
+    step: Array
+    level: Scalar
+    box: Box | None
+    D: Differences = static()
+
+    def _within(self, x: Array) -> Array:
+        return x if self.box is None else self.box.project(x)
+
+    def _primal(self, dual: Array) -> Array:
+        return self.v - self.step * self.level * self.D.adjoint(dual)
+
+    def ascend(self, dual: Array, accuracy: Scalar, max_steps: int) -> Array:
+        """Accelerated projected gradient ascent, with adaptive restarts."""
+        D, level, reach = self.D, self.level, self.D.reach(self.step)
+
+        def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            p, q, theta, _, k = carry
+            new = D.project(q + D(self._within(self._primal(q))) / (reach * level))
+            theta = jnp.where(jnp.sum(reach * (q - new) * (new - p)) > 0, 1, theta)
+            next_theta = (1 + jnp.sqrt(1 + 4 * theta**2)) / 2
+            error = level * jnp.max(abs(new - q))
+            return new, new + (theta - 1) / next_theta * (new - p), next_theta, error, k + 1
+
+        def unfinished(carry: tuple[Array, ...]) -> Array:
+            return (carry[3] > accuracy) & (carry[4] < max_steps) & (level > 0)
+
+        one = jnp.ones((), dual.dtype)
+        start: tuple[Array, ...] = dual, dual, one, jnp.inf * one, jnp.int32(0)
+        dual, jumps = lax.while_loop(unfinished, iterate, start)[0], D(self._within(self.v))
+        return jnp.where(
+            level > 0,
+            dual,
+            jumps / jnp.where(jumps == 0, 1, jnp.sqrt(D.squares(jumps))) if D.together else jnp.sign(jumps),
+        )
+
+    def solution(self, dual: Array, accuracy: Scalar) -> Array:
+        """Where the dual is not at its bound, the solution is exactly level."""
+        return self._rounded(dual) if self.D.together else self._levelled(dual, accuracy)
+
+    def _levelled(self, dual: Array, accuracy: Scalar) -> Array:
+        """Averaging over the level regions makes them so, and is the closed form from which the derivatives come."""
+        rough, regions, step = self._primal(dual), self.D.regions(abs(dual) < 1), self.step
+        rough, flat = self._within(rough), self._within(totals(rough / step, regions) / totals(1 / step, regions))
+        rounding = jnp.finfo(step.dtype).eps * jnp.max(abs(self.v) / step)
+        return jnp.where(jnp.max(abs(flat - rough) / step) <= 100 * (accuracy + rounding), flat, rough)
+
+    def _rounded(self, dual: Array) -> Array:
+        """With Euclidean norms the jumps can turn, so there is no closed form. The derivatives are implicit."""
+        known, D = lax.stop_gradient(self), self.D
+        x = known._within(known._primal(dual))
+        pushed = dual + D(x) / (D.reach(known.step) * known.level)
+        turns = (D.squares(pushed) > 1 + 16 * jnp.finfo(x.dtype).eps) | ~(known.level > 0)
+        regions = D.regions(jnp.broadcast_to(~turns, dual.shape))
+        counts = totals(jnp.ones_like(x), regions)
+        pinned, bound = jnp.zeros(x.shape, bool), jnp.zeros_like(x)
+        if self.box is not None:
+            low, high = (totals(1.0 * at, regions) > 0 for at in (x <= known.box.lower, x >= known.box.upper))  # type: ignore[union-attr]
+            pinned, bound = low | high, jnp.where(low, self.box.lower, jnp.where(high, self.box.upper, 0))
+
+        def free(y: Array) -> Array:
+            return jnp.where(pinned, 0, totals(y, regions) / counts)
+
+        def force(y: Array) -> Array:
+            """0 at the solution, with a symmetric and definite Jacobian."""
+            level_part = free(y) + bound
+            sizes = safe_sqrt(D.squares(jumps := D(level_part)))
+            pull = (level_part - self.v) / self.step + self.level * D.adjoint(
+                jumps / jnp.where(sizes > 0, sizes, 1) * (sizes > 0)
+            )
+            return free(pull) + (y - level_part) / jnp.mean(known.step)
+
+        return lax.custom_root(force, x, lambda _, x: x, _conjugate_gradients)
+
+
+def _conjugate_gradients(times: Callable[[Array], Array], b: Array) -> Array:
+    """NaN unless they converge."""
+    eps = jnp.finfo(b.dtype).eps
+
+    def solve(times: Callable[[Array], Array], b: Array) -> Array:
+        x = jax.scipy.sparse.linalg.cg(times, b, tol=10 * eps, maxiter=min(20 * b.size + 100, 20_000))[0]
+        return jnp.where(jnp.linalg.norm((times(x) - b).ravel()) <= eps**0.4 * jnp.linalg.norm(b.ravel()), x, jnp.nan)
+
+    return lax.custom_linear_solve(times, b, solve, symmetric=True)
