@@ -38,9 +38,9 @@ def recover(truth: np.ndarray, measured: np.ndarray, name: str) -> jax.Array:
 
 def main(file: str = "fourier.png") -> dict[str, float]:
     """Returns the error under each penalty."""
-    truth, measured = problem(share=0.08)
+    truth, measured = problem(share=0.05)
     found = {name: recover(truth, measured, name) for name in PENALTIES}
-    show(file, truth, {"8% of the frequencies, the rest 0": np.fft.ifft2(measured * np.fft.fft2(truth)).real}, found)
+    show(file, truth, {"5% of the frequencies, the rest 0": np.fft.ifft2(measured * np.fft.fft2(truth)).real}, found)
     return {name: relative_error(x, truth) for name, x in found.items()}
 
 

@@ -1,5 +1,6 @@
 """The diagonal of the Hessian, and its largest eigenvalue."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -35,7 +36,7 @@ def hessian_diagonal(problem: Problem, point: Point, guess: Array | None = None)
     def equilibrate(i: Count, diagonal: Array) -> Array:
         root = jnp.sqrt(jnp.where(diagonal == 0, positive(diagonal), diagonal))[None, :]
         probes = jnp.sign(noise((_PROBES, len(x)), x.dtype, i))
-        return root[0] ** 2 * jnp.mean(abs(times(probes / root) / root), axis=0)
+        return root[0] * functools.reduce(jnp.add, abs(times(probes / root))) / _PROBES  # XLA's own mean is far slower
 
     diagonal = lax.fori_loop(0, 6, equilibrate, jnp.ones_like(x)) if guess is None else equilibrate(6, guess)
     # Differences between entries that the probes' noise can explain would only harm the conditioning.

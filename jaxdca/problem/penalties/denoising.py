@@ -11,6 +11,8 @@ from ..constraints import Box
 from .differences import Differences, totals
 from .shapes import safe_sqrt
 
+_BETWEEN_CHECKS, _WORTH_FEWER_CHECKS = 5, 1024  # steps, and entries: a check costs more than a step
+
 
 class Denoising(Module):
     """Minimise `level sum(sizes of D x) + sum((x - v)^2 / step) / 2` within a `box` of two numbers."""
@@ -30,14 +32,21 @@ class Denoising(Module):
     def ascend(self, dual: Array, accuracy: Scalar, max_steps: int) -> Array:
         """Accelerated projected gradient ascent, with adaptive restarts."""
         D, level, reach = self.D, self.level, self.D.reach(self.step)
+        gain, between = 1 / (reach * level), _BETWEEN_CHECKS if self.v.size >= _WORTH_FEWER_CHECKS else 1
+
+        def climb(q: Array) -> Array:
+            return D.project(q + gain * D(self._within(self._primal(q))))
+
+        def onward(p: Array, new: Array, theta: Array) -> tuple[Array, Array, Array]:
+            next_theta = (1 + jnp.sqrt(1 + 4 * theta**2)) / 2
+            return new, new + (theta - 1) / next_theta * (new - p), next_theta
 
         def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            p, q, theta, _, k = carry
-            new = D.project(q + D(self._within(self._primal(q))) / (reach * level))
-            theta = jnp.where(jnp.sum(reach * (q - new) * (new - p)) > 0, 1, theta)
-            next_theta = (1 + jnp.sqrt(1 + 4 * theta**2)) / 2
-            error = level * jnp.max(abs(new - q))
-            return new, new + (theta - 1) / next_theta * (new - p), next_theta, error, k + 1
+            p, q, theta = carry[:3]
+            if between > 1:
+                p, q, theta = lax.fori_loop(1, between, lambda _, c: onward(c[0], climb(c[1]), c[2]), (p, q, theta))
+            theta = jnp.where(jnp.sum(reach * (q - (new := climb(q))) * (new - p)) > 0, 1, theta)
+            return *onward(p, new, theta), level * jnp.max(abs(new - q)), carry[4] + between
 
         def unfinished(carry: tuple[Array, ...]) -> Array:
             return (carry[3] > accuracy) & (carry[4] < max_steps) & (level > 0)

@@ -50,7 +50,7 @@ class Differences:
 
     def project(self, p: Array) -> Array:
         """Onto the subgradients at 0: sizes of at most 1."""
-        return p * lax.rsqrt(jnp.maximum(self.squares(p), 1)) if self.together else jnp.clip(p, -1, 1)
+        return p / jnp.sqrt(jnp.maximum(self.squares(p), 1)) if self.together else jnp.clip(p, -1, 1)
 
     def reach(self, step: Array) -> Array:
         """Gershgorin's bound on each row of `D diag(step) D'`, the same for those that count together."""

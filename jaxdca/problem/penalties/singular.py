@@ -6,11 +6,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
+from ...tracing.lanes import largest_of_lanes
 from ...tracing.types import Array, PyTree
 from ..operators.operator import dot
 
 _ROUNDING = 32  # times the precision and the largest singular value: anything below is 0
+_WORTH_A_BRANCH = 20  # singular values
 
 
 class Factors(NamedTuple):
@@ -21,8 +24,14 @@ class Factors(NamedTuple):
     right: Array  # by rows, as `jnp.linalg.svd` gives them
 
     def matrix(self, values: Array) -> Array:
-        """With other singular values."""
-        return dot(self.left * values[None], self.right)
+        """With other singular values. The product is short if only the first few are not 0."""
+
+        def up_to(rank: int) -> Array:
+            return dot(self.left[:, :rank] * values[None, :rank], self.right[:rank])
+
+        if (few := len(values) // 5) < _WORTH_A_BRANCH:
+            return up_to(len(values))
+        return lax.cond(largest_of_lanes(jnp.any(values[few:] != 0)), lambda: up_to(len(values)), lambda: up_to(few))
 
 
 def _flipped(matrix: Array) -> Array:
@@ -100,6 +109,6 @@ def _through_values_jvp(function: Any, keeps_rank: bool, primals: Any, tangents:
 
     middle = (even * (inside + _flipped(inside)) + odd * (inside - _flipped(inside))) / 2 + jnp.diag(d_new)
     change = dot(dot(left, middle) + tall * ratio[None], right) + dot(left * ratio[None], wide)
-    aside = jax.lax.stop_gradient(factors._replace(values=new))
+    aside = lax.stop_gradient(factors._replace(values=new))
     value = through_values(function, keeps_rank, *primals)[0]
     return (value, aside), (change, jax.tree.map(jnp.zeros_like, aside))

@@ -9,7 +9,7 @@ from jax import lax
 from ...problem.operators.batched import only_if
 from ...problem.problem import Point, Problem
 from ...tracing.lanes import when
-from ...tracing.types import Array, Module, PyTree
+from ...tracing.types import Array, Module, PyTree, Scalar
 from ..curvature import noise
 from ..state import Solver, State
 from .gauge import Gauge
@@ -134,19 +134,22 @@ class Driver(Module):
         """The result, with x as a flat vector."""
         state, x = run.state, run.state.point.x
         gradient = self.problem.gradient(state.point)
-        kink = at_kink(self.problem, x, gradient, state.step, state.dual, self.tol * self.gauge.units)
+        kink = at_kink(self.problem, x, gradient, state.step, state.dual, self.tol * self.gauge.units, state.accuracy)
         return Solution(x, state.objective, run.residual, state.k, state.n_trials, run.status, kink, run.history)
 
 
-def at_kink(problem: Problem, x: Array, gradient: Array, step: Array, dual: PyTree, allowed: Array) -> Array:
+def at_kink(
+    problem: Problem, x: Array, gradient: Array, step: Array, dual: PyTree, allowed: Array, accuracy: Scalar = 0.0
+) -> Array:
     """Whether a change in the gradient of the order that is `allowed` moves the solution to another piece."""
     v = x - step * (gradient - problem.knowing(dual).subgradient(x, gradient))
     blur = 2 * allowed + 8 * jnp.finfo(x.dtype).eps * abs(v) / step
     nudge = step * blur * jnp.sign(noise(x.shape, x.dtype))
 
     def piece(v: Array) -> tuple[Array, ...]:
-        moved, new = problem.prox(v, step, dual, jnp.min(blur) / 10)
+        moved, new = problem.prox(v, step, dual, jnp.maximum(jnp.min(blur) / 10, accuracy))
         return problem.knowing(new).piece(moved)
 
-    sides = jax.vmap(piece)(jnp.stack([v - nudge, v + nudge]))
+    both = jnp.stack([v - nudge, v + nudge])
+    sides = jax.vmap(piece)(both) if dual is None else lax.map(piece, both)  # an iterative prox batches badly
     return jnp.any(jnp.array([jnp.any(below != above) for below, above in sides]))

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...problem.problem import Point, Problem
+from ...tracing.lanes import when
 from ...tracing.types import Array, Module, PyTree
 from ..curvature import hessian_diagonal, positive
 
@@ -60,7 +61,7 @@ class Gauge(Module):
         units = _units(jnp.where(negligible, jnp.maximum(forces, finest * terms * root), at_null), curvature)
         # Where the null point is outside the domain, or nothing at all acts there, the start has to serve.
         usable = jnp.all((units > 0) & jnp.isfinite(units))
-        return cls(curvature, jnp.where(usable, units, positive(_units(pull(start.x, gradient), curvature))))
+        return cls(curvature, when(~usable, lambda: positive(_units(pull(start.x, gradient), curvature)), units))
 
     def size(self, gradient: Array) -> Array:
         return jnp.max(abs(gradient) / self.units)
