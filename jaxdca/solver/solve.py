@@ -15,6 +15,7 @@ from ..problem.penalties.entrywise import L1
 from ..problem.penalties.groups import GroupLasso
 from ..problem.penalties.penalty import Penalty
 from ..problem.penalties.per_leaf import PerLeaf, is_tree_of_penalties
+from ..problem.penalties.spectral import Spectral
 from ..problem.problem import Problem
 from ..tracing import checks
 from ..tracing.alignment import by_name, in_column_order
@@ -30,6 +31,7 @@ from .loop.result import Solution
 from .running import Job
 from .spdcae import SPDCAe
 from .state import Solver
+from .steps import Backtracking
 from .working_sets.plan import Plan
 
 
@@ -57,7 +59,7 @@ def solve(
             are solved for as complex numbers, and penalised by their moduli.
         constraint: An object from `constraints`.
         solver: An object from `solvers`, which runs on the whole matrix. The default is `SPDCAe()`, on working sets
-            wherever they pay.
+            wherever they pay, and with `Backtracking(shrink=0.98)` for a `Spectral` penalty.
         tol: The residual to reach: by default 1e-8 in float64 and 1e-5 in float32.
         max_iter: The limit of `Solution.n_iter`. With `history` it must not be traced.
         history: Whether to record every iteration. It goes without working sets.
@@ -140,7 +142,8 @@ class Task(Module):
         loss: Any, penalty: Any, x0: PyTree, constraint: Any, solver: Any, tol: Any, max_iter: Any, history: bool
     ) -> "Task":
         working_sets = penalty is not None and solver is None and not history
-        penalty, solver = L1(0.0) if penalty is None else penalty, SPDCAe() if solver is None else solver
+        penalty = L1(0.0) if penalty is None else penalty
+        solver = _default_solver(penalty) if solver is None else solver
         for name, value, kind, example in (
             ("penalty", penalty, Penalty, "penalties.MCP(0.1)"),
             ("constraint", constraint, Constraint | None, "constraints.NonNegative()"),
@@ -196,6 +199,12 @@ class Task(Module):
         problem = (task := lax.stop_gradient(self)).problem()[0]
         plan = Plan.of(problem, n_lams) if self.working_sets else None
         return Job(problem, task.solver, task.tol, task.max_iter, self.history, plan)
+
+
+def _default_solver(penalty: PyTree) -> SPDCAe:
+    """Where a rejected trial costs a decomposition, it pays to lengthen the step more slowly."""
+    parts = jax.tree.leaves(penalty, is_leaf=lambda node: isinstance(node, Penalty))
+    return SPDCAe(step=Backtracking(shrink=0.98)) if any(isinstance(part, Spectral) for part in parts) else SPDCAe()
 
 
 @jax.jit

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from examples import learn_dictionary, learn_weights, multi_host
+from examples import complete_matrix, fourier_sampling, learn_dictionary, learn_weights, multi_host, robust_pca
 from jaxdca import losses, penalties, solve
 
 ROOT = Path(__file__).parents[2]
@@ -47,3 +47,11 @@ def test_two_processes_on_loopback_match_one():
     found = [json.loads(line.partition("x =")[2]) for line in printed.splitlines() if "x =" in line]
     A, b = map(np.concatenate, zip(multi_host.load_rows(0), multi_host.load_rows(1), strict=True))
     np.testing.assert_allclose(found, [solve(losses.Squared(A, b), penalties.L1(0.05)).x] * 4, atol=1e-9)
+
+
+@pytest.mark.x32
+@pytest.mark.slow
+@pytest.mark.parametrize("example", [complete_matrix, robust_pca, fourier_sampling], ids=lambda module: module.__name__)
+def test_a_nonconvex_penalty_recovers_what_its_convex_twin_cannot(example, tmp_path):
+    convex, nonconvex = example.main(tmp_path / "picture.png").values()
+    assert nonconvex < 0.01 and convex > 0.05 and (tmp_path / "picture.png").read_bytes().startswith(b"\x89PNG")

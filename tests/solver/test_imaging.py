@@ -37,3 +37,10 @@ def test_deblurring_a_photon_limited_image():
     assert convex.converged and sharp.converged and sharp.x.min() >= 0
     errors = [np.linalg.norm(x - truth) for x in (counts, convex.x, sharp.x)]
     assert errors[1] < 0.6 * errors[0] and errors[2] < errors[1]
+
+
+def test_entries_that_the_loss_does_not_see_take_steps_of_the_usual_size():
+    truth, seen = 1.0 * (np.indices((24, 24)).sum(axis=0) > 20), np.random.default_rng(0).random((24, 24)) < 0.5
+    loss = losses.Squared(lambda x: x[seen], truth[seen])
+    sol = solve(loss, penalties.TotalVariation(1e-4, isotropic=True), 0 * truth, tol=1e-4, max_iter=500)
+    assert sol.converged and np.mean(abs(sol.x - truth)) < 0.05

@@ -75,7 +75,7 @@ def shard_rows(loss: AnyRowLoss, mesh: Mesh) -> AnyRowLoss:
         2.0
     """
     if not isinstance(loss, RowLoss) or not isinstance(loss.A, Dense | Sparse):
-        raise TypeError("shard_rows needs a loss object on a dense or sparse matrix that is not sharded yet")
+        raise TypeError("shard_rows needs a loss object on a real matrix, dense or sparse, that is not sharded yet")
     mesh = automatic(mesh)
     if loss.couples_rows and mesh.is_multi_process:
         raise ValueError(f"{type(loss).__name__} compares rows with each other, so one process must hold them all")

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ...tracing.types import Array, Module, Scalar, static
+from ...tracing.types import Array, Count, Module, Scalar, static
 from ..constraints import Box
 from .differences import Differences, totals
 from .shapes import safe_sqrt
@@ -29,7 +29,7 @@ class Denoising(Module):
     def _primal(self, dual: Array) -> Array:
         return self.v - self.step * self.level * self.D.adjoint(dual)
 
-    def ascend(self, dual: Array, accuracy: Scalar, max_steps: int) -> Array:
+    def ascend(self, dual: Array, accuracy: Scalar, max_steps: Count) -> Array:
         """Accelerated projected gradient ascent, with adaptive restarts."""
         D, level, reach = self.D, self.level, self.D.reach(self.step)
         gain, between = 1 / (reach * level), _BETWEEN_CHECKS if self.v.size >= _WORTH_FEWER_CHECKS else 1

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ...tracing.layout import Layout
-from ...tracing.types import Array, PyTree, Scalar, static
+from ...tracing.types import Array, Count, PyTree, Scalar, static
 from ..constraints import Box, Constraint
 from . import shapes
 from .denoising import Denoising
@@ -15,6 +15,7 @@ from .differences import Differences
 from .penalty import Penalty
 
 _INNER_STEPS = 200  # per call of the solver; the warm start carries the work over to the next call
+_FINE = 1e-6  # of the level
 
 
 class TotalVariation(Penalty):
@@ -94,10 +95,13 @@ class TotalVariation(Penalty):
     def prox_within(
         self, v: Array, step: Array, box: Box | None, dual: PyTree, accuracy: Scalar
     ) -> tuple[Array, PyTree]:
-        return self._solve(v, step, box, dual, accuracy, _INNER_STEPS)
+        # With Euclidean norms the last digits come slowly, and each call loses the momentum of the one before.
+        needs_long_runs = bool(self._grid(v)[1].together) and v.dtype == jnp.float64
+        steps = jnp.where(needs_long_runs & (accuracy < _FINE * self.level), 10 * _INNER_STEPS, _INNER_STEPS)
+        return self._solve(v, step, box, dual, accuracy, steps)
 
     def _solve(
-        self, v: Array, step: Array, box: Box | None, dual: Array, accuracy: Scalar, max_steps: int
+        self, v: Array, step: Array, box: Box | None, dual: Array, accuracy: Scalar, max_steps: Count
     ) -> tuple[Array, Array]:
         """The prox to within `accuracy`, in the units of a gradient, from a warm `dual`."""
         (grid, D), (steps, _) = map(self._grid, self.without_ridge(v, jnp.broadcast_to(step, v.shape)))

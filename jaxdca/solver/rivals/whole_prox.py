@@ -91,6 +91,8 @@ def obstacle(problem: Problem) -> str | None:
     penalty, constraint, kind = problem.penalty, problem.constraint, type(problem.penalty)
     if penalty.convex:
         return None
+    if problem.layout.penalises_complex:
+        return "none is written for complex numbers"
     if not (_minima_of(penalty) or (kind.g is L1.g and kind.h in (L1MinusL2.h, TopK.h))):
         return f"none is known for {kind.__name__}"
     if isinstance(constraint, Simplex):
