@@ -34,7 +34,8 @@ def cores() -> int:
 
 def has_second_core() -> bool:
     """Not if another fit is running, or if BLAS has been kept to one thread, as in joblib's workers."""
-    return cores() > 1 and not _shared_limit.users and all(blas.num_threads > 1 for blas in _blas().lib_controllers)
+    threads = [blas.num_threads for blas in _blas().lib_controllers]  # some packages bring a build that has only one
+    return cores() > 1 and not _shared_limit.users and max(threads, default=2) > 1
 
 
 class _SharedLimit:

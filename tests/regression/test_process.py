@@ -28,7 +28,8 @@ X, y = regression()
 
 
 def blas_threads():
-    found = {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"}
+    pools = [pool for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"]
+    found = {pool["num_threads"] for pool in pools if pool.get("threading_layer") != "disabled"}  # as CVXPY's is
     assert found, "threadpoolctl sees no BLAS"
     return found
 
