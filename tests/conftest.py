@@ -40,7 +40,7 @@ jax.monitoring.register_event_duration_secs_listener(_listen)
 
 def pytest_addoption(parser):
     parser.addoption("--optimised", action="store_true", help="compile as users do, with LLVM's optimiser on")
-    parser.addoption("--sample", type=int, default=1, metavar="N", help="run one in N of the tests of each file")
+    parser.addoption("--sample", type=int, default=1, metavar="N", help="run one in N of the tests")
     parser.addoption("--shuffle", type=int, metavar="SEED", help="reorder the files, and the tests in each")
 
 
@@ -53,7 +53,7 @@ def pytest_collection_modifyitems(config, items):
     if seed is not None:
         for each in *groups, groups:
             random.Random(seed).shuffle(each)
-    items[:] = [item for group in groups for item in group[::step]]
+    items[:] = [item for group in groups for item in group][::step]
 
 
 def pytest_configure(config):

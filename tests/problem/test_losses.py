@@ -107,7 +107,7 @@ def test_the_adjoint_of_a_matrix_free_operator():
     [
         (lambda A, b: losses.Squared(A, b[:-1]), r"b has shape \(59,\)"),
         (lambda A, b: losses.Squared(A[0], b), "A must be a matrix"),
-        (lambda A, b: losses.Squared(A * 1j, b), "real numbers"),
+        (lambda A, b: losses.Huber(A * 1j, b), "real numbers"),
         (lambda A, b: losses.Squared(A, b, sample_weight=-np.ones(60)), "sample_weight must be non-negative"),
         (lambda A, b: losses.Poisson(A, -abs(b)), "b must be non-negative"),
         (lambda A, b: losses.Huber(A, b, 0), "delta must be positive"),

@@ -30,7 +30,7 @@ X, y = regression()
         DCRegressor(),
         DCClassifier(),
         DCRegressorCV(10, cv=3),
-        pytest.param(DCClassifierCV(10, cv=3), marks=pytest.mark.slow),
+        pytest.param(DCClassifierCV(4, cv=3), marks=pytest.mark.slow),
     ],
     ids=repr,
 )

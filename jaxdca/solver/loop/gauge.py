@@ -28,7 +28,7 @@ class Origin(NamedTuple):
         loss, layout = problem.loss, problem.layout
         x = layout.flatten(loss.start()) if loss.gradient_units() is not None else jnp.zeros(layout.size, dtype)
         null = problem.point(problem.project(x))
-        terms = jnp.nan_to_num(loss.gradient_terms(null.z, null.slope), nan=0, posinf=0)
+        terms = jnp.nan_to_num(jnp.asarray(loss.gradient_terms(null.z, null.slope), dtype), nan=0, posinf=0)
         return cls(null.x, positive(hessian_diagonal(problem, null)), problem.gradient(null), terms)
 
 

@@ -75,7 +75,12 @@ def test_columns_are_matched_by_name():
 
 @pytest.mark.parametrize(
     ("loss", "penalty", "route"),
-    [("squared", "l1", "host"), ("squared", "mcp", "host"), ("logistic", "l1", "host"), ("logistic", "l1", "device")],
+    [
+        ("squared", "l1", "host"),
+        ("squared", "mcp", "host"),
+        ("logistic", "l1", "host"),
+        pytest.param("logistic", "l1", "device", marks=pytest.mark.slow),
+    ],
 )
 def test_max_nonzero_ends_the_same_path_sooner(loss, penalty, route):
     X, y = regression(loss=loss)
@@ -88,7 +93,7 @@ def test_max_nonzero_ends_the_same_path_sooner(loss, penalty, route):
     np.testing.assert_allclose(mixed.coef, whole.coef[[5, 0, 9]], atol=1e-4)
 
 
-@pytest.mark.parametrize("route", ["host", "device"])
+@pytest.mark.parametrize("route", ["host", pytest.param("device", marks=pytest.mark.slow)])
 def test_max_nonzero_spares_the_work_after_the_end(route):
     options, done = Options(loss="logistic", penalty="l1", max_nonzero=1, lam_ratio=1e-4, route=route), []
     with open_route(*regression(loss="logistic"), options) as opened:

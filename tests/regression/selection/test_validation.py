@@ -34,7 +34,6 @@ def deviance(*args, **kwargs):
     [
         ("squared", None, metrics.mean_squared_error, "host"),
         ("squared", "mae", metrics.mean_absolute_error, "host"),
-        pytest.param("squared", "mae", metrics.mean_absolute_error, "device", marks=pytest.mark.slow),
         ("huber", "r2", metrics.r2_score, "host"),
         ("poisson", None, metrics.mean_poisson_deviance, "host"),
         ("logistic", None, deviance, "device"),

@@ -17,6 +17,7 @@ import jaxdca
 from jaxdca import ConvergenceWarning, SeparationWarning, Status, cross_validate, fit_path
 from jaxdca.regression.table.options import Options
 from jaxdca.sklearn import DCRegressor, DCRegressorCV
+from tests.catalogue import slow_among
 from tests.textbook import assert_certified, regression
 
 X, y = regression()
@@ -112,7 +113,7 @@ def test_a_constant_target(fit):
     assert path.converged.all() and not path.coef.any() and np.all(path.intercept == 0.1) and np.all(path.lams > 0)
 
 
-@pytest.mark.parametrize("route", ["host", "device"])
+@pytest.mark.parametrize("route", slow_among(["host", "device"], "device"))
 def test_separable_classes_end_quickly_with_a_warning(route):
     with pytest.warns(SeparationWarning, match="separation"):
         path = fit_path([[-2], [-1], [1], [2]], [0, 0, 1, 1], loss="logistic", route=route)
@@ -271,7 +272,7 @@ def test_a_path_that_cannot_fit_in_memory_is_refused():
         fit_path(scipy.sparse.csr_array((60, 10**12)), y)
 
 
-@pytest.mark.parametrize("route", ["host", "device"])
+@pytest.mark.parametrize("route", slow_among(["host", "device"], "device"))
 def test_scale_y_gives_glmnets_elastic_net(route):
     """The coefficients are those of glmnet 4.1.6 with alpha = 0.5, lambda = 5 and thresh = 1e-16."""
     X, y = load_diabetes(return_X_y=True)
@@ -283,7 +284,7 @@ def test_scale_y_gives_glmnets_elastic_net(route):
     )
 
 
-@pytest.mark.parametrize("route", ["host", "device"])
+@pytest.mark.parametrize("route", slow_among(["host", "device"], "device"))
 def test_with_scale_y_nothing_depends_on_the_units_of_y(route):
     options = {
         "penalty": "l1",

@@ -38,7 +38,14 @@ def check_first_order(f, theta):
 
 @pytest.mark.parametrize(
     "name",
-    slow_among(PENALTIES, "SCAD", "Custom", *(name for name in PENALTIES if name.startswith(("Group", "Total")))),
+    slow_among(
+        PENALTIES,
+        "SCAD",
+        "Custom",
+        "LogSum",
+        "CappedL1",
+        *(name for name in PENALTIES if name.startswith(("Group", "Total"))),
+    ),
 )
 def test_every_penalty(name):
     def f(t):
@@ -49,7 +56,15 @@ def test_every_penalty(name):
 
 
 @pytest.mark.parametrize(
-    "name", slow_among(["logistic", "poisson", "huber", "multinomial", "kl", "rowwise"], "poisson", "huber", "kl")
+    "name",
+    slow_among(
+        ["logistic", "poisson", "huber", "multinomial", "kl", "rowwise"],
+        "poisson",
+        "huber",
+        "kl",
+        "multinomial",
+        "rowwise",
+    ),
 )
 def test_every_loss_in_its_matrix_weights_offset_and_targets(name):
     X, y = regression(n=40, p=6, loss={"kl": "poisson", "rowwise": "squared"}.get(name, name))

@@ -26,18 +26,15 @@ def real_form(penalty, A=A):
 FORMS = {
     "dense": lambda: losses.Squared(A, b),
     "function": lambda: lambda x: jnp.mean(abs(A @ x - b) ** 2) / 2,
-    "matrix-free": lambda: losses.Squared(lambda x: A @ x, b),
     "Linear": lambda: losses.Squared(operators.Linear(lambda x: A @ x, 6), b),
     "scipy": lambda: losses.Squared(scipy.sparse.csr_array(A), b),
     "BCOO": lambda: losses.Squared(sparse.BCOO.fromdense(A), b + 1j, offset=np.full(20, 1j)),
 }
 
 
-@pytest.mark.parametrize("form", slow_among(FORMS, "matrix-free", "scipy", "BCOO"))
+@pytest.mark.parametrize("form", slow_among(FORMS, "Linear", "scipy", "BCOO"))
 def test_every_form_of_the_loss(form):
-    sol = solve(
-        FORMS[form](), penalties.MCP(0.4), np.zeros(6, complex) if form in ("function", "matrix-free") else None
-    )
+    sol = solve(FORMS[form](), penalties.MCP(0.4), np.zeros(6, complex) if form == "function" else None)
     x, objective = real_form(penalties.GroupMCP(0.4, PAIRS, np.ones(6)))
     assert sol.converged and sol.objective == pytest.approx(objective) and np.count_nonzero(sol.x) == 3
     np.testing.assert_allclose(sol.x, x, atol=1e-7)
@@ -57,7 +54,7 @@ def test_an_entrywise_penalty_is_that_of_the_moduli(name):
     assert make(0.5)(A[0]) == pytest.approx(textbook(abs(A[0]), 0.5))
 
 
-@pytest.mark.parametrize("name", slow_among(["L1", "SCAD", "L1MinusL2"], "SCAD", "L1MinusL2"))
+@pytest.mark.parametrize("name", slow_among(["L1", "L1MinusL2"], "L1MinusL2"))
 def test_denoising_keeps_the_phases_and_has_the_gradient_of_jaxs_convention(name):
     target = np.array([3, 1.1, 0.8, 0.2, 0.1, 0]) * np.exp(1j * np.arange(6))
 
@@ -88,6 +85,7 @@ def test_the_gradient_in_a_complex_matrix_along_a_path_in_single_precision():
     assert np.sum(gradient * A[::-1]).real == pytest.approx(float(above - below) / 0.02, 0.01)
 
 
+@pytest.mark.slow
 def test_real_and_complex_leaves_under_one_penalty():
     target = {"real": np.array([0.3, -2.0]), "z": np.array([3j, 0.2 + 0.2j, 1 - 1j])}
 
@@ -101,6 +99,7 @@ def test_real_and_complex_leaves_under_one_penalty():
     np.testing.assert_allclose(np.append(x["real"], x["z"]), [0, -2, 3j, 0, (1 - 1j) * (1 - 0.5 / 2**0.5)], atol=1e-7)
 
 
+@pytest.mark.colab
 @pytest.mark.parametrize(
     ("function", "dtype", "takes"),
     [

@@ -50,58 +50,45 @@ def test_value_and_subgradient(name, kind):
 A, B = random(9, 4), random(9, 4) @ with_values([3, 1.5, 0.1], SHAPE) + 0.3 * random(9, 3)
 
 
-def regression(name, t, tol):
-    """Strongly convex under every penalty, so that all ways lead to one solution."""
-    loss = losses.Squared(3 * A.astype(t.dtype), 3 * (B + t[1] * A[:, :3]).astype(t.dtype))
-    sol = solve(loss, ON_MATRICES[name][0](t[0], l1_ratio=t[2]), tol=tol)
-    return jnp.append(sol.x.ravel(), sol.objective), sol.converged
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["Spectral", "TotalVariation"])
+def test_a_vmap_of_solutions_and_derivatives_in_both_precisions_that_lowers_for_cuda(kind):
+    """Each penalty has a leaf of its own, on which the problem is strongly convex. One program serves all."""
+    names, t, h = [name for name in ON_MATRICES if name.startswith(kind)], np.array([0.9, 0.1, 0.8]), 1e-5
+    lanes = t + h * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])  # the points of central differences
 
+    def fit(x, t):
+        return ((A.astype(x.dtype) @ x - B.astype(x.dtype) - t[1] * A[:, :3].astype(x.dtype)) ** 2).sum() / 2
 
-@pytest.mark.parametrize("name", slow_among(ON_MATRICES, *(name for name in ON_MATRICES if name != "Spectral MCP")))
-def test_a_vmap_of_solutions_and_derivatives_in_both_precisions(name):
-    """The lanes are the points of central differences, and each must be a local minimum by the textbook's formula."""
-    t, h = np.array([0.9, 0.1, 0.8]), 1e-5
-    lanes = t + h * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
-
-    def with_jacobian(mode, tol):
+    def compiled(mode, tol):
         def f(t):
-            found, converged = regression(name, t, tol)
-            return found, (found, converged)
+            tree, start = [ON_MATRICES[name][0](t[0], l1_ratio=t[2]) for name in names], jnp.zeros(SHAPE, t.dtype)
+            sol = solve(lambda x: sum(fit(leaf, t) for leaf in x), tree, [start] * len(names), tol=tol)
+            found = jnp.append(jnp.stack(sol.x), sol.objective)
+            return found, (found, sol.converged)
 
         return jax.jit(jax.vmap(mode(f, has_aux=True)))
 
-    jacobians, (found, converged) = with_jacobian(jax.jacrev, 1e-12)(lanes)
-    expected = (found[1:4] - found[4:]).T / (2 * h)
-    assert converged.all() and np.all(abs(expected).max(axis=0) > 1e-3)
+    def objective(name, x):
+        return fit(x, t) + ON_MATRICES[name][1](x, t[0] * t[2]) + t[0] * (1 - t[2]) * np.sum(x**2) / 2
+
+    jacobians, (found, converged) = jax.device_get(compiled(jax.jacrev, 1e-12)(lanes))
+    expected, solutions = (found[1:4] - found[4:]).T / (2 * h), found[0, :-1].reshape(-1, *SHAPE)
+    assert converged.all() and np.all(abs(expected[:-1]).reshape(len(names), -1, 3).max(axis=1) > 1e-3)
     np.testing.assert_allclose(jacobians[0], expected, rtol=1e-4, atol=1e-5)
+    assert sum(map(objective, names, solutions)) == pytest.approx(found[0, -1])
+    for name, x in zip(names, solutions, strict=True):
+        assert all(objective(name, x) < objective(name, x + 1e-4 * way) for way in random(200, *SHAPE))
 
-    def objective(x):
-        fit = np.sum((3 * A @ x - 3 * (B + t[1] * A[:, :3])) ** 2) / 18
-        return fit + ON_MATRICES[name][1](x, t[0] * t[2]) + t[0] * (1 - t[2]) * np.sum(x**2) / 2
-
-    x = np.asarray(found[0, :-1]).reshape(SHAPE)
-    assert objective(x) == pytest.approx(found[0, -1]) and objective(x) < min(
-        map(objective, x + 1e-4 * random(200, *SHAPE))
-    )
-
-    narrow, (found32, converged) = with_jacobian(jax.jacfwd, 1e-5)(lanes[:2].astype(np.float32))
+    program, few = compiled(jax.jacfwd, 1e-5), lanes[:2].astype(np.float32)
+    narrow, (found32, converged) = program(few)
     assert converged.all() and narrow.dtype == found32.dtype == np.float32
     np.testing.assert_allclose(found32, found[:2], rtol=1e-3, atol=1e-3)
     np.testing.assert_allclose(narrow[0], expected, rtol=0.02, atol=0.01)
 
-
-@pytest.mark.x32
-@pytest.mark.slow
-def test_all_of_them_lower_for_cuda_with_their_derivatives():
-    def total(lam, target):
-        start = {name: jnp.zeros(SHAPE, complex if "MCP" in name else float) for name in ON_MATRICES}
-        tree = {name: make(1.0) for name, (make, _) in ON_MATRICES.items()}
-        path = solve_path(lambda x: distance(target)(sum(x.values())), tree, lam * jnp.array([1, 0.5]), start)
-        return sum(abs(leaf).sum() for leaf in path.x.values())
-
-    text = jax.export.export(jax.jit(jax.grad(total)), platforms=["cuda"])(0.1, jnp.ones(SHAPE)).mlir_module()
+    text = jax.export.export(program, platforms=["cuda"])(few).mlir_module()
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert "cusolver" in text and "callback" not in text and "lapack" not in text
+    assert ("cusolver" in text) == (kind == "Spectral") and "callback" not in text and "lapack" not in text
     assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
@@ -133,6 +120,7 @@ CASES = [("L1", (5, 4), float), ("MCP", (4, 6), complex), ("L1MinusL2", (4, 4), 
 CASES += [("LogSum", (4, 5), float), ("TopK", (5, 4), float)]
 
 
+@pytest.mark.colab
 @pytest.mark.parametrize(("name", "shape", "kind"), slow_among(CASES, *CASES[1:]))
 def test_derivatives_at_repeated_and_zero_singular_values(name, shape, kind):
     way = random(1, *shape, kind=kind)[0]

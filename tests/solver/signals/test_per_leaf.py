@@ -46,7 +46,7 @@ def test_unlike_penalties_and_the_derivative_in_each_strength():
 
     def together(t):
         sol = solve(loss, tree(t), START, tol=1e-12)
-        return jnp.concatenate(jax.tree.leaves(sol.x)), sol.status
+        return (x := jnp.concatenate(jax.tree.leaves(sol.x))), (x, sol.status)
 
     def apart(t):
         sols = [
@@ -55,11 +55,11 @@ def test_unlike_penalties_and_the_derivative_in_each_strength():
         return np.concatenate(jax.tree.leaves([sol.x for sol in sols]))
 
     t = np.array([0.11, 0.3, 0.2])
-    np.testing.assert_allclose(together(t)[0], apart(t), atol=1e-9)
     expected = np.transpose([(apart(t + h) - apart(t - h)) / 2e-5 for h in 1e-5 * np.eye(3)])
     jacobian = jax.jit(jax.jacrev(together, has_aux=True))
     np.testing.assert_allclose(jacobian(t)[0], expected, atol=1e-5)
-    assert jacobian(t * [1, -1, 1])[1] == Status.NOT_FINITE
+    np.testing.assert_allclose(jacobian(t)[1][0], apart(t), atol=1e-9)
+    assert jacobian(t * [1, -1, 1])[1][1] == Status.NOT_FINITE
 
 
 @pytest.mark.parametrize(
