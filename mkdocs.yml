@@ -22,6 +22,7 @@ nav:
   - Trusting the columns: trust.md
   - Predicting and saving: models.md
   - The command: command.md
+  - Matrices and images: signals.md
   - The method: method.md
   - Rerunning the paper: paper.md
   - Differentiation: differentiation.md
