@@ -26,7 +26,7 @@ def recover(truth: np.ndarray, data: np.ndarray, name: str) -> jax.Array:
     def loss(x: dict[str, jax.Array]) -> jax.Array:
         return jnp.sum((seen * (x["low rank"] + x["errors"]) - known) ** 2) / 2
 
-    # The path multiplies both strengths. Their ratio is that of Candès, Li, Ma and Wright.
+    # The path multiplies both strengths. Their ratio is 1 over the root of the entries seen in a row.
     make, ratio = PENALTIES[name], 1 / np.sqrt(seen.mean() * len(data))
     penalty = {"low rank": penalties.Spectral(make(1.0)), "errors": make(ratio)}
     lams, start = np.linalg.norm(known, 2) * np.geomspace(1, 1e-3, 15), dict.fromkeys(penalty, jnp.zeros(data.shape))

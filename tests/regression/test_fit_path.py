@@ -109,6 +109,7 @@ def test_unscaled_cpusmall(penalty):
     np.testing.assert_allclose(small.coef[0], np.linalg.lstsq(X - X.mean(0), y)[0], rtol=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:::skglm", "ignore:::numba")
 def test_the_group_lasso_matches_skglm():
     X, y = data.load("bardet.npz")

@@ -64,9 +64,9 @@ def test_sharded_rows_need_only_small_reductions(form, kind):
 
 
 @pytest.mark.parametrize(
-    ("form", "kind", "batch_size"),
-    [("dense", AxisType.Explicit, None), pytest.param("sparse", AxisType.Auto, 1, marks=pytest.mark.slow)],
+    ("form", "kind", "batch_size"), [("dense", AxisType.Explicit, None), ("sparse", AxisType.Auto, 1)]
 )
+@pytest.mark.slow
 def test_sharded_lambdas_match_with_uneven_counts(form, kind, batch_size):
     loss, options = losses.Logistic(FORMS[form](A), b), {"batch_size": batch_size, "tol": 1e-11}
     runs = [
@@ -87,6 +87,7 @@ def test_sharded_lambdas_never_communicate():
     assert collectives(compiled) == [] and " while(" in compiled.as_text()
 
 
+@pytest.mark.slow
 def test_explicit_axes_work_on_arrays_and_are_refused_as_a_context():
     explicit = mesh(AxisType.Explicit)
     rows = jax.device_put((A[:200], b[:200]), NamedSharding(explicit, PartitionSpec("devices")))

@@ -34,6 +34,7 @@ def test_solve_certifies_truly_and_never_ends_above_its_start(kind, seed):
     assert check_solve(Case(*kind, seed))[1] == []
 
 
+@pytest.mark.slow
 @given(*map(st.sampled_from, (FAMILIES, list(PENALTIES), SHAPES, (np.float32, np.float64))), st.just(False), seeds)
 def test_fit_path_certifies_truly(loss, penalty, shape, dtype, bounded, seed):
     assert check_fit_path(Case(loss, penalty, shape, dtype, bounded, seed))[1] == []

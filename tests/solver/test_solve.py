@@ -110,6 +110,7 @@ def test_the_path_equals_single_solves_under_the_callers_jit(batch_size):
     assert np.count_nonzero(repeats.n_iter) == (batch_size or 5)
 
 
+@pytest.mark.slow
 def test_sparse_equals_dense_along_a_path():
     S = A * (abs(A) > 0.7)
     dense, thin = (

@@ -47,6 +47,7 @@ def test_a_corrected_rule_is_used_and_an_unchanged_one_compiles_nothing(make, fo
         solved(again)
 
 
+@pytest.mark.slow
 def test_a_corrected_rule_in_a_row_loss_and_in_h():
     for centre in 0.8, 1.0:
         f = jax.jit(with_jvp(centre))

@@ -93,7 +93,7 @@ def through_values(
 
 @through_values.defjvp
 def _through_values_jvp(function: Any, keeps_rank: bool, primals: Any, tangents: Any) -> Any:
-    """The formula of Daleckii and Krein, as Ding, Sun, Sun and Toh extend it to singular values."""
+    """Between the singular vectors, the change is scaled by divided differences and divided sums of the values."""
     left, s, right = factors = decompose(primals[1], keeps_rank)
     inside, tall, wide = _split(factors, tangents[1])
     new, d_new = jax.jvp(function, (primals[0], s), (tangents[0], jnp.diagonal(inside).real))

@@ -45,6 +45,7 @@ def test_ill_conditioned_columns_get_a_float64_gram_matrix(gram_types, monkeypat
     assert_certified(path, X, b, 1e-9, penalty="l1")
 
 
+@pytest.mark.slow
 def test_values_beyond_the_range_of_float32(gram_types):
     options = {"penalty": "l1", "n_lams": 10, "lam_ratio": 1e-3, "standardize": False}
     assert_certified(fit_path(1e25 * Z, b, **options), 1e25 * Z, b, **options)

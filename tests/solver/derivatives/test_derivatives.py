@@ -111,6 +111,7 @@ def test_the_further_families_in_their_data_and_parameters(name):
     check_first_order(f, [0.1] * {"cox": 3, "tweedie": 5, "negative-binomial": 5}.get(name, 4))
 
 
+@pytest.mark.slow
 def test_bounds_gamma_and_factors():
     def f(t):
         penalty = penalties.MCP(0.1, t[2], factor=1 + t[3] * np.arange(6))
@@ -200,6 +201,7 @@ def test_second_order_and_compositions():
     np.testing.assert_allclose(jax.jit(jax.jacrev(jax.jacfwd(value)))(thetas[0]), hessians[0], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_indefinite_system():
     """At a saddle of f - h, reached by starting on it, the solution is `c / (curvature of f - h)`."""
     bend = np.array([1.0, -2.0])
@@ -217,6 +219,7 @@ def test_the_jacobian_is_zero_above_lambda_max(name):
     assert np.all(jacobian == 0)
 
 
+@pytest.mark.slow
 def test_l1_minus_l2_has_finite_derivatives_at_zero():
     assert np.isfinite(jax.hessian(penalties.L1MinusL2(1.0))(np.zeros(3))).all()
     assert np.isfinite(jax.grad(lambda b: solve(losses.Squared(A, b), penalties.L1MinusL2(9.0)).x.sum())(0 * b)).all()
@@ -235,6 +238,7 @@ def test_singular_and_unconverged_solves_give_nan(mode):
     assert np.isnan(twins[:2]).all() and np.isfinite(twins[-1])  # the objective is still unique
 
 
+@pytest.mark.slow
 def test_a_masked_lane_does_not_spoil_the_gradient():
     def total(lam, limits):
         sols = jax.vmap(lambda n: solve(losses.Squared(A, b), penalties.L1(lam), max_iter=n))(limits)

@@ -173,6 +173,7 @@ def test_a_null_point_that_minimises_the_loss_is_no_scale(size, x64):
     assert solve(loss, constraint=simplex).converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [pytest.param(False, marks=pytest.mark.x32), True])
 def test_other_gradients_that_cancel_at_the_null_point(x64):
     rest = b - A @ np.linalg.lstsq(A, b)[0]

@@ -26,6 +26,7 @@ def test_flattened_backtracking_makes_the_iterates_of_the_nested_form(solver):
         np.testing.assert_allclose(ours, reference, rtol=1e-7, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_large_matrix_is_stored_both_ways_and_still_differentiable():
     X, y = regression(n=1400, p=200)
     lams = np.geomspace(0.3, 0.05, 4)

@@ -54,7 +54,8 @@ def test_an_entrywise_penalty_is_that_of_the_moduli(name):
     assert make(0.5)(A[0]) == pytest.approx(textbook(abs(A[0]), 0.5))
 
 
-@pytest.mark.parametrize("name", slow_among(["L1", "L1MinusL2"], "L1MinusL2"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["L1", "L1MinusL2"])
 def test_denoising_keeps_the_phases_and_has_the_gradient_of_jaxs_convention(name):
     target = np.array([3, 1.1, 0.8, 0.2, 0.1, 0]) * np.exp(1j * np.arange(6))
 

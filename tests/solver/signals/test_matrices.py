@@ -160,6 +160,7 @@ def test_second_derivatives_are_right_or_nan():
     assert np.isfinite(first) and np.isnan(second)
 
 
+@pytest.mark.slow
 def test_a_path_frees_the_largest_values_and_a_bad_lane_stays_alone():
     target, lams = with_values([3, 2, 1, 0.5]), np.array([10, np.nan, 0.7])
     path = solve_path(distance(target), penalties.Spectral(penalties.TopK(k=2)), lams, np.zeros((5, 4)))
