@@ -25,7 +25,8 @@ def looks_like_libsvm(text: str) -> bool:
 
 def starts_like_libsvm(text: str) -> bool:
     """Stricter: a table's time of day can pass for a pair, but its header cannot pass for a label."""
-    return looks_like_libsvm(text) and _is_number(next(_records(text))[1].split()[0])
+    first = next(_records(text), None)
+    return first is not None and _is_number(first[1].split()[0]) and looks_like_libsvm(text)
 
 
 def read_libsvm(text: str) -> Dataset:

@@ -1,4 +1,4 @@
-"""Results in files: a zip archive of JSON and NumPy arrays, with no pickle in it. `docs/saving.md` has the format."""
+"""Results in files: a zip archive of JSON and NumPy arrays, with no pickle in it. `docs/models.md` has the format."""
 
 import contextlib
 import dataclasses

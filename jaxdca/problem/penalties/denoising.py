@@ -9,7 +9,6 @@ from jax import lax
 from ...tracing.types import Array, Count, Module, Scalar, static
 from ..constraints import Box
 from .differences import Differences, totals
-from .shapes import safe_sqrt
 
 _BETWEEN_CHECKS, _WORTH_FEWER_CHECKS = 5, 1024  # steps, and entries: a check costs more than a step
 
@@ -53,12 +52,8 @@ class Denoising(Module):
 
         one = jnp.ones((), dual.dtype)
         start: tuple[Array, ...] = dual, dual, one, jnp.inf * one, jnp.int32(0)
-        dual, jumps = lax.while_loop(unfinished, iterate, start)[0], D(self._within(self.v))
-        return jnp.where(
-            level > 0,
-            dual,
-            jumps / jnp.where(jumps == 0, 1, jnp.sqrt(D.squares(jumps))) if D.together else jnp.sign(jumps),
-        )
+        dual = lax.while_loop(unfinished, iterate, start)[0]
+        return jnp.where(level > 0, dual, D.directions(D(self._within(self.v))))
 
     def solution(self, dual: Array, accuracy: Scalar) -> Array:
         """Where the dual is not at its bound, the solution is exactly level."""
@@ -90,10 +85,7 @@ class Denoising(Module):
         def force(y: Array) -> Array:
             """0 at the solution, with a symmetric and definite Jacobian."""
             level_part = free(y) + bound
-            sizes = safe_sqrt(D.squares(jumps := D(level_part)))
-            pull = (level_part - self.v) / self.step + self.level * D.adjoint(
-                jumps / jnp.where(sizes > 0, sizes, 1) * (sizes > 0)
-            )
+            pull = (level_part - self.v) / self.step + self.level * D.adjoint(D.directions(D(level_part)))
             return free(pull) + (y - level_part) / jnp.mean(known.step)
 
         return lax.custom_root(force, x, lambda _, x: x, _conjugate_gradients)

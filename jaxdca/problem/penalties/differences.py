@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ...tracing.types import Array
+from .shapes import safe_sqrt
 
 
 def _neighbour(x: Array, axis: int, shift: int, mode: str = "edge") -> Array:
@@ -47,6 +48,13 @@ class Differences:
 
     def squares(self, jumps: Array) -> Array:
         return self._fold(jumps**2, jnp.add)
+
+    def directions(self, jumps: Array) -> Array:
+        """Each jump over its size, and 0 where that is 0."""
+        if not self.together:
+            return jnp.sign(jumps)
+        sizes = safe_sqrt(self.squares(jumps))
+        return jumps / jnp.where(sizes > 0, sizes, 1) * (sizes > 0)
 
     def project(self, p: Array) -> Array:
         """Onto the subgradients at 0: sizes of at most 1."""

@@ -35,7 +35,7 @@ def has_rates(inputs: Inputs) -> bool:
 
 
 class PendingRates:
-    """Those of a path, for when they are wanted: but for least squares, they cost a third as much as the path does.
+    """Those of a path, for when they are wanted: but for least squares, they take more passes over X.
 
     Until then this holds the table. It is pickled as the rates, so that no file holds the table.
     """

@@ -42,7 +42,7 @@ def is_separated(inputs: Inputs, raw: RawPath, coef: Floats, intercept: Floats) 
     used = np.flatnonzero(coef.any(axis=1))
     X = on_host(inputs.X[:, used]).astype(float)
     u = (X @ coef[used] + intercept).reshape(response.b.shape) + response.offset
-    curvature = (response.curvature(u) - (0 if (v := response.loss.coupling(u)) is None else v**2)).reshape(len(u), -1)
+    curvature = response.hessian_diagonal(u).reshape(len(u), -1)
     curvature = curvature / (usual * _flatness(inputs))
     if curvature[weights > 0].min() >= 1:
         return False

@@ -73,7 +73,7 @@ def _usual_curvature(inputs: Inputs) -> float:
     else:
         u = response.offset + response.null_intercept(weights)[0] * inputs.fit_intercept
         with np.errstate(all="ignore"):
-            rows = response.curvature(u) - (0 if (v := response.loss.coupling(u)) is None else v**2)
+            rows = response.hessian_diagonal(u)
         curvature = float(np.mean(weights[weights > 0] @ rows[weights > 0]))
     if not inputs.standardize:
         mean, square = moments(X := on_host(inputs.X), weights)

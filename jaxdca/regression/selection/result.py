@@ -66,16 +66,13 @@ class CrossValidation:
         for cv in [self, *self.candidates]:
             cv.path._amend(**fields)
 
-    @property
-    def _blendable(self) -> Path:
-        return self.path if self._baseline is None else replace(self.path, _baseline=self._baseline)
-
     def _model(self, lam: Choice) -> Path:
         """A path of one fit."""
         chosen: dict[object, float] = {"best": self.lam_best, "1se": self.lam_1se}
         if np.ndim(lam) or lam is None or (isinstance(lam, str) and lam not in chosen):
             raise ValueError(f"lam must be 'best', '1se' or one number, not {lam!r}")
-        return self._blendable._usable(chosen[lam] if isinstance(lam, str) else lam, self.blend)
+        path = self.path if self._baseline is None else replace(self.path, _baseline=self._baseline)
+        return path._usable(chosen[lam] if isinstance(lam, str) else lam, self.blend)
 
     def coef_at(self, lam: Choice = "best") -> tuple[Floats, Floats]:
         """The coefficients and the intercept at `"best"`, at `"1se"`, or at a number as in `Path.coef_at`."""

@@ -155,6 +155,10 @@ class Response:
     def curvature(self, u: Floats) -> Floats:
         return np.asarray(self.loss.curvature(u, self.b) if self._in_closed_form else self._autodiff(u, slice(None))[2])
 
+    def hessian_diagonal(self, u: Floats) -> Floats:
+        """Of each row's loss. With several classes, that is less than `curvature`."""
+        return self.curvature(u) - (0 if (v := self.loss.coupling(u)) is None else v**2)
+
     def _autodiff(self, u: Floats, rows: np.ndarray | slice) -> tuple[Data, ...]:
         return _by_autodiff(self._resident, u, self.b[rows])
 
