@@ -1,5 +1,7 @@
 """The names at the top of the package, which loads them on first use."""
 
+# ruff: noqa: F401
+
 from . import _stored, constraints, datasets, losses, metrics, operators, penalties, solvers
 from .problem.losses.sharded import shard_rows
 from .regression.fit import fit_path
@@ -12,31 +14,6 @@ from .regression.storage import load
 from .solver.loop.result import History, Solution, Status
 from .solver.solve import solve, solve_path
 from .tracing.notices import ConvergenceWarning, SeparationWarning
-
-__all__ = [
-    "ConvergenceWarning",
-    "CrossValidation",
-    "History",
-    "Path",
-    "SeparationWarning",
-    "Solution",
-    "StabilitySelection",
-    "Status",
-    "constraints",
-    "cross_validate",
-    "datasets",
-    "fit_path",
-    "load",
-    "losses",
-    "metrics",
-    "operators",
-    "penalties",
-    "shard_rows",
-    "solve",
-    "solve_path",
-    "solvers",
-    "stability_selection",
-]
 
 warn_of_faulty_jax()
 _stored.store_as_public(__name__, "jaxdca")

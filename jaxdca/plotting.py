@@ -40,7 +40,9 @@ def plot_history(objective: np.ndarray, optimum: float | None, label: str | None
     return ax
 
 
-def plot_path(lams: np.ndarray, coef: np.ndarray, names: Sequence[str], leading: np.ndarray, ax: Any) -> Any:
+def plot_path(
+    lams: np.ndarray, coef: np.ndarray, names: Sequence[str], leading: np.ndarray, label: str, ax: Any
+) -> Any:
     """One line per column of `coef` that is ever non-zero; the `leading` ones in colour, and named."""
     ax, order = _axes(ax), np.argsort(-lams)
     others = np.setdiff1d(np.flatnonzero(np.any(coef != 0, axis=0)), leading)
@@ -55,7 +57,7 @@ def plot_path(lams: np.ndarray, coef: np.ndarray, names: Sequence[str], leading:
         for text, j in zip(legend.get_texts(), leading, strict=True):
             text.set(text=names[j], parse_math=False)
     _lambda_axis(ax, lams)
-    ax.set_ylabel("coefficient")
+    ax.set_ylabel(label)
     return ax
 
 

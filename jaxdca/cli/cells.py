@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from ..tracing.containers import first_few, pandas
+
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "?"}
 
 
@@ -51,9 +53,7 @@ class Cells:
 
     def numbers(self, decimal: str | None, delimiter: str) -> np.ndarray:
         """Every cell as a float. Unless it is given, the decimal mark is the one that the cells prove."""
-        import pandas
-
-        codes, words = pandas.factorize(self.text.ravel())  # each distinct word is looked at once
+        codes, words = pandas().factorize(self.text.ravel())  # each distinct word is looked at once
         words = [word.translate(_TYPOGRAPHY) if not word.isascii() else word for word in words]
 
         def fitting(mark: str) -> np.ndarray:
@@ -96,8 +96,7 @@ class Cells:
         if among is None:
             return cells._words()
         if (unseen := np.array([word not in among for word in cells.text[:, 0]])).any():
-            known = ", ".join(map(repr, list(among)[:10])) + ", ..." * (len(among) > 10)
-            raise self._fault(unseen, f"is a level that the fit has not seen; it knows {known}")
+            raise self._fault(unseen, f"is a level that the fit has not seen; it knows {first_few(among)}")
         return cells.text[:, 0]
 
     def _words(self) -> np.ndarray:

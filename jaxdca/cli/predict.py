@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..regression.results.path import Path
+from ..regression.results.path import Path, likeliest
 from ..regression.selection.result import CrossValidation
 from ..regression.storage import load
 from ..regression.table.categories import Encoding
+from ..tracing.containers import pandas
 from ..tracing.files import check_destination
 from . import output
 from .cells import Cells, plain_level
 from .libsvm import read_libsvm, starts_like_libsvm
 from .messages import tell
-from .tables import pandas, read_cells
+from .tables import read_cells
 from .text import reading
 
 Columns = list[tuple[str, np.ndarray]]
@@ -108,10 +109,11 @@ def _frame(encoding: Encoding, cells: Cells, numbers: dict[int, np.ndarray], pla
 def _predictions(model: Path, X: Any, offset: Any) -> Columns:
     if model.intercept.ndim > 1 and np.ndim(offset):
         offset = np.repeat(offset[:, None], model.intercept.shape[1], axis=1)
-    means = model.predict(X, offset)[:, 0]
+    u = model.decision_function(X, offset)
+    means = model._kind.inverse_link(u)[:, 0]
     if model.classes is None:
         return list(zip(model._per_class(["prediction"]), means.reshape(len(means), -1).T, strict=True))
     chances = means.T if means.ndim == 2 else [1 - means, means]
-    labels = model.predict_class(X, offset)[:, 0]
+    labels = model.classes[likeliest(u)[:, 0]]
     names = [f"probability:{output.as_label(label)}" for label in model.classes.tolist()]
     return [*zip(names, chances, strict=True), ("prediction", np.array(list(map(output.as_label, labels.tolist()))))]

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from ..tracing.containers import pandas
 from .dataset import Dataset, Roles
-from .tables import Table, pandas, read_cells
+from .tables import Table, read_cells
 
 
 def read_table(text: str, roles: Roles, decimal: str | None, notes: list[str]) -> Dataset:

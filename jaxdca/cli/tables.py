@@ -7,24 +7,17 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from ..tracing.containers import pandas
 from .cells import Cells, is_number
 
 _DELIMITERS = "\t;,|"
 _OPEN_QUOTE = (
     'line {}: a cell opens a quote (") and does not close it, which would swallow the rows below; close or remove it'
 )
-
-
-def pandas() -> Any:
-    try:
-        import pandas
-    except ImportError as error:
-        raise ImportError("reading a CSV or TSV table needs pandas: pip install pandas") from error
-    return pandas
 
 
 def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -133,7 +126,7 @@ class Table(NamedTuple):
 
 def read_cells(text: str, targets: list[str], classes: bool, notes: list[str], alone: bool = False) -> Table:
     """One of `targets` may list several with commas, and may be `alone`. What is passed over is added to `notes`."""
-    pandas()
+    pandas("reading a CSV or TSV table")
     try:
         delimiter, start = _find_header(text, target := targets[0], alone)
     except ValueError:

@@ -15,7 +15,6 @@ from ..problem.penalties.entrywise import L1
 from ..problem.penalties.groups import GroupLasso
 from ..problem.penalties.penalty import Penalty
 from ..problem.penalties.per_leaf import PerLeaf, is_tree_of_penalties
-from ..problem.penalties.spectral import Spectral
 from ..problem.problem import Problem
 from ..tracing import checks
 from ..tracing.alignment import by_name, in_column_order
@@ -204,7 +203,8 @@ class Task(Module):
 def _default_solver(penalty: PyTree) -> SPDCAe:
     """Where a rejected trial costs a decomposition, it pays to lengthen the step more slowly."""
     parts = jax.tree.leaves(penalty, is_leaf=lambda node: isinstance(node, Penalty))
-    return SPDCAe(step=Backtracking(shrink=0.98)) if any(isinstance(part, Spectral) for part in parts) else SPDCAe()
+    is_dear = any(isinstance(part, Penalty) and part.dear_prox for part in parts)
+    return SPDCAe(step=Backtracking(shrink=0.98)) if is_dear else SPDCAe()
 
 
 @jax.jit

@@ -14,7 +14,7 @@ from .process import at_full_precision
 from .types import Module, PyTree, static
 
 
-class Program:
+class Code:
     """A traced function. Two are equal when they compute the same, so they share one compilation."""
 
     def __init__(self, jaxpr: Any, out_tree: Any) -> None:
@@ -26,7 +26,7 @@ class Program:
         return self.hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self.key == other.key
+        return isinstance(other, Code) and self.key == other.key
 
 
 class Closure(Module):
@@ -36,7 +36,7 @@ class Closure(Module):
     """
 
     captured: list[Any]
-    program: Program = static()
+    program: Code = static()
 
     @staticmethod
     @at_full_precision
@@ -49,7 +49,7 @@ class Closure(Module):
         # The cached program must not keep the data alive, so the captured values become arguments.
         trace = jax.make_jaxpr(lambda values, args: jax.core.eval_jaxpr(jaxpr, values, *args))
         opened = trace(captured, jax.tree.leaves(shapes))
-        return Closure(captured, Program(opened, jax.tree.structure(out)))
+        return Closure(captured, Code(opened, jax.tree.structure(out)))
 
     def __call__(self, *args: PyTree) -> PyTree:
         jaxpr = self.program.jaxpr

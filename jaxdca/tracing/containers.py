@@ -2,13 +2,22 @@
 
 import numbers
 import sys
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
 _PLAIN = (np.ndarray, np.generic, jax.Array, list, tuple, dict, numbers.Number, str, type(None))
+
+
+def pandas(purpose: str = "a data frame as the result") -> Any:
+    """The module, which is optional."""
+    try:
+        import pandas
+    except ImportError as error:
+        raise ImportError(f"{purpose} needs pandas: pip install pandas") from error
+    return pandas
 
 
 def _as_usual(value: Any) -> Any:
@@ -126,6 +135,18 @@ def read_labels(value: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
         order = np.argsort([rank[label] for label in labels.tolist()])
         labels, codes = labels[order], np.argsort(order)[codes]
     return labels, codes.reshape(given.shape)
+
+
+def places_among(known: np.ndarray, labels: np.ndarray, subject: str) -> np.ndarray:
+    """Of each of `labels` among those that a fit knows. An error begins with `subject`."""
+    place = {label: i for i, label in enumerate(known.tolist())}
+    if unseen := [label for label in labels.tolist() if label not in place]:
+        raise ValueError(f"{subject} {unseen[0]!r}, which the fit has not seen; it knows {first_few(place)}")
+    return np.array([place[label] for label in labels.tolist()], int)
+
+
+def first_few(labels: Collection[Any]) -> str:
+    return ", ".join(map(repr, list(labels)[:10])) + ", ..." * (len(labels) > 10)
 
 
 def take_rows(value: Any, rows: np.ndarray, otherwise: Any) -> Any:

@@ -40,6 +40,7 @@ class Penalty(Module):
     smooth_h: ClassVar[bool] = False  # h has a gradient, so it may be linearised at the extrapolated point
     has_zeros: ClassVar[bool] = False  # `g` is a sum over entries or groups, so it can be solved for some of them
     equal_steps: ClassVar[bool] = False  # the prox may be wrong if the entries of `step` differ
+    dear_prox: ClassVar[bool] = False  # it costs far more than the loss, so rejected trials must be rare
     starts_convex: ClassVar[bool] = False  # `fit_path` also descends from the solution of `convex_part`
 
     def __post_init__(self) -> None:

@@ -35,7 +35,7 @@ class Spectral(Penalty):
     grid: Layout | None = static(default=None, repr=False)
     known: Factors | None = None  # of the x that the methods will be given
 
-    equal_steps = True
+    equal_steps = dear_prox = True
     convex = property(lambda self: self.penalty.convex)
     # `smooth_h` stays off: at the last iterate the factors are known, and looking ahead would cost a decomposition.
 

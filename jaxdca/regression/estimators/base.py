@@ -38,7 +38,7 @@ def _is_foreign(X: Given) -> bool:
     return is_jax_sparse(X) or np.ma.isMaskedArray(X) or (column_names(X) is not None and index_of(X) is None)
 
 
-class Linear(BaseEstimator):
+class Estimator(BaseEstimator):
     """Parameters that share their name with a keyword of `fit_path` are passed on to it."""
 
     penalty: PenaltyOption
@@ -122,7 +122,7 @@ class Linear(BaseEstimator):
         return with_offset(u[:, None], offset, self._labels, self._had_offset)[:, 0]
 
 
-class OneAlpha(Linear):
+class OneAlpha(Estimator):
     alpha: float
 
     def fit(self, X: Given, y: Given, sample_weight: Given | None = None, offset: Given | None = None) -> Self:
@@ -135,7 +135,7 @@ class OneAlpha(Linear):
         return fit_quietly(X, y, replace(options, lams=float(alpha)))
 
 
-class ChosenAlpha(Linear):
+class ChosenAlpha(Estimator):
     alphas: Any
     eps: float | None
     cv: Any

@@ -17,12 +17,12 @@ from ..table.inputs import read_weights
 from ..table.names import RouteName, SearchName
 from ..table.options import Bounds, LossOption, Options, PenaltyChoice, PenaltyOption, PerColumn
 from ..table.response import takes_labels
-from .base import ChosenAlpha, Linear, OneAlpha
+from .base import ChosenAlpha, Estimator, OneAlpha
 
 ClassWeight: TypeAlias = Mapping[Any, float] | Literal["balanced"] | None
 
 
-class _Classifier(ClassifierMixin, Linear):
+class _Classifier(ClassifierMixin, Estimator):
     # Estimators stored by 0.1.0 lack these.
     loss: LossOption | None = None
     grouped: bool = False

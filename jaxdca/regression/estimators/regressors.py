@@ -12,10 +12,10 @@ from ...tracing.types import Given
 from ..table.names import RouteName, SearchName
 from ..table.options import Bounds, LossOption, Options, PenaltyChoice, PenaltyOption, PerColumn
 from ..table.response import family_of, takes_labels
-from .base import ChosenAlpha, Linear, OneAlpha
+from .base import ChosenAlpha, Estimator, OneAlpha
 
 
-class _Regressor(RegressorMixin, Linear):
+class _Regressor(RegressorMixin, Estimator):
     loss: LossOption
     # Estimators stored by 0.1.0 lack these.
     scale_y: bool = False

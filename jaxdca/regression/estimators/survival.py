@@ -16,10 +16,10 @@ from ..selection.concordance import concordance
 from ..table.inputs import read_weights
 from ..table.names import RouteName, SearchName, TiesName
 from ..table.options import Bounds, Options, PenaltyChoice, PenaltyOption, PerColumn
-from .base import ChosenAlpha, Linear, OneAlpha
+from .base import ChosenAlpha, Estimator, OneAlpha
 
 
-class _Cox(Linear):
+class _Cox(Estimator):
     def _validated(self, X: Any, y: Any, **how: Any) -> tuple[Any, Any]:
         return validate_data(self, X, accept_sparse="csr", dtype=[float, np.float32]), y
 

@@ -11,6 +11,7 @@ from ...problem.losses.amounts import Rowwise
 from ...problem.losses.rows import RowLoss
 from ...solver.loop.result import Status, count_statuses
 from ...tracing.alignment import in_row_order
+from ...tracing.containers import pandas
 from ...tracing.notices import warn
 from ...tracing.types import Floats, Given
 from ..table.categories import Encoding
@@ -145,8 +146,7 @@ class Path:
         """The most probable of `classes`: `(n_samples, n_lams)`, or `(n_samples,)` at one `lam`."""
         if self.classes is None:
             raise ValueError(f"the {self.loss} loss has no classes; use predict")
-        u = self._usable(lam).decision_function(X, offset)
-        return _squeezed(self.classes[u.argmax(axis=2) if u.ndim == 3 else 1 * (u > 0)], lam)
+        return _squeezed(self.classes[likeliest(self._usable(lam).decision_function(X, offset))], lam)
 
     def survival(
         self, X: Given, times: Given, *, strata: Given | None = None, offset: Given | None = None,
@@ -249,12 +249,17 @@ class Path:
 
         save(self, file)
 
-    def plot(self, ax: Any = None, *, n_labels: int = 8) -> Any:
-        """Draw the coefficients against lambda, naming those of the largest effect; return the axes."""
+    def plot(self, ax: Any = None, *, n_labels: int = 8, standardize: bool = False) -> Any:
+        """Draw the coefficients against lambda, naming those of the largest effect; return the axes.
+
+        With `standardize`, each is multiplied by its column's deviation, so that columns in different units compare.
+        """
         coef = self.coef.reshape(len(self.lams), -1)
-        effect = np.nan_to_num(abs(coef)).mean(axis=0) * np.repeat(self._scale, coef.shape[1] // len(self._scale))
+        scaled = coef * np.repeat(self._scale, coef.shape[1] // len(self._scale))
+        effect = np.nan_to_num(abs(scaled)).mean(axis=0)
         leading = np.argsort(-effect, kind="stable")[: min(n_labels, np.count_nonzero(effect))]
-        return plot_path(self.lams, coef, self._names(), leading, ax)
+        shown, label = (scaled, "standardised coefficient") if standardize else (coef, "coefficient")
+        return plot_path(self.lams, shown, self._names(), leading, label, ax)
 
     def _column_names(self) -> list[str]:
         return names_or_places(self.feature_names, self.coef.shape[1])
@@ -287,6 +292,11 @@ def with_offset(u: Floats, offset: Given | None, labels: np.ndarray | None, expe
     return u
 
 
+def likeliest(u: Floats) -> np.ndarray:
+    """The number of the most probable class, for predictors (rows, lambdas, ...)."""
+    return u.argmax(axis=2) if u.ndim == 3 else 1 * (u > 0)
+
+
 def _squeezed(values: np.ndarray, lam: Given | None) -> np.ndarray:
     return values if lam is None or np.asarray(lam).ndim else values[:, 0]
 
@@ -303,11 +313,3 @@ def with_column(lines: list[str], cells: list[str]) -> list[str]:
 def spaced(length: int, count: int | None) -> np.ndarray:
     """So many indices from the first to the last, or all."""
     return np.unique(np.linspace(0, length - 1, min(count or length, length)).round().astype(int))
-
-
-def pandas() -> Any:
-    try:
-        import pandas
-    except ImportError as error:
-        raise ImportError("this needs pandas: pip install pandas") from error
-    return pandas

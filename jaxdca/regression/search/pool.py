@@ -11,7 +11,7 @@ from . import settings
 from .values import penalty_values
 
 
-class Start(NamedTuple):
+class SparseFit(NamedTuple):
     """A fit by its non-zero coefficients."""
 
     variables: np.ndarray
@@ -51,9 +51,9 @@ class Pool:
     def __init__(self, fitter: Fitter, best: RawPath, *, proportional: bool, everywhere: bool) -> None:
         self.proportional, self.everywhere = proportional, everywhere
         self.fitter, self.best, self.lams, self.effort = fitter, best, best.descending, 0.0
-        self.leaders = list(map(Start.of, best.coef, best.intercept))
+        self.leaders = list(map(SparseFit.of, best.coef, best.intercept))
         self.challengers, self.challenges = list(self.leaders), np.full(len(self.lams), np.inf)
-        self.others = list[tuple[int, float, float, Start]]()
+        self.others = list[tuple[int, float, float, SparseFit]]()
         self.used = np.zeros(fitter.inputs.n_variables, bool)
         self.tried = {(row, fit.support) for row, fit in enumerate(self.leaders)}
         self.margin = max(1e-11, 10 * float(np.finfo(fitter.inputs.dtype).eps))  # of an objective: its rounding
@@ -66,7 +66,7 @@ class Pool:
 
     def take(self, rows: np.ndarray, found: RawPath) -> None:
         """Fits for those places on the path. One that is the best over again is left aside."""
-        fits, least = list(map(Start.of, found.coef, found.intercept)), self._least()
+        fits, least = list(map(SparseFit.of, found.coef, found.intercept)), self._least()
         self.effort += len(rows) * (20 + 1e-3 * len(self.used))
         new = []
         for i, (row, fit) in enumerate(zip(rows, fits, strict=True)):
@@ -82,7 +82,7 @@ class Pool:
                     self.others.append((row, found.objective[i], found.loss[i], fit))
         self._challenge(fits, found, new)
 
-    def descend(self, starts: list[tuple[int, Start]], allowance: float = np.inf) -> None:
+    def descend(self, starts: list[tuple[int, SparseFit]], allowance: float = np.inf) -> None:
         """From each start at its place on the path, as far as the `allowance` of effort goes."""
         rows, fits = zip(*sorted(starts, key=lambda pair: pair[0]), strict=True)
         coef, intercept = [fit.dense(len(self.used)) for fit in fits], [fit.intercept for fit in fits]
@@ -101,7 +101,7 @@ class Pool:
         """What an objective must be below to count as lower than the best."""
         return self.best.objective - self.margin * abs(self.best.objective)
 
-    def _challenge(self, fits: list[Start], found: RawPath, which: list[int]) -> None:
+    def _challenge(self, fits: list[SparseFit], found: RawPath, which: list[int]) -> None:
         """Only certified fits do. Going on from the others would put `max_iter` out of force."""
         if not (which := [i for i in which if found.status[i] == Status.CONVERGED]):
             return

@@ -11,7 +11,7 @@ from ..route import Fitter, RawPath
 from ..table.grid import entry_lams
 from . import settings
 from .moves import moves
-from .pool import Pool, Start
+from .pool import Pool, SparseFit
 from .values import LAMS
 
 
@@ -26,7 +26,7 @@ class Thorough:
             fitter.columns.box(fitter.inputs),
         )
         self.live = np.repeat(fitter.columns.live, fitter.inputs.response.n_outputs)
-        self.queue, self.ticket = list[tuple[float, int, int, float, Start]](), itertools.count()
+        self.queue, self.ticket = list[tuple[float, int, int, float, SparseFit]](), itertools.count()
         self.searched, last = np.zeros(len(self.lams), bool), np.inf
         for row, lam in enumerate(self.lams):
             if lam < settings.COARSE_RATIO * last:
@@ -63,10 +63,10 @@ class Thorough:
             halfway = fitter.descend(found.lams, list(found.coef), list(found.intercept), allowance, milder)
             for row in np.flatnonzero(halfway.status >= 0).tolist():
                 found.copy_fit(row, halfway, row)
-        fits = map(Start.of, found.coef, found.intercept)
+        fits = map(SparseFit.of, found.coef, found.intercept)
         self.pool.descend(list(zip(places, fits, strict=True)), self._paths_left() / 2 * self.one_path)
 
-    def _best_moves(self) -> list[tuple[int, Start]]:
+    def _best_moves(self) -> list[tuple[int, SparseFit]]:
         """Queue the moves of the best fits that are new, sparsest first; and of others, if the queue runs low."""
         stretches, until = dict[bytes, list[int]](), self._paths_left() / 2
         for row in np.flatnonzero(self.searched).tolist():
@@ -83,8 +83,8 @@ class Thorough:
             starts += self._dequeue(settings.STARTS_PER_SWEEP - len(starts))
         return starts
 
-    def _dequeue(self, count: int) -> list[tuple[int, Start]]:
-        starts = list[tuple[int, Start]]()
+    def _dequeue(self, count: int) -> list[tuple[int, SparseFit]]:
+        starts = list[tuple[int, SparseFit]]()
         while self.queue and len(starts) < count:
             *_, row, objective, start = heapq.heappop(self.queue)
             if (row, start.support) not in self.pool.tried and self._gaps(objective, row) < settings.HOPE:
@@ -97,7 +97,7 @@ class Thorough:
         best = self.best.objective[rows]
         return (objectives - best) / np.maximum(best - self.best.loss.min(), np.finfo(float).tiny ** 0.5)
 
-    def _queue_moves(self, row: int, loss: float, fit: Start) -> None:
+    def _queue_moves(self, row: int, loss: float, fit: SparseFit) -> None:
         """Each at the one of the lambdas near `row` where it comes closest to the best fit."""
         if fit.support in self.explored:
             return
@@ -127,5 +127,8 @@ class Thorough:
             )
         ] = np.inf
         for move in np.argsort(gaps.min(axis=1), kind="stable")[: settings.KEPT_MOVES]:
-            at, start = gaps[move].argmin(), Start.of(found.coef[move], intercept + found.intercept[move], variables)
+            at, start = (
+                gaps[move].argmin(),
+                SparseFit.of(found.coef[move], intercept + found.intercept[move], variables),
+            )
             heapq.heappush(self.queue, (gaps[move, at], next(self.ticket), near[at], objectives[move, at], start))

@@ -7,9 +7,10 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from ...plotting import plot_comparison, plot_scores
+from ...tracing.containers import pandas
 from ...tracing.types import Floats, Given
 from ..results.baseline import Baseline
-from ..results.path import Path, pandas, spaced, with_column
+from ..results.path import Path, spaced, with_column
 from ..table.options import PenaltyOption
 from .candidates import label, portable
 

@@ -8,11 +8,12 @@ import numpy as np
 from ...plotting import plot_path
 from ...tracing.alignment import in_row_order
 from ...tracing.checks import as_count, as_scalar, require
+from ...tracing.containers import pandas
 from ...tracing.notices import warn
 from ...tracing.types import Floats, Given
 from ..fit import troubles_of
 from ..placement import open_route
-from ..results.path import names_or_places, pandas
+from ..results.path import names_or_places
 from ..route import RawPath, Route
 from ..runtime import progress_bar
 from ..table.grid import free_variables
@@ -76,9 +77,9 @@ class StabilitySelection:
         """Draw each column's frequency as lambda falls, naming the stable ones; return the axes."""
         seen = np.flatnonzero(self.frequency)
         leading = np.argsort(-self.frequency[seen], kind="stable")[: min(n_labels, len(self.selected))]
-        ax = plot_path(self._lams, self._curves, self._names()[seen].tolist(), leading, ax)
+        ax = plot_path(self._lams, self._curves, self._names()[seen].tolist(), leading, "selection frequency", ax)
         ax.axhline(self.threshold, color="0.3", linestyle="--", linewidth=1)
-        ax.set(ylabel="selection frequency", ylim=(-0.02, 1.02))
+        ax.set_ylim(-0.02, 1.02)
         return ax
 
     def __repr__(self) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from ...tracing.alignment import AnyModule, by_name, labels_of
-from ...tracing.containers import column_names, labelled_columns, read_labels, take_columns
+from ...tracing.containers import column_names, labelled_columns, places_among, read_labels, take_columns
 from ...tracing.types import Given, HostMatrix
 
 _NUMBER = re.compile(r"[-+\u2212$\u20ac\u00a3 ]*(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)? ?%?")
@@ -69,14 +69,9 @@ class Encoding:
         return X.toarray() if len(source) <= max(_DENSE_UP_TO, _DENSE_GROWTH * width) else X
 
     def _codes(self, column: Any, j: int) -> np.ndarray:
-        name, place = self.columns[j], {level: i for i, level in enumerate(self.levels[j].tolist())}
+        name = self.columns[j]
         labels, codes = read_labels(next(labelled_columns(column, every=True))[1], f"X[{name!r}]")
-        if unseen := [label for label in labels.tolist() if label not in place]:
-            known = ", ".join(map(repr, list(place)[:10])) + ", ..." * (len(place) > 10)
-            raise ValueError(
-                f"column {name!r} of X has the level {unseen[0]!r}, which the fit has not seen; it knows {known}"
-            )
-        return np.array([place[label] for label in labels.tolist()], int)[codes]
+        return places_among(self.levels[j], labels, f"column {name!r} of X has the level")[codes]
 
     def spread(self, value: Any, name: str) -> Any:
         """One value for each column of X, from those for the frame's. By name, a level may have one of its own."""

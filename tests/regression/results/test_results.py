@@ -35,6 +35,16 @@ def test_column_names_reach_tables_and_plots(frame, ax):
     np.testing.assert_allclose(path.predict(table[NAMES[::-1]]), path.predict(X), atol=1e-12)
 
 
+@pytest.mark.parametrize("standardize", [True, False])
+def test_a_standardised_plot_shows_the_effect_of_one_deviation(standardize, ax):
+    uneven = X * np.geomspace(1e-2, 1e2, X.shape[1])
+    path = fit_path(uneven, y, n_lams=20, standardize=standardize)
+    path.plot(ax, n_labels=1, standardize=True)
+    effects = path.coef * uneven.std(axis=0)
+    np.testing.assert_allclose(ax.lines[-1].get_ydata(), effects[:, abs(effects).mean(axis=0).argmax()])
+    assert ax.get_ylabel() == "standardised coefficient"
+
+
 def test_summaries_are_short(ax):
     cv = cross_validate(X, y)
     assert "100 converged" in repr(cv.path) and len(repr(cv.path)) < 120 and len(repr(cv)) < 120

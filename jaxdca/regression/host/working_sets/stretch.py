@@ -65,7 +65,7 @@ class Sample(Module):
         return self.entries[1] + change.ravel()[: len(x)].astype(x.dtype)
 
 
-class Solution(NamedTuple):
+class Minimiser(NamedTuple):
     """Of a model."""
 
     x: Array
@@ -77,7 +77,7 @@ class Solution(NamedTuple):
 
 
 class _Pass(NamedTuple):
-    solution: Solution
+    solution: Minimiser
     shift: Array
     plain: Array  # what `shift` would be without a look back
     error: Array
@@ -88,8 +88,8 @@ class _Pass(NamedTuple):
 
 
 def corrected(
-    sample: Sample, solve: Callable[..., Solution], start: Solution, model: Array, shift: Array, asked: Any
-) -> tuple[Solution, Array]:
+    sample: Sample, solve: Callable[..., Minimiser], start: Minimiser, model: Array, shift: Array, asked: Any
+) -> tuple[Minimiser, Array]:
     """The solution of a model whose gradient at its centre is `model`, once the data agrees to within `asked.goal`.
 
     `shift` is a guess at what must be added to the intercept and to that gradient, and is returned improved.

@@ -20,7 +20,7 @@ from ....tracing.types import Array
 from ...programs.options import for_small_loops
 from ...programs.program import Program
 from .. import settings
-from .stretch import Sample, Solution, corrected
+from .stretch import Minimiser, Sample, corrected
 
 
 class Vectors(NamedTuple):
@@ -80,7 +80,7 @@ def _solve_window(
         onward = last.x, last.image, last.x + trend * (last.x - before)
         x, image, guess = select(trend >= 0, onward, (given.centre, 0.0, given.guess))
 
-        def solve(start: Solution, gradient: Array, tol: Array, again: Array) -> Solution:
+        def solve(start: Minimiser, gradient: Array, tol: Array, again: Array) -> Minimiser:
             loss = Quadratic(hessian, given.centre, gradient, damping)
             problem = Subproblem(loss, penalty.replace(lam=asked.lam), box, None, Layout.of(x))
             point = problem.point(start.x, start.image)
@@ -91,7 +91,7 @@ def _solve_window(
             if box is not None:  # the host accounts for the bounds itself
                 force = end.slope - problem.subgradient(end.x, end.slope)
                 violation = problem.penalty.violation(end.x, force, None, state.step, None)
-            return Solution(end.x, end.z, violation - end.slope, state.objective - end.f, state.L, state.k)
+            return Minimiser(end.x, end.z, violation - end.slope, state.objective - end.f, state.L, state.k)
 
         start, rise = last._replace(x=x, image=image, k=jnp.int32(0)), jnp.float64(0)
         if sample is None:
@@ -105,7 +105,7 @@ def _solve_window(
         return lax.dynamic_update_index_in_dim(results, row, i, 0, allow_negative_indices=False), end, x, shifts
 
     zeros, m = jnp.zeros_like(diagonal), len(diagonal)
-    none = Solution(zeros, zeros, zeros, jnp.float64(0), jnp.float64(4), jnp.int32(0))
+    none = Minimiser(zeros, zeros, zeros, jnp.float64(0), jnp.float64(4), jnp.int32(0))
     first = jnp.zeros((numbers.shape[1], 2 * m + 3)), none, zeros, jnp.zeros((2, m + 1))
     return lax.fori_loop(0, turns[2], take_turn, first)[0]
 

@@ -28,7 +28,7 @@ class Tracker(Window):
         self.trail = [Stop(-1, lam_start, start)]  # the latest stops to have been solved, in order
         if not (model.loss.quadratic or start.coef.any()):  # a first step, too, must descend
             self.trail[0].objective = start.value
-        self.reach, self.sight = settings.WINDOW, settings.STRETCH
+        self.sight = settings.WINDOW if model.loss.quadratic else settings.STRETCH  # in lambdas; failures shorten it
 
     def follow(self, lams: Floats, out: RawPath | None, tick: Tick, max_nonzero: int | None = None) -> Fit:
         """Write the fits into `out`, and return the last."""
@@ -59,9 +59,7 @@ class Tracker(Window):
         return self.trail[-1].fit
 
     def _width(self) -> int:
-        if self.model.loss.quadratic:
-            return min(self.reach, self._widest())
-        return min(self.sight, self._widest()) if self.inputs.penalty.convex else 1
+        return min(self.sight, self._widest()) if self.model.loss.quadratic or self.inputs.penalty.convex else 1
 
     def _admit(self, lams: list[float], room: int) -> list[Stop]:
         last = self.trail[-1]
@@ -90,7 +88,7 @@ class Tracker(Window):
         for stop in itertools.takewhile(lambda stop: stop.on_track, stops):
             stop.passed = True
         failed = next((stop for stop in stops if not stop.passed), None)
-        self.reach = min(2 * self.reach, settings.WINDOW) if failed is None else max(self.reach // 2, 1)
+        self.sight = min(2 * self.sight, settings.WINDOW) if failed is None else max(self.sight // 2, 1)
         if failed is None:
             return stops
         self.trail = [stop for stop in self.trail if stop.index <= failed.index]
