@@ -1,55 +1,53 @@
-"""Learn a dictionary through a batch of l1-l2 sparse codings."""
+"""Recover a dictionary through a batch of l1-l2 sparse codings: `python -m examples.learn_dictionary`."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.typing import ArrayLike
 
 import jaxdca
 from jaxdca import losses, penalties
 
 
-def main(size: int = 16, n_atoms: int = 24, steps: int = 150, seed: int = 0) -> tuple[float, float]:
-    """Returns the error of coding new signals, before and after learning."""
-    rng = np.random.default_rng(seed)
+def normalised(atoms: ArrayLike) -> jax.Array:
+    return atoms / jnp.linalg.norm(atoms, axis=0, keepdims=True)
 
-    def normalised(atoms: jax.Array) -> jax.Array:
-        return atoms / jnp.linalg.norm(atoms, axis=0, keepdims=True)
 
-    truth = np.asarray(normalised(jnp.asarray(rng.standard_normal((size, n_atoms)))))
+def coding_cost(atoms: jax.Array, signals: jax.Array) -> jax.Array:
+    """The objective, with its penalty. The error alone would be as low for any atoms that span the signals."""
 
-    def signals(count: int) -> np.ndarray:
-        """Each is a mix of two true atoms."""
-        chosen = rng.permuted(np.tile(np.arange(n_atoms) < 2, (count, 1)), axis=1)
-        return (chosen * rng.standard_normal((count, n_atoms))) @ truth.T
+    def one(signal: jax.Array) -> jax.Array:
+        return jaxdca.solve(losses.Squared(normalised(atoms), signal), penalties.L1MinusL2(0.008)).objective
 
-    def error(atoms: jax.Array, batch: jax.Array) -> jax.Array:
-        def one(signal: jax.Array) -> jax.Array:
-            loss = losses.Squared(normalised(atoms), signal)
-            return 2 * size * loss(jaxdca.solve(loss, penalties.L1MinusL2(0.008)).x)
+    return jnp.mean(jax.vmap(one)(signals))
 
-        return jnp.mean(jax.vmap(one)(batch))
 
-    # A singular or unconverged solve gives a NaN gradient; such a step is skipped.
-    optimiser = optax.apply_if_finite(optax.adam(optax.cosine_decay_schedule(0.3, steps)), 10)
+def learn(truth: np.ndarray, rng: np.random.Generator, steps: int = 600) -> jax.Array:
+    """Atoms learnt from signals that each mix two of the true ones."""
+    # An unconverged solve gives a NaN gradient; such a step is skipped.
+    optimiser = optax.apply_if_finite(optax.adam(optax.cosine_decay_schedule(0.15, steps)), 10)
 
     @jax.jit
-    def step(atoms: jax.Array, state: optax.OptState, batch: jax.Array) -> tuple[jax.Array, ...]:
-        value, gradient = jax.value_and_grad(error)(atoms, batch)
-        updates, state = optimiser.update(gradient, state)
-        return optax.apply_updates(atoms, updates), state, value
+    def step(atoms: jax.Array, state: optax.OptState, signals: jax.Array) -> tuple[jax.Array, optax.OptState]:
+        updates, state = optimiser.update(jax.grad(coding_cost)(atoms, signals), state)
+        return normalised(optax.apply_updates(atoms, updates)), state
 
-    atoms = jnp.asarray(rng.standard_normal((size, n_atoms)))
-    state, held_out = optimiser.init(atoms), signals(8 * 64).reshape(8, 64, -1)
-
-    def held_out_error() -> float:
-        return float(np.mean([step(atoms, state, batch)[2] for batch in held_out]))
-
-    before = held_out_error()
+    atoms = normalised(rng.standard_normal(truth.shape))
+    state = optimiser.init(atoms)
     for _ in range(steps):
-        atoms, state, _ = step(atoms, state, signals(64))
-    return before, held_out_error()
+        chosen = rng.permuted(np.tile(np.arange(truth.shape[1]) < 2, (64, 1)), axis=1)
+        atoms, state = step(atoms, state, (chosen * rng.standard_normal(chosen.shape)) @ truth.T)
+    return atoms
+
+
+def main(size: int = 16, n_atoms: int = 24, seed: int = 0) -> np.ndarray:
+    """Returns the cosine between each true atom and the nearest learnt one, whose sign is arbitrary."""
+    rng = np.random.default_rng(seed)
+    truth = np.asarray(normalised(rng.standard_normal((size, n_atoms))))
+    return abs(truth.T @ np.asarray(learn(truth, rng))).max(axis=1)
 
 
 if __name__ == "__main__":
-    print("error before: {:.3f}; after: {:.3f}".format(*main()))
+    cosines = main()
+    print(f"{np.sum(cosines > 0.99)} of {len(cosines)} atoms recovered; the least cosine is {cosines.min():.4f}")

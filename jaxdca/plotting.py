@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+_BESIDE = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False}  # so a legend covers no curve
+
 
 def _axes(ax: Any) -> Any:
     if ax is not None:
@@ -19,7 +21,12 @@ def _axes(ax: Any) -> Any:
 def _lambda_axis(ax: Any, lams: np.ndarray) -> None:
     """Logarithmic, and running from large to small as the path does."""
     if lams.min() > 0:
+        from matplotlib.ticker import LogLocator, NullFormatter
+
         ax.set_xscale("log")
+        if lams.max() < 50 * lams.min():  # matplotlib would label so many places that they overlap
+            ax.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
+        ax.xaxis.set_major_formatter("{x:g}")
     elif lams.max() > 0:
         ax.set_xscale("symlog", linthresh=lams[lams > 0].min())
     if not ax.xaxis_inverted():
@@ -53,7 +60,7 @@ def plot_path(
     lines = [ax.plot(lams[order], coef[order, j], linewidth=1.6, marker=marker)[0] for j in leading]
     if lines:
         # The texts are set afterwards, or a name with "$" would be typeset and one with "_" left out.
-        legend = ax.legend(lines, ["name"] * len(lines), loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+        legend = ax.legend(lines, ["name"] * len(lines), **_BESIDE)
         for text, j in zip(legend.get_texts(), leading, strict=True):
             text.set(text=names[j], parse_math=False)
     _lambda_axis(ax, lams)
@@ -70,7 +77,7 @@ def plot_scores(
         ax.axvline(lam, linestyle=style, color=colour, label=f"{name} = {lam:.3g}")
     _lambda_axis(ax, lams)
     ax.set_ylabel(f"{score}, held out")
-    ax.legend()
+    ax.legend(**_BESIDE)
     return ax
 
 
@@ -84,5 +91,5 @@ def plot_comparison(winner: str, others: list[tuple[str, np.ndarray, np.ndarray,
         ax.plot(lams[best], mean[best], "o", color=style["color"])
         low, high = min(low, mean[best] - 0.05 * (high - low)), max(high, mean[best] + 0.05 * (high - low))
     ax.set_ylim(low, high)
-    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize="small")
+    ax.legend(**_BESIDE, fontsize="small")
     return ax

@@ -1,4 +1,12 @@
-"""What a user's own `vmap` does to `solve`. Left to itself, it would keep every lane waiting for the slowest."""
+"""What a user's own `vmap` does to `solve`. Left to itself, it would keep every lane waiting for the slowest.
+
+On a CPU the lanes run in whichever order is the fastest for what differs between them:
+
+- only the penalty, the bounds or the start, with working sets: together, on one set;
+- the data, with working sets: one after another, since each needs its own Hessian;
+- anything, on a small problem, from JAX 0.12 on: one after another, each as a single kernel;
+- anything else: together, and if they are many, in a pool where finished ones give way to the next.
+"""
 
 import functools
 from collections.abc import Callable

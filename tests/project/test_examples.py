@@ -8,7 +8,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from examples import complete_matrix, fourier_sampling, learn_dictionary, learn_weights, multi_host, robust_pca
+from examples import (
+    complete_matrix,
+    fourier_sampling,
+    learn_dictionary,
+    learn_weights,
+    multi_host,
+    robust_pca,
+    sparse_layer,
+)
 from jaxdca import losses, penalties, solve
 
 ROOT = Path(__file__).parents[2]
@@ -23,9 +31,16 @@ def test_learnt_weights_beat_the_best_single_lambda_on_held_out_data():
 
 @pytest.mark.x32
 @pytest.mark.slow
-def test_a_learnt_dictionary_codes_new_signals_better():
-    before, after = learn_dictionary.main()
-    assert after < 0.6 * before
+def test_every_atom_of_a_dictionary_is_recovered():
+    cosines = learn_dictionary.main()
+    assert len(cosines) == 24 and cosines.min() > 0.99
+
+
+@pytest.mark.x32
+@pytest.mark.slow
+def test_training_a_sparse_layer_beats_training_only_the_head_and_its_codes_stay_sparse():
+    head, whole = sparse_layer.main().values()
+    assert whole.accuracy > max(0.93, head.accuracy + 0.1) and 1 < whole.active < 12
 
 
 @pytest.mark.slow

@@ -1,36 +1,54 @@
-"""The code in the README, the manual and the notebooks runs."""
+"""The README, the manual and the notebooks show what their code gives."""
 
-import os
 import re
-from pathlib import Path
 
-import matplotlib.pyplot as plt
-import nbclient
 import nbformat
 import pytest
 
 from tests.catalogue import slow_among
-
-ROOT = Path(__file__).parents[2]
-NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
-PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()]
+from tools import ROOT, notebooks, pages
 
 
 @pytest.mark.x32
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_code_on_a_page_runs(page):
-    blocks, names = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL), {"__name__": __name__}
-    assert blocks and max(block.count("\n") for block in blocks) < 30
-    for block in blocks:
-        exec(compile(block, page.name, "exec"), names)
-    plt.close("all")
+@pytest.mark.parametrize("page", slow_among(pages.PAGES, *pages.PAGES[1:]), ids=lambda page: page.name)
+def test_a_page_shows_what_its_code_prints_and_draws(page):
+    text, pictures = pages.run(page)
+    assert pages.differences(page.read_text(), text) == [], "python -m tools.refresh rewrites the outputs"
+    assert all(file.exists() for file in pictures)
 
 
+@pytest.mark.parametrize(
+    ("shown", "noticed"),
+    [("3 at 0.24", False), ("3  at  0.26", False), ("4 at 0.25", True), ("3 at 0.27", True), ("3 of 0.25", True)]
+    + [("3 at -0.25", True), ("3 at 0.25\nmore", True), ("", True)],
+)
+def test_only_rounding_is_forgiven(shown, noticed):
+    assert bool(pages.differences(shown, "3 at 0.25")) == noticed
+
+
+@pytest.mark.parametrize("name", ["README.md", "CONTRIBUTING.md"])
+def test_the_links_that_mkdocs_does_not_check(name):
+    links = re.findall(r"]\(([^)#]+)#?([^)]*)\)", (ROOT / name).read_text())
+    assert links and all((ROOT / file).exists() for file, _ in links)
+    for file, anchor in (link for link in links if link[1]):
+        assert anchor.replace("-", " ") in re.findall(r"(?m)^#+ (.*)", (ROOT / file).read_text().lower())
+
+
+@pytest.mark.parametrize("path", notebooks.NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_is_stored_small_with_its_outputs_and_nothing_of_the_machine(path):
+    nbformat.validate(notebook := nbformat.read(path, 4))
+    cells = notebooks.code_cells(notebook)
+    assert cells[0].source == notebooks.INSTALL and notebooks.pictures(notebook) and path.stat().st_size < 150_000
+    assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
+    for data in notebooks.pictures(notebook):
+        del data["image/png"]
+    assert not re.search(r"/[\w.-]+/[\w.-]+/| at 0x", str([notebook.metadata, *(cell.outputs for cell in cells)]))
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("path", slow_among(NOTEBOOKS, *NOTEBOOKS[1:]), ids=lambda path: path.stem)
-def test_a_notebook_runs_and_draws(path):
-    notebook = nbformat.read(path, 4)
-    env = {name: value for name, value in os.environ.items() if name not in ("MPLBACKEND", "XLA_FLAGS")}
-    nbclient.NotebookClient(notebook, timeout=300).execute(env={**env, "PYTHONPATH": str(ROOT)})
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+@pytest.mark.parametrize("path", notebooks.NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_runs_and_proves_its_points(path, request):
+    """Its cells assert them."""
+    notebook = notebooks.run(path, JAX_DISABLE_MOST_OPTIMIZATIONS=str(not request.config.getoption("optimised")))
+    assert len(notebooks.pictures(notebook)) == len(notebooks.pictures(nbformat.read(path, 4)))

@@ -45,8 +45,8 @@ def test_imports_point_one_way(order):
     assert [(user, used) for user, used in ranked if rank(used) > rank(user)] == []
 
 
-def test_every_folder_is_small_says_what_it_holds_and_is_on_the_architecture_page():
-    page = (PACKAGE.parent / "docs" / "architecture.md").read_text()
+def test_every_folder_is_small_says_what_it_holds_and_is_on_the_contributors_page():
+    page = (PACKAGE.parent / "CONTRIBUTING.md").read_text()
     assert {folder.name for folder in FOLDERS if folder.parent == PACKAGE} == set(ORDERS[0])
     for folder in FOLDERS:
         assert len(list(folder.glob("*.py"))) <= 14 and f"{folder.name}/" in page

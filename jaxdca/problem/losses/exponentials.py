@@ -1,5 +1,7 @@
 """Sums of exponentials over ranges, in linear time, without overflow and without subtraction.
 
+Subtracting the rows that have yet to enter a risk set would lose small risks beside large ones.
+
 Each sum carries its largest exponent as a scale. Scales are constants to autodiff, so every step is linear in the
 shares with factors of at most 1, and so is its transpose: derivatives of any order are as safe as the values.
 """

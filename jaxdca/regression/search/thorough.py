@@ -1,4 +1,7 @@
-"""The thorough search: further starts for every lambda, the most promising first, as far as a budget allows."""
+"""The thorough search: further starts for every lambda, the most promising first, as far as a budget allows.
+
+Following the path upwards is not among them: it cost more than all the others and found no more.
+"""
 
 import heapq
 import itertools
