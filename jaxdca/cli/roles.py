@@ -16,10 +16,8 @@ def read_table(text: str, roles: Roles, decimal: str | None, notes: list[str]) -
     per_row = {keyword: table.column(name) for keyword, name in roles.per_row.items()}
     if len(set(taken := targets + list(per_row.values()))) < len(taken):
         raise ValueError(f"column {cells.names[max(taken, key=taken.count)]!r} is named for two purposes")
-    features, categorical = (
-        _features(table, taken, roles.drop),
-        {j for n in roles.categorical for j in table.columns(n)},
-    )
+    features = _features(table, taken, roles.drop)
+    categorical = {j for name in roles.categorical for j in table.columns(name)}
 
     leveled = [j for j in features if j in categorical] + [j for keyword, j in per_row.items() if keyword == "strata"]
     words = {j: cells.only([j]).levels() for j in leveled}

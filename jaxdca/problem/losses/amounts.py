@@ -10,7 +10,8 @@ from ...tracing.checks import complex_of
 from ...tracing.closures import Closure
 from ...tracing.types import Array, Data, Floats, PyTree, Scalar, is_complex, namespace
 from ..operators.matrices import Unshaped
-from ..operators.operator import Complex, Linear
+from ..operators.matrix_free import Linear
+from ..operators.operator import Complex
 from .rows import RowLoss
 
 

@@ -76,10 +76,8 @@ class Cox(RowLoss):
             parts = jnp.stack([counts.astype(u.dtype), died, died * jnp.exp(-lead)], axis=1)
             tied, weight, risk = jnp.zeros_like(parts).at[last].add(parts, indices_are_sorted=True)[last].T
             seen, tied = jnp.cumsum(counts, dtype=jnp.int32), jnp.maximum(tied, 1)
-            total, count = (
-                total - (seen[last] - seen).astype(u.dtype) / tied * risk,
-                jnp.where(counts, weight / tied, 0),
-            )
+            total -= (seen[last] - seen).astype(u.dtype) / tied * risk
+            count = jnp.where(counts, weight / tied, 0)
         return _Terms(died, count, jnp.log(jnp.where(counts, total, 1)), lead)
 
     def evaluate(self, x: Array, z: Array) -> tuple[Array, Array]:

@@ -12,7 +12,8 @@ import scipy.sparse
 from ...tracing.checks import as_array, as_float, snapshot
 from ...tracing.forks import require_unforked
 from ...tracing.types import Array, is_complex, is_traced, static
-from .operator import Complex, Dense, Linear, Operator
+from .matrix_free import Linear
+from .operator import Complex, Dense, Operator
 from .sparse import Sparse
 
 

@@ -256,9 +256,8 @@ class Embedded(Penalty):
         return self.whole.h(self._spread(x))
 
     def subgradient(self, x: Array, gradient: Array | None = None) -> Array:
-        return self.whole.subgradient(self._spread(x), None if gradient is None else self._spread(gradient))[
-            self.entries
-        ]
+        gradient = None if gradient is None else self._spread(gradient)
+        return self.whole.subgradient(self._spread(x), gradient)[self.entries]
 
     def _box(self, box: Box | None) -> Box | None:
         return box and box.replace(lower=self._spread(box.lower), upper=self._spread(box.upper))

@@ -68,8 +68,8 @@ class DeviceRoute(Route):
         def refit(movable: np.ndarray, gauges: list[ColumnGauge], tol: float) -> list[np.ndarray]:
             on = movable.reshape(len(self.shift), -1).any(axis=1)
             masked = [
-                f.replace(gain=f.gain * (on | f.coef.reshape(len(on), -1).any(axis=1)), gauge=y)
-                for f, y in zip(folds, gauges, strict=True)
+                f.replace(gain=f.gain * (on | f.coef.reshape(len(on), -1).any(axis=1)), gauge=gauge)
+                for f, gauge in zip(folds, gauges, strict=True)
             ]
             found = lanes.chain(masked, tick).solve(np.ones(width), tol, 10_000)
             for i, fold in enumerate(folds):
@@ -110,7 +110,6 @@ class DeviceRoute(Route):
         if box is not None:
             box = box.replace(lower=np.append(box.lower, [-np.inf] * C), upper=np.append(box.upper, [np.inf] * C))
         ridge_gain, (coef, intercept) = self.inputs.ridge_gain(weights), self.first_guess(weights, columns)
-        shares = (
-            weights if self.inputs.response.loss.couples_rows else weights / weights.sum()
-        )  # Cox's value has their scale
+        # Cox's value has the scale of the weights.
+        shares = weights if self.inputs.response.loss.couples_rows else weights / weights.sum()
         return Fold(shares, centre, columns.gain, ridge_gain, box, None, coef, intercept - self.level)

@@ -79,10 +79,8 @@ class Estimator(BaseEstimator):
         checked, y = self._validated(checked, values_of(y, "y") if np.ma.isMaskedArray(y) else y)
         if names is not None and (encoding or _is_foreign(X)):
             self.feature_names_in_, self.n_features_in_ = names, len(names)
-        groups, shared = (
-            per_row.pop("groups", None),
-            {name: getattr(self, name) for name in _SHARED if hasattr(self, name)},
-        )
+        groups = per_row.pop("groups", None)
+        shared = {name: getattr(self, name) for name in _SHARED if hasattr(self, name)}
         options = self._options(y, Options(progress=False, **shared, **per_row))
         path, troubles = self._choose(checked if names is None else X, y, options, groups)
         for trouble in troubles:

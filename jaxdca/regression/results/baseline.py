@@ -12,7 +12,7 @@ from ...tracing.containers import places_among
 from ...tracing.types import Floats, Given
 from ..table.coupled import FITS
 from ..table.inputs import Inputs
-from ..table.matrix import on_host, predictors
+from ..table.matrix import on_host, pieces, predictors
 
 _PREDICTORS_AT_ONCE = 2**22
 
@@ -43,7 +43,7 @@ class Baseline:
         )
         order, coupled, logs = np.lexsort((stop, strata)), response.coupled(inputs.weights), []
         height = FITS * max(_PREDICTORS_AT_ONCE // (FITS * X.shape[0]), 1)
-        for some in np.split(coef, range(height, len(coef), height)):
+        for some in pieces(coef, height):
             u = predictors(X, some.astype(float), np.zeros(len(some))).T + response.offset
             logs.append(coupled.log_hazards(u)[:, places[order]])
         return cls(response.strata_labels, strata[order], stop[order], np.vstack(logs))

@@ -15,7 +15,7 @@ from ...tracing.process import double_precision
 from ...tracing.types import Floats, HostMatrix
 from ..table.columns import Columns
 from ..table.inputs import Inputs
-from ..table.matrix import on_host, predictors
+from ..table.matrix import on_host, pieces, predictors
 from ..table.response import LOSSES
 from .criteria import sample_size
 
@@ -62,7 +62,7 @@ class PendingRates:
         tested, box = columns.live & (factor > 0), inputs.box
         tails = 2 if box is None else (1 * (box.lower < 0) + (box.upper > 0))[tested]
         rates, height = [], max(_AT_ONCE // max(inputs.X.shape), 1)
-        for some in np.split(np.arange(len(self.lams)), range(height, len(self.lams), height)):
+        for some in pieces(np.arange(len(self.lams)), height):
             if (variance := self._variances(some)) is None:
                 return None
             if inputs.response.loss.has_dispersion:

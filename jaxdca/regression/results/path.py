@@ -21,6 +21,7 @@ from .baseline import Baseline
 from .between import Between
 from .criteria import Criteria
 from .mfdr import WHERE_DEFINED, PendingRates
+from .text import names_or_places, spaced, with_column
 
 _PER_LAMBDA = "lams", "objective", "residual", "n_iter", "status", "_mean_loss"
 
@@ -299,17 +300,3 @@ def likeliest(u: Floats) -> np.ndarray:
 
 def _squeezed(values: np.ndarray, lam: Given | None) -> np.ndarray:
     return values if lam is None or np.asarray(lam).ndim else values[:, 0]
-
-
-def names_or_places(names: np.ndarray | None, count: int) -> list[str]:
-    return [f"x{j}" for j in range(count)] if names is None else list(names)
-
-
-def with_column(lines: list[str], cells: list[str]) -> list[str]:
-    left, right = max(map(len, lines)), max(map(len, cells))
-    return [f"{line:<{left}}  {cell:>{right}}" for line, cell in zip(lines, cells, strict=True)]
-
-
-def spaced(length: int, count: int | None) -> np.ndarray:
-    """So many indices from the first to the last, or all."""
-    return np.unique(np.linspace(0, length - 1, min(count or length, length)).round().astype(int))

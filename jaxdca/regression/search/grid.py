@@ -37,10 +37,8 @@ def _last_free(fitter: Fitter) -> float | None:
         from_lasso(fitter, fit := fitter.follow(np.array([lam])))
         if _is_free(fitter, fit, k):
             high, entry = lam, settings.MARGIN * _next_entry(fitter, fit)
-            if (
-                entry < max(100 * inputs.tol, settings.LOWEST) * fitter.lam_max
-            ):  # the free columns leave nothing to explain
-                return None
+            if entry < max(100 * inputs.tol, settings.LOWEST) * fitter.lam_max:
+                return None  # the free columns leave nothing to explain
         elif not k and high == np.inf:
             return None
         else:

@@ -24,10 +24,8 @@ class Thorough:
     def __init__(self, fitter: Fitter, raw: RawPath) -> None:
         self.fitter, self.best, self.lams, self.one_path = fitter, raw, raw.descending, fitter.effort
         proportional = type(fitter.penalty) in (L1MinusL2, TopK, CappedL1, LogSum) and self.lams[-1] > 0
-        self.pool, self.box = (
-            Pool(fitter, raw, proportional=proportional, everywhere=True),
-            fitter.columns.box(fitter.inputs),
-        )
+        self.pool = Pool(fitter, raw, proportional=proportional, everywhere=True)
+        self.box = fitter.columns.box(fitter.inputs)
         self.live = np.repeat(fitter.columns.live, fitter.inputs.response.n_outputs)
         self.queue, self.ticket = list[tuple[float, int, int, float, SparseFit]](), itertools.count()
         self.searched, last = np.zeros(len(self.lams), bool), np.inf
@@ -123,15 +121,9 @@ class Thorough:
             objectives += loss + found.loss[:, None]
             gaps = np.nan_to_num(self._gaps(objectives, near), nan=np.inf)
         sizes = np.repeat(self.fitter.columns.size, len(intercept))[variables]
-        gaps[
-            ~(
-                abs(found.coef * sizes).max(axis=1)
-                <= settings.LONGEST_MOVE * (abs(x[variables] * sizes).max() or np.inf)
-            )
-        ] = np.inf
+        longest = settings.LONGEST_MOVE * (abs(x[variables] * sizes).max() or np.inf)
+        gaps[~(abs(found.coef * sizes).max(axis=1) <= longest)] = np.inf
         for move in np.argsort(gaps.min(axis=1), kind="stable")[: settings.KEPT_MOVES]:
-            at, start = (
-                gaps[move].argmin(),
-                SparseFit.of(found.coef[move], intercept + found.intercept[move], variables),
-            )
+            start = SparseFit.of(found.coef[move], intercept + found.intercept[move], variables)
+            at = gaps[move].argmin()
             heapq.heappush(self.queue, (gaps[move, at], next(self.ticket), near[at], objectives[move, at], start))

@@ -10,7 +10,8 @@ from ...plotting import plot_comparison, plot_scores
 from ...tracing.containers import pandas
 from ...tracing.types import Floats, Given
 from ..results.baseline import Baseline
-from ..results.path import Path, spaced, with_column
+from ..results.path import Path
+from ..results.text import spaced, with_column
 from ..table.options import PenaltyOption
 from .candidates import label, portable
 

@@ -11,7 +11,7 @@ import scipy.special
 from ...problem.losses.times import Times
 from ...tracing.types import Floats, Given
 from ..table.inputs import Inputs
-from ..table.matrix import on_host, predictors
+from ..table.matrix import on_host, pieces, predictors
 from ..table.response import Response
 from .concordance import concordance
 
@@ -133,7 +133,7 @@ def _partial_deviance(held: HeldOut) -> Floats:
     response, X, both = held.response, on_host(held.inputs.X), held.training.copy()
     both[held.rows] += held.weights
     sides, scores = [(response.coupled(weights), weights.sum()) for weights in (both, held.training)], []
-    for coef in np.split(held.coef[..., 0], range(20, len(held.lams), 20)):
+    for coef in pieces(held.coef[..., 0], 20):
         u = predictors(X, coef, np.zeros(len(coef))).T + response.offset
         scores.append(np.subtract(*(total * loss.totals_and_slopes(u)[0] for loss, total in sides)))
     return 2 * np.concatenate(scores) / held.weights.sum()

@@ -13,11 +13,11 @@ from ...tracing.notices import warn
 from ...tracing.types import Floats, Given
 from ..fit import troubles_of
 from ..placement import open_route
-from ..results.path import names_or_places
+from ..results.text import names_or_places
 from ..route import RawPath, Route
 from ..runtime import progress_bar
 from ..table.grid import free_variables
-from ..table.options import PER_ROW_OPTIONS, Options
+from ..table.options import Options
 from .folds import fits_of, halves
 
 _HEADROOM = 2.0  # over lambda_max of all rows. That of half of them is larger: for pure noise, by the root of 2
@@ -127,8 +127,8 @@ def stability_selection(
     threshold = float(as_scalar(threshold, "threshold"))
     require(threshold, "threshold", lambda share: (share > 0.5) & (share <= 1), "above 0.5 and at most 1")
     with open_route(X, y, given) as route:
-        inputs, per_row = route.inputs, {name: getattr(given, name) for name in PER_ROW_OPTIONS}
-        weightings = halves(inputs, in_row_order(X=X, y=y, **per_row, groups=groups)[-1], count, seed)
+        inputs = route.inputs
+        weightings = halves(inputs, in_row_order(X=X, y=y, **given.per_row, groups=groups)[-1], count, seed)
         free, top = free_variables(inputs).reshape(inputs.X.shape[1], -1).any(axis=1), _top_of_path(route)
         if not (p := int(np.count_nonzero(top.columns.live & ~free))):
             raise ValueError("no column is both penalised and varying, so there is nothing to select")

@@ -16,7 +16,7 @@ from ..route import RawPath, Route
 from ..runtime import progress_bar
 from ..table.inputs import Inputs
 from ..table.matrix import on_host, predictors
-from ..table.options import PER_ROW_OPTIONS, Options
+from ..table.options import Options
 from .candidates import Candidate, is_auto, read_candidates
 from .folds import fits_of, split
 from .result import CrossValidation
@@ -75,9 +75,9 @@ def validate_quietly(
     X: Given, y: Given, cv: Any, scoring: Any, groups: Given | None, options: Options
 ) -> tuple[CrossValidation, list[Warning]]:
     """`cross_validate`, which returns its warnings for the caller to issue."""
-    candidates, per_row = read_candidates(X, y, options), {name: getattr(options, name) for name in PER_ROW_OPTIONS}
+    candidates = read_candidates(X, y, options)
     with route_for(min((each.inputs for each in candidates), key=lambda inputs: inputs.has_working_sets)) as route:
-        cv, groups = in_row_order(X=X, y=y, **per_row, cv=cv, groups=groups)[-2:]
+        cv, groups = in_row_order(X=X, y=y, **options.per_row, cv=cv, groups=groups)[-2:]
         score, folds = read_score(scoring, X, route.inputs), split(X, route.inputs, cv, groups)
         contest = _Contest(route, score, *folds, options.progress)
         entries = [entry for candidate in candidates for entry in contest.entries(candidate)]

@@ -17,7 +17,7 @@ from ...tracing.types import Array, Floats, Given, HostMatrix
 from .categories import Encoding
 from .matrix import device_of, read_matrix
 from .names import RouteName, SearchName
-from .options import PER_ROW_OPTIONS, Options
+from .options import Options
 from .response import Response
 from .terms import per_item, read_bounds, read_penalty
 
@@ -83,8 +83,7 @@ class Inputs:
 
 def read_inputs(X: Given, y: Given, options: Options) -> Inputs:
     refuse_tracing(X, y, list(vars(options).values()))
-    per_row = {name: getattr(options, name) for name in PER_ROW_OPTIONS}
-    X, y, sample_weight, offset, strata = in_row_order(X=X, y=y, **per_row)
+    X, y, sample_weight, offset, strata = in_row_order(X=X, y=y, **options.per_row)
     encoding, device = Encoding.of(X), device_of(X)
     names, X = column_names(X) if encoding is None else encoding.names, read_matrix(X, encoding)
     (n, p), response = X.shape, Response.read(y, X.shape[0], offset, replace(options, strata=strata))

@@ -109,6 +109,11 @@ def on_host(X: HostMatrix | Array) -> HostMatrix:
     return np.asarray(X) if isinstance(X, jax.Array) else X
 
 
+def pieces(items: np.ndarray, length: int) -> list[np.ndarray]:
+    """Of at most that length along the first axis. There is always one."""
+    return [items[first : first + length] for first in range(0, len(items) or 1, length)]
+
+
 def predictors(X: HostMatrix, coef: Floats, intercept: Floats) -> Floats:
     """Shaped (rows, lambdas, ...), for `coef` (lambdas, columns, ...) and `intercept` (lambdas, ...)."""
     used = np.flatnonzero(coef.reshape(*coef.shape[:2], -1).any(axis=(0, 2)))

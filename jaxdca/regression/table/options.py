@@ -15,8 +15,6 @@ PenaltyChoice: TypeAlias = PenaltyOption | Literal["auto"] | Sequence[PenaltyOpt
 PerColumn: TypeAlias = Given | Mapping[Any, float]
 Bounds: TypeAlias = Sequence[PerColumn | None] | Box
 
-PER_ROW_OPTIONS = "sample_weight", "offset", "strata"
-
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
@@ -48,6 +46,10 @@ class Options:
     ties: TiesName = "efron"
     relax: bool = False
     max_nonzero: int | None = None
+
+    @property
+    def per_row(self) -> dict[str, Given | None]:
+        return {"sample_weight": self.sample_weight, "offset": self.offset, "strata": self.strata}
 
     @classmethod
     def of(cls, keywords: dict[str, Any], caller: str) -> Self:

@@ -53,10 +53,8 @@ def read_penalty(
     """The penalty on the variables, and the columns that it excludes."""
     penalty, l1_ratio, factor = as_penalty(options.penalty), options.l1_ratio, options.penalty_factor
     if encoding is not None:
-        penalty, factor = (
-            encoding.spread_fields(penalty, "factor", "groups", "weights"),
-            encoding.spread(factor, "penalty_factor"),
-        )
+        penalty = encoding.spread_fields(penalty, "factor", "groups", "weights")
+        factor = encoding.spread(factor, "penalty_factor")
     penalty = in_column_order(penalty, names)
     if np.size(l1_ratio) > 1:
         raise ValueError("l1_ratio must be a single number; cross_validate and the CV estimators choose among several")

@@ -123,10 +123,8 @@ class Rounds(Module):
         own = urgency(self.problem, search.point.x, gradient, excess > self.tol, self.tol * self.gauge.units)
         on_support = jnp.max(jnp.where(search.point.x != 0, search.excess, 0))
         unsettled = on_support > jnp.maximum(self.tol, self._crowded_flaw * search.residual)
-        urgencies, settled = (
-            self.team.max(jnp.where(search.running, own, 0)),
-            ~self.team.any(search.running & unsettled),
-        )
+        urgencies = self.team.max(jnp.where(search.running, own, 0))
+        settled = ~self.team.any(search.running & unsettled)
         return WorkingSet.choose(self.problem, self.plan, urgencies, settled, z)
 
     def _round(self, old: Search, chosen: WorkingSet, model: Subproblem, outside: Array) -> Search:

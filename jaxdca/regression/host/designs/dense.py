@@ -7,13 +7,10 @@ import numpy as np
 from ....tracing.checks import aligned_zeros
 from ....tracing.types import Floats, HostMatrix
 from ...table.columns import Columns
+from ...table.matrix import pieces
 from .. import settings
 from ..halves import in_halves, product
 from .design import Design
-
-
-def _pieces(items: np.ndarray, length: int) -> list[np.ndarray]:
-    return [items[first : first + length] for first in range(0, len(items) or 1, length)]
 
 
 class Store:
@@ -84,7 +81,7 @@ class DenseDesign(Design):
     def squares(self, which: np.ndarray, w: Floats, sums: Floats, rounded: bool) -> Floats:
         store = self._store(rounded)
         w = w.astype(store.rows.dtype)
-        return np.concatenate([store.rows[some] ** 2 @ w for some in _pieces(store.places(which), store.at_once)])
+        return np.concatenate([store.rows[some] ** 2 @ w for some in pieces(store.places(which), store.at_once)])
 
     def gram(self, new: np.ndarray, old: np.ndarray, w: Floats, rounded: bool) -> tuple[Floats, Floats]:
         store = self._store(rounded)
@@ -116,7 +113,7 @@ class DenseDesign(Design):
             return rows
 
         rows = scaled(new)
-        parts = [rows] if new is old else map(scaled, _pieces(old, settings.ROWS_AT_ONCE))
+        parts = [rows] if new is old else map(scaled, pieces(old, settings.ROWS_AT_ONCE))
         return np.hstack([rows @ part.T for part in parts]), (rows @ v.T).astype(float)
 
     def cost_ratio(self, used: np.ndarray) -> float:

@@ -30,7 +30,7 @@ def rehearse(inputs: Inputs) -> None:
     at = Fit(none, np.zeros(response.n_outputs), 0.0, none, np.zeros(response.n_outputs), np.zeros_like(response.b))
     ws = WorkingSet(model, at, inputs, columns.box(inputs), ColumnGauge.of(none + 1, 0.0, model.eps, columns))
     ws.update(none != 0)
-    take_steps(ws, [Request(at, Numbers(1.0, 0.0, 0.0, 0, -1.0))])
+    take_steps(ws, [Request(at, Numbers(lam=1.0))])
 
 
 @contextlib.contextmanager

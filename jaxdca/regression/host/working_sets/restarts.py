@@ -65,7 +65,7 @@ class Restarts(Window):
 
     def _take_stock(self, stops: list[Stop]) -> None:
         """Where a step can go uphill, it must be judged against the start. That may be a solution already."""
-        steps = take_steps(self.set, [Request(stop.fit, Numbers(stop.lam, 0.0, 0.0, 0, -1.0)) for stop in stops])
+        steps = take_steps(self.set, [Request(stop.fit, Numbers(stop.lam)) for stop in stops])
         lams, fits = np.array([stop.lam for stop in stops]), [stop.fit for stop in stops]
         with np.errstate(all="ignore"):
             found = zip(stops, steps.penalty, *self.inspector.inspect(self.set, lams, fits, steps.force), strict=True)

@@ -35,10 +35,10 @@ class Numbers(NamedTuple):
     """For each lambda, one value."""
 
     lam: Any
-    damping: Any
-    tol: Any
-    max_iter: Any
-    trend: Any  # if not negative: start from the lambda before (of the same centre), plus this share of its step
+    damping: Any = 0.0
+    tol: Any = 0.0
+    max_iter: Any = 0
+    trend: Any = -1.0  # if not negative: start from the lambda before (of the same centre), plus this share of its step
     goal: Any = 0.0  # if positive: the residual to reach on the `Sample`, and not only on the model
     level: Any = 0.0  # the model's intercept, from the `Sample`'s, where the columns are centred
 
@@ -114,7 +114,7 @@ def _column(rows: Array, i: Array) -> Array:
     return lax.dynamic_index_in_dim(rows, i, 1, keepdims=False, allow_negative_indices=False)
 
 
-class _Search(NamedTuple):
+class _Inner(NamedTuple):
     state: State
     violation: Array
     wait: Array  # iterations for which the support must yet stand still before a Newton step
@@ -130,29 +130,29 @@ def _minimise(
     compiling takes most of a first call.
     """
 
-    def offer(search: _Search) -> _Search:
-        state, first = search.state, search.patience == 0
-        new, k = newton(problem, state, search.violation, allowed, jnp.where(first, 0, max_iter))
-        new = within_support(problem, jnp.where(first, guess, new), state.point.x, search.patience > 1)
+    def offer(inner: _Inner) -> _Inner:
+        state, first = inner.state, inner.patience == 0
+        new, k = newton(problem, state, inner.violation, allowed, jnp.where(first, 0, max_iter))
+        new = within_support(problem, jnp.where(first, guess, new), state.point.x, inner.patience > 1)
         point = problem.point(new, near=state.point)
         objective = problem.objective(point)
         better = objective <= state.objective
         state = select(better, state.replace(point=point, objective=objective, theta=0 * state.theta), state)
-        patience = jnp.where(better, 1, jnp.maximum(2 * search.patience, 2))
-        return search._replace(state=state.replace(k=k), wait=patience, patience=patience)
+        patience = jnp.where(better, 1, jnp.maximum(2 * inner.patience, 2))
+        return inner._replace(state=state.replace(k=k), wait=patience, patience=patience)
 
-    def iterate(search: _Search) -> _Search:
-        new = SOLVER.iterate(problem, search.state, jnp.array(True))
+    def iterate(inner: _Inner) -> _Inner:
+        new = SOLVER.iterate(problem, inner.state, jnp.array(True))
         same = jnp.all(signs(problem, new.point.x) == signs(problem, new.previous.x))
-        return search._replace(state=new, wait=jnp.where(same, search.wait - 1, search.patience))
+        return inner._replace(state=new, wait=jnp.where(same, inner.wait - 1, inner.patience))
 
-    def step(carry: tuple[_Search, Array]) -> tuple[_Search, Array]:
-        search = lax.cond(carry[0].wait == 0, offer, iterate, carry[0])
-        state = search.state
+    def step(carry: tuple[_Inner, Array]) -> tuple[_Inner, Array]:
+        inner = lax.cond(carry[0].wait == 0, offer, iterate, carry[0])
+        state = inner.state
         violation = problem.violation(state.point.x, state.point.slope, state.step, None)
         going = jnp.any(abs(violation) > allowed) & (state.k < max_iter) & ~state.failed
-        return search._replace(violation=violation), going
+        return inner._replace(violation=violation), going
 
     wait = again.astype(np.int32)
-    end = lax.while_loop(lambda carry: carry[1], step, (_Search(state, guess, wait, wait), jnp.array(True)))[0]
+    end = lax.while_loop(lambda carry: carry[1], step, (_Inner(state, guess, wait, wait), jnp.array(True)))[0]
     return end.state, end.violation

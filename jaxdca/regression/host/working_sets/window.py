@@ -113,7 +113,7 @@ class Window:
         fit = stop.fit
         if stop.residual == math.inf:  # no step was ever accepted, so judge a step that is damped to nothing
             self.set.update(self.set.member | ((fit.coef != 0) & self.movable))
-            (proposal,) = self._try([Request(fit, Numbers(stop.lam, 1e100 * self.set.bend, 0.0, 0, -1.0))])
+            (proposal,) = self._try([Request(fit, Numbers(stop.lam, damping=1e100 * self.set.bend))])
             stop.objective, stop.reported = fit.value + proposal.penalty, proposal.reported
         used = (fit.coef != 0).nonzero()[0]  # so that pages of zeros take no memory
         out.coef[i, used], out.intercept[i], out.loss[i] = fit.coef[used], fit.intercept, fit.value
