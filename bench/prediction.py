@@ -116,7 +116,7 @@ def main() -> None:
                 ax.set(title=f"{loss}, {n} x {p}", xlabel="variance of the signal", ylabel=label)
         header = [f"{loss}: signal", *map(str, variances), "objective"]
         text += table(header, rows) + "\n"
-    figure.axes[2].legend()
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=6, frameon=False)
     report("prediction", text)
     figure.savefig(RESULTS / "prediction.png", dpi=100)
 

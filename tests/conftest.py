@@ -8,6 +8,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
 os.environ["JAXDCA_CACHE"] = "off"  # never the user's
 os.environ.setdefault("MPLBACKEND", "agg")
@@ -27,6 +28,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+EXHAUSTIVE = set(Path(__file__).with_name("exhaustive.txt").read_text().splitlines())
 _compilations = []
 
 
@@ -42,6 +44,11 @@ def pytest_addoption(parser):
     parser.addoption("--optimised", action="store_true", help="compile as users do, with LLVM's optimiser on")
     parser.addoption("--sample", type=int, default=1, metavar="N", help="run one in N of the tests")
     parser.addoption("--shuffle", type=int, metavar="SEED", help="reorder the files, and the tests in each")
+
+
+def pytest_itemcollected(item):
+    if item.name in EXHAUSTIVE:
+        item.add_marker("exhaustive")
 
 
 @pytest.hookimpl(trylast=True)
