@@ -16,6 +16,8 @@ os.environ.setdefault("NUMBA_DISABLE_JIT", "1")  # skglm, as a peer, takes longe
 
 import jax
 import pytest
+import scipy.linalg  # noqa: F401  (JAX uses its LAPACK, which must be loaded to be limited)
+import threadpoolctl
 from hypothesis import HealthCheck, settings
 
 from bench import data
@@ -48,6 +50,7 @@ def pytest_addoption(parser):
 
 def pytest_itemcollected(item):
     if item.name in EXHAUSTIVE:
+        item.add_marker("slow")
         item.add_marker("exhaustive")
 
 
@@ -92,6 +95,13 @@ def precision(request):
     is_host = layer_of(request) not in ("tracing", "problem", "solver", "project")
     wants_x32 = is_host or request.node.get_closest_marker("x32") or not hasattr(request.node, "function")
     with contextlib.nullcontext() if wants_x32 else double_precision():
+        yield
+
+
+@pytest.fixture(scope="module", autouse=True)
+def blas_threads(request):
+    """Beside another worker, LAPACK's spinning threads make a small SVD many times slower. `fit_path` sets its own."""
+    with threadpoolctl.threadpool_limits(1 if layer_of(request) in ("problem", "solver", "project") else None, "blas"):
         yield
 
 

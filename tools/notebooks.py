@@ -21,13 +21,13 @@ def pictures(notebook: nbformat.NotebookNode) -> list[nbformat.NotebookNode]:
     return [out.data for cell in code_cells(notebook) for out in cell.outputs if "image/png" in out.get("data", {})]
 
 
-def run(path: Path, **variables: str) -> nbformat.NotebookNode:
+def run(path: Path) -> nbformat.NotebookNode:
     """With new outputs, but for progress bars. A warning is an error."""
     notebook = nbformat.read(path, 4)
     code_cells(notebook)[0].source = INSTALL
     env = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
     client = nbclient.NotebookClient(notebook, timeout=600, record_timing=False, coalesce_streams=True)
-    client.execute(env={**env, "PYTHONPATH": str(ROOT), **variables})
+    client.execute(env={**env, "PYTHONPATH": str(ROOT)})
     for cell in code_cells(notebook):
         if warnings := [out.text for out in cell.outputs if out.get("name") == "stderr" and "Warning" in out.text]:
             raise RuntimeError(f"{path.name} warns: {warnings[0]}")

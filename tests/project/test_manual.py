@@ -48,7 +48,7 @@ def test_a_notebook_is_stored_small_with_its_outputs_and_nothing_of_the_machine(
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("path", notebooks.NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_runs_and_proves_its_points(path, request):
+def test_a_notebook_runs_and_proves_its_points(path, monkeypatch):
     """Its cells assert them."""
-    notebook = notebooks.run(path, JAX_DISABLE_MOST_OPTIMIZATIONS=str(not request.config.getoption("optimised")))
-    assert len(notebooks.pictures(notebook)) == len(notebooks.pictures(nbformat.read(path, 4)))
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")  # as `blas_threads` does in this process
+    assert len(notebooks.pictures(notebooks.run(path))) == len(notebooks.pictures(nbformat.read(path, 4)))
