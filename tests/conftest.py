@@ -31,6 +31,10 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 EXHAUSTIVE = set(Path(__file__).with_name("exhaustive.txt").read_text().splitlines())
+QUICK_TO_COMPILE = [  # for the newest XLA, and for those before it
+    "--xla_cpu_parallel_codegen_split_count=1 --xla_cpu_use_new_xtile_lowering=false",
+    "--xla_cpu_use_fusion_emitters=false",
+]
 _compilations = []
 
 
@@ -66,6 +70,12 @@ def pytest_collection_modifyitems(config, items):
     items[:] = [item for group in groups for item in group][::step]
 
 
+def xla_knows(flags):
+    """It aborts on a flag that it does not know."""
+    probe = [sys.executable, "-c", "import jax; jax.devices()"]
+    return subprocess.run(probe, env={**os.environ, "XLA_FLAGS": flags}, capture_output=True).returncode == 0
+
+
 def pytest_configure(config):
     # Most of the suite's time is compilation, and its processes compile many of the same programs.
     jax.config.update("jax_disable_most_optimizations", not config.getoption("optimised"))
@@ -74,10 +84,7 @@ def pytest_configure(config):
     gc.freeze()
     gc.set_threshold(200_000, 50, 100)  # tracing makes objects by the million, and few of them are garbage
     if "XLA_FLAGS" not in os.environ and not config.getoption("optimised"):
-        flags = "--xla_cpu_parallel_codegen_split_count=1 --xla_cpu_use_new_xtile_lowering=false"
-        probe = [sys.executable, "-c", "import jax; jax.devices()"]  # XLA aborts on a flag that it does not know
-        known = subprocess.run(probe, env={**os.environ, "XLA_FLAGS": flags}, capture_output=True).returncode == 0
-        os.environ["XLA_FLAGS"] = flags if known else ""
+        os.environ["XLA_FLAGS"] = next(filter(xla_knows, QUICK_TO_COMPILE), "")
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxdca-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
