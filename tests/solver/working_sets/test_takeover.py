@@ -75,7 +75,7 @@ def test_scales_that_a_float32_hessian_cannot_hold(scale):
 
 
 def test_new_values_compile_nothing(compiles_nothing):
-    solve(LOSS, penalties.L1(0.2))
+    solve(losses.Squared(X, y), penalties.L1(0.2))
     with compiles_nothing():
         sol = solve(losses.Squared(2 * X, -y), penalties.L1(0.05), tol=1e-5, max_iter=5000)
     assert sol.converged
