@@ -3,7 +3,6 @@ import os
 import socket
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,8 +17,7 @@ from examples import (
     sparse_layer,
 )
 from jaxdca import losses, penalties, solve
-
-ROOT = Path(__file__).parents[2]
+from tools import ROOT
 
 
 @pytest.mark.x32

@@ -76,7 +76,8 @@ def test_the_commands_help_does_not_import_jax(flags):
 
 def test_the_names_on_offer_are_those_that_exist():
     assert get_args(names.LossName) == tuple(LOSSES) and get_args(names.PenaltyName) == tuple(PENALTIES)
-    assert all(hasattr(jaxdca._public, name) for name in jaxdca.__all__) and set(jaxdca.__all__) <= set(dir(jaxdca))
+    loaded = {name for name in vars(jaxdca._public) if not name.startswith("_")} - {"warn_of_faulty_jax"}
+    assert jaxdca.__all__ == sorted(loaded) and set(jaxdca.__all__) <= set(dir(jaxdca))
 
 
 @pytest.mark.parametrize(
