@@ -11,6 +11,7 @@ import math
 import re
 import shlex
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -31,16 +32,16 @@ _LONGEST = 30  # lines of a block
 PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if _BLOCK.search(page.read_text())]
 
 
-def _printed(code: str, names: dict[str, Any]) -> str:
+def _printed(action: Callable[..., Any], *arguments: Any) -> str:
     with contextlib.redirect_stdout(output := io.StringIO()):
-        exec(code, names)
+        if status := action(*arguments):
+            raise ValueError(f"{arguments} ended with status {status}")
     return "".join(f"{line.rstrip()}\n" for line in output.getvalue().splitlines())
 
 
 def _session(code: str) -> str:
     commands = [line for line in code.splitlines() if line.startswith("$ jaxdca ")]
-    calls = [f"assert main({shlex.split(line)[2:]}) == 0" for line in commands]
-    text = "".join(f"{line}\n{_printed(call, {'main': main})}" for line, call in zip(commands, calls, strict=True))
+    text = "".join(f"{line}\n{_printed(main, shlex.split(line)[2:])}" for line in commands)
     return re.sub(r" in [\d.]+ s\b", " in ... s", text)
 
 
@@ -53,7 +54,7 @@ def run(page: Path) -> tuple[str, dict[Path, bytes]]:
             return f"```console\n{_session(block['code'])}```\n"
         if block["code"].count("\n") >= _LONGEST:
             raise ValueError(f"{page.name} has a block of {_LONGEST} lines or more")
-        output = _printed(block["code"], names)
+        output = _printed(exec, block["code"], names)
         if plt.get_fignums():
             if not block["image"]:
                 raise ValueError(f"{page.name} draws a picture that it does not show")

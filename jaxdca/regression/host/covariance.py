@@ -11,6 +11,7 @@ from ...tracing.types import Floats, HostMatrix
 from ..runtime import cores, has_second_core, one_blas_thread
 from ..table.columns import Columns, require_finite
 from ..table.inputs import Inputs
+from ..table.matrix import pieces
 from . import settings
 from .effort import Effort
 from .halves import worth_halving
@@ -45,7 +46,7 @@ class Sums:
             elif weights.min() == weights.max():
                 gram = weights[0] * (X.T @ X)
             else:
-                blocks = (X[i : i + 4096] * np.sqrt(weights[i : i + 4096, None]) for i in range(0, len(X), 4096))
+                blocks = map(np.multiply, pieces(X, 4096), pieces(np.sqrt(weights)[:, None], 4096))
                 gram = sum(block.T @ block for block in blocks)
             return cls(gram, (sides * weights) @ X, (sides * weights) @ sides.T)
 

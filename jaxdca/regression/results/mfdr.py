@@ -100,5 +100,5 @@ def _centred_squares(X: HostMatrix, centre: Floats, weights: Floats) -> Floats:
         X = X.astype(float)
         return weights @ X.power(2) - 2 * centre * (weights @ X) + np.outer(weights.sum(axis=1), centre**2)
     height = max(_AT_ONCE // X.shape[1], 1)
-    blocks = (weights[:, i : i + height] @ (X[i : i + height] - centre) ** 2 for i in range(0, len(X), height))
-    return functools.reduce(np.add, blocks)
+    blocks = zip(pieces(X, height), pieces(weights.T, height), strict=True)
+    return functools.reduce(np.add, (w.T @ (rows - centre) ** 2 for rows, w in blocks))

@@ -10,6 +10,7 @@ import scipy.special
 
 from ...problem.losses.times import Times
 from ...tracing.types import Floats, Given
+from ..results.path import likeliest
 from ..table.inputs import Inputs
 from ..table.matrix import on_host, pieces, predictors
 from ..table.response import Response
@@ -112,8 +113,7 @@ def _error(held: HeldOut, power: int) -> Floats:
 
 
 def _wrong(held: HeldOut) -> np.ndarray:
-    u, b = held.predictors, held.b[:, None]
-    return u.argmax(axis=2) != b.argmax(axis=2) if u.ndim == 3 else (u > 0) != (b > 0)
+    return likeliest(held.predictors) != likeliest(held.b[:, None])
 
 
 # The scores that are a mean over rows, where lower is better. Each gives an array (rows, lambdas).
