@@ -106,7 +106,8 @@ def main() -> None:
             if penalty == "l1" and work.loss == "squared" and work.X.shape[0] > work.X.shape[1]:
                 limits += f"\nOn {name}, NumPy's `X.T @ X` alone takes {_gram_seconds(work.X):.3g} s.\n"
             entrant.save(work, path := Path(folder) / "workload.npz")
-            results.setdefault(penalty, {})[name] = _row(work, path, penalty, ["jaxdca", *args.peers], args.cap)
+            heading = "cox" if work.loss == "cox" else penalty  # it has other peers, and stays out of the lasso's mean
+            results.setdefault(heading, {})[name] = _row(work, path, penalty, ["jaxdca", *args.peers], args.cap)
             (RESULTS / "race.json").write_text(json.dumps(results))  # kept even if the run is cut short
     report("race", scoreboard.tables(results, TARGETS) + limits)
     scoreboard.chart(results, TARGETS, RESULTS / "race.png")

@@ -1,5 +1,6 @@
 """The tables and the chart of the race."""
 
+import math
 import statistics
 from pathlib import Path
 from typing import Any
@@ -34,7 +35,11 @@ def _lead(row: dict[str, Any], target: float) -> tuple[float, bool] | None:
 
 
 def _ratio(lead: tuple[float, bool] | None) -> str:
-    return "" if lead is None else f"{'over ' * lead[1]}{lead[0]:.1f}x"
+    """A lower bound is rounded down, so that it stays one."""
+    if lead is None:
+        return ""
+    ratio, is_bound = lead
+    return f"over {math.floor(10 * ratio) / 10:.1f}x" if is_bound else f"{ratio:.1f}x"
 
 
 def _quality(row: dict[str, Any], target: float) -> list[Any]:
@@ -87,26 +92,29 @@ def tables(results: Results, targets: tuple[float, ...]) -> str:
 
 def chart(results: Results, targets: tuple[float, ...], path: Path) -> None:
     from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
 
     heights = [0.25 * len(rows) for rows in results.values()]
     figure = Figure(figsize=(10, sum(heights) + 0.5 * len(heights) + 0.8), layout="constrained")
     axes = figure.subplots(len(results), len(targets), squeeze=False, sharex=True, sharey="row", height_ratios=heights)
     names = list(dict.fromkeys(name for rows in results.values() for row in rows.values() for name in row))
+    styles: dict[str, dict[str, Any]] = {
+        name: {"color": f"C{i}", "linestyle": "", "marker": "o" if i else "D", "zorder": 2 if i else 3}
+        for i, name in enumerate(names)
+    }
     for panels, (penalty, rows) in zip(axes, results.items(), strict=True):
         for ax, target in zip(panels, targets, strict=True):
             for i, row in enumerate(rows.values()):
                 for name, entry in row.items():
-                    result, style = entry[str(target)], {"color": f"C{names.index(name)}", "linestyle": ""}
+                    result, height = entry[str(target)], i + 0.06 * (names.index(name) - 3)
                     if result["passed"]:
-                        ax.plot(result["seconds"], i, marker="D" if name == "jaxdca" else "o", label=name, **style)
+                        ax.plot(result["seconds"], i, **styles[name])
                     elif "unfinished" in cell(entry, target):
-                        ax.plot(
-                            result["cap"], i + 0.06 * (names.index(name) - 3), marker=">", fillstyle="none", **style
-                        )
+                        ax.plot(result["cap"], height, **styles[name] | {"marker": ">", "fillstyle": "none"})
             ax.set(xscale="log", title=f"{penalty} at {target:.0e}", ylim=(len(rows) - 0.5, -0.5))
             ax.set_yticks(range(len(rows)), list(rows))
             ax.grid(color="0.9")
-    handles = {label: h for ax in axes.flat for h, label in zip(*ax.get_legend_handles_labels(), strict=True)}
-    figure.legend(handles.values(), handles, loc="outside upper center", ncols=len(handles), frameon=False)
+    handles = [Line2D([], [], **style) for style in styles.values()]
+    figure.legend(handles, names, loc="outside upper center", ncols=len(names), frameon=False)
     figure.supxlabel("seconds per path (open triangle: unfinished at that time)", fontsize="medium")
     figure.savefig(path, dpi=110)

@@ -20,6 +20,6 @@ def test_a_peer_is_timed_at_equal_accuracy_or_reported_as_missing_or_unfinished(
 
     hurried = race._row(work, tmp_path / "work.npz", "l1", ["scikit-learn"], cap=1e-6)["scikit-learn"]
     assert scoreboard.cell(hurried, 1e-6) == "unfinished at 1e-06"
-    ours = {str(target): {"passed": True, "seconds": 1e-7} for target in race.TARGETS} | {"version": "0"}
+    ours = {str(target): {"passed": True, "seconds": 1.5e-7} for target in race.TARGETS} | {"version": "0"}
     tables = scoreboard.tables({"l1": {"small": {"jaxdca": ours, "scikit-learn": hurried}}}, race.TARGETS)
-    assert "| small | 1e-07 | unfinished at 1e-06 | over 10.0x |" in tables
+    assert "| small | 1.5e-07 | unfinished at 1e-06 | over 6.6x |" in tables
