@@ -9,7 +9,7 @@ import numpy as np
 
 from .common import table
 
-Results = dict[str, dict[str, dict[str, Any]]]  # penalty, workload, solver
+Results = dict[str, dict[str, dict[str, Any]]]  # penalty or "cox", workload, solver
 
 
 def cell(entry: dict[str, Any] | None, target: float) -> str:
@@ -99,9 +99,9 @@ def chart(results: Results, targets: tuple[float, ...], path: Path) -> None:
     axes = figure.subplots(len(results), len(targets), squeeze=False, sharex=True, sharey="row", height_ratios=heights)
     names = list(dict.fromkeys(name for rows in results.values() for row in rows.values() for name in row))
     styles: dict[str, dict[str, Any]] = {
-        name: {"color": f"C{i}", "linestyle": "", "marker": "o" if i else "D", "zorder": 2 if i else 3}
-        for i, name in enumerate(names)
+        name: {"color": f"C{i}", "linestyle": "", "marker": "o"} for i, name in enumerate(names)
     }
+    styles["jaxdca"].update(marker="D", zorder=3)
     for panels, (penalty, rows) in zip(axes, results.items(), strict=True):
         for ax, target in zip(panels, targets, strict=True):
             for i, row in enumerate(rows.values()):
