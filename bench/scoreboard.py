@@ -9,7 +9,7 @@ import numpy as np
 
 from .common import table
 
-Results = dict[str, dict[str, dict[str, Any]]]  # penalty or "cox", workload, solver
+Results = dict[str, dict[str, dict[str, Any]]]  # heading (a penalty, or "cox"), workload, solver
 
 
 def cell(entry: dict[str, Any] | None, target: float) -> str:
@@ -65,7 +65,7 @@ def tables(results: Results, targets: tuple[float, ...]) -> str:
     entries = [item for rows in results.values() for row in rows.values() for item in row.items()]
     versions = {name: entry.get("version", "missing") for name, entry in entries}
     text = ", ".join(f"{name} {version}" for name, version in versions.items()) + "\n"
-    for penalty, rows in results.items():
+    for heading, rows in results.items():
         names = [name for name in versions if any(name in row for row in rows.values())]
         for target in targets:
             leads = [_lead(row, target) for row in rows.values()]
@@ -76,17 +76,17 @@ def tables(results: Results, targets: tuple[float, ...]) -> str:
             if known := [lead for lead in leads if lead]:
                 mean = statistics.geometric_mean(lead[0] for lead in known), any(lead[1] for lead in known)
                 lines.append(["geometric mean", *[""] * len(names), _ratio(mean)])
-            text += f"\n### {penalty} at {target:.0e}, seconds\n\n" + table(["workload", *names, "our lead"], lines)
+            text += f"\n### {heading} at {target:.0e}, seconds\n\n" + table(["workload", *names, "our lead"], lines)
     if "mcp" in results:
         lines = [[workload, *_quality(row, min(targets))] for workload, row in results["mcp"].items()]
         header = ["workload", "lambdas that both certify", "jaxdca", "skglm", "difference"]
         text += "\n### Mean MCP objective\n\n" + table(header, lines)
     lines = [
-        [workload, penalty, *_first(row["jaxdca"]), *_first(row.get("skglm", {}))]
-        for penalty, rows in results.items()
+        [workload, heading, *_first(row["jaxdca"]), *_first(row.get("skglm", {}))]
+        for heading, rows in results.items()
         for workload, row in rows.items()
     ]
-    header = ["workload", "penalty", "jaxdca", "over later calls", "skglm", "over later calls"]
+    header = ["workload", "table", "jaxdca", "over later calls", "skglm", "over later calls"]
     return text + f"\n### First call in a fresh process at {max(targets):.0e}, seconds\n\n" + table(header, lines)
 
 
@@ -102,7 +102,7 @@ def chart(results: Results, targets: tuple[float, ...], path: Path) -> None:
         name: {"color": f"C{i}", "linestyle": "", "marker": "o"} for i, name in enumerate(names)
     }
     styles["jaxdca"].update(marker="D", zorder=3)
-    for panels, (penalty, rows) in zip(axes, results.items(), strict=True):
+    for panels, (heading, rows) in zip(axes, results.items(), strict=True):
         for ax, target in zip(panels, targets, strict=True):
             for i, row in enumerate(rows.values()):
                 for name, entry in row.items():
@@ -111,7 +111,7 @@ def chart(results: Results, targets: tuple[float, ...], path: Path) -> None:
                         ax.plot(result["seconds"], i, **styles[name])
                     elif "unfinished" in cell(entry, target):
                         ax.plot(result["cap"], height, **styles[name] | {"marker": ">", "fillstyle": "none"})
-            ax.set(xscale="log", title=f"{penalty} at {target:.0e}", ylim=(len(rows) - 0.5, -0.5))
+            ax.set(xscale="log", title=f"{heading} at {target:.0e}", ylim=(len(rows) - 0.5, -0.5))
             ax.set_yticks(range(len(rows)), list(rows))
             ax.grid(color="0.9")
     handles = [Line2D([], [], **style) for style in styles.values()]
