@@ -17,6 +17,7 @@ FULL_WIDTH_DENSE = 8  # vectors that one pass over a dense X multiplies at about
 FULL_WIDTH_SPARSE = 3  # likewise for a sparse X
 REACH = 0.3  # of the last solved lambda, down to which others join its window: fewer rounds, but poorer starts
 FURTHEST_FORECAST = 16  # steps of the path: a longer extrapolation is worse than none
+ROUGH = 1e-5  # the `tol` from which a parabola that failed gives way to a line; through finer fits it stays the better
 
 # Following a nonconvex path
 ON_TRACK = 1e-6  # the residual from which the path goes on, since a finer one changes no basin

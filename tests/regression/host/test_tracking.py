@@ -137,3 +137,19 @@ def test_forecasts_are_exact_on_lines_and_parabolas():
     for known, ahead in ([1.0, 1.0, 0.5], [0.1]), ([1.0, 0.9, 0.5], [0.0]):
         forecast = Forecast.of(known, [None] * 3, ahead)
         np.testing.assert_array_equal(forecast.curve, forecast.line)
+
+
+@pytest.mark.slow
+def test_a_line_saves_iterations_where_a_parabola_through_rough_fits_goes_astray(monkeypatch):
+    options = {"loss": "cox", "penalty": "l1"}
+
+    def iterations():
+        for seed in range(4):
+            X, y = regression(seed, 200, 1000, "cox")
+            path = fit_path(X, y, lam_ratio=0.02, tol=1e-2, **options)
+            yield path.n_iter.sum()
+        assert_certified(path, X, y, 1e-2, **options)
+
+    with_lines = sum(iterations())
+    monkeypatch.setattr(settings, "ROUGH", np.inf)
+    assert with_lines < 0.85 * sum(iterations())

@@ -29,19 +29,22 @@ class Tracker(Window):
         if not (model.loss.quadratic or start.coef.any()):  # a first step, too, must descend
             self.trail[0].objective = start.value
         self.sight = settings.WINDOW if model.loss.quadratic else settings.STRETCH  # in lambdas; failures shorten it
+        self.misled = False  # by the last forecast, so that the next is a line and no parabola
 
     def follow(self, lams: Floats, out: RawPath | None, tick: Tick, max_nonzero: int | None = None) -> Fit:
         """Write the fits into `out`, and return the last."""
         (lams_along, places), stops = waypoints(self.inputs.penalty.convex, self.trail[-1].lam, lams), list[Stop]()
         while stops or self.trail[-1].index + 1 < len(lams_along):
             fresh, self.trail = self._admit(lams_along, self._width() - len(stops)), self.trail[-3:]
-            known, fits = [stop.lam for stop in self.trail], [stop.fit for stop in self.trail]
+            past = self.trail[-2:] if self.misled else self.trail
+            known, fits = [stop.lam for stop in past], [stop.fit for stop in past]
             forecast = Forecast.of(known, fits, [stop.lam for stop in fresh])
             self.set.update(self._wanted(stops, fresh, forecast))
             if fresh and not self.model.loss.quadratic:
                 fresh[0].shift = joint_entry(self.set, fresh[0].fit, fresh[0].lam, self.inputs, self.box)
             rejected = self._round(stops + fresh, forecast)
-            if self.inputs.penalty.convex and not self.model.loss.quadratic:
+            if self.set.extrapolates:
+                self.misled = self._went_astray(fresh) if fresh else self.misled
                 fresh = self._within_sight(fresh)
             stops, self.trail = stops + fresh, self.trail + fresh
             if not self.inputs.penalty.convex:
@@ -69,6 +72,16 @@ class Tracker(Window):
         caution = 0.0 if self.model.loss.strictly_convex else settings.FIRST_DAMPING * self.set.bend
         dampings = {i: caution * (min((last.lam - lams[i]) / self.largest, 1) or 1) for i in near}
         return [Stop(i, lams[i], last.fit, last.objective, damping=dampings[i], shift=last.shift) for i in near]
+
+    def _went_astray(self, fresh: list[Stop]) -> bool:
+        """Whether rough fits, whose errors a parabola magnifies, left a new stop worse off than standing still.
+
+        Unless the loss is strictly convex, first steps are damped, and their residuals say little of the forecast.
+        """
+        if self.inputs.tol < settings.ROUGH or not self.model.loss.strictly_convex:
+            return False
+        origin = self.trail[-1].lam
+        return any(stop.status is None and stop.residual * self.largest > origin - stop.lam for stop in fresh)
 
     def _within_sight(self, fresh: list[Stop]) -> list[Stop]:
         """New stops, up to the first that is no better than the one before: there the model has lost the loss.
