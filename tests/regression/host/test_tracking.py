@@ -147,8 +147,8 @@ def test_a_line_saves_iterations_where_a_parabola_through_rough_fits_goes_astray
         for seed in range(4):
             X, y = regression(seed, 200, 1000, "cox")
             path = fit_path(X, y, lam_ratio=0.02, tol=1e-2, **options)
+            assert_certified(path, X, y, 1e-2, **options)
             yield path.n_iter.sum()
-        assert_certified(path, X, y, 1e-2, **options)
 
     with_lines = sum(iterations())
     monkeypatch.setattr(settings, "ROUGH", np.inf)
