@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from . import _stored
 from .tracing import forks as _forks  # noqa: F401  (it must see a fork that comes before our first use)
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ConvergenceWarning",
@@ -50,7 +50,7 @@ else:
 
     def __getattr__(name: str) -> Any:
         """JAX takes seconds to import, and the command's help needs none of it."""
-        if name not in __all__:
+        if name not in __all__ and name not in _stored.INSIDE_RESULTS:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         return globals().setdefault(name, getattr(_importlib.import_module("._public", __name__), name))
 

@@ -5,12 +5,14 @@
 from . import _stored, constraints, datasets, losses, metrics, operators, penalties, solvers
 from .problem.losses.sharded import shard_rows
 from .regression.fit import fit_path
+from .regression.results.baseline import Baseline
 from .regression.results.path import Path
 from .regression.runtime import warn_of_faulty_jax
 from .regression.selection.result import CrossValidation
 from .regression.selection.stability import StabilitySelection, stability_selection
 from .regression.selection.validation import cross_validate
 from .regression.storage import load
+from .regression.table.categories import Encoding
 from .solver.loop.result import History, Solution, Status
 from .solver.solve import solve, solve_path
 from .tracing.notices import ConvergenceWarning, SeparationWarning

@@ -1,7 +1,7 @@
 """The names under which pickle and joblib files know our classes.
 
 A file names the module of each class in it. Classes are stored under their public module, so that source files can
-move. Version 0.1.0 stored the source file, and `OLD_MODULES` keeps those names alive.
+move. Earlier releases stored some under their source file, and `OLD_MODULES` keeps those names alive.
 """
 
 import functools
@@ -11,6 +11,8 @@ import sys
 import types
 from typing import Any
 
+INSIDE_RESULTS = "Baseline", "Encoding"  # These are stored under `jaxdca`, although they are not public.
+
 # Each module that a stored file may name: the module that has its classes now, and their names, as old=new where
 # one has changed. Never drop a row.
 OLD_MODULES = {
@@ -18,6 +20,7 @@ OLD_MODULES = {
     "problem.custom": (".penalties", "Custom"),
     "problem.groups": (".penalties", "GroupLasso GroupMCP GroupSCAD"),
     "problem.losses": (".losses", "Huber KullbackLeibler Logistic Multinomial Poisson RowLoss Rowwise Squared"),
+    "problem.losses.times": (".losses", "RiskSets"),
     "problem.matrices": (".operators", "Unshaped"),
     "problem.operators": (".operators", "Dense Linear"),
     "problem.penalties": (".penalties", "CappedL1 L1 L1Minus L1MinusL2 LogSum MCP SCAD TopK"),
@@ -26,7 +29,9 @@ OLD_MODULES = {
     "problem.variation": (".penalties", "TotalVariation TotalVariationMCP"),
     "regression.estimators": (".sklearn", "DCClassifier DCClassifierCV DCRegressor DCRegressorCV"),
     "regression.path": (".", "Path"),
+    "regression.results.baseline": (".", "Baseline"),
     "regression.runtime": (".", "ConvergenceWarning SeparationWarning"),
+    "regression.table.categories": (".", "Encoding"),
     "regression.validation": (".", "CrossValidation"),
     "solver.adca": (".solvers", "ADCA"),
     "solver.gauge": (".solver.loop.gauge", "Gauge"),

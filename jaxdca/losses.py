@@ -7,6 +7,7 @@ from .problem.losses.counts import KullbackLeibler, NegativeBinomial, Poisson
 from .problem.losses.positive import Gamma, Tweedie
 from .problem.losses.rows import RowLoss
 from .problem.losses.survival import Cox
+from .problem.losses.times import RiskSets  # noqa: F401  (a stored Cox loss names it)
 
 __all__ = [
     "Binomial",

@@ -1,4 +1,4 @@
-"""Record a release: `python -m tests.release.record` writes the folder of the installed version.
+"""Record a release: `python -m tests.release.record NAME` writes a folder of that name, a version or a commit.
 
 Run it once, on the released commit, with the oldest supported NumPy and JAX: newer ones read their files, and
 the reverse is not promised. Never record a version again.
@@ -6,14 +6,13 @@ the reverse is not promised. Never record a version again.
 
 import json
 import pickle
+import sys
 from pathlib import Path
 
 import joblib
 import numpy as np
 
-import jaxdca
-
-from . import interface, objects
+from . import commands, interface, objects
 
 
 def _write(file, entries):
@@ -26,12 +25,17 @@ def _write(file, entries):
 
 
 def main():
-    folder = Path(__file__).parent / jaxdca.__version__
+    folder = Path(__file__).parent / sys.argv[1]
     folder.mkdir()
     _write(folder / "interface.json", interface.describe())
     made = objects.make()
     (folder / "objects.pickle").write_bytes(pickle.dumps(made))
     joblib.dump(made, folder / "objects.joblib", compress=3)
+    (saved := folder / "saved").mkdir()
+    for name, value in made.items():
+        if hasattr(value, "save"):
+            value.save(saved / objects.file_name(name))
+    _write(folder / "commands.json", commands.record(saved))
     _write(folder / "uses.json", {name: objects.use(name, value) for name, value in made.items()})
 
 

@@ -13,9 +13,10 @@ import numpy as np
 import pytest
 from sklearn.exceptions import InconsistentVersionWarning
 
+import jaxdca
 from jaxdca import _stored
 from jaxdca.optax import spdcae
-from tests.release import interface, objects
+from tests.release import commands, interface, objects
 
 pytestmark = pytest.mark.colab
 
@@ -29,20 +30,33 @@ def load(folder, form):
         return LOADERS[form](folder / f"objects.{form}")
 
 
-@pytest.mark.parametrize("form", LOADERS)
-@pytest.mark.parametrize(
-    ("folder", "name"),
-    [pytest.param(folder, name, id=f"{folder.name}-{name}") for folder in USES for name in USES[folder]],
-)
-def test_a_stored_object_gives_what_it_gave(folder, name, form):
-    found = objects.use(name, load(folder, form)[name])
-    for key, expected in USES[folder][name].items():
+def assert_gives(found, recorded):
+    for key, expected in recorded.items():
         if np.asarray(expected).dtype.kind == "f":  # a new solve in float32 agrees to its tolerance
-            np.testing.assert_allclose(
-                found[key], expected, rtol=1e-6, atol=2e-4 if "x" in found else 1e-6, err_msg=key
-            )
+            atol = 2e-4 if "x" in found else 1e-6
+            np.testing.assert_allclose(found[key], expected, rtol=1e-6, atol=atol, err_msg=key)
         else:
             assert np.asarray(found[key]).tolist() == expected, key
+
+
+@pytest.mark.parametrize("name", {name: None for uses in USES.values() for name in uses})
+def test_a_stored_object_gives_what_it_gave(name):
+    """From every release that had it, and in every form of file."""
+    for folder in (folder for folder in USES if name in USES[folder]):
+        copies = [load(folder, form)[name] for form in LOADERS]
+        if (folder / "saved").exists() and hasattr(copies[0], "save"):
+            copies.append(jaxdca.load(folder / "saved" / objects.file_name(name)))
+        for copy in copies:
+            assert_gives(objects.use(name, copy), USES[folder][name])
+
+
+@pytest.mark.parametrize("name", commands.FITS)
+@pytest.mark.parametrize("record", sorted(Path(__file__).parent.glob("*/commands.json")), ids=lambda r: r.parent.name)
+def test_the_command_writes_what_it_wrote_and_predicts_with_what_it_saved(record, name):
+    recorded = json.loads(record.read_text())[name]
+    for key, found in ("fit", commands.fit(name)), ("predict", commands.predict(name, record.parent / "saved")):
+        assert list(found) == list(recorded[key])
+        assert_gives(found.to_dict("list"), recorded[key])
 
 
 def modules_named_by(value):
