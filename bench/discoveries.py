@@ -1,17 +1,22 @@
 """False discoveries on generated data, against the marginal false discovery rate and the stability bound."""
 
+import argparse
 import itertools
+import sys
 import time
 import warnings
 
 import numpy as np
+import scipy.special
 
 import jaxdca
+from tests import textbook
 
 from .common import report, table
 
-ROWS, COLUMNS, EFFECTS, LEVEL = 200, 500, 6, 0.2
-TRIALS, STABILITY_TRIALS = 100, 20
+ROWS, COLUMNS, EFFECTS, LEVEL = 400, 200, 6, 0.2
+STABILITY_TRIALS = 20
+FAMILIES = "squared", "logistic", "binomial", "poisson", "negative-binomial", "gamma", "tweedie", "cox"
 
 
 def instance(loss: str, correlation: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -21,21 +26,30 @@ def instance(loss: str, correlation: float, seed: int) -> tuple[np.ndarray, np.n
     for j in range(EFFECTS + 1, COLUMNS):
         X[:, j] = correlation * X[:, j - 1] + np.sqrt(1 - correlation**2) * X[:, j]
     u = X[:, :EFFECTS] @ np.resize([0.5, -0.5], EFFECTS)
+    mean = np.exp(u / 2)
     if loss == "cox":
         life, censoring = rng.exponential(np.exp(-u)), rng.exponential(3, ROWS)
         return X, np.column_stack([np.minimum(life, censoring), life <= censoring])
-    if loss == "poisson":
-        return X, rng.poisson(np.exp(u / 2))
-    return X, u + rng.standard_normal(ROWS) if loss == "squared" else 1 * (2 * u + rng.logistic(size=ROWS) > 0)
+    return X, {
+        "squared": lambda: u + rng.standard_normal(ROWS),
+        "logistic": lambda: 1 * (2 * u + rng.logistic(size=ROWS) > 0),
+        "binomial": lambda: rng.binomial(5, scipy.special.expit(u)) / 5,
+        "poisson": lambda: rng.poisson(mean),
+        "negative-binomial": lambda: rng.poisson(rng.gamma(2, 2 * mean)),
+        "gamma": lambda: rng.gamma(2, mean / 2),
+        "tweedie": lambda: rng.gamma(2 * rng.poisson(2 * mean**0.5), mean**0.5 / 4),
+    }[loss]()
 
 
 def with_error(values: np.ndarray) -> str:
     return f"{values.mean():.2f} ± {values.std(ddof=1) / np.sqrt(len(values)):.2f}"
 
 
-def by_mfdr(loss: str, penalty: str, correlation: float, seed: int) -> tuple[float, int, int]:
+def by_mfdr(loss: str, penalty: str, weighted: bool, correlation: float, seed: int) -> tuple[float, int, int]:
     """Where the rate is about to pass `LEVEL`: the false selections that it expects, those there are, and the true."""
-    path = jaxdca.fit_path(*instance(loss, correlation, seed), loss=loss, penalty=penalty, max_nonzero=20)  # type: ignore[arg-type]
+    weights = np.random.default_rng([seed, 1]).exponential(size=ROWS) if weighted else None
+    options = {"loss": loss, "penalty": penalty, "sample_weight": weights, "max_nonzero": 20, **textbook.needs(loss)}
+    path = jaxdca.fit_path(*instance(loss, correlation, seed), **options)
     i = int(np.cumprod(path.mfdr() <= LEVEL).sum()) - 1
     return path.mfdr()[i] * path.n_nonzero[i], *map(np.count_nonzero, (path.coef[i, EFFECTS:], path.coef[i, :EFFECTS]))
 
@@ -46,12 +60,18 @@ def by_stability(loss: str, correlation: float, seed: int) -> tuple[float, int, 
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--trials", type=int, default=200, help="draws for each cell of the rates")
+    trials = parser.parse_args().trials
     warnings.simplefilter("ignore")
-    rates, bounds = [], []
-    models = [*itertools.product(["squared", "logistic"], ["l1", "mcp"]), ("poisson", "l1"), ("cox", "l1")]
-    for (loss, penalty), correlation in itertools.product(models, (0, 0.8)):
-        expected, false, true = np.transpose([by_mfdr(loss, penalty, correlation, seed) for seed in range(TRIALS)])
-        rates.append([loss, penalty, correlation, f"{expected.mean():.2f}", with_error(false), f"{true.mean():.1f}"])
+    rates, bounds, worst = [], [], 0.0
+    for loss, penalty in itertools.product(FAMILIES, ["l1", "mcp"]):
+        rates.append([loss, penalty])
+        for weighted, correlation in (False, 0), (True, 0), (False, 0.8):
+            draws = [by_mfdr(loss, penalty, weighted, correlation, seed) for seed in range(trials)]
+            expected, false, true = np.transpose(draws)
+            rates[-1].append(f"{with_error(false / expected.mean())} ({true.mean():.1f})")
+            worst = max(worst, false.mean() / expected.mean())
     for loss, correlation in itertools.product(["squared", "logistic"], (0, 0.8)):
         bound, false, true, seconds = np.transpose(
             [by_stability(loss, correlation, s) for s in range(STABILITY_TRIALS)]
@@ -59,9 +79,10 @@ def main() -> None:
         bounds.append(
             [loss, correlation, f"{bound[0]:.2f}", with_error(false), f"{true.mean():.1f}", f"{np.median(seconds):.1f}"]
         )
-    text = table(["loss", "penalty", "correlation", "false, by mfdr", "false, observed", f"true, of {EFFECTS}"], rates)
+    text = table(["loss", "penalty", "no weights", "exponential weights", "correlated noise"], rates)
     header = ["loss", "correlation", "bound", "false, observed", f"true, of {EFFECTS}", "seconds"]
     report("discoveries", f"{text}\n{table(header, bounds)}")
+    sys.exit(f"some rate is {worst:.2f} times too low" if worst > 1.5 else 0)
 
 
 if __name__ == "__main__":

@@ -3,10 +3,10 @@
 import argparse
 from collections.abc import Callable
 from pathlib import Path
-from typing import get_args
+from typing import Any, get_args
 
 from .. import __version__
-from ..regression.table.names import LossName, PenaltyName, SearchName, TiesName
+from ..regression.table.names import LossName, PenaltyName, SearchName, TiesName, WeightType
 
 _EXAMPLES = """examples:
   jaxdca path --loss logistic --penalty l1-l2         on data that ships with scikit-learn
@@ -19,9 +19,26 @@ _EXAMPLES = """examples:
 exit status: 0 done, 1 bad input, 2 bad usage, 3 some lambdas did not converge, 130 interrupted"""
 
 
+class _Columns(argparse.Namespace):
+    """Keeps every value of a repeated flag that names a column. A column that was dropped would become a feature."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        before = getattr(self, name, None)
+        if before not in (None, value) and name in ("target", "strata"):
+            value = [*([before] if isinstance(before, str) else before), value]
+        elif before not in (None, value) and name in ("time", "event", "start", "weights", "offset"):
+            raise argparse.ArgumentError(None, f"--{name} takes one column, but was given {before!r} and {value!r}")
+        super().__setattr__(name, value)
+
+
+class _Parser(argparse.ArgumentParser):
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        return super().parse_known_args(args, _Columns() if namespace is None else namespace)
+
+
 def parser() -> argparse.ArgumentParser:
     style = {"epilog": _EXAMPLES, "formatter_class": argparse.RawDescriptionHelpFormatter}
-    top = argparse.ArgumentParser("jaxdca", description="Sparse regression with certified paths.", **style)  # type: ignore[arg-type]
+    top = _Parser("jaxdca", description="Sparse regression with certified paths.", **style)  # type: ignore[arg-type]
     top.add_argument("--version", action="version", version=f"jaxdca {__version__}")
     commands = top.add_subparsers(dest="command", required=True)
     for name, purpose in ("path", "fit a regularisation path"), ("cv", "choose lambda by cross-validation"):
@@ -60,19 +77,17 @@ def _add_text_options(add: Callable[..., object]) -> None:
 
 
 def _add_options(command: argparse.ArgumentParser, is_cv: bool) -> None:
-    add = command.add_argument_group("input").add_argument
+    several = "Where several columns are allowed, repeat the flag or list them as a,b."
+    add = command.add_argument_group("input", several).add_argument
     formats = "LIBSVM, CSV or TSV; plain, gzip, bzip2 or xz (default: bundled data)"
     add("file", nargs="?", type=Path, metavar="FILE", help=formats)
-    add(
-        "--target",
-        metavar="COLUMN",
-        help="the column to predict, or several as a,b; it marks FILE as a CSV or TSV table",
-    )
+    add("--target", metavar="COLUMN", help="the column to predict, or several; it marks FILE as a CSV or TSV table")
     add("--time", metavar="COLUMN", help="for cox, in place of --target: when a row ends")
     add("--event", metavar="COLUMN", help="for cox: 1 if it ends in an event, 0 if it is censored")
     add("--start", metavar="COLUMN", help="for cox: when it enters, if that is late")
-    add("--strata", metavar="COLUMN", help="for cox: labels that each get their own baseline hazard")
+    add("--strata", metavar="COLUMN", help="for cox: labels that each get their own baseline hazard; may be several")
     add("--weights", metavar="COLUMN", help="the weight of each row; for binomial, its trials")
+    add("--weight-type", choices=get_args(WeightType), help="what the weights mean (default: guessed from them)")
     add("--offset", metavar="COLUMN", help="added to the predictor, as the log of an exposure is")
     levels = "a column whose values are levels, which each get an indicator; may be repeated"
     add("--categorical", metavar="COLUMN", action="append", default=[], help=levels)
@@ -81,6 +96,7 @@ def _add_options(command: argparse.ArgumentParser, is_cv: bool) -> None:
 
     add = command.add_argument_group("model").add_argument
     add("--loss", choices=get_args(LossName), default="squared", help="default: squared")
+    add("--huber-delta", type=float, default=1.345, metavar="D", help="in the target's units (default: 1.345)")
     add("--tweedie-power", type=float, default=1.5, metavar="P", help="between 1 and 2 (default: 1.5)")
     add("--dispersion", type=float, metavar="D", help="of negative-binomial: the variance is mean + D mean^2")
     add("--ties", choices=get_args(TiesName), default="efron", help="of cox (default: efron)")
@@ -110,6 +126,8 @@ def _add_options(command: argparse.ArgumentParser, is_cv: bool) -> None:
     # Any unique beginning of an option will do. These stay valid, though other options begin alike.
     add("--e", dest="encoding", help=argparse.SUPPRESS)
     add("--g", dest="gamma", type=float, help=argparse.SUPPRESS)
+    add("--h", action="help", help=argparse.SUPPRESS)
+    add(*("--weights"[:end] for end in range(3, 9)), dest="weights", help=argparse.SUPPRESS)
     add("--m", "--ma", "--max", "--max-", dest="max_iter", type=int, help=argparse.SUPPRESS)
     add("--o", dest="output", type=Path, help=argparse.SUPPRESS)
     if not is_cv:

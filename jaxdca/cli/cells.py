@@ -2,14 +2,14 @@
 
 import re
 import shlex
-import unicodedata
-from collections.abc import Collection
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ..tracing.containers import first_few, pandas
+from ..tracing.containers import pandas
+from ..tracing.labels import KnownLabels, plain_level
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "?"}
 
@@ -27,11 +27,6 @@ _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u200
 
 def is_number(cell: str) -> bool:
     return any(pattern.fullmatch(cell.translate(_TYPOGRAPHY)) for pattern in _NUMBER.values())
-
-
-def plain_level(word: str) -> str:
-    """`2.0` is `2`, and wide letters and runs of spaces are plain ones."""
-    return re.sub(r"^(-?[0-9]+)[.,]0$", r"\1", " ".join(unicodedata.normalize("NFKC", word).split()))
 
 
 @dataclass(frozen=True)
@@ -89,15 +84,23 @@ class Cells:
         where = np.array([word.casefold() not in _MISSING for word in words])
         raise self._fault(where, f"is not a number. {remedy.format(shlex.quote(self.names[0]))}")
 
-    def levels(self, among: Collection[str] | None = None) -> np.ndarray:
-        """One column as the levels of a category, which may be known."""
+    def levels(self) -> np.ndarray:
+        """One column as the levels of a category."""
         plain = {word: plain_level(word) for word in set(self.text[:, 0])}
-        cells = replace(self, text=np.array([[plain[word]] for word in self.text[:, 0]], object))
-        if among is None:
-            return cells._words()
-        if (unseen := np.array([word not in among for word in cells.text[:, 0]])).any():
-            raise self._fault(unseen, f"is a level that the fit has not seen; it knows {first_few(among)}")
-        return cells.text[:, 0]
+        return replace(self, text=np.array([[plain[word]] for word in self.text[:, 0]], object))._words()
+
+    def known_levels(self, known: KnownLabels) -> list[Any]:
+        """One column as levels of a fit. Cells are stripped, so levels that differ only in their margins are alike."""
+        stripped: defaultdict[str, list[int]] = defaultdict(list)
+        for i, level in enumerate(known.labels):
+            stripped[str(level).strip()].append(i)
+        words = self.text[:, 0]
+        found = {word: stripped.get(word) or known.candidates(word) for word in dict.fromkeys(words)}
+        for word, candidates in found.items():
+            if len(candidates) != 1:
+                fault = known.fault(candidates).replace("which", "that", 1)
+                raise self._fault(words == word, f"is a level {fault}")
+        return [known.labels[found[word][0]] for word in words]
 
     def _words(self) -> np.ndarray:
         """One column as text, with nothing missing and one spelling for each value."""

@@ -2,27 +2,25 @@
 
 import argparse
 import time
-import warnings
 from typing import Any
 
 import numpy as np
 
 from ..regression.fit import fit_path
+from ..regression.results.mfdr import LOW_RATE, last_within
 from ..regression.results.path import Path
 from ..regression.selection.result import CrossValidation
 from ..regression.selection.validation import cross_validate
 from ..regression.table.response import takes_labels
 from ..regression.table.terms import PENALTIES
 from ..tracing.files import check_destination
-from ..tracing.notices import ConvergenceWarning, FitWarning
+from ..tracing.notices import ConvergenceWarning
 from . import output
 from .dataset import Dataset, Roles, bundled
 from .libsvm import looks_like_libsvm, read_libsvm
-from .messages import tell
+from .messages import telling_warnings
 from .roles import read_table
 from .text import reading
-
-_LOW_RATE = 0.1
 
 
 def run(args: argparse.Namespace) -> int:
@@ -35,13 +33,17 @@ def run(args: argparse.Namespace) -> int:
     source, data = _load(args)
     options |= data.per_row
 
+    with telling_warnings() as caught:
+        _fit_and_report(args, options, source, data, figure)
+    return 3 if any(warning.category is ConvergenceWarning for warning in caught) else 0
+
+
+def _fit_and_report(args: argparse.Namespace, options: dict[str, Any], source: str, data: Dataset, figure: Any) -> None:
     began = time.perf_counter()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", FitWarning)
-        cv = None
-        if args.command == "cv":
-            cv = cross_validate(data.X, data.y, cv=args.folds, scoring=args.scoring, groups=data.groups, **options)
-        path = cv.path if cv else fit_path(data.X, data.y, **options)
+    cv = None
+    if args.command == "cv":
+        cv = cross_validate(data.X, data.y, cv=args.folds, scoring=args.scoring, groups=data.groups, **options)
+    path = cv.path if cv else fit_path(data.X, data.y, **options)
     names = data.names if path.feature_names is None else path.feature_names
     (cv or path)._amend(feature_names=names, _offset_column=args.offset)
     seconds = time.perf_counter() - began
@@ -62,11 +64,13 @@ def run(args: argparse.Namespace) -> int:
         print(f"positive class: {path.classes[1]}")
     print(f"\n{(cv or path)._summary(12, with_rates=False)}\n")  # scripts may rely on these columns
     print(_chosen(cv) + "\n" if cv else _trusted(path), end="")
+    if cv and args.save:
+        print(
+            f"jaxdca predict will use the model at lam_best = {cv.lam_best:.4g}, with "
+            f"{cv._model('best').n_nonzero[0]} non-zeros; for the one at lam_1se above, give it --lam 1se\n"
+        )
     certified = f"{path.converged.sum()} of {len(path.lams)} lambdas certified"
     print(f"{certified} in {seconds:.2f} s, compilation included", flush=True)
-    for warning in caught:
-        tell(f"warning: {warning.message}")
-    return 3 if any(warning.category is ConvergenceWarning for warning in caught) else 0
 
 
 def _fit_options(args: argparse.Namespace) -> dict[str, Any]:
@@ -85,6 +89,7 @@ def _fit_options(args: argparse.Namespace) -> dict[str, Any]:
         "standardize": not args.no_standardize,
         **{name: getattr(args, name) for name in ("loss", "l1_ratio", "n_lams", "lam_ratio", "tol", "max_iter")},
         **{name: getattr(args, name) for name in ("tweedie_power", "dispersion", "ties", "grouped", "max_nonzero")},
+        **{name: getattr(args, name) for name in ("huber_delta", "weight_type")},
     }
 
 
@@ -95,14 +100,19 @@ def _roles(args: argparse.Namespace) -> Roles | None:
         raise ValueError("--time, --event, --start and --strata need --loss cox")
     if args.loss == "cox" and (None in (args.time, args.event) or args.target is not None):
         raise ValueError("the cox loss needs a FILE with --time COLUMN and --event COLUMN, and no --target")
-    given = {"sample_weight": args.weights, "offset": args.offset, "strata": args.strata}
+    given = {"sample_weight": args.weights, "offset": args.offset}
     per_row = {keyword: name for keyword, name in given.items() if name is not None}
     if times or args.target is not None:
-        return Roles(times or [args.target], takes_labels(args.loss), args.drop, args.categorical, per_row)
+        targets, strata = times or _listed(args.target), _listed(args.strata)
+        return Roles(targets, not times, takes_labels(args.loss), args.drop, args.categorical, strata, per_row)
     for option in "drop", "decimal", "categorical", "weights", "offset":
         if getattr(args, option):
             raise ValueError(f"--{option} is for a table, which needs --target COLUMN")
     return None
+
+
+def _listed(value: str | list[str] | None) -> list[str]:
+    return [] if value is None else [value] if isinstance(value, str) else value
 
 
 def _load(args: argparse.Namespace) -> tuple[str, Dataset]:
@@ -132,7 +142,7 @@ def _chosen(cv: CrossValidation) -> str:
 
 def _trusted(path: Path) -> str:
     """How far down the path the marginal false discovery rate stays low, if it is defined."""
-    if (rates := path._sound_rates()) is None or not (count := int(np.cumprod(rates <= _LOW_RATE).sum())):
+    if (rates := path._sound_rates()) is None or (last := last_within(rates, path.lams)) is None:
         return ""
-    where = f"down to lambda = {path.lams[count - 1]:.4g}, with {path.n_nonzero[count - 1]} non-zeros"
-    return f"the marginal false discovery rate (mfdr) stays within {_LOW_RATE} {where}\n"
+    where = f"down to lambda = {path.lams[last]:.4g}, with {path.n_nonzero[last]} non-zeros"
+    return f"the marginal false discovery rate (mfdr) stays within {LOW_RATE} {where}\n"

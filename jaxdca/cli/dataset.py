@@ -22,9 +22,11 @@ class Roles:
     """What the columns of a table are for, by name. All others are features."""
 
     targets: list[str]
+    lists_targets: bool  # whether each of those may be a list with commas
     classes: bool  # whether the target holds labels
     drop: list[str]
     categorical: list[str]
+    strata: list[str]
     per_row: dict[str, str]  # for keywords of `fit_path`
 
 

@@ -25,6 +25,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 0
     except OSError as error:
         tell(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}")
-    except (ValueError, MemoryError, ImportError) as error:
+    except MemoryError as error:
+        tell(f"error: {str(error) or 'out of memory; the input, once it is unpacked and read, must fit in memory'}")
+    except (ValueError, ImportError) as error:
         tell(f"error: {error}")
     return 1

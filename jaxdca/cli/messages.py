@@ -1,7 +1,22 @@
 """What the command says beside its results."""
 
+import contextlib
 import sys
+import warnings
+from collections.abc import Iterator
+
+from ..tracing.notices import FitWarning
 
 
 def tell(message: str) -> None:
     print(f"jaxdca: {message}", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def telling_warnings() -> Iterator[list[warnings.WarningMessage]]:
+    """Collect the warnings of a block, and tell each once when it has ended well."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FitWarning)
+        yield caught
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        tell(f"warning: {message}")

@@ -1,8 +1,8 @@
 """Writing tables that are safe to open in a spreadsheet, and pictures."""
 
 import contextlib
-import csv
 import io
+import re
 import sys
 from collections.abc import Iterable
 from pathlib import Path
@@ -10,6 +10,8 @@ from typing import Any
 
 from ..tracing.files import writing
 from .cells import is_number
+
+_INNER_FORMULA = re.compile(r'(?<=[;\t\r\n])(?=[ "]*[=+@-])')
 
 
 def write_table(path: Path | None, header: list[str], rows: Iterable[Iterable[Any]], words: Iterable[str] = ()) -> None:
@@ -19,10 +21,26 @@ def write_table(path: Path | None, header: list[str], rows: Iterable[Iterable[An
         file: Any = sys.stdout
         if path is not None:
             file = stack.enter_context(io.TextIOWrapper(stack.enter_context(writing(path)), encoding, newline=""))
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(map(as_text, header))
-        writer.writerows(rows)
+        file.write(_line(map(as_text, header)))
+        file.writelines(map(_line, rows))
         file.flush()
+
+
+def _line(cells: Iterable[Any]) -> str:
+    """Return a line of CSV that starts no formula even in a spreadsheet that splits it on semicolons or tabs.
+
+    Such a reader honours the quotes of the first cell only, so in the others an apostrophe has to do.
+    """
+    texts = (
+        quoted(_INNER_FORMULA.sub("'", cell) if j else cell) if isinstance(cell, str) else str(cell)
+        for j, cell in enumerate(cells)
+    )
+    return (",".join(texts) or '""') + "\n"
+
+
+def quoted(text: str) -> str:
+    """Return the text as a cell of CSV. The `csv` module would leave one with a semicolon or a tab bare."""
+    return '"' + text.replace('"', '""') + '"' if re.search(r'[,;"\t\r\n]', text) else text
 
 
 def as_text(text: str) -> str:

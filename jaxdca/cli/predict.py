@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..regression.results.path import Path, likeliest
+from ..regression.results.path import Path, likeliest, mean_response
 from ..regression.selection.result import CrossValidation
 from ..regression.storage import load
 from ..regression.table.categories import Encoding
 from ..tracing.containers import pandas
 from ..tracing.files import check_destination
 from . import output
-from .cells import Cells, plain_level
+from .cells import Cells
 from .libsvm import read_libsvm, starts_like_libsvm
-from .messages import tell
+from .messages import tell, telling_warnings
 from .tables import read_cells
 from .text import reading
 
@@ -27,16 +27,16 @@ def predict(args: argparse.Namespace) -> int:
     """Returns the exit status."""
     if args.output:
         check_destination(args.output, [args.model, args.file])
-    model = _chosen(load(args.model), args.lam)
-    with reading(args.file, args.encoding) as (text, notes):
+    saved = load(args.model)
+    model = _chosen(saved, args.lam)
+    with telling_warnings(), reading(args.file, args.encoding) as (text, notes):
         is_libsvm = starts_like_libsvm(text) and all(re.fullmatch(r"x\d+", name) for name in _features(model))
         X, offset, kept = _from_libsvm(text, model, args) if is_libsvm else _from_table(text, model, args, notes)
         header, columns = zip(*kept, *_predictions(model, X, offset), strict=True)
     cells = [c.tolist() if c.dtype.kind == "f" else list(map(output.as_cell, c.tolist())) for c in columns]
     words = (word for column in cells if isinstance(column[0], str) for word in column)
     output.write_table(args.output, list(header), zip(*cells, strict=True), words)
-    if args.output:
-        tell(f"{X.shape[0]} predictions at lambda = {model.lams[0]:.4g}, with {model.n_nonzero[0]} non-zeros")
+    tell(f"{X.shape[0]} predictions {_which(saved, model, args.lam)}")
     if not model.converged.all():
         tell("warning: the fit at this lambda did not converge")
     return 0 if model.converged.all() else 3
@@ -52,6 +52,16 @@ def _chosen(saved: Path | CrossValidation, lam: Any) -> Path:
             f"{saved.lams.max():.4g}; or save one with jaxdca cv"
         )
     return saved._usable(saved.lams[0] if lam is None else lam)
+
+
+def _which(saved: Path | CrossValidation, model: Path, lam: Any) -> str:
+    """Say which model has predicted, and how to get the other one that a cross-validation chooses."""
+    where = f"lambda = {model.lams[0]:.4g}, with {model.n_nonzero[0]} non-zeros"
+    if not isinstance(saved, CrossValidation) or isinstance(lam, float):
+        return f"at {where}"
+    if lam == "1se":
+        return f"by the model at lam_1se: {where}. For the one at lam_best, give --lam best"
+    return f"by the model at lam_best: {where}. For the one at lam_1se, which jaxdca cv prints, give --lam 1se"
 
 
 def _features(model: Path) -> list[str]:
@@ -80,7 +90,7 @@ def _from_libsvm(text: str, model: Path, args: argparse.Namespace) -> tuple[Any,
 
 def _from_table(text: str, model: Path, args: argparse.Namespace, notes: list[str]) -> tuple[Any, Any, Columns]:
     names, offset = _features(model), _offset_column(model, args)
-    table = read_cells(text, names[:1], False, notes, alone=len(names) == 1)
+    table = read_cells(text, names[0], False, notes, alone=len(names) == 1)
     places, levels = table.each_column(names), {} if model._encoding is None else model._encoding.levels
     if len(set(places)) < len(places):
         raise ValueError(
@@ -91,16 +101,15 @@ def _from_table(text: str, model: Path, args: argparse.Namespace, notes: list[st
     X = numbers[:, : len(names)]
     if model._encoding is not None:
         X = _frame(model._encoding, table.cells.only(places), dict(zip(numeric, numbers.T, strict=True)), places)
-    kept = [(table.cells.names[j], table.cells.text[:, j]) for name in args.keep for j in table.columns(name)]
+    kept = [(table.cells.names[j], table.cells.text[:, j]) for j in table.columns(*args.keep)]
     return X, numbers[:, -1] if offset else 0.0, kept
 
 
 def _frame(encoding: Encoding, cells: Cells, numbers: dict[int, np.ndarray], places: list[int]) -> Any:
     columns = {}
     for j, name in enumerate(encoding.columns):
-        if j in encoding.levels:  # those of a model from Python need not be text
-            known = {plain_level(str(level)): level for level in encoding.levels[j].tolist()}
-            columns[name] = pandas().Series([known[word] for word in cells.only([j]).levels(among=known)], dtype=object)
+        if j in encoding.levels:
+            columns[name] = pandas().Series(cells.only([j]).known_levels(encoding.known(j)), dtype=object)
         else:
             columns[name] = numbers[places[j]]
     return pandas().DataFrame(columns)
@@ -110,7 +119,7 @@ def _predictions(model: Path, X: Any, offset: Any) -> Columns:
     if model.intercept.ndim > 1 and np.ndim(offset):
         offset = np.repeat(offset[:, None], model.intercept.shape[1], axis=1)
     u = model.decision_function(X, offset)
-    means = model._kind.inverse_link(u)[:, 0]
+    means = mean_response(model._kind, u)[:, 0]
     if model.classes is None:
         return list(zip(model._per_class(["prediction"]), means.reshape(len(means), -1).T, strict=True))
     chances = means.T if means.ndim == 2 else [1 - means, means]

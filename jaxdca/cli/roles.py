@@ -6,28 +6,36 @@ import numpy as np
 
 from ..tracing.containers import pandas
 from .dataset import Dataset, Roles
+from .oddities import odd_levels, total_rows
+from .output import quoted
 from .tables import Table, read_cells
 
 
 def read_table(text: str, roles: Roles, decimal: str | None, notes: list[str]) -> Dataset:
     """What is passed over is added to `notes`."""
-    table = read_cells(text, roles.targets, roles.classes, notes)
-    cells, targets = table.cells, [table.column(name) for name in table.targets]
-    per_row = {keyword: table.column(name) for keyword, name in roles.per_row.items()}
-    if len(set(taken := targets + list(per_row.values()))) < len(taken):
+    table = read_cells(text, roles.targets[0], roles.classes, notes)
+    cells = table.cells
+    targets = table.columns(*roles.targets) if roles.lists_targets else list(map(table.column, roles.targets))
+    per_row, strata = (
+        {keyword: table.column(name) for keyword, name in roles.per_row.items()},
+        table.columns(*roles.strata),
+    )
+    if len(set(taken := targets + list(per_row.values()) + strata)) < len(taken):
         raise ValueError(f"column {cells.names[max(taken, key=taken.count)]!r} is named for two purposes")
     features = _features(table, taken, roles.drop)
-    categorical = {j for name in roles.categorical for j in table.columns(name)}
+    categorical = set(table.columns(*roles.categorical))
 
-    leveled = [j for j in features if j in categorical] + [j for keyword, j in per_row.items() if keyword == "strata"]
-    words = {j: cells.only([j]).levels() for j in leveled}
+    words = {j: cells.only([j]).levels() for j in [j for j in features if j in categorical] + strata}
     if roles.classes and len(targets) == 1 and (labels := cells.only(targets).labels()) is not None:
         words[targets[0]] = labels
+    for j, levels in words.items():
+        notes += odd_levels(cells.only([j]), levels)
     for j in features:
         if j not in words:
             cells.only([j]).refuse_text()
     numeric = [j for j in features + taken if j not in words]
     numbers = cells.only(numeric).numbers(decimal, table.delimiter) if numeric else np.zeros((0, 0))
+    notes += total_rows(cells.lines, numbers)
     values = dict(zip(numeric, numbers.T, strict=True)) | words
 
     def frame(places: list[int]) -> Any:
@@ -37,13 +45,23 @@ def read_table(text: str, roles: Roles, decimal: str | None, notes: list[str]) -
 
     X = frame(features) if categorical & set(features) else numbers[:, : len(features)]
     y, names = values[targets[0]] if len(targets) == 1 else frame(targets), np.array(cells.only(features).names, object)
-    return Dataset(X, y, names, per_row={keyword: values[j] for keyword, j in per_row.items()})
+    given = {keyword: values[j] for keyword, j in per_row.items()}
+    if strata:
+        given["strata"] = _combined([words[j] for j in strata])
+    return Dataset(X, y, names, per_row=given)
+
+
+def _combined(columns: list[np.ndarray]) -> np.ndarray:
+    """Return one label for each row: its labels in the several columns, as a line of CSV."""
+    if len(columns) == 1:
+        return columns[0]
+    return np.array([",".join(map(quoted, row)) for row in zip(*columns, strict=True)])
 
 
 def _features(table: Table, taken: list[int], drop: list[str]) -> list[int]:
     names, seen = table.cells.names, set[str]()
     left_out = {j for j, name in enumerate(names) if not name and ("" in drop or not table.cells.text[:, j].any())}
-    left_out |= {*taken, *(table.column(name) for name in drop if name)}
+    left_out |= {*taken, *table.columns(*filter(None, drop))}
     if not (features := [j for j in range(len(names)) if j not in left_out]):
         raise ValueError("no column is left to serve as a feature")
     for j in features:

@@ -98,7 +98,8 @@ def _column(names: list[str], wanted: str, line: int) -> int:
     matches = [j for j, name in enumerate(names) if name == wanted.strip()]
     matches = matches or [j for j, name in enumerate(names) if _key(name) == _key(wanted)]
     if not matches:
-        raise ValueError(f"line {line}: no column is named {wanted!r}")
+        hint = "; this flag takes one column, not a list" * ("," in wanted)
+        raise ValueError(f"line {line}: no column is named {wanted!r}{hint}")
     if len(matches) > 1:
         raise ValueError(f"line {line}: columns {matches[0] + 1} and {matches[1] + 1} are both named {wanted!r}")
     return matches[0]
@@ -108,7 +109,6 @@ class Table(NamedTuple):
     cells: Cells
     delimiter: str
     header_line: int
-    targets: list[str]
 
     def column(self, name: str) -> int:
         return _column(self.cells.names, name, self.header_line)
@@ -118,22 +118,23 @@ class Table(NamedTuple):
         counts, place = Counter(self.cells.names), {name: j for j, name in enumerate(self.cells.names)}
         return [place[name] if counts[name] == 1 else self.column(name) for name in names]
 
-    def columns(self, names: str) -> list[int]:
-        """One name, or several with commas."""
-        whole = _key(names) in map(_key, self.cells.names)
-        return [self.column(name) for name in ([names] if whole else names.split(","))]
+    def columns(self, *lists: str) -> list[int]:
+        """Return the distinct columns of these lists, each of which is one name or several with commas."""
+        known = set(map(_key, self.cells.names))
+        names = [name for each in lists for name in ([each] if _key(each) in known else each.split(","))]
+        return list(dict.fromkeys(map(self.column, names)))
 
 
-def read_cells(text: str, targets: list[str], classes: bool, notes: list[str], alone: bool = False) -> Table:
-    """One of `targets` may list several with commas, and may be `alone`. What is passed over is added to `notes`."""
+def read_cells(text: str, target: str, classes: bool, notes: list[str], alone: bool = False) -> Table:
+    """The `target` may be a list with commas, and may stand `alone`. What is passed over is added to `notes`."""
     pandas("reading a CSV or TSV table")
     try:
-        delimiter, start = _find_header(text, target := targets[0], alone)
+        delimiter, start = _find_header(text, target, alone)
     except ValueError:
-        if len(targets) > 1 or "," not in targets[0]:
+        if "," not in target:
             raise
-        targets = targets[0].split(",")
-        delimiter, start = _find_header(text, target := targets[0], alone)
+        target = target.split(",")[0]
+        delimiter, start = _find_header(text, target, alone)
     rows = list(_rows(text, delimiter))
     above, ((_, names), *body) = ([row for row in rows if row[0] < start], [row for row in rows if row[0] >= start])
     for line, cells in above:
@@ -149,4 +150,4 @@ def read_cells(text: str, targets: list[str], classes: bool, notes: list[str], a
     text_cells = np.array([(cells + [""] * len(names))[: len(names)] for _, cells in body], dtype=object)
     if classes and _is_label(target, names, text_cells[:, _column(names, target, start)]):
         raise ValueError(f"no column is named {target!r}: line {start} has it only as a label, in a row of data")
-    return Table(Cells(text_cells, [line for line, _ in body], names), delimiter, start, targets)
+    return Table(Cells(text_cells, [line for line, _ in body], names), delimiter, start)

@@ -112,6 +112,13 @@ class Problem(Module):
     def _padded(self, head: Scalar, like: Array) -> Array:
         return jnp.concatenate([jnp.broadcast_to(head, self.head(like).shape), jnp.zeros_like(self.tail(like))])
 
+    def penalised(self) -> Array | None:
+        """Return which entries are penalised and can move, or `None` if all are known to be."""
+        head = jnp.ones(self.layout.n_penalised, bool) if self.penalty.factor is None else self.penalty.factor > 0
+        if self.penalty.factor is None and len(head) == self.layout.size:
+            return None
+        return jnp.pad(head, (0, self.layout.size - len(head)))
+
     def admissible(self, diagonal: Array) -> Array:
         """The nearest metric to `diagonal` in which the prox can be taken."""
         new = self.penalty.admissible(head := self.head(diagonal))

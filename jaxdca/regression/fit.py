@@ -9,15 +9,16 @@ from ..tracing.notices import ConvergenceWarning, SeparationWarning, warn
 from ..tracing.types import Floats, Given
 from .placement import open_route
 from .results.baseline import Baseline
-from .results.criteria import sample_size
-from .results.mfdr import PendingRates, has_rates
+from .results.held import HeldFits
 from .results.path import Path
+from .results.pending import pending
 from .route import Endings, RawPath
 from .runtime import progress_bar
 from .search.separation import separation_begins
 from .table.inputs import Inputs
-from .table.names import RouteName, SearchName, TiesName
+from .table.names import RouteName, SearchName, TiesName, WeightType
 from .table.options import Bounds, LossOption, Options, PenaltyOption, PerColumn
+from .table.weights import sample_size
 
 
 def fit_path(
@@ -50,6 +51,7 @@ def fit_path(
     ties: TiesName = "efron",
     relax: bool = False,
     max_nonzero: int | None = None,
+    weight_type: WeightType | None = None,
 ) -> Path:
     """Fit a penalised regression for each of a grid of lambdas.
 
@@ -80,7 +82,8 @@ def fit_path(
         penalty_factor: Multiplies lambda column by column. 0 frees a column and infinity excludes it. Like
             `bounds`, it may be a series or mapping keyed by the names of the columns.
         bounds: `(lower, upper)` for the coefficients: each `None`, a number, or one number per column.
-        tol: The residual to reach: by default 1e-6 in float64 and 1e-4 in float32.
+        tol: The residual to reach: by default 1e-6 in float64 and 1e-4 in float32, and less where that would allow a
+            violation of over a hundredth of the penalty's slope.
         max_iter: The iteration limit for each lambda.
         progress: Whether to show a bar. By default one appears on long work in a terminal or notebook.
         huber_delta: Where the Huber loss turns linear, in the units of y.
@@ -99,6 +102,10 @@ def fit_path(
         ties: How the Cox loss counts events at the same time: `"efron"` or `"breslow"`.
         relax: Also refit the non-zeros of each fit without any penalty, as `path.relaxed`.
         max_nonzero: End the path before the first fit that has more non-zero coefficients.
+        weight_type: What `sample_weight` means to the criteria and to `mfdr`; no fit depends on it. `"frequency"`
+            counts repeated rows. `"precision"` is an exposure, or the number of observations that a row is the mean
+            of. `"relative"` is for sampling weights. By default whole numbers are frequencies and others relative,
+            with a warning wherever that guess decides a choice.
 
     Warns:
         ConvergenceWarning: If some lambdas were not certified.
@@ -117,7 +124,7 @@ def fit_path(
         penalty_factor=penalty_factor, bounds=bounds, tol=tol, max_iter=max_iter, progress=progress,
         huber_delta=huber_delta, route=route, scale_y=scale_y, search=search, grouped=grouped,
         tweedie_power=tweedie_power, dispersion=dispersion, strata=strata, ties=ties, relax=relax,
-        max_nonzero=max_nonzero,
+        max_nonzero=max_nonzero, weight_type=weight_type,
     )  # fmt: skip
     path, troubles = fit_quietly(X, y, options)
     for trouble in troubles:
@@ -143,9 +150,9 @@ def path_of(raw: RawPath, inputs: Inputs) -> tuple[Path, float | None]:
     coef, intercept = raw.in_user_units(inputs)
     path, separation = _as_path(raw, coef, intercept, inputs), separation_begins(inputs, raw, coef, intercept)
     relaxed = None if raw.refits is None else _as_path(raw.refits, *raw.refits.in_user_units(inputs), inputs)
-    fits = path.lams, path.coef, path.intercept, path._mean_loss
-    rates = PendingRates(inputs, raw.columns, *fits) if has_rates(inputs) else None
-    return replace(path, relaxed=relaxed, _convex=bool(inputs.penalty.convex), _mfdr=rates), separation
+    rates, degrees = pending(HeldFits(inputs, raw.columns, path.lams, path.coef, path.intercept), path._mean_loss)
+    path = replace(path, relaxed=relaxed, _convex=bool(inputs.penalty.convex), _mfdr=rates, _degrees=degrees)
+    return path, separation
 
 
 def _as_path(raw: RawPath, coef: Floats, intercept: Floats, inputs: Inputs) -> Path:
@@ -153,13 +160,14 @@ def _as_path(raw: RawPath, coef: Floats, intercept: Floats, inputs: Inputs) -> P
     given = np.argsort(raw.order) if np.any(np.diff(raw.order) < 0) else slice(None)
     coef = coef.reshape(shape[0], -1, *shape[1:]).astype(inputs.dtype, copy=False)[given]
     least = np.average(response.loss.least_loss(response.b) * np.ones(len(response.b)), weights=inputs.weights)
+    sizes = [sample_size(kind, inputs.weights, response) for kind in inputs.weight_types]
     return Path(
         raw.lams, coef, intercept.reshape(shape).astype(inputs.dtype)[given], raw.objective[given], raw.residual[given],
         raw.n_iter[given], raw.status[given], response.loss.family, response.classes, inputs.names,
-        _mean_loss=raw.loss[given] - least * response.loss.has_dispersion, _n_samples=sample_size(inputs.weights),
+        _mean_loss=raw.loss[given] - least * response.loss.has_dispersion, _n_samples=sizes[0].n,
         _scale=raw.columns.scale * raw.columns.size, _had_offset=bool(response.offset.any()),
         _family=type(response.loss), _encoding=inputs.encoding, _outputs=response.outputs,
-        _baseline=Baseline.of(inputs, coef) if response.loss.couples_rows else None,
+        _sizes=tuple(map(tuple, sizes)), _baseline=Baseline.of(inputs, coef) if response.loss.couples_rows else None,
     )  # fmt: skip
 
 
@@ -168,7 +176,9 @@ def troubles_of(endings: list[Endings], separation: float | None, inputs: Inputs
     troubles: list[Warning] = []
     status, residual = map(np.concatenate, zip(*endings, strict=True))
     if (failed := status != Status.CONVERGED).any():
-        reasons = "; ".join(explain(status[failed], residual[failed]))
+        response = inputs.response
+        advice = response.loss.advice((response.b - response.offset)[inputs.weights > 0])
+        reasons = "; ".join([*explain(status[failed], residual[failed]), *filter(None, [advice])])
         message = f"{failed.sum()} of {status.size} fits did not converge to tol={inputs.tol:g}: {reasons}"
         troubles.append(ConvergenceWarning(message))
     if separation is not None:

@@ -3,12 +3,11 @@
 import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
 
-from ..tracing.process import default_platform, double_precision
+from ..tracing.process import default_platform, double_precision, on_the_host
 from ..tracing.types import Given
 from .device.route import DeviceRoute
 from .host.route import HostRoute
@@ -25,7 +24,7 @@ LEAST_FOR_A_DEVICE = 10**7
 @contextlib.contextmanager
 def open_route(X: Given, y: Given, options: Options) -> Iterator[Route]:
     """Check the arguments, and yield their route with JAX set up for it in this thread."""
-    with double_precision():
+    with on_the_host():
         inputs = read_inputs(X, y, options)
     with route_for(inputs) as route:
         yield route
@@ -33,30 +32,29 @@ def open_route(X: Given, y: Given, options: Options) -> Iterator[Route]:
 
 @contextlib.contextmanager
 def route_for(inputs: Inputs) -> Iterator[Route]:
-    with double_precision():
-        on_cpu, kind = choose(inputs)
-        device = _cpu() if on_cpu else inputs.device
-        if on_cpu and inputs.device is not None and inputs.device.platform != "cpu":
-            inputs = replace(inputs, X=on_host(inputs.X))
-        with contextlib.nullcontext() if device is None else jax.default_device(device):
-            yield kind(inputs)
+    on_cpu, kind = choose(inputs)
+    if on_cpu or kind is HostRoute:  # JAX would compile anew for every selection of columns from an array of its own
+        inputs = replace(inputs, X=on_host(inputs.X))
+    placed = contextlib.nullcontext() if on_cpu or inputs.device is None else jax.default_device(inputs.device)
+    with on_the_host() if on_cpu else double_precision(), placed:
+        yield kind(inputs)
 
 
 def choose(inputs: Inputs) -> tuple[bool, type[HostRoute] | type[DeviceRoute]]:
-    """Whether to leave the device that X is on, or would be put on, for the CPU; and the route."""
+    """Return whether to leave an accelerator for the CPU, and the route."""
     platform = default_platform() if inputs.device is None else inputs.device.platform
-    if inputs.route == "host" and not inputs.has_working_sets:
-        raise ValueError(f"{type(inputs.penalty).__name__} cannot be cut down to a working set; use route='auto'")
+    penalty = getattr(inputs.penalty, "inner", inputs.penalty)
+    # A subclass that has only lost its parent's shortcuts still runs on the CPU, in the device route's programs.
+    inherits_sets = any(vars(kind).get("working_sets") for kind in type(penalty).__mro__)
+    if inputs.route == "host" and not inherits_sets:
+        raise ValueError(f"{type(penalty).__name__} cannot be cut down to a working set; use route='auto'")
     unfit = platform == "tpu" and inputs.dtype == np.float64  # a TPU only emulates float64
     small = getattr(inputs.X, "nnz", inputs.X.size) * inputs.response.n_outputs < LEAST_FOR_A_DEVICE
-    suits_host = inputs.has_working_sets and (platform == "cpu" or unfit or small)
+    # The host's Hessians across classes are those of the softmax.
+    can_host = inputs.has_working_sets and not (
+        inputs.response.n_outputs > 1 and inputs.response.loss._has_own_formula()
+    )
+    suits_host = can_host and (platform == "cpu" or unfit or small)
     host = inputs.route == "host" or (inputs.route == "auto" and suits_host)
-    return (host and default_platform() != "cpu") or unfit, HostRoute if host else DeviceRoute
-
-
-def _cpu() -> Any:
-    """`None` if JAX was started without one, as under `JAX_PLATFORMS=cuda`. The default device then has to do."""
-    try:
-        return jax.local_devices(backend="cpu")[0]
-    except RuntimeError:
-        return None
+    leaves = unfit or (host and {platform, default_platform()} != {"cpu"})
+    return leaves, HostRoute if host and can_host else DeviceRoute

@@ -4,11 +4,12 @@ import contextlib
 import dataclasses
 import io
 import json
+import math
 import os
 import pathlib
 import zipfile
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from .. import __version__
 from ..problem.losses.amounts import Rowwise
 from ..problem.penalties.penalty import Penalty
 from ..tracing.files import writing
+from .consistency import check_result
 from .results.baseline import Baseline
 from .results.path import Path
 from .selection.candidates import PLAIN, label, plain_numbers
@@ -25,6 +27,8 @@ from .table.response import LOSSES
 
 VERSION = 1
 _INDEX = "jaxdca.json"
+# By default a file may unpack to so many bytes, and so many times its own size more. Real coefficients hardly shrink.
+_FREE_BYTES, _EXPANSION = 500e6, 50
 # A record's keys are its class's fields without their underscores. A new field needs a default, and if it changes
 # what a result predicts, a new version.
 _RECORDS: dict[str, Any] = {
@@ -64,12 +68,10 @@ class _Packer:
         if isinstance(value, tuple):
             return list(map(self.pack, value))
         if isinstance(value, Penalty):
-            numbers = plain_numbers(value)
-            return (
-                label(value)
-                if numbers is None
-                else {"kind": "penalty", "name": type(value).__name__, "arguments": numbers}
-            )
+            if (numbers := plain_numbers(value)) is None:
+                return label(value)
+            arguments = {name: n if math.isfinite(n) else str(n) for name, n in numbers.items()}  # JSON has no infinity
+            return {"kind": "penalty", "name": type(value).__name__, "arguments": arguments}
         for kind, cls in _RECORDS.items():
             if isinstance(value, cls):
                 return {"kind": kind} | {name.lstrip("_"): self.pack(each) for name, each in _fields(value).items()}
@@ -92,49 +94,87 @@ class _Packer:
 def _fields(record: Any) -> dict[str, Any]:
     found = {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
     if isinstance(record, Encoding):
-        found["levels"] = tuple(map(record.levels.get, range(len(record.columns))))
+        for name in "levels", "absent":
+            found[name] = found[name] and tuple(map(found[name].get, range(len(record.columns))))
     if isinstance(record, Path):
         named, kind = LOSSES.get(record.loss, Rowwise), record._kind
         if (kind.inverse_link, kind.has_dispersion) != (named.inverse_link, named.has_dispersion):
             raise ValueError(
                 f"the predictions of {kind.__name__} need its code, which this format cannot hold; use pickle"
             )
-        del found["_family"]
-        found["_mfdr"] = record._rates()
+        state = record.__getstate__()
+        found = {name: state.get(name, value) for name, value in found.items() if name != "_family"}
+        found["own_family"] = record.loss not in (*LOSSES, Rowwise.family)
     return found
 
 
 def _as_json(value: Any) -> Any:
-    plain = value.item() if isinstance(value, np.generic) else value
-    if not isinstance(plain, str | int | float):
+    """Return a label as a number or as text. A date or an interval is recognised by its text when it is met again."""
+    plain = value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value
+    if isinstance(plain, str | int) or (isinstance(plain, float) and math.isfinite(plain)):
+        return plain
+    if type(value).__str__ is object.__str__ and type(value).__repr__ is object.__repr__:
         raise ValueError(f"the label {value!r} cannot be saved; convert such classes, levels or strata to text")
-    return plain
+    return str(value)
 
 
-def load(file: str | os.PathLike[str]) -> Path | CrossValidation:
+def load(file: str | os.PathLike[str], *, max_bytes: float | None = None) -> Path | CrossValidation:
     """Read what `Path.save`, `CrossValidation.save` or the command's `--save` wrote. No code is run from the file.
 
+    Args:
+        file: Its name.
+        max_bytes: The most that the file may unpack to: by default 500 MB plus 50 times its own size.
+
     Raises:
-        ValueError: If the file is of another kind, damaged, cut short, or in a newer format.
+        ValueError: If the file is of another kind, damaged, cut short, in a newer format, or over that limit.
     """
-    name, data = os.fspath(file), pathlib.Path(file).read_bytes()
-    foreign = f"{name} is not a model saved by jaxdca"
-    if not data:
-        raise ValueError(f"{name} is empty")
-    if not b"PK\x03\x04".startswith(data[:4]):
-        raise ValueError(foreign + "; it looks like a pickle" * data.startswith(b"\x80"))
-    with _intact(name):
-        archive = zipfile.ZipFile(io.BytesIO(data))
-    if _INDEX not in archive.namelist():
-        raise ValueError(foreign)
-    with _intact(name):
-        index = json.loads(archive.read(_INDEX))
-        if index["version"] <= VERSION:
-            return _checked(_Unpacker(archive).unpack(index["result"]))
+    name = os.fspath(file)
+    with open(file, "rb") as stream:
+        archive = _open_archive(stream, name, max_bytes)
+        with _intact(name):
+            index = _json(archive, _INDEX)
+            if index["version"] < 1:
+                raise ValueError(f"there is no format version {index['version']}")
+            if index["version"] <= VERSION:
+                return check_result(_Unpacker(archive).unpack(index["result"]))
     raise ValueError(
         f"{name} has the newer format version {index['version']}, from {index.get('written_by', 'a later release')}; "
         f"this jaxdca reads up to version {VERSION}. Upgrade jaxdca"
     )
+
+
+def _open_archive(stream: BinaryIO, name: str, max_bytes: float | None) -> zipfile.ZipFile:
+    """Refuse a file by its first bytes and by its list of members, before anything large is read."""
+    foreign, head = f"{name} is not a model saved by jaxdca", stream.read(4)
+    if not head:
+        raise ValueError(f"{name} is empty")
+    if not b"PK\x03\x04".startswith(head):
+        raise ValueError(foreign + "; it looks like a pickle" * head.startswith(b"\x80"))
+    stream = stream if stream.seekable() else io.BytesIO(head + stream.read())
+    limit = _FREE_BYTES + _EXPANSION * stream.seek(0, os.SEEK_END) if max_bytes is None else max_bytes
+    with _intact(name):
+        archive = zipfile.ZipFile(stream)
+    if _INDEX not in archive.namelist():
+        raise ValueError(foreign)
+    if (unpacked := sum(member.file_size for member in archive.infolist())) > limit:
+        raise ValueError(
+            f"{name} would unpack to {unpacked / 1e6:,.0f} MB, over the limit of {limit / 1e6:,.0f} MB for a file of "
+            "its size, so it is probably damaged. If you trust it, give jaxdca.load a larger max_bytes"
+        )
+    # Python sets no bound on what the other methods unpack at a time.
+    if any(member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for member in archive.infolist()):
+        raise ValueError(f"{name} is damaged or has been packed again: jaxdca reads only deflated members")
+    return archive
+
+
+def _json(archive: zipfile.ZipFile, name: str) -> Any:
+    with archive.open(name) as member:
+        return json.loads(member.read(archive.getinfo(name).file_size + 1))
+
+
+def _has_own_family(path: dict[str, Any]) -> bool:
+    """Return whether a saved path is of a user's family. Files from before that key tell it by what they lack."""
+    return bool(path.get("own_family", all(path.get(key) is None for key in ("mfdr", "classes", "baseline"))))
 
 
 @contextlib.contextmanager
@@ -142,8 +182,8 @@ def _intact(name: str) -> Iterator[None]:
     """Damage can surface in zipfile, a decompressor, json, NumPy or our classes, each with errors of its own."""
     try:
         yield
-    except MemoryError:
-        raise
+    except MemoryError as error:
+        raise MemoryError(f"{name} is damaged, or too large for the memory that is free. {error}".strip()) from error
     except Exception as error:
         raise ValueError(f"{name} is damaged or cut short ({type(error).__name__}: {error})") from error
 
@@ -165,30 +205,28 @@ class _Unpacker:
         if kind == "array":
             return self._npy(value["file"])
         if kind == "labels":
-            return np.array(json.loads(self.archive.read(value["file"])), object)
+            return np.array(_json(self.archive, value["file"]), object)
         if kind == "sparse":
-            array = np.zeros(value["shape"], (values := self._npy(value["values"])).dtype)
-            array.flat[self._npy(value["places"])] = values
+            places, values = self._npy(value["places"]), self._npy(value["values"])
+            if places.shape != values.shape or np.any(places < 0):
+                raise ValueError("the places of a sparse array do not fit its values")
+            array = np.zeros(value["shape"], values.dtype)
+            array.flat[places] = values
             return array
         if kind == "penalty":
-            return PLAIN[value["name"]](**value["arguments"])
+            return PLAIN[value["name"]](**{name: float(n) for name, n in value["arguments"].items()})
         names = [field.name for field in dataclasses.fields(_RECORDS[kind])]
         found = {name: self.unpack(value[key]) for name in names if (key := name.lstrip("_")) in value}
         if kind == "encoding":
-            found["levels"] = {j: levels for j, levels in enumerate(found["levels"]) if levels is not None}
+            for name in "levels", "absent":
+                found[name] = found.get(name) and {j: each for j, each in enumerate(found[name]) if each is not None}
+        if kind == "path" and found["loss"] not in (*LOSSES, Rowwise.family) and not _has_own_family(value):
+            raise ValueError(f"its loss {found['loss']!r} is none of {', '.join(LOSSES)}")
         return _RECORDS[kind](**found)
 
     def _npy(self, name: str) -> np.ndarray:
-        return np.lib.format.read_array(io.BytesIO(self.archive.read(name)), allow_pickle=False)
-
-
-def _checked(result: Any) -> Path | CrossValidation:
-    if not isinstance(result, Path | CrossValidation):
-        raise ValueError("it holds no path or cross-validation")
-    path = result if isinstance(result, Path) else result.path
-    lengths = {
-        len(each) for each in (path.lams, path.coef, path.intercept, path.status, getattr(result, "mean", path.lams))
-    }
-    if len(lengths) > 1 or (path.feature_names is not None and len(path.feature_names) != path.coef.shape[1]):
-        raise ValueError("its arrays do not fit together")
-    return result
+        with self.archive.open(name) as member:
+            array = np.lib.format.read_array(member, allow_pickle=False)
+            if member.read(1):  # the checksum is compared at the end of a member
+                raise ValueError(f"{name} goes on after its array")
+        return array

@@ -98,7 +98,7 @@ def _pooled(lanes: _Lanes) -> Found:
     """A few lanes at a time, in which those that have finished give way to the next."""
 
     def start(job: Job, x0: Array) -> tuple[Driver, Run]:
-        driver, run = Driver.start(job.problem, job.solver, x0, job.tol, job.max_iter, job.history)
+        driver, run = job.on_whole_matrix(x0)
         return driver.replace(problem=None, solver=None), run
 
     def resumed(job: Job, driver: Driver) -> Driver:

@@ -8,8 +8,8 @@ from jax import lax
 from ..problem.operators.batched import for_lanes
 from ..problem.problem import Problem
 from ..tracing.lanes import Team, largest_of_lanes, select
-from ..tracing.types import Array, Module, PyTree, static
-from .loop.driver import Driver, at_kink
+from ..tracing.types import Array, Module, PyTree, Scalar, static
+from .loop.driver import Driver, Run, at_kink
 from .loop.flattened import advance_flattened
 from .loop.gauge import Gauge, Origin
 from .loop.result import Solution, Status, is_usable
@@ -42,6 +42,7 @@ class Job(Module):
     problem: Problem
     solver: Solver
     tol: Array
+    slope_share: Scalar
     max_iter: Array
     history: int | None = static()
     plan: Plan | None = static()
@@ -52,33 +53,38 @@ class Job(Module):
             return x0
         return Start.at(self.problem, self.plan, x0, Origin.of(self.problem, x0.dtype), follows)
 
+    def on_whole_matrix(self, x0: Array, n_lanes: int = 1) -> tuple[Driver, Run]:
+        problem = for_lanes(self.problem, n_lanes)
+        return Driver.start(problem, self.solver, x0, self.tol, self.max_iter, self.history, None, self.slope_share)
+
     def run(self, start: Array | Start, team: Team) -> tuple[Found, Array | Start]:
         """The solution, and the start of the team's next batch."""
         if not isinstance(start, Start):
-            problem = for_lanes(self.problem, team.size)
-            driver, run = Driver.start(problem, self.solver, start, self.tol, self.max_iter, self.history)
+            driver, run = self.on_whole_matrix(start, team.size)
             run = advance_flattened(driver, run) if team.size > 1 else driver.advance(run)
             return Found.by(driver, run), team.last(is_usable(run.status), run.state.point.x, start)
 
         assert self.plan is not None
         gauge = Gauge.of(self.problem, start.point, start.gradient, None, start.origin)
-        rounds = Rounds(self.problem, gauge, self.tol, self.max_iter, start, self.plan, team)
+        tol = gauge.tolerance(self.problem, self.tol, self.slope_share)
+        rounds = Rounds(self.problem, gauge, tol, self.max_iter, start, self.plan, team)
         search = rounds.advance(rounds.first())
         done = rounds.certifies(search)
         ending = search.replace(excess=search.residual), jnp.int32(Status.CONVERGED)
         end, status = lax.cond(
-            largest_of_lanes(~done), lambda: select(done, ending, self._take_over(search, gauge, team)), lambda: ending
+            largest_of_lanes(~done), lambda: select(done, ending, self._take_over(search, rounds)), lambda: ending
         )
         x, step = end.point.x, 1 / (end.L * gauge.curvature)
-        kink = at_kink(self.problem, x, end.gradient, step, None, self.tol * gauge.units)
+        kink = at_kink(self.problem, x, end.gradient, step, None, tol * gauge.units)
         solution = Solution(x, end.objective, end.excess, end.k, end.n_trials, status, kink, None)
         onward = start.after(end.point, end.gradient, self.problem.penalty.lam, is_usable(status), team)
         return Found(solution, step, None), onward
 
-    def _take_over(self, search: Search, gauge: Gauge, team: Team) -> tuple[Search, Array]:
+    def _take_over(self, search: Search, rounds: Rounds) -> tuple[Search, Array]:
         """Go on with the whole matrix. It also finds out what is wrong, if anything is."""
+        gauge, team = rounds.gauge, rounds.team
         problem, left = for_lanes(self.problem, team.size), self.max_iter - search.k
-        driver, run = Driver.at(problem, _TAKEOVER, search.point, search.gradient, self.tol, left, None, gauge)
+        driver, run = Driver.at(problem, _TAKEOVER, search.point, search.gradient, rounds.tol, left, None, gauge)
         run = advance_flattened(driver, run) if team.size > 1 else driver.advance(run)
         state = run.state
         found = search.replace(

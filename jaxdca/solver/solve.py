@@ -26,6 +26,7 @@ from ..tracing.types import Array, Count, Given, Module, PyTree, Scalar, is_trac
 from .batching import run_alone
 from .derivatives.implicit import with_derivatives
 from .devices import mesh_of, over_devices
+from .loop.gauge import DEFAULT_TOL, SLOPE_SHARE
 from .loop.result import Solution
 from .running import Job
 from .spdcae import SPDCAe
@@ -59,7 +60,8 @@ def solve(
         constraint: An object from `constraints`.
         solver: An object from `solvers`, which runs on the whole matrix. The default is `SPDCAe()`, on working sets
             wherever they pay, and with `Backtracking(shrink=0.98)` for a `Spectral` penalty.
-        tol: The residual to reach: by default 1e-8 in float64 and 1e-5 in float32.
+        tol: The residual to reach: by default 1e-8 in float64 and 1e-5 in float32, and less where that would allow a
+            violation of over a hundredth of the penalty's slope.
         max_iter: The limit of `Solution.n_iter`. With `history` it must not be traced.
         history: Whether to record every iteration. It goes without working sets.
 
@@ -132,6 +134,7 @@ class Task(Module):
     constraint: Constraint | None
     solver: Solver
     tol: Array
+    slope_share: Scalar  # infinite if `tol` was given
     max_iter: Array
     history: int | None = static()
     working_sets: bool = static()  # whether they are allowed
@@ -166,13 +169,13 @@ class Task(Module):
         loss = loss.bind(x0) if is_object else Function.of(loss, x0)
         penalty = penalty.trace(penalty.layout(x0), x0) if isinstance(penalty, Penalty) else PerLeaf.of(penalty, x0)
 
-        tol = checks.as_tol((1e-8 if dtype == np.float64 else 1e-5) if tol is None else tol)
+        slope_share = SLOPE_SHARE if tol is None else np.inf
+        tol = checks.as_tol(DEFAULT_TOL[dtype.name] if tol is None else tol)
         max_iter = checks.as_count(max_iter, "max_iter", least=0)
         if history and is_traced(max_iter):
             raise ValueError("history=True needs a max_iter that is not traced: it is the history's length")
-        task = Task(
-            loss, penalty, x0, constraint, solver, tol, max_iter, int(max_iter) if history else None, working_sets
-        )
+        length = int(max_iter) if history else None
+        task = Task(loss, penalty, x0, constraint, solver, tol, slope_share, max_iter, length, working_sets)
         task = checks.cast(task, dtype)
         task.require_memory(1, 1)
         return task
@@ -197,7 +200,7 @@ class Task(Module):
         """For one of so many lambdas."""
         problem = (task := lax.stop_gradient(self)).problem()[0]
         plan = Plan.of(problem, n_lams) if self.working_sets else None
-        return Job(problem, task.solver, task.tol, task.max_iter, self.history, plan)
+        return Job(problem, task.solver, task.tol, task.slope_share, task.max_iter, self.history, plan)
 
 
 def _default_solver(penalty: PyTree) -> SPDCAe:

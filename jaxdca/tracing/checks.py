@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .containers import values_of
+from .containers import refuse_times, values_of
 from .meshes import on_auto_axes
 from .notices import warn
 from .types import Array, Count, Data, Floats, Given, PyTree, Scalar, is_complex, is_traced
@@ -26,8 +26,10 @@ def as_array(value: Any, name: str, allow_complex: bool = False) -> Data:
     if is_traced(value):
         value = jnp.asarray(value)
     elif not isinstance(value, jax.Array):
+        refuse_times(value, name)
         try:
             value = values_of(value, name)
+            value = value.astype(value.dtype.newbyteorder("="), copy=False) if not value.dtype.isnative else value
             if value.dtype.kind in "OUS":
                 value = value.astype(float)
         except (TypeError, ValueError) as error:

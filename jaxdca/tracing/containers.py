@@ -2,7 +2,7 @@
 
 import numbers
 import sys
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -58,10 +58,25 @@ def values_of(value: Any, name: str) -> np.ndarray:
     if (found := _narwhals(value, name)) is None:
         return np.asarray(value)
     if _is_frame(found):
+        if found.shape[1] > 1:  # one column may hold labels, but no array holds times beside other values
+            refuse_times(value, name)
         return found.to_numpy() if found.shape[1] else np.empty(found.shape)
     # Some libraries put a level in the place of a missing category.
     has_gaps = found.null_count() and not found.dtype.is_numeric()
     return np.array(found.to_list(), object) if has_gaps else found.to_numpy()
+
+
+def refuse_times(value: Any, name: str) -> None:
+    """Refuse dates, times and durations as numbers. Some libraries would hand over their counts of an unknown unit."""
+    if (found := _narwhals(value, name)) is None:
+        return
+    for key, dtype in found.schema.items() if _is_frame(found) else [(None, found.dtype)]:
+        if dtype.is_temporal():
+            holder = "it" if key is None else f"its column {key!r}"
+            raise ValueError(
+                f"{name} must hold real numbers, but {holder} has the type {dtype}; convert that to numbers in a unit "
+                "of your choice, such as days since a start, or make it categorical"
+            )
 
 
 def column_names(value: Any, name: str = "X") -> np.ndarray | None:
@@ -80,6 +95,19 @@ def labelled_columns(frame: Any, every: bool = False) -> Iterator[tuple[int, np.
     for j, (key, dtype) in enumerate(found.schema.items()):
         if every or dtype in (nw.Categorical, nw.Enum, nw.String, nw.Object):
             yield j, values_of(found.get_column(key).to_native(), "X"), dtype in (nw.Categorical, nw.Enum)
+
+
+def declared_levels(frame: Any, j: int) -> list[Any]:
+    """Return the levels that the type of a column lists, whether or not they occur in it."""
+    import narwhals.stable.v2 as nw
+
+    found = _narwhals(frame, "X")
+    series = found.get_column(found.columns[j])
+    if isinstance(series.dtype, nw.Enum):
+        return list(series.dtype.categories)
+    # The Categorical of polars declares nothing: all its columns share one pool of words.
+    declares = series.dtype == nw.Categorical and not series.implementation.is_polars()
+    return series.cat.get_categories().to_list() if declares else []
 
 
 def take_columns(frame: Any, places: list[int]) -> Any:
@@ -135,18 +163,6 @@ def read_labels(value: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
         order = np.argsort([rank[label] for label in labels.tolist()])
         labels, codes = labels[order], np.argsort(order)[codes]
     return labels, codes.reshape(given.shape)
-
-
-def places_among(known: np.ndarray, labels: np.ndarray, subject: str) -> np.ndarray:
-    """Of each of `labels` among those that a fit knows. An error begins with `subject`."""
-    place = {label: i for i, label in enumerate(known.tolist())}
-    if unseen := [label for label in labels.tolist() if label not in place]:
-        raise ValueError(f"{subject} {unseen[0]!r}, which the fit has not seen; it knows {first_few(place)}")
-    return np.array([place[label] for label in labels.tolist()], int)
-
-
-def first_few(labels: Collection[Any]) -> str:
-    return ", ".join(map(repr, list(labels)[:10])) + ", ..." * (len(labels) > 10)
 
 
 def take_rows(value: Any, rows: np.ndarray, otherwise: Any) -> Any:

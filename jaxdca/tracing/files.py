@@ -1,8 +1,9 @@
 """Writing a file whole or not at all."""
 
 import contextlib
+import errno
 import os
-import shutil
+import stat
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -35,6 +36,14 @@ def _descriptor(path: Path) -> int | None:
     return None
 
 
+def _sync(file: BinaryIO) -> None:
+    try:
+        os.fsync(file.fileno())
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS):  # those say that the drive cannot do it
+            raise
+
+
 @contextlib.contextmanager
 def writing(path: Path) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` once it is complete. A stream or device is written to as it is."""
@@ -46,13 +55,20 @@ def writing(path: Path) -> Iterator[BinaryIO]:
     check_destination(path, [])
     path = path.resolve()
     draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    mode = stat.S_IMODE(path.stat().st_mode) if path.exists() else None
+    try:
+        # The draft is never open to more people than the file that it replaces.
+        os.close(os.open(draft, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o666 if mode is None else mode | 0o600))
+    except OSError as error:
+        raise OSError(error.errno, f"cannot write in its folder ({error.strerror})", str(path)) from error
     try:
         with open(draft, "wb") as file:
             yield file
         with open(draft, "ab") as file:  # a crash of the machine must not leave the new name on an empty file
-            os.fsync(file.fileno())
-        if path.exists():
-            shutil.copymode(path, draft)
+            _sync(file)
+        if mode is not None:
+            with contextlib.suppress(OSError):  # some mounted drives have no modes
+                os.chmod(draft, mode)
         os.replace(draft, path)
     finally:
         draft.unlink(missing_ok=True)

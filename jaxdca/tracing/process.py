@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -15,6 +15,27 @@ def default_platform() -> str:
     """Where JAX would put a new array, `jax.default_device` included."""
     chosen = jax.config.jax_default_device
     return jax.default_backend() if chosen is None else getattr(chosen, "platform", chosen)
+
+
+def cpu_device() -> Any:
+    """Return the CPU to use in place of the default device.
+
+    It is `None` if JAX was started without one, as under `JAX_PLATFORMS=cuda`. The default device then has to do.
+    """
+    if (chosen := jax.config.jax_default_device) is not None and default_platform() == "cpu":
+        return None if isinstance(chosen, str) else chosen
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
+
+
+@contextlib.contextmanager
+def on_the_host() -> Iterator[None]:
+    """Compute in float64 on the CPU. A GPU reserves most of its memory as soon as anything is put on it."""
+    elsewhere = default_platform() != "cpu" and cpu_device()
+    with double_precision(), jax.default_device(elsewhere) if elsewhere else contextlib.nullcontext():
+        yield
 
 
 def double_precision() -> contextlib.AbstractContextManager[Any]:

@@ -116,3 +116,12 @@ def test_a_subclass_keeps_the_parameters_that_it_fixes():
 
     expected = DCRegressor(0.1, penalty="l1", standardize=False).fit(X, y).coef_
     np.testing.assert_array_equal(Lasso().fit(X, y).coef_, expected)
+
+
+def test_the_manuals_selector_keeps_small_effects_and_text_columns():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.standard_normal((200, 5))).add_prefix("x").assign(site=["a", "b"] * 100, no=["c"] * 200)
+    target = table[["x0", "x1", "x2"]] @ [10, 1, 1] + (table.site == "a") + rng.standard_normal(200) / 10
+    selector = SelectFromModel(DCRegressor(0.1), threshold=1e-30, importance_getter="feature_importances_")
+    kept = selector.set_output(transform="pandas").fit_transform(table, target)
+    pd.testing.assert_frame_equal(kept, table[["x0", "x1", "x2", "site"]])

@@ -156,3 +156,42 @@ def test_the_host_route_needs_no_cpu_backend(monkeypatch):
     monkeypatch.setattr(jax, "devices", absent)
     monkeypatch.setattr(jax, "local_devices", absent)
     np.testing.assert_array_equal(fit_path(X, y, n_lams=3, route="host").coef, expected)
+
+
+UNTOUCHED = """
+import jax, numpy as np
+from jax._src.interpreters import pxla
+import jaxdca
+from jaxdca.regression import placement
+from jaxdca.tracing import process
+from tests.textbook import regression
+
+# The second CPU stands for a GPU, and is the default device. Every argument that is put on a device is noted.
+jax.config.update("jax_num_cpu_devices", 2)
+gpu, used, put = jax.devices()[1], set(), pxla.batched_device_put
+jax.config.update("jax_default_device", gpu)
+placement.default_platform = process.default_platform = lambda: "gpu" if jax.config.jax_default_device == gpu else "cpu"
+pxla.batched_device_put = lambda *args, **more: (used.update(args[3]), put(*args, **more))[1]
+options = {"penalty": "l1", "l1_ratio": 0.5, "n_lams": 2, "lam_ratio": 1.0}
+X, y = regression(loss="cox")
+path = jaxdca.fit_path(X, y, loss="cox", **options)
+path.mfdr(), path.aic(), path.survival(X, [1])
+jaxdca.cross_validate(X, y[:, 0], loss=lambda u, y: (u - y) ** 2, cv=2, **options)
+print(sorted(device.id for device in used))
+jax.device_put(np.ones(3))
+print(gpu in used)
+"""
+
+
+@pytest.mark.slow
+def test_the_host_route_puts_nothing_on_a_gpu():
+    root = Path(jaxdca.__file__).parents[1]
+    done = subprocess.run([sys.executable, "-c", UNTOUCHED], cwd=root, capture_output=True, text=True)
+    assert done.stdout == "[0]\nTrue\n", done.stderr
+
+
+def test_the_host_route_leaves_a_gpu_that_holds_x_even_if_the_cpu_is_the_default(monkeypatch):
+    inputs = replace(read_inputs(X, y, Options(route="host")), device=SimpleNamespace(platform="gpu"))
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    with jax.default_device(cpu := jax.devices("cpu")[2]), placement.route_for(inputs):
+        assert jax.config.jax_default_device == cpu

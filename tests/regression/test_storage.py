@@ -1,5 +1,5 @@
-import datetime
 import json
+import os
 import pickle
 import zipfile
 
@@ -131,11 +131,62 @@ def test_what_needs_code_is_refused(tmp_path):
     class Doubled(losses.Squared):
         inverse_link = staticmethod(lambda u: 2 * u)
 
-    days = FRAME.assign(kind=pd.Categorical([datetime.date(2020, 1, 1 + i % 2) for i in range(60)]))
-    for path, message in (
-        (fit_path(X, y, loss=Doubled, lams=1), "need its code"),
-        (fit_path(days, y, lams=1), "to text"),
-    ):
-        with pytest.raises(ValueError, match=message):
-            path.save(tmp_path / "model")
+    with pytest.raises(ValueError, match="need its code"):
+        fit_path(X, y, loss=Doubled, lams=1).save(tmp_path / "model")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_family_of_your_own_and_an_infinite_setting_are_saved(tmp_path):
+    family = type("Mine", (losses.RowLoss,), {"family": "mine", "row": lambda self, u, b: (u - b) ** 2 / 2})
+    cv = cross_validate(X, y, loss=family, penalty=penalties.CappedL1(theta=np.inf), lams=[0.1], cv=2)
+    cv.save(tmp_path / "model")
+    found = jaxdca.load(tmp_path / "model")
+    assert (found.path.loss, found.penalty.theta) == ("mine", np.inf)
+    np.testing.assert_array_equal(found.predict(X), cv.predict(X))
+
+
+def test_a_drive_that_refuses_chmod_is_written_to_and_the_file_stays_private(saved, tmp_path, monkeypatch):
+    def refused(*arguments, **options):
+        raise PermissionError("Operation not permitted")
+
+    (file := tmp_path / "model").touch(0o600)
+    monkeypatch.setattr(os, "chmod", refused)
+    jaxdca.load(saved).save(file)
+    assert file.read_bytes() == saved.read_bytes() and file.stat().st_mode & 0o077 == 0
+
+
+def test_a_huge_file_is_refused_without_being_read(saved, tmp_path):
+    with open(table := tmp_path / "table.csv", "wb") as file:
+        file.write(b"a,b\n")
+        file.truncate(2**40)  # a hole, which takes no room
+    with pytest.raises(ValueError, match="not a model saved by jaxdca"):
+        jaxdca.load(table)
+
+    (padded := tmp_path / "model").write_bytes(saved.read_bytes())
+    with (
+        zipfile.ZipFile(padded, "a", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+        archive.open("zeros", "w") as part,
+    ):
+        part.writelines([bytes(10**7)] * 80)
+    with pytest.raises(ValueError, match=r"would unpack to 800 MB, over the limit of \d+ MB.*max_bytes"):
+        jaxdca.load(padded)
+    assert_same(jaxdca.load(padded, max_bytes=1e9), jaxdca.load(saved))
+
+
+@pytest.mark.parametrize(
+    ("edit", "message"),
+    [
+        (lambda cv: cv["path"].update(loss="poison"), "its loss 'poison' is none of"),
+        (lambda cv: cv["path"].update(loss="logistic"), "see 'loss'"),
+        (lambda cv: cv["path"].update(intercept=cv["scores"]), "see 'intercept'"),
+        (lambda cv: cv["path"].update(status=cv["mean"]), "see 'status'"),
+        (lambda cv: cv.update(index_best=99), "index_best is 99, but must be a whole number from 0 to 4"),
+        (lambda cv: cv.update(index_1se=-1), "index_1se is -1"),
+        (lambda cv: cv.update(blend=0.5), "see 'blend'"),
+    ],
+)
+def test_an_edited_file_is_refused(edit, message, tmp_path):
+    cross_validate(*regression(loss="poisson"), loss="poisson", penalty="l1", n_lams=5).save(tmp_path / "model")
+    rewritten(tmp_path / "model", tmp_path / "edited", lambda index: edit(index["result"]))
+    with pytest.raises(ValueError, match=message):
+        jaxdca.load(tmp_path / "edited")

@@ -40,7 +40,7 @@ class Squared(RowLoss):
 
     @property
     def _takes_complex(self) -> bool:
-        return type(self) in (Squared, ComplexSquared)  # a subclass has a formula of its own
+        return not self._has_own_formula()
 
     def _has_complex(self) -> bool:
         return self.A.is_complex or any(is_complex(data) for data in (self.b, self.offset) if data is not None)
@@ -113,6 +113,17 @@ class Huber(RowLoss):
 
     def steepest(self) -> float:
         return float(self.delta)
+
+    def advice(self, b: Floats) -> str | None:
+        deviations = abs(b - np.median(b))
+        spread = 1.4826 * np.median(deviations) or deviations.mean()  # that of normal noise, whatever the outliers
+        if self.delta > spread / 10:
+            return None
+        return (
+            f"huber_delta={float(self.delta):.4g} is in the units of y, whose spread is {spread:.3g}, and on such "
+            f"residuals the loss is almost the absolute error. Give huber_delta={Huber.delta * spread:.3g}, or "
+            f"{Huber.delta} times the spread that you expect of the residuals"
+        )
 
 
 class Rowwise(RowLoss):

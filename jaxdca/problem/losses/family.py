@@ -71,6 +71,10 @@ class Family:
         """At the mean target, the slope over `mean - b`."""
         return 1.0
 
+    def advice(self, b: Floats) -> str | None:
+        """Return the cause and remedy of fits that fail, if they lie in a setting that does not suit these targets."""
+        return None
+
     def steepest(self) -> float:
         """A bound on the slope."""
         return np.inf

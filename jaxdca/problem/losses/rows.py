@@ -13,6 +13,7 @@ from jax.typing import DTypeLike
 from ...tracing.alignment import in_row_order, keep_labels
 from ...tracing.checks import WHERE_COMPLEX, as_array, as_float, require
 from ...tracing.containers import column_names
+from ...tracing.inheritance import overrides, reset_inherited
 from ...tracing.types import Array, Data, PyTree, inner, is_complex
 from ..operators.matrices import Unshaped, as_operator, shaped
 from ..operators.operator import MatrixSize, dot
@@ -38,6 +39,17 @@ class RowLoss(Loss, Family):
 
     max_curvature: ClassVar[float | None] = None  # a bound on the second derivative of `row`
     per_row: ClassVar[tuple[str, ...]] = ("b", "sample_weight", "offset")
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if cls._has_own_formula():
+            reset_inherited(cls, Loss, "quadratic", "strictly_convex")
+            reset_inherited(cls, Family, "of_residuals", "totals_and_slopes", "steepest")
+
+    @classmethod
+    def _has_own_formula(cls) -> bool:
+        """Return whether a user's subclass has changed the function that is minimised."""
+        return overrides(cls, "row", "row_and_slope", "evaluate")
 
     def row(self, u: Array, b: Data) -> Data:
         """The loss of each row, given the linear predictors `u`."""

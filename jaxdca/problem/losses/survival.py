@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...tracing.alignment import in_row_order
+from ...tracing.inheritance import overrides
 from ...tracing.types import Array, Either, Floats, namespace, static
 from ..operators.operator import MatrixSize, dot
 from .exponentials import Exponentials, covering, running
@@ -51,6 +52,11 @@ class Cox(RowLoss):
     strictly_convex = couples_rows = True
 
     def __post_init__(self) -> None:
+        if overrides(type(self), "row", "row_and_slope"):
+            raise TypeError(
+                f"{type(self).__name__} defines the loss of one row, but the Cox loss compares rows with each other "
+                "and would not use it; subclass losses.RowLoss instead"
+            )
         if not isinstance(self.ties, str) or self.ties not in ("efron", "breslow"):
             raise ValueError(f"unknown ties {self.ties!r}; choose from efron, breslow")
         given = {name: getattr(self, name) for name in ("A", *self.per_row, "strata")}

@@ -117,8 +117,7 @@ class Custom(Penalty):
     def accepts(self, constraint: Constraint) -> bool:
         return self.separable and isinstance(constraint, Box)
 
-    def violation(self, x: Array, gradient: Array, box: Box | None, step: Array, dual: PyTree) -> Array:
-        """The proximal gradient step, plus what rounding could hide of it."""
-        step = jnp.min(step) if self.equal_steps else step
-        moved = self.prox_within(x - step * gradient, step, box, None, 0.0)[0]
-        return (abs(x - moved) + jnp.finfo(x.dtype).eps * abs(x)) / step
+    @property
+    def hides_bounds(self) -> bool:
+        prox = (self.traced or {}).get("prox")
+        return prox is not None and bool(prox.captured)

@@ -20,7 +20,6 @@ class L1Minus(Penalty):
     order of the entries make any difference to `h`.
     """
 
-    working_sets: ClassVar[bool] = False
     has_zeros: ClassVar[bool] = True
     starts_convex: ClassVar[bool] = True
 
@@ -49,6 +48,9 @@ class L1Minus(Penalty):
         at_zero = jnp.sign(gradient) * jnp.maximum(abs(gradient) - self.level, 0)
         rest = jnp.where(x == 0, at_zero, gradient + self.level * jnp.sign(x))
         return rest if box is None else box.feasible_part(x, rest)
+
+    def slopes(self, x: Array) -> Array:
+        return jnp.broadcast_to(self.level, x.shape)
 
     def stop_at_zero(self, new: Array, old: Array) -> Array:
         return jnp.where((new * jnp.sign(old) <= 0) & (self.level > 0), 0, new)
@@ -107,8 +109,6 @@ class MCP(shapes.MCPShape, _BuiltIn):
     """The minimax concave penalty: `lam t - t^2 / (2 gamma)` up to `t = |x| = gamma lam`, then flat."""
 
     def subgradient(self, x: Array, gradient: Array | None = None) -> Array:
-        if type(self).h is not MCP.h:
-            return super().subgradient(x, gradient)
         # The default gives the same, but takes longer to compile and to run.
         return jnp.where(abs(x) < self.gamma * self.level, x * (1 / self.gamma), self.level * jnp.sign(x))
 

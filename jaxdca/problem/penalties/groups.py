@@ -41,6 +41,7 @@ class GroupLasso(Penalty):
 
     convex: ClassVar[bool] = True
     has_zeros: ClassVar[bool] = True
+    working_sets: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -97,19 +98,27 @@ class GroupLasso(Penalty):
             groups, weights = groups[entries], (jnp.sqrt(sizes) if weights is None else weights)[entries]
         return super().bind(layout).replace(groups=groups, weights=weights)
 
-    def take(self, entries: Data) -> Self:
+    def take(self, entries: Data) -> Self | None:
+        """The entries may be only a part of a group, which keeps the weight of the whole."""
+        if not self.working_sets:
+            return None
         ids: Data
+        weights: Data
         if isinstance(entries, np.ndarray):
-            whole, ids = self, np.unique(np.where(entries < 0, -1, self.groups[entries]), return_inverse=True)[1]
-        else:  # the set may hold only a part of a group
+            ids = np.unique(np.where(entries < 0, -1, self.groups[entries]), return_inverse=True)[1]
+            weights = self._host_weights()
+        else:
             like = jnp.zeros(len(self.groups), jnp.result_type(self.lam))
-            whole = self.replace(weights=jnp.sqrt(self._count(like))) if self.weights is None else self
             ids = jax.ops.segment_min(jnp.arange(len(entries)), self.groups[entries], len(like))[self.groups[entries]]
-        weights, factor = (None if values is None else values[entries] for values in (whole.weights, self.factor))
-        return self.replace(groups=ids.astype(np.int32), weights=weights, factor=factor)
+            weights = jnp.sqrt(self._count(like)) if self.weights is None else self.weights
+        factor = None if self.factor is None else self.factor[entries]
+        return self.replace(groups=ids.astype(np.int32), weights=weights[entries], factor=factor)
+
+    def _host_weights(self) -> Data:
+        return np.sqrt(np.bincount(self.groups))[self.groups] if self.weights is None else self.weights
 
     def entry_lams(self, gradient: np.ndarray) -> np.ndarray:
-        weights = np.sqrt(np.bincount(self.groups))[self.groups] if self.weights is None else self.weights
+        weights = self._host_weights()
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where(weights > 0, np.sqrt(self._host_total(gradient**2)) / weights, np.inf)
 
@@ -187,6 +196,9 @@ class GroupLasso(Penalty):
         level, norm, pull = self.group_level(x), self._norm(x), self._norm(gradient)
         at_zero = jnp.where(pull <= level, 0, gradient * (1 - level / pull))
         return jnp.where(norm == 0, at_zero, gradient + level * x / norm)
+
+    def slopes(self, x: Array) -> Array:
+        return self.group_level(x) / jnp.sqrt(self._count(x))
 
     def sizes(self, x: Array) -> tuple[Array, Scalar, Scalar]:
         return self._norm(x), self.group_level(x), self._count(x)

@@ -12,9 +12,13 @@ import numpy as np
 
 from ...tracing.alignment import keep_labels, series_labels
 from ...tracing.checks import as_tree, cast, require, working_dtype
+from ...tracing.inheritance import overrides, reset_inherited
 from ...tracing.layout import Layout
 from ...tracing.types import Array, Data, Module, PyTree, Scalar, static
 from ..constraints import Box, Constraint
+
+# The methods that define each part of a penalty.
+_OF_G, _OF_H, _OF_LEVEL = ("g", "prox"), ("h", "bend"), ("level", "strength", "ridge")
 
 
 class Penalty(Module):
@@ -42,6 +46,33 @@ class Penalty(Module):
     equal_steps: ClassVar[bool] = False  # the prox may be wrong if the entries of `step` differ
     dear_prox: ClassVar[bool] = False  # it costs far more than the loss, so rejected trials must be rare
     starts_convex: ClassVar[bool] = False  # `fit_path` also descends from the solution of `convex_part`
+    working_sets: ClassVar[bool] = False  # neither the entries at 0 nor the order of the entries matter to it
+
+    def __init_subclass__(cls) -> None:
+        """A user's subclass keeps only those shortcuts that hold whatever its own methods compute."""
+        super().__init_subclass__()
+        if cls._has_own_formula():
+            reset_inherited(cls, Penalty, "working_sets")
+        if overrides(cls, *_OF_H):
+            reset_inherited(cls, Penalty, "convex", "smooth_h", "subgradient", "n_unpenalised")
+        if overrides(cls, *_OF_G):
+            reset_inherited(cls, Penalty, "has_zeros", "violation", "slopes", "prox_within", "piece", "convex_part")
+            reset_inherited(cls, Penalty, "first_dual", "dual_at", "knowing", "starts_convex")
+        if overrides(cls, "g"):
+            reset_inherited(cls, Penalty, "prox", "accepts")
+
+    @classmethod
+    def _has_own_formula(cls) -> bool:
+        """Return whether a user's subclass has changed the function that is minimised."""
+        return overrides(cls, *_OF_G, *_OF_H, *_OF_LEVEL)
+
+    def _require_plain_g(self, purpose: str) -> None:
+        """Refuse a subclass whose own `g` or level would be ignored."""
+        if overrides(type(self), *_OF_G, *_OF_LEVEL):
+            raise ValueError(
+                f"{type(self).__name__} has its own g, prox or level, which cannot be applied to {purpose}; subclass "
+                "L1Minus and define only h, or use penalties.Custom"
+            )
 
     def __post_init__(self) -> None:
         self._number("lam", lambda lam: ~(lam < 0), "non-negative")
@@ -105,7 +136,7 @@ class Penalty(Module):
 
     def prox(self, v: Array, step: Array) -> Array:
         """The minimiser of `g(x) + sum((x - v)^2 / step) / 2`; `step` has one value per entry."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} has its own g, so it must define prox(self, v, step) too")
 
     def subgradient(self, x: Array, gradient: Array | None = None) -> Array:
         """A subgradient of `h`. At a kink, the one along which the loss with this `gradient` descends."""
@@ -173,8 +204,22 @@ class Penalty(Module):
         return (x if box is None else box.project(x)), dual
 
     def violation(self, x: Array, gradient: Array, box: Box | None, step: Array, dual: PyTree) -> Array:
-        """The distance, entry by entry, of `-gradient` from the subdifferential of `g` on the box."""
-        raise NotImplementedError
+        """The distance, entry by entry, of `-gradient` from the subdifferential of `g` on the box.
+
+        In general that is the proximal gradient step, plus what rounding could hide of it.
+        """
+        step = jnp.min(step) if self.equal_steps else step
+        moved = self.prox_within(x - step * gradient, step, box, None, 0.0)[0]
+        return (abs(x - moved) + jnp.finfo(x.dtype).eps * abs(x)) / step
+
+    def slopes(self, x: Array) -> Array:
+        """Return how steeply `g` rises in each entry. In general it is measured from 0 to the positive point x."""
+        return jnp.full_like(x, abs(self.g(x) - self.g(jnp.zeros_like(x))) / jnp.sum(x))
+
+    @property
+    def hides_bounds(self) -> bool:
+        """Whether the prox may hold x to a set that moves with a parameter, without `g` showing it."""
+        return overrides(type(self), "prox")
 
     def sizes(self, x: Array) -> tuple[Array, Scalar, Scalar]:
         """The sizes whose weighted sum is `g`, the weight of each, and how often each is repeated in this array."""
@@ -199,11 +244,7 @@ class Penalty(Module):
 
     def on_entries(self, entries: Array, size: int) -> "Penalty":
         """The same for a traced choice of distinct entries, out of `size`, if the penalty `has_zeros`."""
-        # A subclass may hold values for each entry, or mind their order, unless it declares `working_sets` itself.
-        known = all(
-            kind.__module__.startswith("jaxdca.") or vars(kind).get("working_sets") for kind in type(self).__mro__[:-1]
-        )
-        taken = self.take(entries) if known else None
+        taken = self.take(entries)
         return Embedded(whole=self, entries=entries, size=size) if taken is None else taken
 
     def entry_lams(self, gradient: np.ndarray) -> np.ndarray:

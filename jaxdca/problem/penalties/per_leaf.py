@@ -37,6 +37,7 @@ class PerLeaf(Penalty):
 
     convex = property(lambda self: all(part.convex for part in self.parts))
     smooth_h = property(lambda self: not self.convex and all(part.convex or part.smooth_h for part in self.parts))
+    hides_bounds = property(lambda self: any(part.hides_bounds for part in self.parts))
 
     @classmethod
     def of(cls, penalties: PyTree, x: PyTree) -> Self:
@@ -129,6 +130,9 @@ class PerLeaf(Penalty):
         return jnp.concatenate(
             [part.violation(x[at], gradient[at], box and box.part(at), step[at], own) for part, at, own in each]
         )
+
+    def slopes(self, x: Array) -> Array:
+        return jnp.concatenate([part.slopes(x[at]) for part, at in self._each()])
 
     def piece(self, x: Array) -> Array:
         return jnp.concatenate([part.piece(x[at]).ravel() for part, at in self._each()])

@@ -27,10 +27,12 @@ class RowNorms(GroupLasso):
     convex = property(lambda self: self.inner.convex)
     smooth_h = property(lambda self: self.inner.smooth_h)
     starts_convex = property(lambda self: self.inner.starts_convex)
+    working_sets = property(lambda self: self.inner.working_sets)
 
     @classmethod
     def of(cls, penalty: L1Minus, rows: int, width: int) -> Self:
         """The factors of `penalty` are one for each entry."""
+        penalty._require_plain_g("the norms of rows or the moduli of complex numbers")
         new = cls(groups=np.repeat(np.arange(rows), width), inner=penalty.replace(factor=None), width=width)
         return new.replace(lam=penalty.lam, l1_ratio=penalty.l1_ratio, factor=penalty.factor)
 
@@ -42,10 +44,9 @@ class RowNorms(GroupLasso):
             return cls.of(penalty, count, 2)
         return cls.of(penalty, 1, 1).replace(groups=entries, width=0)
 
-    def take(self, entries: Data) -> Self | None:  # type: ignore[override]
-        if self.inner.take(entries) is None:
-            return None
-        return super().take(entries).replace(width=0, weights=None)
+    def take(self, entries: Data) -> Self | None:
+        taken = super().take(entries)
+        return taken and taken.replace(width=0, weights=None)
 
     def _total(self, values: Array) -> Array:
         if not self.width:

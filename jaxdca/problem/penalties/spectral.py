@@ -44,6 +44,7 @@ class Spectral(Penalty):
             raise TypeError(f"Spectral takes an entrywise penalty such as penalties.MCP(0.1), not {penalty!r}")
         if penalty.factor is not None:
             raise ValueError("Spectral takes no factor: singular values have no fixed places. TopK frees the largest")
+        penalty._require_plain_g("singular values")
         self._set(penalty=penalty, lam=penalty.lam, l1_ratio=penalty.l1_ratio, skip=penalty.skip)
 
     def _arguments(self) -> dict[str, Any]:
@@ -121,6 +122,9 @@ class Spectral(Penalty):
         rest = decompose(_beside(factors, force))
         balanced = rest.matrix(jnp.minimum(rest.values, self.level))
         return self._vector(force + factors.matrix(self.level * jnp.sign(factors.values)) - balanced)
+
+    def slopes(self, x: Array) -> Array:
+        return jnp.full_like(x, self.level)
 
     def piece(self, x: Array) -> Array:
         return self._on_values().piece(self._factors(x).values)

@@ -121,6 +121,9 @@ class TotalVariation(Penalty):
         moved = D.project(dual + jumps / (step.reshape(grid.shape)[None] * self.level))
         return abs(rest) + jnp.where(self.level > 0, self.level * jnp.max(abs(moved - dual), axis=0), 0).ravel()
 
+    def slopes(self, x: Array) -> Array:
+        return jnp.full_like(x, self.level)
+
     def sizes(self, x: Array) -> tuple[Array, Scalar, Scalar]:
         grid, D = self._grid(x)
         return shapes.safe_sqrt(D.squares(D(grid))) if D.together else abs(D(grid)), self.level, 1
@@ -138,8 +141,6 @@ class TotalVariationMCP(shapes.MCPShape, TotalVariation):
 
     def subgradient(self, x: Array, gradient: Array | None = None) -> Array:
         grid, D = self._grid(x)
-        if type(self).h is not TotalVariationMCP.h or type(self).bend is not TotalVariationMCP.bend:
-            return super().subgradient(x, gradient)
         # Autodiff would take the root of a jump that is nearly 0, whose derivatives overflow.
         squares = D.squares(jumps := D(grid))
         beyond = squares > (self.gamma * self.level) ** 2

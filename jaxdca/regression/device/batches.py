@@ -56,7 +56,7 @@ def start(shared: Shared, folds: Fold, lams: Array, x0: Array, tol: Array, max_i
     def lane(fold: Fold, lam: Array, x0: Array, max_iter: Array) -> tuple[Driver, Run]:
         problem = shared.problem(fold, lam)
         gauge = fold.core_gauge(problem, problem.point(fold.x))
-        driver, run = Driver.start(problem, SPDCAe(), x0, tol, max_iter, gauge=gauge)
+        driver, run = Driver.start(problem, SPDCAe(), x0, tol, max_iter, gauge=gauge, slope_share=shared.slope_share)
         return driver.replace(problem=None, solver=None), run
 
     return _over_lanes(lane, folds, lams, x0, max_iter)

@@ -33,10 +33,11 @@ class Chain:
         self.begun: tuple[Gauge, Start] | None = None
         self.chunks: dict[str, float] = {}  # steps per call, once they have been timed
 
-    def solve(self, lams: Floats, tol: float, max_iter: int) -> dict[str, np.ndarray]:
+    def solve(self, lams: Floats, tol: float, max_iter: int, slope_share: float = np.inf) -> dict[str, np.ndarray]:
         """The fields of a `RawPath`, each shaped (folds, lambdas, ...)."""
         # No residual is known to be below the rounding error of the gradient, even if it comes out as 0.
         strengths, reach = cast((lams, tol if tol >= np.finfo(self.dtype).eps else -1.0), self.dtype)
+        self.shared = self.shared.replace(slope_share=self.dtype.type(slope_share))
         if self.plan is None:
             parts = {
                 "coef": self.folds.coef,

@@ -56,6 +56,7 @@ class Shared(Module):
     penalty: Penalty
     layout: Layout = static()
     fit_intercept: bool = static()
+    slope_share: Scalar | None = None  # as in `Inputs`, once a chain has set it
 
     def problem(self, fold: Fold, lam: Scalar) -> Problem:
         rows = self.rows.replace(sample_weight=fold.weights)

@@ -66,7 +66,7 @@ class Lanes:
         return 500 + 2e-3 * self.inputs.X.size * (1 + lanes / 4) + 20 * iterations
 
     def solve(self, chain: Chain, lams: Floats) -> dict[str, np.ndarray]:
-        found = chain.solve(lams, self.inputs.tol, self.inputs.max_iter)
+        found = chain.solve(lams, self.inputs.tol, self.inputs.max_iter, self.inputs.slope_share)
         self.effort += self.price(found["n_iter"].max(), len(lams))
         return found | {"intercept": found["intercept"] + self.level}
 

@@ -37,7 +37,8 @@ class Batch(Module):
         def of_fold(fold: Fold, gauge: Gauge, start: Start, *searches: Search) -> PyTree:
             def of_lam(lam: Array, *searches: Search) -> PyTree:
                 problem = self.shared.problem(fold, lam)
-                return lane(Rounds(problem, gauge, self.tol, self.max_iter, start, self.plan, team), fold, *searches)
+                tol = gauge.tolerance(problem, self.tol, self.shared.slope_share)
+                return lane(Rounds(problem, gauge, tol, self.max_iter, start, self.plan, team), fold, *searches)
 
             return jax.vmap(of_lam, out_axes=(0, None), axis_name=team.axis)(self.lams, *searches)
 

@@ -21,7 +21,7 @@ from ..selection.validation import validate_quietly
 from ..table.categories import Encoding
 from ..table.inputs import refuse_tracing
 from ..table.matrix import read_matrix, read_new_rows
-from ..table.names import RouteName, SearchName
+from ..table.names import RouteName, SearchName, WeightType
 from ..table.options import Options, PenaltyOption
 from ..table.terms import as_penalty
 
@@ -29,13 +29,15 @@ from ..table.terms import as_penalty
 _SHARED = (
     "loss", "penalty", "l1_ratio", "fit_intercept", "standardize", "penalty_factor", "bounds", "tol", "max_iter",
     "huber_delta", "route", "scale_y", "search", "grouped", "tweedie_power", "dispersion", "ties", "relax",
-    "max_nonzero",
+    "max_nonzero", "weight_type",
 )  # fmt: skip
 
 
-def _is_foreign(X: Given) -> bool:
-    """Whether some version of scikit-learn would refuse `X`, or overlook its names or its mask."""
-    return is_jax_sparse(X) or np.ma.isMaskedArray(X) or (column_names(X) is not None and index_of(X) is None)
+def _is_foreign(X: Any) -> bool:
+    """Whether some version of scikit-learn would refuse `X`, misread its types, or overlook its names or its mask."""
+    if column_names(X) is None:
+        return is_jax_sparse(X) or np.ma.isMaskedArray(X) or getattr(getattr(X, "dtype", 0), "kind", 0) in ("m", "M")
+    return index_of(X) is None or any(dtype.kind not in "biufc" for dtype in X.dtypes)
 
 
 class Estimator(BaseEstimator):
@@ -105,6 +107,15 @@ class Estimator(BaseEstimator):
         self.n_iter_, self.coef_names_ = int(path.n_iter[0]), path.feature_names
         self._encoding, self._labels, self._had_offset = path._encoding, path._labels, path._had_offset
 
+    @property
+    def feature_importances_(self) -> np.ndarray:
+        """The Euclidean norm of the coefficients of each column of X, over its levels and any classes or outputs."""
+        check_is_fitted(self)
+        norms = np.hypot.reduce(abs(np.atleast_2d(self.coef_)), axis=0)
+        if self._encoding is None:
+            return norms
+        return np.hypot.reduceat(norms, np.unique(self._encoding.source, return_index=True)[1])
+
     def _predictors(self, X: Given, offset: Given | None) -> np.ndarray:
         """`(n_samples,)`, with a last axis if there are several classes or outputs."""
         check_is_fitted(self)
@@ -142,6 +153,7 @@ class ChosenAlpha(Estimator):
     # Estimators stored by 0.1.0 lack these.
     relax: bool = False
     max_nonzero: int | None = None
+    weight_type: WeightType | None = None
 
     __metadata_request__fit = {"groups": True}  # as scikit-learn's own CV estimators pass them to their splitter
 

@@ -10,13 +10,14 @@ from sklearn.metrics import accuracy_score
 from sklearn.utils.multiclass import check_classification_targets
 
 from ...problem.losses.classes import Logistic, Multinomial
+from ...tracing.alignment import in_row_order
 from ...tracing.checks import read_numbers, require
 from ...tracing.types import Floats, Given
 from ..results.path import Path
-from ..table.inputs import read_weights
-from ..table.names import RouteName, SearchName
+from ..table.names import RouteName, SearchName, WeightType
 from ..table.options import Bounds, LossOption, Options, PenaltyChoice, PenaltyOption, PerColumn
 from ..table.response import takes_labels
+from ..table.weights import read_weights
 from .base import ChosenAlpha, Estimator, OneAlpha
 
 ClassWeight: TypeAlias = Mapping[Any, float] | Literal["balanced"] | None
@@ -76,6 +77,7 @@ class _Classifier(ClassifierMixin, Estimator):
 
     def score(self, X: Given, y: Given, sample_weight: Given | None = None, offset: Given | None = None) -> float:
         """The accuracy."""
+        X, y, sample_weight, offset = in_row_order(X=X, y=y, sample_weight=sample_weight, offset=offset)
         predicted = self.predict(X) if offset is None else self.predict(X, offset)
         return accuracy_score(y, predicted, sample_weight=sample_weight)
 
@@ -116,10 +118,11 @@ class DCClassifierCV(_Classifier, ChosenAlpha):
         bounds: Bounds | None = None, tol: float | None = None, max_iter: int = 10_000, search: SearchName = "path",
         route: RouteName = "auto", loss: LossOption | None = None, grouped: bool = False,
         class_weight: ClassWeight = None, relax: bool = False, max_nonzero: int | None = None,
+        weight_type: WeightType | None = None,
     ) -> None:  # fmt: skip
         self._keep(
             alphas=alphas, eps=eps, cv=cv, scoring=scoring, rule=rule, penalty=penalty, l1_ratio=l1_ratio,
             fit_intercept=fit_intercept, standardize=standardize, penalty_factor=penalty_factor, bounds=bounds, tol=tol,
             max_iter=max_iter, search=search, route=route, loss=loss, grouped=grouped, class_weight=class_weight,
-            relax=relax, max_nonzero=max_nonzero,
+            relax=relax, max_nonzero=max_nonzero, weight_type=weight_type,
         )  # fmt: skip

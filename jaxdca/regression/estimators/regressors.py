@@ -7,9 +7,11 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
-from ...tracing.containers import column_names
+from ...tracing.alignment import in_row_order, order_of
+from ...tracing.containers import column_names, refuse_times, take_columns
 from ...tracing.types import Given
-from ..table.names import RouteName, SearchName
+from ..results.path import mean_response
+from ..table.names import RouteName, SearchName, WeightType
 from ..table.options import Bounds, LossOption, Options, PenaltyChoice, PenaltyOption, PerColumn
 from ..table.response import family_of, takes_labels
 from .base import ChosenAlpha, Estimator, OneAlpha
@@ -33,6 +35,7 @@ class _Regressor(RegressorMixin, Estimator):
             raise ValueError(f"the {self.loss} loss is for classes: use DCClassifier")
         if family_of(self.loss).couples_rows:
             raise ValueError(f"the {self.loss} loss is for survival times: use DCCox")
+        refuse_times(y, "y")
         several = np.prod(np.shape(y if hasattr(y, "shape") else np.asarray(y))[1:]) > 1
         X, checked = super()._validated(X, y, y_numeric=True, multi_output=bool(several))
         return X, y if several and column_names(y, "y") is not None else checked
@@ -42,10 +45,15 @@ class _Regressor(RegressorMixin, Estimator):
 
     def predict(self, X: Given, offset: Given | None = None) -> np.ndarray:
         """The mean response. After a fit with an offset, give that of the new rows."""
-        return family_of(self.loss).inverse_link(self._predictors(X, offset))
+        return mean_response(family_of(self.loss), self._predictors(X, offset))
 
     def score(self, X: Given, y: Given, sample_weight: Given | None = None, offset: Given | None = None) -> float:
         """The coefficient of determination."""
+        X, y, sample_weight, offset = in_row_order(X=X, y=y, sample_weight=sample_weight, offset=offset)
+        refuse_times(y, "y")
+        names = column_names(y, "y")
+        if names is not None and self._labels is not None and sorted(names) == sorted(set(self._labels)):
+            y = take_columns(y, order_of(list(names), self._labels, "y", "the outputs").tolist())
         predicted = self.predict(X) if offset is None else self.predict(X, offset)  # a subclass may know no offset
         return r2_score(y, predicted, sample_weight=sample_weight)
 
@@ -108,11 +116,12 @@ class DCRegressorCV(_Regressor, ChosenAlpha):
         penalty_factor: PerColumn | None = None, bounds: Bounds | None = None, huber_delta: float = 1.345,
         tol: float | None = None, max_iter: int = 10_000, scale_y: bool = False, search: SearchName = "path",
         route: RouteName = "auto", grouped: bool = False, tweedie_power: float = 1.5, dispersion: float | None = None,
-        relax: bool = False, max_nonzero: int | None = None,
+        relax: bool = False, max_nonzero: int | None = None, weight_type: WeightType | None = None,
     ) -> None:  # fmt: skip
         self._keep(
             alphas=alphas, eps=eps, cv=cv, scoring=scoring, rule=rule, penalty=penalty, loss=loss, l1_ratio=l1_ratio,
             fit_intercept=fit_intercept, standardize=standardize, penalty_factor=penalty_factor, bounds=bounds,
             huber_delta=huber_delta, tol=tol, max_iter=max_iter, scale_y=scale_y, search=search, route=route,
             grouped=grouped, tweedie_power=tweedie_power, dispersion=dispersion, relax=relax, max_nonzero=max_nonzero,
+            weight_type=weight_type,
         )  # fmt: skip

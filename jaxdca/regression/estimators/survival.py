@@ -8,18 +8,15 @@ import numpy as np
 from sklearn.utils.validation import validate_data
 
 from ...problem.losses.survival import Cox
-from ...problem.losses.times import Times, read_strata
-from ...tracing.alignment import in_row_order
 from ...tracing.types import Given
 from ..results.path import Path
-from ..selection.concordance import concordance
-from ..table.inputs import read_weights
-from ..table.names import RouteName, SearchName, TiesName
+from ..selection.survival import SurvivalModel
+from ..table.names import RouteName, SearchName, TiesName, WeightType
 from ..table.options import Bounds, Options, PenaltyChoice, PenaltyOption, PerColumn
 from .base import ChosenAlpha, Estimator, OneAlpha
 
 
-class _Cox(Estimator):
+class _Cox(SurvivalModel, Estimator):
     def _validated(self, X: Any, y: Any, **how: Any) -> tuple[Any, Any]:
         return validate_data(self, X, accept_sparse="csr", dtype=[float, np.float32]), y
 
@@ -30,35 +27,6 @@ class _Cox(Estimator):
         super()._adopt(path)
         assert path._baseline is not None
         self._baseline = path._baseline
-
-    def decision_function(self, X: Given, offset: Given | None = None) -> np.ndarray:
-        """The logarithm of the relative risk."""
-        return self._predictors(X, offset)
-
-    def predict(self, X: Given, offset: Given | None = None) -> np.ndarray:
-        """The relative risk."""
-        return np.exp(self._predictors(X, offset))
-
-    def survival(
-        self, X: Given, times: Given, *, strata: Given | None = None, offset: Given | None = None
-    ) -> np.ndarray:
-        """`(n_samples, n_times)`; see `Path.survival`."""
-        _, strata, offset = in_row_order(X=X, strata=strata, offset=offset)
-        u = self._predictors(X, offset)
-        return self._baseline.survival(u[:, None], times, strata)[:, 0]
-
-    def score(
-        self, X: Given, y: Given, sample_weight: Given | None = None, offset: Given | None = None,
-        strata: Given | None = None,
-    ) -> float:  # fmt: skip
-        """The concordance, among rows of the same stratum if `strata` is given."""
-        per_row = in_row_order(X=X, y=y, sample_weight=sample_weight, offset=offset, strata=strata)
-        _, y, sample_weight, offset, strata = per_row
-        u, times = self._predictors(X, offset), Times.read(y, "y")
-        if len(times.stop) != len(u):
-            raise ValueError(f"y has {len(times.stop)} rows, but X has {len(u)}")
-        codes = np.asarray(read_strata(strata, len(u))[1])
-        return float(concordance(times, codes, read_weights(sample_weight, len(u)), u[:, None])[0])
 
 
 class DCCox(_Cox, OneAlpha):
@@ -96,11 +64,12 @@ class DCCoxCV(_Cox, ChosenAlpha):
         l1_ratio: float | Sequence[float] = 1.0, standardize: bool = True, penalty_factor: PerColumn | None = None,
         bounds: Bounds | None = None, tol: float | None = None, max_iter: int = 10_000, search: SearchName = "path",
         route: RouteName = "auto", relax: bool = False, max_nonzero: int | None = None,
+        weight_type: WeightType | None = None,
     ) -> None:  # fmt: skip
         self._keep(
             alphas=alphas, eps=eps, cv=cv, scoring=scoring, rule=rule, penalty=penalty, ties=ties, l1_ratio=l1_ratio,
             standardize=standardize, penalty_factor=penalty_factor, bounds=bounds, tol=tol, max_iter=max_iter,
-            search=search, route=route, relax=relax, max_nonzero=max_nonzero,
+            search=search, route=route, relax=relax, max_nonzero=max_nonzero, weight_type=weight_type,
         )  # fmt: skip
 
     def fit(

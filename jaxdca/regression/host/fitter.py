@@ -35,7 +35,7 @@ class HostFitter(Fitter):
             return self.model.evaluate(coef[None], intercept[None])[0]
 
     def _refit(self, movable: np.ndarray, gauges: list[ColumnGauge], tol: float) -> list[np.ndarray]:
-        inputs = replace(self.inputs, tol=tol, max_iter=10_000)
+        inputs = replace(self.inputs, tol=tol, slope_share=np.inf, max_iter=10_000)
         self.start = Tracker(inputs, self.model, gauges[0], self.start, 1.0, movable).follow(
             np.ones(1), None, self.pulse
         )

@@ -8,7 +8,7 @@ import numpy as np
 from ...problem.losses.survival import Cox
 from ...problem.losses.times import Times, read_strata
 from ...tracing.checks import read_numbers
-from ...tracing.containers import places_among
+from ...tracing.labels import KnownLabels
 from ...tracing.types import Floats, Given
 from ..table.coupled import FITS
 from ..table.inputs import Inputs
@@ -73,4 +73,4 @@ class Baseline:
             raise ValueError("the fit had strata, each with its own baseline hazard; pass strata= for the new rows")
         labels, codes = read_strata(np.full(n, strata) if np.isscalar(strata) else strata, n)
         assert labels is not None
-        return places_among(self.labels, labels, "strata has the label")[codes]
+        return KnownLabels(self.labels).places(labels, "strata has the label")[codes]

@@ -1,104 +1,102 @@
 """Marginal false discovery rates: how many of a fit's columns would have entered had they been pure noise."""
 
-import copy
-import functools
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
-import scipy.sparse
 import scipy.special
 
 from ...problem.losses.amounts import Huber
+from ...problem.losses.classes import Binomial, Logistic
 from ...problem.penalties.entrywise import L1, MCP, SCAD, CappedL1, LogSum
-from ...tracing.process import double_precision
-from ...tracing.types import Floats, HostMatrix
-from ..table.columns import Columns
+from ...tracing.process import on_the_host
+from ...tracing.types import Floats
 from ..table.inputs import Inputs
-from ..table.matrix import on_host, pieces, predictors
+from ..table.matrix import pieces
 from ..table.response import LOSSES
-from .criteria import sample_size
+from .held import AT_ONCE, HeldFits
 
 WHERE_DEFINED = (
     "it needs one output, a likelihood as the loss (not huber or your own), and l1, mcp, scad, capped-l1 or log-sum as "
     "the penalty; refits and paths stored by version 0.1.0 have none"
 )
-_COPIED_UP_TO = 2**21  # entries of X
-_AT_ONCE = 2**22  # entries of an array in passing
+LOW_RATE = 0.1  # the usual level at which to choose a model
 
 
 def has_rates(inputs: Inputs) -> bool:
-    """A column must enter just when its score passes the penalty's level, and that score's variance must be known."""
-    loss = type(inputs.response.loss)
-    is_likelihood = loss in LOSSES.values() and loss is not Huber and inputs.response.n_outputs == 1
-    return is_likelihood and type(inputs.penalty) in (L1, MCP, SCAD, CappedL1, LogSum)
+    """A column must enter just when its score passes the penalty's level, and the loss must be a likelihood."""
+    loss, penalty = inputs.response.loss, inputs.penalty
+    if loss._has_own_formula() or penalty._has_own_formula() or inputs.response.n_outputs > 1:
+        return False
+    is_likelihood = isinstance(loss, tuple(LOSSES.values())) and not isinstance(loss, Huber)
+    return is_likelihood and isinstance(penalty, L1 | MCP | SCAD | CappedL1 | LogSum)
 
 
-class PendingRates:
-    """Those of a path, for when they are wanted: but for least squares, they take more passes over X.
+def needs_table(inputs: Inputs) -> bool:
+    """Only least squares without weights, or with counts of repeated rows, can do without X."""
+    return not (inputs.response.loss.quadratic and inputs.weight_types == ("frequency",))
 
-    Until then this holds the table. It is pickled as the rates, so that no file holds the table.
-    """
 
-    def __init__(
-        self, inputs: Inputs, columns: Columns, lams: Floats, coef: Floats, intercept: Floats, mean_loss: Floats
-    ) -> None:
-        X, response = inputs.X, inputs.response
-        if response.loss.quadratic:
-            X = np.empty((0, X.shape[1]))
-        else:  # the caller may go on to change its arrays
-            X, response = X.copy() if X.size <= _COPIED_UP_TO else X, copy.deepcopy(response)
-        self.inputs, self.columns = replace(inputs, X=X, response=response), columns
-        self.lams, self.coef, self.intercept, self.mean_loss = lams, coef, intercept, mean_loss
+def last_within(rates: Floats, lams: Floats) -> int | None:
+    """Return the place of the smallest lambda down to which the rate stays low."""
+    order = np.argsort(-lams, kind="stable")
+    count = int(np.cumprod(rates[order] <= LOW_RATE).sum())
+    return int(order[count - 1]) if count else None
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        rates = self.rates()
-        return (type(None), ()) if rates is None else (np.array, (rates,))
 
-    def rates(self) -> Floats | None:
-        """`None` if X is no longer what was fitted."""
-        inputs, columns, n = self.inputs, self.columns, sample_size(self.inputs.weights)
-        factor = np.ones(len(columns.live)) if inputs.penalty.factor is None else inputs.penalty.factor
-        tested, box = columns.live & (factor > 0), inputs.box
-        tails = 2 if box is None else (1 * (box.lower < 0) + (box.upper > 0))[tested]
-        rates, height = [], max(_AT_ONCE // max(inputs.X.shape), 1)
-        for some in pieces(np.arange(len(self.lams)), height):
-            if (variance := self._variances(some)) is None:
-                return None
-            if inputs.response.loss.has_dispersion:
-                left = n - np.count_nonzero(self.coef[some], axis=1) - inputs.fit_intercept
-                dispersion = np.where(left > 0, 2 * n * np.maximum(self.mean_loss[some], 0) / np.fmax(left, 1), np.inf)
-                variance = variance * dispersion[:, None]
-            level = inputs.penalty.l1_ratio * np.outer(self.lams[some], factor[tested])
-            with np.errstate(divide="ignore", invalid="ignore"):
-                z = np.where(level > 0, level * np.sqrt(n / variance[:, tested]), 0)
-            expected = np.sum(tails * scipy.special.ndtr(-z), axis=1)
-            selected = np.count_nonzero(self.coef[some][:, tested], axis=1)
-            rates.append(np.minimum(expected, selected) / np.maximum(selected, 1))
-        return np.concatenate(rates)
-
-    def _variances(self, some: np.ndarray) -> Floats | None:
-        """At these lambdas, the mean of the loss's curvature times the square of each of the solver's columns."""
-        inputs, columns, response = self.inputs, self.columns, self.inputs.response
-        if response.loss.quadratic:
-            return columns.size[None] ** 2
-        X, weights = on_host(inputs.X), inputs.weights / inputs.weights.sum()
-        u = predictors(X, self.coef[some].astype(float), self.intercept[some]).T + response.offset
-        with double_precision(), np.errstate(all="ignore"):
-            if response.loss.couples_rows:
-                bent = list(map(response.coupled(inputs.weights).expected, u))
+def false_discovery_rates(fits: HeldFits, mean_loss: Floats, repeated: bool) -> Floats:
+    """Return the rate at each lambda. If the rows are `repeated`, each unit of weight is an observation of its own."""
+    inputs, live, box = fits.inputs, fits.columns.live, fits.inputs.box
+    factor = np.ones(len(live)) if inputs.penalty.factor is None else inputs.penalty.factor
+    tested = live & (factor > 0)
+    tails = 2 if box is None else (1 * (box.lower < 0) + (box.upper > 0))[tested]
+    rates = []
+    for some in pieces(np.arange(len(fits.lams)), max(AT_ONCE // max(inputs.X.shape), 1)):
+        level = inputs.penalty.l1_ratio * np.outer(fits.lams[some], factor[tested])
+        with on_the_host(), np.errstate(all="ignore"):
+            if _model_holds(inputs, repeated):
+                variance = _variance_by_model(fits, some, mean_loss[some], repeated)
             else:
-                bent = [np.where(weights > 0, weights * response.curvature(each), 0) for each in u]
-            squares = _centred_squares(X, columns.centre, np.array([weights, *bent])) / columns.scale**2
-        is_intact = np.allclose(squares[0, columns.live], columns.size[columns.live] ** 2, rtol=0.01, atol=0)
-        return np.maximum(squares[1:], 0) if is_intact else None
+                variance = _variance_by_rows(fits, some, repeated)
+            z = np.nan_to_num(level / np.sqrt(np.maximum(variance[:, tested], 0)), nan=0)
+        expected = np.sum(tails * scipy.special.ndtr(-z), axis=1)
+        selected = np.count_nonzero(fits.coef[some][:, tested], axis=1)
+        rates.append(np.minimum(expected, selected) / np.maximum(selected, 1))
+    return np.concatenate(rates)
 
 
-def _centred_squares(X: HostMatrix, centre: Floats, weights: Floats) -> Floats:
-    """`weights @ (X - centre)^2`."""
-    if scipy.sparse.issparse(X):
-        X = X.astype(float)
-        return weights @ X.power(2) - 2 * centre * (weights @ X) + np.outer(weights.sum(axis=1), centre**2)
-    height = max(_AT_ONCE // X.shape[1], 1)
-    blocks = zip(pieces(X, height), pieces(weights.T, height), strict=True)
-    return functools.reduce(np.add, (w.T @ (rows - centre) ** 2 for rows, w in blocks))
+def _model_holds(inputs: Inputs, repeated: bool) -> bool:
+    """Return whether the model's own variance of a score, which is ncvreg's, holds in `bench.discoveries`."""
+    loss = inputs.response.loss
+    if not repeated and np.ptp(inputs.weights[inputs.weights > 0]):
+        return False
+    return loss.quadratic or loss.couples_rows or (isinstance(loss, Logistic) and inputs.penalty.convex)
+
+
+def _variance_by_model(fits: HeldFits, some: np.ndarray, mean_loss: Floats, repeated: bool) -> Floats:
+    """Return the variance of each column's score as the Fisher information, times any dispersion."""
+    inputs = fits.inputs
+    n = inputs.weights.sum() if repeated else np.count_nonzero(inputs.weights)
+    if not inputs.response.loss.quadratic:
+        return fits.mean_squares(_curvatures(fits, fits.predictors(some))) / n
+    left = n - np.count_nonzero(fits.coef[some], axis=1) - inputs.fit_intercept
+    return np.outer(np.where(left > 0, 2 * np.maximum(mean_loss, 0) / left, np.inf), fits.columns.size**2)
+
+
+def _variance_by_rows(fits: HeldFits, some: np.ndarray, repeated: bool) -> Floats:
+    """Return the variance of each column's score as the sum of the squares of its rows' terms."""
+    inputs, u = fits.inputs, fits.predictors(some)
+    # The trials of a binomial row share its slope, since only their proportion is known.
+    copies = np.maximum(inputs.weights, 1e-300) if repeated and not isinstance(inputs.response.loss, Binomial) else 1.0
+    terms = fits.shares * np.array([inputs.response.slopes(each, inputs.weights) for each in u])
+    # A fit has shrunk its own residuals. Dividing by 1 less the mean leverage undoes that, as in generalised
+    # cross-validation; the leverage is higher where a few rows carry most of the curvature.
+    curvature = _curvatures(fits, u)
+    effective_rows = curvature.sum(axis=1) ** 2 / np.sum(curvature**2 / copies, axis=1)
+    leverage = (np.count_nonzero(fits.coef[some], axis=1) + inputs.fit_intercept) / effective_rows
+    return fits.mean_squares(terms**2 / copies) / np.maximum(1 - leverage, 0)[:, None] ** 2
+
+
+def _curvatures(fits: HeldFits, u: Floats) -> Floats:
+    """Return each row's share of the curvature of the mean loss, for a stack of predictors."""
+    response, weights = fits.inputs.response, fits.inputs.weights
+    if response.loss.couples_rows:
+        return np.array(list(map(response.coupled(weights).expected, u)))
+    return np.array([np.where(weights > 0, fits.shares * response.curvature(each), 0) for each in u])

@@ -17,10 +17,12 @@ from ...tracing.types import Floats, Given
 from ..table.categories import Encoding
 from ..table.matrix import fitted_columns, predictors, read_new_rows
 from ..table.response import LOSSES, read_offset
+from ..table.weights import SampleSize
 from .baseline import Baseline
 from .between import Between
 from .criteria import Criteria
-from .mfdr import WHERE_DEFINED, PendingRates
+from .mfdr import WHERE_DEFINED
+from .pending import WORK_WHEN_STORED, PendingDegrees, PendingRates
 from .text import names_or_places, spaced, with_column
 
 _PER_LAMBDA = "lams", "objective", "residual", "n_iter", "status", "_mean_loss"
@@ -68,6 +70,16 @@ class Path:
     _convex: bool = field(kw_only=True, default=False)
     _mfdr: Floats | PendingRates | None = field(kw_only=True, default=None)
     _offset_column: str | None = field(kw_only=True, default=None)  # in the file that the command read
+    _sizes: tuple[tuple[Any, ...], ...] = field(kw_only=True, default=())  # a `SampleSize` for each of `weight_types`
+    _degrees: Floats | PendingDegrees | None = field(kw_only=True, default=None)  # of freedom, under a ridge term
+    _mfdr_doubt: str | None = field(kw_only=True, default=None)  # a warning that comes with the rates
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What is pending is computed now, so that no file holds the table."""
+        rates, degrees = self._rates(), self._degrees
+        if isinstance(degrees, PendingDegrees):
+            degrees = degrees.compute(WORK_WHEN_STORED)
+        return vars(self) | {"_mfdr": rates, "_degrees": degrees}
 
     @property
     def _kind(self) -> type[RowLoss]:
@@ -116,7 +128,8 @@ class Path:
             coef, intercept = (1 - blend) * coef + blend * refit.coef, (1 - blend) * intercept + blend * refit.intercept
             nearest["status"] = np.maximum(nearest["status"], refit.status)
         baseline = self._baseline and replace(self._baseline, logs=between.take(self._baseline.logs))
-        return replace(self, coef=coef, intercept=intercept, relaxed=None, _baseline=baseline, _mfdr=None, **nearest)
+        unknown: dict[str, Any] = dict.fromkeys(["relaxed", "_mfdr", "_degrees"])
+        return replace(self, coef=coef, intercept=intercept, _baseline=baseline, **unknown, **nearest)
 
     def _usable(self, lam: Given | None, blend: float = 0.0) -> "Path":
         model = self if lam is None else self._at(lam, blend)
@@ -141,7 +154,7 @@ class Path:
 
     def predict(self, X: Given, offset: Given | None = None, *, lam: Given | None = None) -> np.ndarray:
         """The mean response, shaped as `decision_function`. For classes a probability, and for Cox a risk."""
-        return self._kind.inverse_link(self.decision_function(X, offset, lam=lam))
+        return mean_response(self._kind, self.decision_function(X, offset, lam=lam))
 
     def predict_class(self, X: Given, offset: Given | None = None, *, lam: Given | None = None) -> np.ndarray:
         """The most probable of `classes`: `(n_samples, n_lams)`, or `(n_samples,)` at one `lam`."""
@@ -169,10 +182,10 @@ class Path:
         """The marginal false discovery rate of Breheny (2019) at each lambda.
 
         It estimates the share of the selected columns that are pure noise, unrelated to y and to the other columns.
-        It is 0 where none is selected, and means nothing at a saturated fit. Unless the loss is the squared one, the
+        It is 0 where none is selected, and means nothing at a saturated fit. Except for unweighted least squares, the
         first call reads X again, which the path holds until then.
         """
-        if (rates := self._rates()) is not None:
+        if (rates := self._shown_rates()) is not None:
             return rates.copy()
         if self._mfdr is not None:
             raise ValueError("X has been changed since the fit; call mfdr() before changing it")
@@ -181,37 +194,69 @@ class Path:
     def _rates(self) -> Floats | None:
         if not isinstance(pending := self._mfdr, PendingRates):
             return pending
-        if (rates := pending.rates()) is not None:
-            object.__setattr__(self, "_mfdr", rates)
+        if (found := pending.compute()) is None:
+            return None
+        vars(self).update(_mfdr=found[0], _mfdr_doubt=found[1])
+        return found[0]
+
+    def _shown_rates(self) -> Floats | None:
+        rates = self._rates()
+        if self._mfdr_doubt is not None:
+            warn(self._mfdr_doubt)
         return rates
 
     def _sound_rates(self) -> Floats | None:
         """NaN at saturated fits."""
-        return None if (rates := self._rates()) is None else np.where(self._criteria().saturated(), np.nan, rates)
+        rates = self._shown_rates()
+        return None if rates is None else np.where(self._criteria(self.n_nonzero).saturated(), np.nan, rates)
 
     def aic(self) -> np.ndarray:
-        """Akaike's criterion: `-2 log L + 2 k`, for `k` non-zero coefficients, up to a constant.
+        """Akaike's criterion: `-2 log L + 2 k`, for `k` degrees of freedom, up to a constant.
 
+        `k` is the number of non-zero coefficients, or with a ridge term the trace of their hat matrix.
         For the squared loss `-2 log L` is `n log(RSS / n)`, times the outputs. For gamma and Tweedie the deviance
-        takes the place of RSS. Otherwise it is `2 n` times the mean loss. `n` is the
-        sum of the sample weights if they are whole numbers, and otherwise the number of rows with weight.
+        takes the place of RSS. Otherwise it is twice the summed loss. `n` is the number of observations, as
+        `weight_type` counts them; under the Cox loss, that of the events.
         A saturated fit, which would match noise as well as it matches y, gets infinity.
         """
-        return self._criteria().value(2.0)
+        return self._criterion(is_bayesian=False)
 
     def bic(self) -> np.ndarray:
         """The Bayesian criterion: `-2 log L + k log n`. See `aic`."""
-        return self._criteria().value(np.log(self._n_samples))
+        return self._criterion(is_bayesian=True)
 
     def ebic(self, gamma: float = 1.0) -> np.ndarray:
         """The extended BIC of Chen and Chen: `bic + 2 gamma log(p choose k)`, for `p` candidates."""
         if not 0 <= gamma <= 1:
             raise ValueError(f"gamma must be between 0 and 1, but is {gamma}")
-        return self._criteria().value(np.log(self._n_samples), gamma)
+        return self._criterion(is_bayesian=True, gamma=gamma)
 
-    def _criteria(self) -> Criteria:
-        sizes = self.coef[0].size, self._n_samples, max(self.intercept[0].size - (self.classes is not None), 1)
-        return Criteria(self._mean_loss, self.n_nonzero, *sizes, self._kind.has_dispersion, self.classes is not None)
+    def _criterion(self, is_bayesian: bool, gamma: float = 0.0) -> np.ndarray:
+        others = [SampleSize(*size) for size in self._sizes[1:]]
+        return self._criteria(self._degrees_of_freedom()).value(is_bayesian, gamma, others)
+
+    def _degrees_of_freedom(self) -> np.ndarray:
+        degrees = self._degrees
+        if isinstance(degrees, PendingDegrees):
+            degrees = vars(self)["_degrees"] = degrees.compute()
+        if degrees is None:
+            return self.n_nonzero
+        if np.isnan(degrees).any():
+            warn(
+                "the criterion counts every non-zero in full, which overstates the degrees of freedom under a ridge "
+                "term. They need the X of the fit, which has been changed or was not stored, or else is too large; "
+                "call aic() right after the fit, or use cross_validate"
+            )
+            return self.n_nonzero
+        return degrees
+
+    def _criteria(self, degrees: np.ndarray) -> Criteria:
+        # Paths that were stored before `weight_type` have only the one number.
+        size = SampleSize(*self._sizes[0]) if self._sizes else SampleSize("frequency", self._n_samples, self._n_samples)
+        has_classes = self.classes is not None
+        per_sample = max(self.intercept[0].size - has_classes, 1)
+        counts = self.n_nonzero, degrees, self.coef[0].size
+        return Criteria(self._mean_loss, *counts, size, per_sample, self._kind.has_dispersion, has_classes)
 
     def table(self) -> tuple[list[str], np.ndarray]:
         """The header and rows of the coefficient table: lambda, the intercept, then the features."""
@@ -291,6 +336,24 @@ def with_offset(u: Floats, offset: Given | None, labels: np.ndarray | None, expe
             "or offset=0.0 if that is meant, as for rates"
         )
     return u
+
+
+def mean_response(family: type[RowLoss], u: Floats) -> Floats:
+    """Return the inverse link of the predictors, with a warning if it leaves the range of floating point."""
+    with np.errstate(over="ignore", under="ignore"):
+        means = family.inverse_link(u)
+    if (lost := np.isfinite(u) & (np.isinf(means) | ((means == 0) & family.couples_rows))).any():
+        cause = (
+            "Relative risks are measured from columns of 0, which is far from one such as a calendar year. Centre "
+            "those columns, or use"
+            if family.couples_rows
+            else "Look for rows far outside the training data, or use"
+        )
+        warn(
+            f"{lost.sum()} of {lost.size} predictions are 0 or infinite, because their linear predictors reach "
+            f"{u[lost][np.argmax(abs(u[lost]))]:.4g}. {cause} decision_function, which gives their logarithms"
+        )
+    return means
 
 
 def likeliest(u: Floats) -> np.ndarray:

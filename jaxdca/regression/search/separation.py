@@ -40,7 +40,7 @@ def is_separated(inputs: Inputs, raw: RawPath, coef: Floats, intercept: Floats) 
     if (usual := response.loss.usual_curvature(np.average(response.b, 0, weights))) is None:
         return response.loss.couples_rows and _is_monotone(inputs, raw, coef[:, 0])
     used = np.flatnonzero(coef.any(axis=1))
-    X = on_host(inputs.X[:, used]).astype(float)
+    X = on_host(inputs.X)[:, used].astype(float)
     u = (X @ coef[used] + intercept).reshape(response.b.shape) + response.offset
     curvature = response.hessian_diagonal(u).reshape(len(u), -1)
     curvature = curvature / (usual * _flatness(inputs))
@@ -67,7 +67,7 @@ def _flatness(inputs: Inputs) -> float:
 def _is_monotone(inputs: Inputs, raw: RawPath, coef: Floats) -> bool:
     """The same for the partial likelihood, whose usual curvature is that at the null model."""
     response, used = inputs.response, np.flatnonzero(coef)
-    X, coupled = on_host(inputs.X[:, used]).astype(float), response.coupled(inputs.weights)
+    X, coupled = on_host(inputs.X)[:, used].astype(float), response.coupled(inputs.weights)
     u = X @ coef[used] + response.offset
     gradient = coupled.totals_and_slopes(u[None])[1][0] @ X * raw.columns.gain[used]
     flat = np.flatnonzero(abs(gradient) <= 2 * inputs.tol * raw.null.gauge.largest)[:_MOST_VARIABLES]

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...problem.penalties.entrywise import MCP, SCAD, TopK
 from ...problem.penalties.penalty import Penalty
-from ...tracing.process import double_precision
+from ...tracing.process import on_the_host
 from ...tracing.types import Given
 from ..table.columns import moments, require_finite
 from ..table.inputs import Inputs, read_inputs, refuse_tracing
@@ -39,7 +39,7 @@ def read_candidates(X: Given, y: Given, options: Options) -> list[Candidate]:
     if len(penalties) > 1 and any(map(is_auto, penalties)):
         raise ValueError("'auto' stands for a list of penalties, so it cannot be one in a list")
     auto = is_auto(penalties[0])
-    with double_precision():
+    with on_the_host():
         inputs = read_inputs(X, y, replace(options, penalty="l1" if auto else penalties[0], l1_ratio=ratios[0]))
         penalties = _automatic(inputs) if auto else penalties
         pairs = [(penalty, ratio) for penalty in penalties for ratio in ratios]

@@ -6,14 +6,17 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
+import scipy.sparse.csgraph
 
 from ...tracing.checks import as_count
 from ...tracing.containers import column_names, read_labels, values_of
+from ...tracing.notices import warn
 from ...tracing.types import Floats, Given
 from ..route import RawPath, Route, Tick
 from ..table.inputs import Inputs
 
 Split = tuple[np.ndarray, np.ndarray]  # training rows and test rows
+_SMALL_STRATUM = 20  # rows; the parts of a smaller one would have hardly any risk sets
 
 
 def split(X: Given, inputs: Inputs, cv: Any, groups: Given | None) -> tuple[list[np.ndarray], list[np.ndarray]]:
@@ -41,8 +44,23 @@ def halves(inputs: Inputs, groups: Given | None, count: int, seed: int) -> list[
     units = np.flatnonzero(inputs.weights) if codes is None else np.unique(codes[inputs.weights > 0])
     if len(units) < 4:
         raise ValueError(f"half-samples need at least 4 {'rows' if codes is None else 'groups'}, not {len(units)}")
-    deals = (_deal(inputs, 2, codes, each) for each in np.random.default_rng(seed).integers(2**32, size=count))
+    seeds = np.random.default_rng(seed).integers(2**32, size=count)
+    for amiss, rows in inputs.response.needed_rows(inputs.fit_intercept).items():
+        rows = np.flatnonzero(rows & (inputs.weights > 0))
+        if len(np.unique(rows if codes is None else codes[rows])) == 1:
+            unit = f"row {rows[0]}" if codes is None else f"the group of row {rows[0]}"
+            warn(
+                f"without {unit}, {amiss}, so every half-sample keeps it. Any column that sets it apart will look "
+                "stable, and the bound does not hold; stability selection needs more such rows"
+            )
+    deals = (_deal(inputs, 2, codes, each) for each in seeds)
     return list(itertools.islice((inputs.weights * (deal != k) for deal in deals for k in range(2)), count))
+
+
+def independent_folds(tests: list[np.ndarray], weights: Floats) -> float:
+    """Return the number of folds over how often they hold out the same row. Repeating a split brings no new rows."""
+    times_held = np.bincount(np.concatenate(tests), minlength=len(weights))
+    return len(tests) * float(weights @ (times_held > 0) / (weights @ times_held))
 
 
 def fits_of(route: Route, weightings: list[np.ndarray], lams: Floats, tick: Tick) -> Iterator[RawPath]:
@@ -110,8 +128,12 @@ def _deal(inputs: Inputs, cv: Any, groups: np.ndarray | None, seed: int = 0) -> 
         raise ValueError(f"cv must be from 2 to the number of {what} (n_samples={units}), but is {cv}")
     count, folds = int(as_count(cv, "cv")), np.full(len(inputs.weights), -1)
     classes = None if response.kinds is None else np.unique(response.kinds[rows], return_inverse=True)[1]
+    joined = _with_small_strata(response.strata[rows], None if groups is None else groups[rows], count)
     if groups is not None:
-        folds[rows] = _deal_groups(count, np.unique(groups[rows], return_inverse=True)[1], classes, seed)
+        numbers = np.unique(groups[rows], return_inverse=True)[1] if joined is None else joined
+        folds[rows] = _deal_groups(count, numbers, classes, seed)
+    elif joined is not None:
+        folds[rows] = _deal_classes(count, 1 * (np.bincount(joined, response.b[rows]) > 0), seed)[joined]
     elif classes is not None:
         folds[rows] = _deal_classes(count, classes, seed)
     else:
@@ -122,6 +144,21 @@ def _deal(inputs: Inputs, cv: Any, groups: np.ndarray | None, seed: int = 0) -> 
         if len(np.unique(folds[rows[kind]])) == 1:
             folds[rows[kind] if groups is None else np.isin(groups, groups[rows[kind]])] = -1
     return folds
+
+
+def _with_small_strata(strata: np.ndarray, groups: np.ndarray | None, count: int) -> np.ndarray | None:
+    """Number the sets of rows that must stay together: the small strata, such as matched pairs, and any groups.
+
+    It is `None` if no stratum is small, or if whole ones cannot fill `count` folds evenly.
+    """
+    n, sizes = len(strata), np.bincount(strata)[strata]
+    small = np.flatnonzero((sizes < _SMALL_STRATUM) & (sizes <= n / count / 2))
+    if not len(small):
+        return None
+    own = np.arange(n) if groups is None else np.unique(groups, return_inverse=True)[1]
+    links = scipy.sparse.coo_array((np.ones(len(small)), (own[small], n + strata[small])), (n + strata.max() + 1,) * 2)
+    joined = np.unique(scipy.sparse.csgraph.connected_components(links, directed=False)[1][own], return_inverse=True)[1]
+    return joined if joined.max() + 1 >= count else None
 
 
 def _deal_classes(count: int, classes: np.ndarray, seed: int) -> np.ndarray:

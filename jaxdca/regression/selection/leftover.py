@@ -4,7 +4,6 @@ import numpy as np
 import scipy.linalg
 
 from ..host.covariance import Sums
-from ..results.criteria import sample_size
 from ..results.path import Path
 from ..route import RawPath, Route
 from ..table.columns import moments, shifted, variances
@@ -20,7 +19,8 @@ class Leftover:
 
     def __init__(self, route: Route, raw: RawPath, path: Path, index: int) -> None:
         inputs, columns, X = route.inputs, raw.columns, on_host(route.inputs.X)
-        self.weights, self.n = inputs.weights / inputs.weights.sum(), sample_size(inputs.weights)
+        self.weights = inputs.weights / inputs.weights.sum()
+        self.n = inputs.weights.sum() if inputs.weight_types[0] == "frequency" else np.count_nonzero(inputs.weights)
         self.deviation, self.coef = columns.scale * columns.size, path.coef[index].reshape(X.shape[1], -1)
         u = predictors(X, self.coef[None].astype(float), path.intercept[index].reshape(1, -1))[:, 0]
         slopes = inputs.response.slopes(u.reshape(inputs.response.b.shape) + inputs.response.offset, inputs.weights)

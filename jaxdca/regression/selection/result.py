@@ -25,9 +25,9 @@ class CrossValidation:
     Attributes:
         path: The fit on all rows.
         scoring: The name of the score.
-        scores: `(n_folds, n_lams)`.
+        scores: `(n_folds, n_lams)`. A fold on which the score is undefined is NaN, and is left out of the mean.
         mean: Their mean, each fold counting by its held-out weight.
-        stderr: The standard error of that mean.
+        stderr: The standard error of that mean. Folds that hold out the same rows again do not lower it.
         index_best: The place of `lam_best` in the path.
         index_1se: The place of `lam_1se`.
         penalty: A name or an object, to pass to `fit_path`. A file keeps only the description of one that holds arrays

@@ -1,92 +1,152 @@
 """scikit-learn's scorers, which are shown each fit of a path as a fitted estimator."""
 
+import copy
 import inspect
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
-from sklearn.metrics import check_scoring, get_scorer
+from sklearn.metrics import average_precision_score, check_scoring, get_scorer, roc_auc_score
 
 from ...problem.losses.classes import Multinomial
+from ...tracing.alignment import in_row_order
 from ...tracing.containers import take_rows
 from ...tracing.notices import warn
 from ...tracing.types import Given
+from ..results.baseline import Baseline
+from ..results.path import mean_response
 from ..table.inputs import Inputs
-from ..table.matrix import read_new_rows
+from ..table.matrix import on_host, read_new_rows
+from ..table.response import read_offset
 from .scores import HeldOut
+from .survival import SurvivalModel
 
 
 class _Shown(BaseEstimator):
-    """One fit of a path, with the attributes of `DCRegressor` or `DCClassifier`."""
+    """One fit of a path, with the attributes and methods of the estimator for its family."""
 
     def hold(self, held: HeldOut, i: int, X: Given) -> None:
         self._held, self._place, self._X = held, i, X
         coef, intercept = held.coef[i].T, held.intercept[i]
         several = hasattr(self, "classes_") or len(coef) > 1
         self.coef_, self.intercept_ = (coef, intercept) if several else (coef[0], intercept[0])
-        self.n_features_in_, self.alpha = coef.shape[1], held.lams[i]
+        self.n_features_in_, self.alpha, self.coef_names_ = coef.shape[1], held.lams[i], held.inputs.names
 
     def fit(self, X: Given, y: Given) -> None:
         raise TypeError("the estimator that a scorer is shown is fitted already, and cannot be fitted again")
 
-    def _predictors(self, X: Given) -> np.ndarray:
+    def _predictors(self, X: Given, offset: Given | None) -> np.ndarray:
+        """Unless an offset is given, it is that of the held-out rows."""
         held, loss = self._held, self._held.response.loss
-        if X is self._X:
+        if X is self._X and offset is None:
             return held.predictors[:, self._place]
         rows = read_new_rows(X, self.n_features_in_, None, held.inputs.encoding)
         u = (rows @ held.coef[self._place] + held.intercept[self._place]).reshape(-1, *loss.outputs)
+        if offset is not None:
+            return u + read_offset(in_row_order(X=X, offset=offset)[1], u.shape, None)
         if loss.offset is not None and len(u) != len(held.rows):
             raise ValueError("with an offset, a scorer can predict only for the rows that it is given")
         return u if loss.offset is None else u + loss.offset[held.rows]
 
 
 class _Regressor(RegressorMixin, _Shown):
-    def predict(self, X: Given) -> np.ndarray:
-        return self._held.response.loss.inverse_link(self._predictors(X))
+    def predict(self, X: Given, offset: Given | None = None) -> np.ndarray:
+        return mean_response(type(self._held.response.loss), self._predictors(X, offset))
+
+
+class _Cox(SurvivalModel, _Shown):
+    def hold(self, held: HeldOut, i: int, X: Given) -> None:
+        if held is not getattr(self, "_held", None):
+            self._baselines: Baseline | None = None
+        super().hold(held, i, X)
+
+    @property
+    def _baseline(self) -> Baseline:  # type: ignore[override]
+        """That of the training rows. It is computed for all the fold's lambdas when a scorer first asks."""
+        if self._baselines is None:
+            self._baselines = Baseline.of(
+                replace(self._held.inputs, weights=self._held.training), self._held.coef[..., 0]
+            )
+        return replace(self._baselines, logs=self._baselines.logs[[self._place]])
+
+    def _strata(self, X: Given, strata: Given | None) -> Given | None:
+        """A scorer is not told the strata of the held-out rows, so they are filled in."""
+        response = self._held.response
+        if strata is None and X is self._X and response.strata_labels is not None:
+            return response.strata_labels[response.strata[self._held.rows]]
+        return strata
 
 
 class _Classifier(ClassifierMixin, _Shown):
     classes_: np.ndarray
     _order: np.ndarray  # of `classes_` among the classes of the fit
 
-    def decision_function(self, X: Given) -> np.ndarray:
-        scores = self._scores(X)
+    @classmethod
+    def of(cls, labels: np.ndarray, shown: np.ndarray) -> Self:
+        model, order = cls(), np.argsort(labels)
+        model._order = order[shown[order]]
+        model.classes_ = labels[model._order]
+        return model
+
+    def decision_function(self, X: Given, offset: Given | None = None) -> np.ndarray:
+        scores = self._scores(X, offset)
         return scores[:, 1] - scores[:, 0] if len(self.classes_) == 2 else scores
 
-    def _scores(self, X: Given) -> np.ndarray:
-        u = self._predictors(X)
+    def _scores(self, X: Given, offset: Given | None) -> np.ndarray:
+        u = self._predictors(X, offset)
         return (np.stack([np.zeros_like(u), u], axis=1) if u.ndim == 1 else u)[:, self._order]
 
-    def predict_proba(self, X: Given) -> np.ndarray:
-        return Multinomial.inverse_link(self._scores(X))
+    def predict_proba(self, X: Given, offset: Given | None = None) -> np.ndarray:
+        return Multinomial.inverse_link(self._scores(X, offset))
 
-    def predict(self, X: Given) -> np.ndarray:
-        return self.classes_[self._scores(X).argmax(axis=1)]
+    def predict(self, X: Given, offset: Given | None = None) -> np.ndarray:
+        return self.classes_[self._scores(X, offset).argmax(axis=1)]
 
 
 def measure_with(scoring: Any, X: Given, inputs: Inputs) -> Callable[[HeldOut], np.ndarray]:
     """A callable sees the rows of `X` as given, and the labels. A named scorer sees the classes as 0, 1, ..."""
     named, response = isinstance(scoring, str), inputs.response
     scorer = get_scorer(scoring) if named else check_scoring(None, scoring)
-    model, y = _Regressor(), response.y if response.loss.couples_rows else response.b
+    metric = getattr(scorer, "_score_func", scorer)
+    y, labels = response.y if response.loss.couples_rows else response.b, None
     if response.classes is not None:
-        labels: np.ndarray = np.arange(len(response.classes)) if named else response.classes
-        model, y = _Classifier(), labels[y.argmax(axis=1) if y.ndim == 2 else y.astype(int)]
-        model._order, model.classes_ = np.argsort(labels), np.sort(labels)
-    parameters = inspect.signature(getattr(scorer, "_score_func", scorer)).parameters.values()
-    weighs = any(p.name == "sample_weight" or p.kind is p.VAR_KEYWORD for p in parameters)
+        labels = np.arange(len(response.classes)) if named else response.classes
+        y = labels[y.argmax(axis=1) if y.ndim == 2 else y.astype(int)]
+    parameters = inspect.signature(metric).parameters
+    weighs = any(p.name == "sample_weight" or p.kind is p.VAR_KEYWORD for p in parameters.values())
     if not weighs and np.ptp(inputs.weights[inputs.weights > 0]):
         warn("scoring takes no sample_weight, so the rows of a fold count equally in its score; give it that keyword")
 
     def measure(held: HeldOut) -> np.ndarray:
-        rows = held.rows if named else take_rows(X, held.rows, inputs.X)
+        rows = held.rows if named else take_rows(X, held.rows, on_host(inputs.X))
+        model: _Shown = _Cox() if response.loss.couples_rows else _Regressor()
+        fold_scorer = scorer
+        if labels is not None:
+            present = np.isin(labels, y[held.rows])
+            # A ranking compares the classes that the fold has. A score of probabilities must be told of the others.
+            ranks = metric in (roc_auc_score, average_precision_score)
+            if ranks and present.sum() < 2:
+                return np.full(len(held.lams), np.nan)
+            model = _Classifier.of(labels, present if ranks else np.ones_like(present))
+            if not (ranks or present.all()) and "labels" in parameters:
+                fold_scorer = _told_of(scorer, model.classes_)
         weights, scores = {"sample_weight": held.weights} if weighs and np.ptp(held.weights) else {}, []
         for i in range(len(held.lams)):
             model.hold(held, i, rows)
-            scores.append(scorer(model, rows, y[held.rows], **weights))
+            scores.append(fold_scorer(model, rows, y[held.rows], **weights))
             if np.ndim(scores[-1]) or isinstance(scores[-1], dict | None):
                 raise ValueError(f"scoring must return one number, but returned {scores[-1]!r}")
         return np.array(scores, float)
 
     return measure
+
+
+def _told_of(scorer: Any, classes: np.ndarray) -> Any:
+    """Return a scorer of scikit-learn that knows all the classes, unless it only compares predicted labels."""
+    if getattr(scorer, "_response_method", "predict") == "predict":
+        return scorer
+    told = copy.copy(scorer)
+    told._kwargs = {"labels": classes} | scorer._kwargs
+    return told

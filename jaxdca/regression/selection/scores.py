@@ -52,26 +52,56 @@ class Score:
     name: str
     measure: Measure
     greater_is_better: bool = False
+    sums_events: bool = False
+
+
+@dataclass(frozen=True)
+class FoldSizes:
+    """How much each fold counts.
+
+    Attributes:
+        weights: The held-out weight of each fold.
+        independent: How many of the folds count as independent.
+        amounts: For a score that is a sum over events, the weight of those in each fold.
+    """
+
+    weights: Floats
+    independent: float
+    amounts: Floats | None = None
+
+    def only(self, kept: np.ndarray) -> "FoldSizes":
+        amounts = None if self.amounts is None else self.amounts[kept]
+        return FoldSizes(self.weights[kept], self.independent * kept.mean(), amounts)
+
+    def mean_and_error(self, values: Floats) -> tuple[Floats, Floats]:
+        """Return the mean over the folds, and its standard error."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            mean = expected = np.average(values, axis=0, weights=self.weights)
+            if self.amounts is not None and self.amounts.any():  # a fold with more events is bound to have a larger sum
+                expected = np.multiply.outer(
+                    self.amounts / self.weights * self.weights.sum() / self.amounts.sum(), mean
+                )
+            spread = np.average((values - expected) ** 2, axis=0, weights=self.weights)
+        return mean, np.sqrt(spread / max(self.independent - 1, 1))
 
 
 class Curve:
-    """The scores (folds, lambdas) of a cross-validation, whose folds count by their `sizes`."""
+    """The scores (folds, lambdas) of a cross-validation. Only the folds on which the score is `defined` count."""
 
-    def __init__(self, score: Score, scores: Floats, sizes: Floats, lams: Floats) -> None:
-        self.score, self.scores, self.sizes, self.lams = score, scores, sizes, lams
+    def __init__(self, score: Score, scores: Floats, defined: np.ndarray, sizes: FoldSizes, lams: Floats) -> None:
+        self.score, self.scores, self.defined, self.lams = score, scores, defined, lams
+        if defined.sum() < min(2, len(defined)):
+            raise ValueError(f"the score {score.name!r} is undefined on too many folds; use fewer or another score")
+        self.sizes = sizes.only(defined)
         self.mean, self.stderr = self._over_folds(scores)
-        if not np.isfinite(self.mean).any():
+        if np.isnan(self.mean).all():
             raise ValueError(f"the score {score.name!r} is undefined on some fold; use fewer folds or another score")
         self.sign = -1 if score.greater_is_better else 1
         self.badness = np.where(np.isfinite(self.mean), self.sign * self.mean, np.inf)
         self.best = self.largest_within(self.badness.min())
 
     def _over_folds(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean, and its standard error."""
-        with np.errstate(invalid="ignore", over="ignore"):
-            mean = np.average(values, axis=0, weights=self.sizes)
-            spread = np.average((values - mean) ** 2, axis=0, weights=self.sizes)
-        return mean, np.sqrt(spread / max(len(self.sizes) - 1, 1))
+        return self.sizes.mean_and_error(values[self.defined])
 
     def largest_within(self, limit: float) -> int:
         return int(np.argmax(np.where(self.badness <= limit, self.lams, -1)))
@@ -88,7 +118,7 @@ class Curve:
         """Whether the smallest lambda is the best, and better than one a few times as large."""
         last = self.lams.min()
         before = np.argmin(np.where(self.lams > last, abs(np.log(self.lams / (3 * last))), np.inf))
-        errors = scipy.special.stdtrit(max(len(self.sizes) - 1, 1), 0.975)
+        errors = scipy.special.stdtrit(max(self.sizes.independent - 1, 1), 0.975)
         margins = clearly * errors, clearly * self.stderr[self.best]
         return self.lams[self.best] == last and self._gains_over(self.scores[:, before], *margins)
 
@@ -145,7 +175,7 @@ def _concordance(held: HeldOut) -> Floats:
 
 
 SURVIVAL = {
-    "deviance": Score("deviance", _partial_deviance),
+    "deviance": Score("deviance", _partial_deviance, sums_events=True),
     "concordance": Score("concordance", _concordance, greater_is_better=True),
 }
 

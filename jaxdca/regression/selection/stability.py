@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from ...plotting import plot_path
+from ...problem.penalties.groups import GroupLasso
+from ...problem.penalties.row_norms import RowNorms
 from ...tracing.alignment import in_row_order
 from ...tracing.checks import as_count, as_scalar, require
 from ...tracing.containers import pandas
@@ -17,6 +19,7 @@ from ..results.text import names_or_places
 from ..route import RawPath, Route
 from ..runtime import progress_bar
 from ..table.grid import free_variables
+from ..table.inputs import Inputs
 from ..table.options import Options
 from .folds import fits_of, halves
 
@@ -26,6 +29,8 @@ _HEADROOM = 2.0  # over lambda_max of all rows. That of half of them is larger: 
 @dataclass(frozen=True, eq=False, repr=False)
 class StabilitySelection:
     """How often each column is among the first to enter the path of a half-sample.
+
+    The indicators of a categorical column count as one column and share its frequency. So do the members of a group.
 
     Attributes:
         frequency: `(n_features,)`, the share of the half-samples that select each column.
@@ -43,6 +48,7 @@ class StabilitySelection:
     feature_names: np.ndarray | None
     _lams: Floats = field(kw_only=True)
     _curves: Floats = field(kw_only=True)  # (lambdas, columns with a frequency): the share that has selected it so far
+    _units: np.ndarray | None = field(kw_only=True, default=None)  # for each column, the number of what it counts with
 
     @property
     def selected(self) -> np.ndarray:
@@ -68,8 +74,10 @@ class StabilitySelection:
         return "\n".join([*lines, self._verdict()])
 
     def _verdict(self) -> str:
+        units = np.arange(len(self.frequency)) if self._units is None else self._units
+        stable, count = len(np.unique(units[self.selected])), len(np.unique(units))
         return (
-            f"{len(self.selected)} of {len(self.frequency)} columns reach the frequency {self.threshold:g}; at most "
+            f"{stable} of {count} columns reach the frequency {self.threshold:g}; at most "
             f"{self.bound:.2g} are expected to be noise"
         )
 
@@ -130,17 +138,20 @@ def stability_selection(
         inputs = route.inputs
         weightings = halves(inputs, in_row_order(X=X, y=y, **given.per_row, groups=groups)[-1], count, seed)
         free, top = free_variables(inputs).reshape(inputs.X.shape[1], -1).any(axis=1), _top_of_path(route)
-        if not (p := int(np.count_nonzero(top.columns.live & ~free))):
+        units = _units(inputs, free)
+        widths = np.bincount(units[top.columns.live & ~free])
+        if not (p := int(np.count_nonzero(widths))):
             raise ValueError("no column is both penalised and varying, so there is nothing to select")
         q = max(int(np.sqrt((2 * threshold - 1) * p + 1e-9)), 1) if per_sample is None else per_sample
         q, lams = min(int(as_count(q, "per_sample")), p), inputs.lams
         if lams is None:
             lams = top.lams[0] * np.geomspace(_HEADROOM, inputs.lam_ratio or 0.01, inputs.n_lams)
         lams, entries, endings = np.sort(lams)[::-1], [], []
-        route.inputs = replace(inputs, max_nonzero=(q + int(free.sum())) * inputs.response.n_outputs)
+        most_columns = int(np.sort(widths)[-q:].sum() + free.sum())
+        route.inputs = replace(inputs, max_nonzero=most_columns * inputs.response.n_outputs)
         with progress_bar(given.progress, count) as tick:
             for raw in fits_of(route, weightings, lams, lambda n: tick(0)):
-                entries.append(_entries(raw, free, q, len(lams)))
+                entries.append(np.where(top.columns.live, _entries(raw, units, free, q, len(lams)), len(lams)))
                 endings.append(raw.endings)
                 tick(1)
     for trouble in troubles_of(endings, None, inputs):
@@ -149,13 +160,14 @@ def stability_selection(
     frequency = np.mean(entry < len(lams), axis=0)
     if not frequency[~free].any():
         warn(
-            f"no half-sample selected a column: none entered, or more than per_sample={q} did at once, as a large "
-            "group or a ridge does; raise per_sample, or use another grid"
+            f"no half-sample selected a column: none entered, or more than per_sample={q} did at once, as "
+            "happens under a ridge; raise per_sample, or use another grid"
         )
     last = np.max(entry, where=entry < len(lams), initial=0)
     curves = np.array([np.mean(entry[:, frequency > 0] <= i, axis=0) for i in range(last + 1)])
     bound = q**2 / ((2 * threshold - 1) * p)
-    return StabilitySelection(frequency, threshold, q, bound, inputs.names, _lams=lams[: last + 1], _curves=curves)
+    lams = lams[: last + 1]
+    return StabilitySelection(frequency, threshold, q, bound, inputs.names, _lams=lams, _curves=curves, _units=units)
 
 
 def _read_seed(seed: Any) -> int:
@@ -170,12 +182,23 @@ def _top_of_path(route: Route) -> RawPath:
     return route.fit([route.inputs.weights], None, lambda n: None)[0]
 
 
-def _entries(raw: RawPath, free: np.ndarray, most: int, never: int) -> np.ndarray:
-    """For each column, the place of the first lambda at which it is in the model, while at `most` so many have been."""
-    entry = np.full(len(free), never, np.int32)
+def _units(inputs: Inputs, free: np.ndarray) -> np.ndarray:
+    """Number what is selected as one: a group of the penalty, or else a column of the table with all its indicators."""
+    penalty, p = inputs.penalty, len(free)
+    if isinstance(penalty, GroupLasso) and not isinstance(penalty, RowNorms):
+        labels = np.reshape(penalty.groups, (p, -1))[:, 0]
+    else:
+        labels = np.arange(p) if inputs.encoding is None else inputs.encoding.source
+    return np.unique(2 * labels + free, return_inverse=True)[1]  # a free indicator does not select its column
+
+
+def _entries(raw: RawPath, units: np.ndarray, free: np.ndarray, most: int, never: int) -> np.ndarray:
+    """For each column, the place of the first lambda at which its unit is in the model, while at `most` have been."""
+    entry, penalised = np.full(units.max() + 1, never, np.int32), np.unique(units[~free])
     for i, coef in enumerate(raw.coef):
-        entered = np.minimum(entry, np.where(coef.reshape(len(free), -1).any(axis=1), i, never), dtype=np.int32)
-        if np.count_nonzero((entered < never) & ~free) > most:
+        entered, present = entry.copy(), units[coef.reshape(len(free), -1).any(axis=1)]
+        entered[present] = np.minimum(entry[present], i)
+        if np.count_nonzero(entered[penalised] < never) > most:
             break
         entry = entered
-    return entry
+    return entry[units]

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...solver.loop.result import Status
 from ...tracing.alignment import in_row_order
-from ...tracing.notices import ConvergenceWarning, warn
+from ...tracing.notices import ConvergenceWarning, FitWarning, warn
 from ...tracing.types import Floats, Given
 from ..fit import path_of, troubles_of
 from ..placement import route_for
@@ -18,9 +18,9 @@ from ..table.inputs import Inputs
 from ..table.matrix import on_host, predictors
 from ..table.options import Options
 from .candidates import Candidate, is_auto, read_candidates
-from .folds import fits_of, split
+from .folds import fits_of, independent_folds, split
 from .result import CrossValidation
-from .scores import Curve, HeldOut, Score, read_score
+from .scores import Curve, FoldSizes, HeldOut, Score, read_score
 from .span import ScoredGrid, too_narrow, widen
 
 BLENDS = 0.0, 0.25, 0.5, 0.75, 1.0
@@ -120,12 +120,17 @@ class _Contest:
         inputs, entries = candidate.inputs, []
         done = self._validate(inputs)
         if inputs.lams is None and inputs.lam_ratio is None and inputs.n_lams > 1:
-            done = widen(self.route, done, lambda lams, tol: self._validate(replace(inputs, lams=lams, tol=tol)))
+            # A ridge can hold a fit at lambdas whose slope is lost in rounding, so there `widen` alone sets `tol`.
+            wider = replace(inputs, slope_share=np.inf) if inputs.penalty.l1_ratio < 1 else inputs
+            done = widen(self.route, done, lambda lams, tol: self._validate(replace(wider, lams=lams, tol=tol)))
         else:
             done.troubles.extend(too_narrow(self.route, done))
-        done.path._rates()  # so that the result does not hold X
+        done.path._rates()  # so that the result holds X only for the criteria of a ridge term
         for blend, curve in done.curves.items():
-            within, baseline = curve.largest_within(curve.badness[curve.best] + curve.stderr[curve.best]), None
+            within, baseline = (
+                curve.largest_within(curve.badness[curve.best] + np.nan_to_num(curve.stderr[curve.best])),
+                None,
+            )
             if blend and inputs.response.loss.couples_rows:
                 baseline = Baseline.of(inputs, done.path._at(done.path.lams, blend).coef)
             result = CrossValidation(
@@ -148,17 +153,30 @@ class _Contest:
         self.route.inputs, by_blend = inputs, np.array(scores).swapaxes(0, 1)
         if path.relaxed is not None:
             by_blend[1:, :, ~path.relaxed.converged] = np.nan
-        sizes = np.array([inputs.weights[rows].sum() for rows in self.tests])
+        defined = ~np.isnan(by_blend[0]).all(axis=1)  # an AUC is not, on a fold without positives
         curves = {
-            blend: Curve(self.score, values, sizes, path.lams)
+            blend: Curve(self.score, values, defined, self._sizes(), path.lams)
             for blend, values in zip(BLENDS, by_blend, strict=False)
-            if not blend or np.isfinite(values).all(axis=0).any()
+            if not blend or np.isfinite(values[defined]).all(axis=0).any()
         }
-        return ScoredGrid(whole, path, curves, troubles_of(endings, separation, inputs))
+        troubles = troubles_of(endings, separation, inputs)
+        if not np.isfinite(curves[0].mean).any():
+            message = (
+                f"the score is infinite at every lambda, as on fold {np.argmax(np.isinf(by_blend[0]).sum(axis=1))}, so "
+                "the largest lambda was taken. Look in that fold for a row of X that lies far outside the others"
+            )
+            troubles.append(FitWarning(message))
+        return ScoredGrid(whole, path, curves, troubles)
+
+    def _sizes(self) -> FoldSizes:
+        weights, response = self.route.inputs.weights, self.route.inputs.response
+        held = np.array([weights[rows].sum() for rows in self.tests])
+        events = np.array([weights[rows] @ response.b[rows] for rows in self.tests]) if self.score.sums_events else None
+        return FoldSizes(held, independent_folds(self.tests, weights), events)
 
     def _scores(self, fold: RawPath, training: Floats, rows: np.ndarray) -> Floats:
         """`(blends, lambdas)`; NaN for a blend with a refit that does not exist."""
-        inputs, X = self.route.inputs, on_host(self.route.inputs.X[rows])
+        inputs, X = self.route.inputs, on_host(self.route.inputs.X)[rows]
 
         def measure(some: np.ndarray | slice, coef: Floats, intercept: Floats) -> Floats:
             u = predictors(X, coef, intercept).reshape(len(rows), len(coef), *inputs.response.loss.outputs)

@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse
 
 from ...tracing.alignment import AnyModule, by_name, labels_of
-from ...tracing.containers import column_names, labelled_columns, places_among, read_labels, take_columns
+from ...tracing.containers import column_names, declared_levels, labelled_columns, read_labels, take_columns
+from ...tracing.labels import KnownLabels, as_objects
 from ...tracing.types import Given, HostMatrix
 
 _NUMBER = re.compile(r"[-+\u2212$\u20ac\u00a3 ]*(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)? ?%?")
@@ -23,10 +24,12 @@ class Encoding:
     Attributes:
         columns: The names in the frame.
         levels: For the place of each text or categorical column, its levels, sorted.
+        absent: For such a place, any further levels that the column's type declared. They have no indicator.
     """
 
     columns: np.ndarray
     levels: dict[int, np.ndarray]
+    absent: dict[int, np.ndarray] | None = None
 
     @classmethod
     def of(cls, frame: Any) -> Self | None:
@@ -35,7 +38,12 @@ class Encoding:
             return None
         found = {j: _levels(values, names[j], declared) for j, values, declared in labelled_columns(frame)}
         levels = {j: each for j, each in found.items() if each is not None}
-        return cls(names, levels) if levels else None
+        absent = {j: _absent(declared_levels(frame, j), each) for j, each in levels.items()}
+        return cls(names, levels, {j: each for j, each in absent.items() if len(each)} or None) if levels else None
+
+    def known(self, j: int) -> KnownLabels:
+        """Return the levels that a column may have. Those with an indicator come first."""
+        return KnownLabels([*as_objects(self.levels[j]), *(self.absent or {}).get(j, ())])
 
     @property
     def source(self) -> np.ndarray:
@@ -46,7 +54,7 @@ class Encoding:
     def names(self) -> np.ndarray:
         """Of the columns of X."""
         parts = [
-            [f"{name}={level}" for level in self.levels[j].tolist()] if j in self.levels else [name]
+            [f"{name}={level}" for level in as_objects(self.levels[j])] if j in self.levels else [name]
             for j, name in enumerate(self.columns)
         ]
         return np.array([name for part in parts for name in part], object)
@@ -64,14 +72,16 @@ class Encoding:
             values[:, np.setdiff1d(np.arange(width), list(self.levels))] = numbers
         places = np.tile(np.searchsorted(source, np.arange(width)), (n, 1))
         for j in self.levels:
-            places[:, j] += self._codes(take_columns(frame, [j]), j)
+            codes = self._codes(take_columns(frame, [j]), j)
+            values[:, j] = has_indicator = codes < len(self.levels[j])
+            places[:, j] += codes * has_indicator
         X = scipy.sparse.csr_array((values.ravel(), places.ravel(), width * np.arange(n + 1)), (n, len(source)))
         return X.toarray() if len(source) <= max(_DENSE_UP_TO, _DENSE_GROWTH * width) else X
 
     def _codes(self, column: Any, j: int) -> np.ndarray:
         name = self.columns[j]
         labels, codes = read_labels(next(labelled_columns(column, every=True))[1], f"X[{name!r}]")
-        return places_among(self.levels[j], labels, f"column {name!r} of X has the level")[codes]
+        return self.known(j).places(labels, f"column {name!r} of X has the level")[codes]
 
     def spread(self, value: Any, name: str) -> Any:
         """One value for each column of X, from those for the frame's. By name, a level may have one of its own."""
@@ -110,6 +120,11 @@ def _levels(values: np.ndarray, name: str, declared: bool) -> np.ndarray | None:
             "rows. Drop it, or convert it to numbers if it holds such"
         )
     return levels
+
+
+def _absent(declared: list[Any], levels: np.ndarray) -> np.ndarray:
+    known = KnownLabels(levels)
+    return np.fromiter((level for level in declared if not known.candidates(level)), object)
 
 
 def _is_word(text: str) -> bool:

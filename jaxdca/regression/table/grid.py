@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...problem.constraints import Box
+from ...solver.loop.gauge import least_slope
 from ...tracing.types import Floats
 from .columns import Columns
 from .gauge import ColumnGauge
@@ -27,6 +28,14 @@ def entry_lams(inputs: Inputs, box: Box | None, gradient: Floats) -> np.ndarray:
 
 def free_variables(inputs: Inputs) -> np.ndarray:
     return np.isinf(entry_lams(inputs, None, np.zeros(inputs.n_variables)))
+
+
+def tolerance_per_lam(inputs: Inputs, units: Floats) -> float:
+    """Return the residual that the penalty's slope allows at a lambda of 1. It is `Gauge.tolerance` on the host."""
+    if inputs.slope_share == np.inf:
+        return np.inf
+    slopes = inputs.penalty.l1_ratio / entry_lams(inputs, None, np.ones(inputs.n_variables))
+    return inputs.slope_share * float(least_slope(slopes * np.isfinite(units), units))
 
 
 @dataclass(frozen=True)

@@ -8,18 +8,21 @@ import numpy as np
 
 from ...problem.constraints import Box
 from ...problem.penalties.penalty import Penalty
+from ...solver.loop.gauge import SLOPE_SHARE
 from ...tracing import checks
 from ...tracing.alignment import in_row_order
 from ...tracing.checks import read_numbers
 from ...tracing.containers import column_names
 from ...tracing.forks import require_unforked
+from ...tracing.process import cpu_device
 from ...tracing.types import Array, Floats, Given, HostMatrix
 from .categories import Encoding
 from .matrix import device_of, read_matrix
-from .names import RouteName, SearchName
+from .names import RouteName, SearchName, WeightType
 from .options import Options
 from .response import Response
-from .terms import per_item, read_bounds, read_penalty
+from .terms import read_bounds, read_penalty
+from .weights import read_weight_types, read_weights
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,7 @@ class Inputs:
     names: np.ndarray | None
     response: Response
     weights: Floats  # as given, or ones
+    weight_types: tuple[WeightType, ...]  # what they are taken to mean; then, if that is a guess, what else they may
     penalty: Penalty  # on the variables, with NumPy leaves
     excluded: np.ndarray  # columns with an infinite factor
     box: Box | None  # per column, in the user's units
@@ -39,6 +43,7 @@ class Inputs:
     n_lams: int
     lam_ratio: float | None
     tol: float
+    slope_share: float  # of the penalty's slope, which no violation may exceed; infinite if `tol` was given
     max_iter: int
     route: RouteName
     scale_y: bool
@@ -67,7 +72,7 @@ class Inputs:
 
     @property
     def has_working_sets(self) -> bool:
-        return self.penalty.take(np.zeros(0, int)) is not None
+        return self.penalty.working_sets and self.penalty.take(np.zeros(0, int)) is not None
 
     def with_penalty(self, options: Options) -> "Inputs":
         """The same table under the penalty of other options."""
@@ -90,6 +95,7 @@ def read_inputs(X: Given, y: Given, options: Options) -> Inputs:
     fit_intercept = bool(options.fit_intercept) and not response.loss.couples_rows
     refuse_tracing(response.loss)
     weights = read_weights(sample_weight, n)
+    weight_types = read_weight_types(options.weight_type, weights, response)
     response.check_optimum(weights, fit_intercept)
     if options.scale_y and not response.loss.quadratic:
         raise ValueError(f"scale_y is for the squared loss. The {response.loss.family} loss matches glmnet without it")
@@ -112,10 +118,11 @@ def read_inputs(X: Given, y: Given, options: Options) -> Inputs:
     if not isinstance(options.relax, bool | np.bool_):
         raise ValueError(f"relax must be True or False, not {options.relax!r}")
     return Inputs(
-        X, names, response, weights, **_read_terms(options, names, encoding, p, response), fit_intercept=fit_intercept,
-        standardize=bool(options.standardize), lams=lams, n_lams=n_lams, lam_ratio=lam_ratio, tol=tol,
-        max_iter=max_iter, route=route, scale_y=bool(options.scale_y), search=options.search, device=device,
-        encoding=encoding, relax=bool(options.relax), max_nonzero=max_nonzero,
+        X, names, response, weights, weight_types, **_read_terms(options, names, encoding, p, response),
+        fit_intercept=fit_intercept, standardize=bool(options.standardize), lams=lams, n_lams=n_lams,
+        lam_ratio=lam_ratio, tol=tol, slope_share=SLOPE_SHARE if options.tol is None else np.inf, max_iter=max_iter,
+        route=route, scale_y=bool(options.scale_y), search=options.search, device=device, encoding=encoding,
+        relax=bool(options.relax), max_nonzero=max_nonzero,
     )  # fmt: skip
 
 
@@ -129,16 +136,9 @@ def _read_terms(
 def refuse_tracing(*arguments: Any) -> None:
     require_unforked()
     leaves = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, dict))  # keys need not be sortable
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in (*leaves, jax.device_put(False))):  # under jit, even that is
+    constant = jax.device_put(False, cpu_device())  # under jit, even that is traced
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in (*leaves, constant)):
         raise TypeError(
             "fit_path, cross_validate and the estimators steer from the host, so they cannot run under jit, grad or "
             "vmap. Use solve_path, which can"
         )
-
-
-def read_weights(sample_weight: Given | None, n: int) -> np.ndarray:
-    weights = per_item(1.0 if sample_weight is None else sample_weight, "sample_weight", n, "rows")
-    checks.require(weights, "sample_weight", lambda w: (w >= 0) & np.isfinite(w), "finite and non-negative")
-    if not weights.any():
-        raise ValueError("sample_weight is zero for every row; at least one weight must be non-zero")
-    return weights

@@ -10,8 +10,8 @@ import scipy.sparse
 from ...problem.operators.matrices import canonical, entries_of, is_jax_sparse
 from ...tracing import checks
 from ...tracing.checks import read_numbers
-from ...tracing.containers import column_names, take_columns, values_of
-from ...tracing.process import double_precision
+from ...tracing.containers import column_names, refuse_times, take_columns, values_of
+from ...tracing.process import on_the_host
 from ...tracing.types import Array, Floats, HostMatrix
 from .categories import Encoding
 
@@ -32,6 +32,7 @@ def read_matrix(X: Any, encoding: Encoding | None = None) -> Any:
     if scipy.sparse.issparse(X):
         X = canonical(X.astype(_as_floats(np.empty(0, X.dtype)).dtype, copy=False)) if X.ndim == 2 else X
     elif not is_jax_sparse(X):
+        refuse_times(X, "X")
         try:
             X = _as_floats(X)
         except ValueError as error:
@@ -72,7 +73,7 @@ def read_new_rows(
         names = None
     else:
         encoding = None
-    with double_precision():
+    with on_the_host():
         X = on_host(read_matrix(X, encoding))
     _require_columns(X.shape[1], names, n_columns, fitted_names)
     read_numbers(X.data if hasattr(X, "indptr") else X, "X.data" if hasattr(X, "indptr") else "X")
@@ -90,7 +91,8 @@ def _require_columns(count: int, names: np.ndarray | None, fitted_count: int, fi
 def _as_floats(values: Any) -> Any:
     """float32 if that is what they are, and otherwise float64."""
     values = values if isinstance(values, jax.Array) else values_of(values, "X")
-    return checks.as_array(values, "X").astype(np.float32 if values.dtype == np.float32 else np.float64, copy=False)
+    is_single = values.dtype.kind == "f" and values.dtype.itemsize == 4
+    return checks.as_array(values, "X").astype(np.float32 if is_single else np.float64, copy=False)
 
 
 def _first_bad_cell(X: Any) -> str | None:

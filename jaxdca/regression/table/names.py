@@ -7,5 +7,6 @@ LossName: TypeAlias = Literal[
 ]
 PenaltyName: TypeAlias = Literal["l1", "l1-l2", "mcp", "scad", "capped-l1", "log-sum"]
 TiesName: TypeAlias = Literal["efron", "breslow"]
+WeightType: TypeAlias = Literal["frequency", "precision", "relative"]
 RouteName: TypeAlias = Literal["auto", "host", "device"]
 SearchName: TypeAlias = Literal["path", "thorough"]

@@ -7,7 +7,7 @@ from typing import Any, Literal, Self, TypeAlias
 from ...problem.constraints import Box
 from ...problem.penalties.penalty import Penalty
 from ...tracing.types import Given
-from .names import LossName, PenaltyName, RouteName, SearchName, TiesName
+from .names import LossName, PenaltyName, RouteName, SearchName, TiesName, WeightType
 
 LossOption: TypeAlias = LossName | Callable[..., Any]
 PenaltyOption: TypeAlias = PenaltyName | Penalty
@@ -46,6 +46,7 @@ class Options:
     ties: TiesName = "efron"
     relax: bool = False
     max_nonzero: int | None = None
+    weight_type: WeightType | None = None
 
     @property
     def per_row(self) -> dict[str, Given | None]:

@@ -19,6 +19,7 @@ from ...problem.operators.operator import Operator
 from ...tracing.alignment import order_of
 from ...tracing.checks import read_numbers
 from ...tracing.containers import column_names, values_of
+from ...tracing.inheritance import overrides
 from ...tracing.types import Array, Data, Floats, Given, static
 from .coupled import Coupled
 from .options import Options
@@ -38,6 +39,8 @@ def family_of(loss: object) -> type[RowLoss]:
     if isinstance(loss, str) and loss in LOSSES:
         return LOSSES[loss]
     if isinstance(loss, type) and issubclass(loss, RowLoss) and not (loss.splits or issubclass(loss, Rowwise)):
+        if overrides(loss, "image", "pullback") or (overrides(loss, "evaluate") and not loss.couples_rows):
+            raise ValueError(f"a table's loss is given by its row, but {loss.__name__} overrides more; use solve_path")
         return loss
     if isinstance(loss, type | RowLoss) or not callable(loss):
         raise ValueError(f"unknown loss {loss!r}; choose from {', '.join(LOSSES)}, or pass a function (u, y)")
@@ -86,8 +89,8 @@ class Response:
             raise ValueError(f"y has shape {values.shape}, but X has {n_rows} rows")
         if several and not (kind.quadratic or kind.couples_rows):
             raise ValueError(
-                f"y has shape {values.shape}, but the {kind.family} loss takes one column. Only the squared loss has "
-                "several outputs, and for survival times there is loss='cox'"
+                f"y has shape {values.shape}, but the {kind.family} loss takes one column. Only the plain squared loss "
+                "has several outputs, and for survival times there is loss='cox'"
             )
         if options.strata is not None and not kind.couples_rows:
             raise ValueError(f"strata are for the Cox loss, not for the {kind.family} loss")
@@ -134,12 +137,16 @@ class Response:
                 raise ValueError(f"{amiss}, so no finite optimum exists")
 
     def null_intercept(self, weights: Floats) -> tuple[Floats, bool]:
-        return self.loss.null_intercept(self.b, self.offset, weights / weights.sum())
+        intercept, is_exact = self.loss.null_intercept(self.b, self.offset, weights / weights.sum())
+        return intercept, is_exact and self._fits_formula("null_intercept")
+
+    def _fits_formula(self, method: str) -> bool:
+        """Return whether the loss's `method` was written for its formula, and not inherited with another."""
+        return not self.loss._has_own_formula() or overrides(type(self.loss), method)
 
     @functools.cached_property
     def _in_closed_form(self) -> bool:
-        """A subclass that changes `row` alone must not inherit the derivatives of another formula."""
-        return type(self.loss).row is RowLoss.row
+        return type(self.loss).row is RowLoss.row and self._fits_formula("curvature")
 
     def row_and_slope(self, u: Floats, rows: np.ndarray | slice = slice(None)) -> tuple[Floats, Floats]:
         """For predictors shaped like `b[rows]`, offset included."""
@@ -153,7 +160,10 @@ class Response:
         return np.array([values.sum() for values, _ in rows]), np.array([slopes for _, slopes in rows])
 
     def curvature(self, u: Floats) -> Floats:
-        return np.asarray(self.loss.curvature(u, self.b) if self._in_closed_form else self._autodiff(u, slice(None))[2])
+        # Autodiff gives only the sums of a Hessian's rows, so with several classes the inherited form has to serve.
+        if self._in_closed_form or self.loss.most_classes > 2:
+            return np.asarray(self.loss.curvature(u, self.b))
+        return np.asarray(self._autodiff(u, slice(None))[2])
 
     def hessian_diagonal(self, u: Floats) -> Floats:
         """Of each row's loss. With several classes, that is less than `curvature`."""

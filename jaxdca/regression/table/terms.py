@@ -13,6 +13,7 @@ from ...problem.penalties.row_norms import RowNorms
 from ...problem.penalties.spectral import Spectral
 from ...tracing import checks
 from ...tracing.alignment import by_name, in_column_order
+from ...tracing.inheritance import overrides
 from .categories import Encoding
 from .options import Options
 
@@ -108,6 +109,8 @@ def read_bounds(
     if bounds is None:
         return None
     if isinstance(bounds, Box):
+        if overrides(type(bounds), "project"):
+            raise ValueError(f"bounds would ignore the project method of {type(bounds).__name__}; use solve_path")
         bounds = in_column_order(
             bounds if encoding is None else encoding.spread_fields(bounds, "lower", "upper"), names
         )

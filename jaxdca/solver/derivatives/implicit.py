@@ -61,15 +61,20 @@ def _attach_jvp(plan: Plan | None, primals: tuple[Any, ...], tangents: tuple[Any
     def prox(problem: Problem, v: Array) -> Array:
         return problem.prox(v, step, dual, jnp.inf)[0]
 
+    hidden = problem.penalty.hides_bounds
+
     def at_fixed_x(problem: Problem) -> tuple[Array, Array]:
         # By the envelope theorem, x matters to the objective only where a moving bound carries it along.
-        carried = problem.constraint.project(x) if isinstance(problem.constraint, Box) else x
+        carried = problem.constraint.project(x) if isinstance(problem.constraint, Box) and not hidden else x
         return prox(problem, x - step * force(problem, x)), problem.objective(problem.point(carried))
 
     change, d_objective = _jvp_of_perturbed(at_fixed_x, problem, tangents[0])
 
     root = jnp.sqrt(step)
     pushed, d_force = jax.linearize(lambda x: force(problem, x), x)
+    if hidden:  # only the prox knows how the bounds move, and so how far they carry x
+        slope = jax.grad(lambda x: problem.g_and_h(x)[0])(x)
+        d_objective += jnp.sum((pushed + jnp.where(jnp.isfinite(slope), slope, 0)) * change)
     d_prox = jax.linearize(lambda v: prox(problem, v), x - step * pushed)[1]
     P, M = (lambda u: d_prox(root * u) / root), (lambda u: root * d_force(root * u))
 

@@ -50,10 +50,12 @@ class Driver(Module):
         max_iter: Array,
         history: int | None = None,
         gauge: Gauge | None = None,
+        slope_share: Scalar | None = None,
     ) -> tuple[Self, Run]:
         point = problem.point(problem.project(x0))
         gradient = problem.gradient(point)
         gauge = gauge or Gauge.of(problem, point, gradient, problem.penalty.first_dual(problem.head(x0)))
+        tol = gauge.tolerance(problem, tol, slope_share)
         return cls.at(problem, solver, point, gradient, tol, max_iter, history, gauge)
 
     @classmethod

@@ -7,12 +7,14 @@ import numpy as np
 
 from ...problem.problem import Point, Problem
 from ...tracing.lanes import when
-from ...tracing.types import Array, Module, PyTree
+from ...tracing.types import Array, Data, Module, PyTree, Scalar, namespace
 from ..curvature import hessian_diagonal, positive
 
 # As shares of the gradient's terms: below what it counts as 0, and the unit that then puts the default `tol` a few
 # dozen roundings up.
 _CANCELLED = {"float32": (1e-4, 0.3), "float64": (1e-7, 1e-6)}
+DEFAULT_TOL = {"float32": 1e-5, "float64": 1e-8}
+SLOPE_SHARE = 0.01  # Under a default `tol`, a violation must also stay below this share of the penalty's slope.
 
 
 class Origin(NamedTuple):
@@ -37,8 +39,8 @@ class Gauge(Module):
 
     Attributes:
         curvature: The Hessian's diagonal there.
-        units: What counts as a gradient of size 1, for each entry. It is the largest gradient entry, and
-            less for entries of low curvature, so that a badly scaled column is solved as well as any other.
+        units: What counts as a gradient of size 1, for each entry. It is the largest gradient of a penalised entry,
+            and less for entries of low curvature, so that a badly scaled column is solved as well as any other.
     """
 
     curvature: Array
@@ -59,9 +61,19 @@ class Gauge(Module):
         cancelled, finest = _CANCELLED[np.dtype(curvature.dtype).name]
         negligible = jnp.max(abs(at_null) / root) < jnp.maximum(cancelled * terms, eps**0.375 * jnp.max(forces / root))
         units = _units(jnp.where(negligible, jnp.maximum(forces, finest * terms * root), at_null), curvature)
+        if (penalised := problem.penalised()) is not None:
+            units = jnp.where(negligible, units, jnp.minimum(units, _units_among(penalised, at_null, curvature)))
         # Where the null point is outside the domain, or nothing at all acts there, the start has to serve.
         usable = jnp.all((units > 0) & jnp.isfinite(units))
         return cls(curvature, when(~usable, lambda: positive(_units(pull(start.x, gradient), curvature)), units))
+
+    def tolerance(self, problem: Problem, tol: Array, slope_share: Scalar | None) -> Array:
+        """Return `tol`, or less where it would allow a violation of more than that share of the penalty's slope."""
+        if slope_share is None:
+            return tol
+        units = problem.head(self.units)
+        slopes = problem.penalty.slopes(units / problem.head(self.curvature))
+        return jnp.fmin(tol, slope_share * least_slope(slopes, units))
 
     def size(self, gradient: Array) -> Array:
         return jnp.max(abs(gradient) / self.units)
@@ -78,6 +90,27 @@ class Gauge(Module):
         at_origin = self.size(self.curvature * point.x) < jnp.finfo(point.x.dtype).eps
         units = jnp.where((local > 0) & ~at_origin, jnp.minimum(local, self.units), self.units)
         return jnp.max(abs(violation) / units)
+
+
+def least_slope(slopes: Data, units: Data) -> Data:
+    """Return the least slope in these units, or infinity if there is no penalty. It takes NumPy or JAX arrays.
+
+    An entry whose slope is far below the usual one is as good as free, and does not hold up the others.
+    """
+    xp = namespace(slopes, units)
+    counts = (slopes > 0) & xp.isfinite(slopes)
+    logs = xp.log(xp.where(counts, slopes, 1))
+    usual = xp.exp(logs.sum() / xp.maximum(counts.sum(), 1).astype(logs.dtype))
+    return xp.where(counts, xp.maximum(slopes, SLOPE_SHARE * usual) / units, np.inf).min(initial=np.inf)
+
+
+def _units_among(penalised: Array, gradient: Array, curvature: Array) -> Array:
+    """Return units that a large free entry, such as an intercept, raises only by the rounding error that it causes."""
+    own = _units(jnp.where(penalised, gradient, 0), curvature)
+    # Every predictor is rounded once. A large entry itself stops moving a few roundings from its optimum.
+    rounding = jnp.finfo(gradient.dtype).eps * (_units(gradient, curvature) + 8 * abs(gradient))
+    units = jnp.maximum(own, rounding / DEFAULT_TOL[np.dtype(gradient.dtype).name])
+    return jnp.where(jnp.any(penalised), units, jnp.inf)
 
 
 def _units(gradient: Array, curvature: Array) -> Array:

@@ -35,7 +35,10 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.CONVERGED: "converged: the first-order residual at the returned point is below tol",
     Status.MAX_ITER: "reached the iteration limit: raise max_iter, or loosen tol",
-    Status.STALLED: "stalled at working precision before reaching tol: loosen tol, or use float64",
+    Status.STALLED: (
+        "stalled at working precision before reaching tol, which by default tightens with a weak penalty: loosen tol, "
+        "or use float64"
+    ),
     Status.NOT_FINITE: (
         "the objective or its gradient is not finite: look for NaN, infinity or huge values in the data, for "
         "a negative lambda or weight, and for a start outside the domain of the loss"
@@ -47,7 +50,8 @@ _MESSAGES = {
 
 _NOT_SMOOTH = (
     "stalled far from a solution: the loss is probably not smooth there (abs, max, a hinge), or its gradient is "
-    "wrong. Use a smooth loss such as Huber's, or move the kink into the penalty"
+    "wrong. Round the kink off over a width like that of the residuals (under Huber's loss, raise delta), or move it "
+    "into the penalty"
 )
 _FAR = 0.01  # a residual that rounding does not explain
 

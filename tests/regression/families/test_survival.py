@@ -152,3 +152,31 @@ def test_the_estimators():
     assert GridSearchCV(DCCox(**options), {"alpha": [9, 0.05]}, cv=2).fit(X, y).best_params_ == {"alpha": 0.05}
     with pytest.raises(ValueError, match="use DCCox"):
         DCRegressor(loss="cox").fit(X, y)
+
+
+@pytest.mark.parametrize("strata", [None, np.arange(60) % 2], ids=["plain", "strata"])
+def test_a_scorer_is_shown_what_the_estimator_of_each_fold_would_say(strata):
+    (X, times), folds = regression(loss="cox"), np.arange(60) // 20
+    y = np.rec.fromarrays([times[:, 1] == 1, times[:, 0]], names="event,time")
+    options = {"penalty": "l1", "tol": 1e-9}
+
+    def by_curves(model, X, y, **given):
+        return np.mean((model.survival(X, [3], **given)[:, 0] - (y["time"] > 3)) ** 2)
+
+    def by_functions(model, X, y):
+        return np.mean(
+            [
+                (curve(3) - (time > 3)) ** 2
+                for curve, time in zip(model.predict_survival_function(X), y["time"], strict=True)
+            ]
+        )
+
+    def by_ranks(model, X, y, **given):
+        return model.score(X, y, **given)
+
+    for scoring, twin in (by_curves, by_curves), (by_functions, by_curves), (by_ranks, by_ranks):
+        found = DCCoxCV([0.1], cv=folds, scoring=scoring, **options).fit(X, y, strata=strata).cv_.scores[:, 0]
+        for k, held in enumerate(folds == k for k in range(3)):
+            train, test = ({} if strata is None else {"strata": strata[rows]} for rows in (~held, held))
+            model = DCCox(0.1, **options).fit(X[~held], y[~held], **train)
+            assert found[k] == pytest.approx(twin(model, X[held], y[held], **test), rel=1e-6)

@@ -3,13 +3,15 @@ import pickle
 import weakref
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 from scipy.stats import norm
 
 from bench import data
+from bench.discoveries import by_mfdr
 from jaxdca import cross_validate, fit_path, penalties
-from jaxdca.regression.results import mfdr
+from jaxdca.regression.results import held
 from tests.textbook import needs, regression, risk_sets, row_loss
 
 
@@ -38,6 +40,10 @@ def test_the_formula_with_factors_a_ridge_a_bound_and_unscaled_columns(loss, for
     tested, expected = np.isfinite(factor) & (factor > 0), []
     for lam, coef, u in zip(path.lams, path.coef, path.decision_function(X + 1).T, strict=True):
         variance = curvature(loss, u, y) @ (X - X.mean(axis=0)) ** 2 / 60
+        if loss in ("poisson", "negative-binomial"):  # from the rows' own scores
+            bent = curvature(loss, u, y)
+            leverage = (np.count_nonzero(coef) + 1) * (bent @ bent) / bent.sum() ** 2
+            variance = row_loss(loss, u, y)[1] ** 2 @ (X - X.mean(axis=0)) ** 2 / 60 / (1 - leverage) ** 2
         if loss == "squared":
             variance *= np.sum((y - u) ** 2) / (60 - np.count_nonzero(coef) - 1)
         false = np.sum(((2 - (lower == 0)) * norm.cdf(-np.sqrt(60 / variance) * lam * 0.8 * factor))[tested])
@@ -46,10 +52,23 @@ def test_the_formula_with_factors_a_ridge_a_bound_and_unscaled_columns(loss, for
     np.testing.assert_allclose(path.mfdr(), expected, 1e-5, 1e-12)
 
 
-@pytest.mark.parametrize("loss", ["squared", "logistic"])
+def test_noise_beside_the_cost_of_claims_is_not_taken_for_signal():
+    policies = pd.read_csv(data.locate("data/dataCar.csv.gz"))
+    noise, cost = np.random.default_rng(0).standard_normal((len(policies), 30)), policies.claimcst0 / policies.exposure
+    path = fit_path(noise, cost, loss="tweedie", penalty="l1", sample_weight=policies.exposure, n_lams=20)
+    assert path.n_nonzero[-1] > 20 and not path.n_nonzero[path.mfdr() <= 0.1].any()
+
+
+@pytest.mark.parametrize(("loss", "weighted"), [("squared", True), ("poisson", False), ("gamma", True)])
+def test_about_the_stated_share_is_noise(loss, weighted):
+    expected, false, true = np.sum([by_mfdr(loss, "l1", weighted, 0, seed) for seed in range(30)], axis=0)
+    assert expected / 3 < false < 1.5 * expected and true > 4 * 30
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic", "poisson"])
 def test_whole_weights_are_repeated_rows_and_lambdas_keep_their_order(loss):
     (X, y), w, lams = regression(loss=loss), np.arange(60) % 3, np.array([0.05, 0.2, 0.1])
-    weighted = fit_path(X, y, loss=loss, penalty="l1", lams=lams, sample_weight=w)
+    weighted = fit_path(X, y, loss=loss, penalty="l1", lams=lams, sample_weight=w, weight_type="frequency")
     repeated = fit_path(X.repeat(w, axis=0), y.repeat(w), loss=loss, penalty="l1", lams=[0.2, 0.1, 0.05])
     np.testing.assert_allclose(weighted.mfdr(), repeated.mfdr()[[2, 0, 1]], 1e-4)
 
@@ -79,13 +98,13 @@ def test_the_table_is_neither_stored_nor_trusted_to_stay_as_it_is(monkeypatch):
     assert len(stored) < y.nbytes and np.array_equal(pickle.loads(stored).mfdr(), expected)
 
     small = fit_path(given[0], y, **options)
-    monkeypatch.setattr(mfdr, "_COPIED_UP_TO", 0)
+    monkeypatch.setattr(held, "_COPIED_UP_TO", 0)
     large, asked = fit_path(given[1], y, **options), fit_path(given[2], y, **options)
     asked.mfdr()
-    held = weakref.ref(given.pop())
+    gone = weakref.ref(given.pop())
     for each in given:
         each *= 2
-    assert np.array_equal(small.mfdr(), expected) and held() is None
+    assert np.array_equal(small.mfdr(), expected) and gone() is None
     with pytest.raises(ValueError, match="X has been changed"):
         large.mfdr()
     assert "mfdr" not in pickle.loads(pickle.dumps(large)).summary()

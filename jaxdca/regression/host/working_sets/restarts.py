@@ -73,7 +73,7 @@ class Restarts(Window):
             stop.objective = stop.fit.value + penalty
             if not self.model.loss.quadratic:  # the Hessian may come from a fit at which some columns are flat
                 stop.damping = settings.FIRST_DAMPING * self.set.bend * min(stop.residual, 1)
-            stop.status = Status.CONVERGED if stop.residual <= self.inputs.tol else None
+            stop.status = Status.CONVERGED if stop.residual <= self._tol(stop.lam) else None
 
 
 def _is_known(stop: Stop, known: Floats | None) -> bool:

@@ -9,7 +9,6 @@ import numpy as np
 
 from ....solver.loop.result import Status
 from ....tracing.types import Floats
-from ...table.inputs import Inputs
 from .. import settings
 from ..models import Fit
 from .working_set import WorkingSet
@@ -45,7 +44,7 @@ class Stop:
     exchanges: int = 0
     shift: Floats | None = None  # from `fit` to where the next round is to start
 
-    def judge(self, proposal: Proposal, ws: WorkingSet, inputs: Inputs, blur: float) -> bool:
+    def judge(self, proposal: Proposal, ws: WorkingSet, tol: float, max_iter: int, blur: float) -> bool:
         """Take the proposal if it descends. `blur` is how far off any objective may be."""
         fit, penalty, reported, residual, count = proposal
         self.rounds, self.idle, self.n_iter = self.rounds + 1, self.idle + 1, self.n_iter + max(count, 1)
@@ -63,9 +62,9 @@ class Stop:
             self.damping = self._more_damping(fit, ws)
             self.idle -= self.rounds < 5 * settings.PATIENCE
 
-        if self.residual <= inputs.tol:
+        if self.residual <= tol:
             self.status = Status.CONVERGED
-        elif self.n_iter >= inputs.max_iter:
+        elif self.n_iter >= max_iter:
             self.status = Status.MAX_ITER
         elif self.idle >= settings.PATIENCE:
             self.status = Status.STALLED

@@ -12,6 +12,7 @@ from ....solver.loop.result import Status
 from ....tracing.types import Floats
 from ...route import RawPath
 from ...table.gauge import ColumnGauge
+from ...table.grid import tolerance_per_lam
 from ...table.inputs import Inputs
 from .. import settings
 from ..models import Fit, Model
@@ -29,12 +30,17 @@ class Window:
 
     def __init__(self, inputs: Inputs, model: Model, gauge: ColumnGauge, start: Fit, movable: np.ndarray) -> None:
         self.inputs, self.model, self.box = inputs, model, model.columns.box(inputs)
-        self.movable = movable & np.repeat(model.columns.live, len(start.intercept))
+        # A dead column that its bounds keep from 0 has no effect on the loss, but counts in the penalty.
+        self.movable = movable & (np.repeat(model.columns.live, len(start.intercept)) | (start.coef != 0))
         self.inspector = Inspector(inputs, self.box, gauge, self.movable)
         self.set = WorkingSet(model, start, inputs, self.box, self.inspector.gauge)
         self.fixed, self.largest = start.coef * ~self.movable, float(gauge.largest)
         self.blur = 1e-13 * abs(start.value) * model.loss.quadratic  # from sums of squares, which cancel
         self.credit = 0.0  # evaluations of the gradient since the last Hessian
+        self.tol_per_lam = tolerance_per_lam(inputs, np.asarray(self.inspector.gauge.units))
+
+    def _tol(self, lam: float) -> float:
+        return min(self.inputs.tol, self.tol_per_lam * lam) if lam else self.inputs.tol
 
     def _widest(self) -> int:
         """A wide window saves rounds, but needs a larger working set and a model that sees further."""
@@ -57,23 +63,27 @@ class Window:
         # Grow by steps, so that a long jump does not take in every column; and fill this program before a larger one.
         room = min(max(count // 2, settings.LEAST_GROWTH), max(self.set.hessian.capacity - count, 0) or len(held))
         if len(candidates) > room:
-            candidates = candidates[np.lexsort((-urgency[candidates], ~violators[candidates]))[:room]]
+            # The first lambda's violators go first, or the many of later ones could keep them out for good.
+            turn = np.full(len(held), np.inf)
+            turn[self.inspector.violators] = self.inspector.first_violated
+            candidates = candidates[np.lexsort((-urgency[candidates], turn[candidates]))[:room]]
         held[candidates] = True
         return penalty.companions(held) & self.movable
 
     def _request(self, stop: Stop, share: int, gap: float, trend: float = -1.0) -> Request:
         """What to ask of the core for one of `share` stops, whose start was optimal at a lambda `gap` away."""
         # A model is only worth solving a little beyond what it gets right.
+        tol = self._tol(stop.lam)
         gap, quadratic = gap / self.largest, self.model.loss.quadratic
         residual = stop.residual if stop.residual < math.inf else min(gap, first := settings.FIRST_RESIDUAL) * first
-        inner_tol = max(self.inputs.tol / 2, 0 if quadratic else settings.CURVED_FLAW * residual, 1e-15)
+        inner_tol = max(tol / 2, 0 if quadratic else settings.CURVED_FLAW * residual, 1e-15)
         budget = min(
             self.inputs.max_iter - stop.n_iter,
             max(settings.WORK_PER_CALL / share / self.set.hessian.work, settings.LEAST_ITERATIONS),
             math.inf if quadratic else settings.CURVED_ITERATIONS * (1 + stop.rounds // settings.PATIENCE),
             settings.ROUNDED_ITERATIONS if self.set.hessian.rounded else math.inf,
         )
-        goal = max(self.inputs.tol, settings.STRETCH_GOAL)
+        goal = max(tol, settings.STRETCH_GOAL)
         goal *= self.set.sampler is not None and not stop.damping and stop.residual > settings.WORTH_A_STRETCH * goal
         return Request(stop.fit, Numbers(stop.lam, stop.damping, inner_tol, budget, trend, goal), stop.shift)
 
@@ -82,7 +92,10 @@ class Window:
         proposals = zip(stops, self._try(requests, forecast), strict=True)
         self.credit += len(stops) + 1
         with np.errstate(all="ignore"):
-            accepted = [stop.judge(proposal, self.set, self.inputs, self.blur) for stop, proposal in proposals]
+            accepted = [
+                stop.judge(proposal, self.set, self._tol(stop.lam), self.inputs.max_iter, self.blur)
+                for stop, proposal in proposals
+            ]
         return not all(accepted)
 
     def _seek_exchange(self, stops: list[Stop]) -> None:

@@ -1,0 +1,74 @@
+"""Whether the parts of a loaded result fit together. An edited file passes its checksums, and could predict wrongly."""
+
+from typing import Any
+
+import numpy as np
+
+from ..solver.loop.result import Status
+from .results.path import Path
+from .selection.result import CrossValidation
+
+
+def check_result(result: Any) -> Path | CrossValidation:
+    """Return the result, or raise a `ValueError` that names the part at fault."""
+    if isinstance(result, CrossValidation):
+        _check_validation(result)
+    elif isinstance(result, Path):
+        _check_path(result)
+    else:
+        raise ValueError("it holds no path or cross-validation")
+    return result
+
+
+def _require(holds: object, part: str) -> None:
+    if not holds:
+        raise ValueError(f"its arrays do not fit together: see {part!r}")
+
+
+def _require_shape(record: Any, shape: tuple[int, ...], *names: str, optional: bool = False) -> None:
+    for name in names:
+        array = getattr(record, name)
+        fits = isinstance(array, np.ndarray) and array.shape == shape and array.dtype.kind in "iuf"
+        _require(fits or (optional and array is None), name.lstrip("_"))
+
+
+def _check_path(path: Path) -> None:
+    n_lams, (n_columns, *outputs), family = len(path.lams), path.coef.shape[1:], path._kind
+    _require_shape(path, (n_lams,), "lams", "objective", "residual", "n_iter", "status", "_mean_loss")
+    _require_shape(path, (n_lams,), "_mfdr", "_degrees", optional=True)
+    _require_shape(path, (n_lams, n_columns, *outputs), "coef")
+    _require_shape(path, (n_lams, *outputs), "intercept")
+    _require_shape(path, (n_columns,), "_scale")
+    _require(n_lams and np.all(path.lams >= 0), "lams")
+    _require(np.isin(path.status, list(Status)).all(), "status")
+    _require(path.feature_names is None or len(path.feature_names) == n_columns, "feature_names")
+    _require(path._encoding is None or len(path._encoding.source) == n_columns, "encoding")
+    _require((path.classes is not None) == (family.most_classes > 0), "loss")
+    _require((path._baseline is not None) == family.couples_rows, "loss")
+    _require(bool(outputs) == (family.most_classes > 2 or (family.quadratic and path._outputs is not None)), "loss")
+    _require(path._labels is None or len(path._labels) == (outputs or [2])[0], "classes")
+    _check_baseline(path._baseline, n_lams)
+    if path.relaxed is not None:
+        _check_path(path.relaxed)
+        _require(path.relaxed.coef.shape == path.coef.shape and path.relaxed.loss == path.loss, "relaxed")
+
+
+def _check_baseline(baseline: Any, n_lams: int) -> None:
+    if baseline is not None:
+        _require_shape(baseline, (len(baseline.times),), "times", "strata")
+        _require_shape(baseline, (n_lams, len(baseline.times)), "logs")
+
+
+def _check_validation(cv: CrossValidation) -> None:
+    _check_path(cv.path)
+    n_lams = len(cv.path.lams)
+    _require_shape(cv, (n_lams,), "mean", "stderr")
+    _require_shape(cv, (len(cv.scores), n_lams), "scores")
+    for name, count in ("index_best", n_lams), ("index_1se", n_lams), ("_place", len(cv.candidates) or 1):
+        place = getattr(cv, name)
+        if type(place) is not int or not 0 <= place < count:
+            raise ValueError(f"its {name.lstrip('_')} is {place!r}, but must be a whole number from 0 to {count - 1}")
+    _require(cv.blend == 0 or (0 < cv.blend <= 1 and cv.path.relaxed is not None), "blend")
+    _check_baseline(cv._baseline, n_lams)
+    for candidate in cv.candidates:
+        _check_validation(candidate)
