@@ -4,22 +4,26 @@ Shapes come from a short list, so that thousands of problems share a few compile
 """
 
 import argparse
+import contextlib
 import functools
 import itertools
 import sys
 import warnings
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 import scipy.sparse
 
 import jaxdca
-from jaxdca import constraints
+from jaxdca import constraints, penalties
+from jaxdca.regression.host.working_sets.working_set import WorkingSet
+from jaxdca.regression.table import terms
 from jaxdca.regression.table.response import LOSSES
-from jaxdca.regression.table.terms import PENALTIES
 from jaxdca.tracing.process import double_precision
 from tests import textbook
 
@@ -27,9 +31,17 @@ from .common import report, table
 
 SHAPES, LARGE = ((40, 8), (12, 24)), ((600, 110), (80, 820))
 FAMILIES = [*LOSSES, "outputs"]  # that is least squares with three
+ON_GROUPS = {"group-l1": penalties.GroupLasso, "group-mcp": penalties.GroupMCP, "group-scad": penalties.GroupSCAD}
+PENALTIES = [*terms.PENALTIES, *ON_GROUPS]
 _FIRST_ROWS = {  # so that an optimum exists
     "logistic": [0, 1, 0], "multinomial": [0, 1, 2], "binomial": [0.2, 1, 0], "cox": [[1, 1], [2, 0], [2, 1]],
 } | dict.fromkeys(("poisson", "tweedie", "negative-binomial"), [1, 0, 2])  # fmt: skip
+
+
+class Outcome(NamedTuple):
+    statuses: list[int]
+    faults: list[str]
+    hessians: frozenset[str] = frozenset()  # the forms that the host route used
 
 
 @dataclass(frozen=True)
@@ -49,23 +61,42 @@ class Case:
         strata = {"strata": np.arange(self.shape[0]) // 3 % (1 + self.seed % 3)} if self.loss == "cox" else {}
         return {"loss": self.loss.replace("outputs", "squared"), **textbook.needs(self.loss), **strata}
 
-    def draw(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.random.Generator]:
-        """X, y and weights: scales over many decades, with duplicate, empty or thinned columns."""
+    @property
+    def groups(self) -> np.ndarray | None:
+        """Scattered groups of unequal size, about three columns in the mean."""
+        p = self.shape[1]
+        return np.random.default_rng([self.seed, 1]).integers(p // 3, size=p) if self.penalty in ON_GROUPS else None
+
+    @property
+    def formula(self) -> str:
+        return self.penalty.removeprefix("group-")
+
+    def make_penalty(self, lam: float = 1.0) -> Any:
+        return terms.PENALTIES[self.penalty](lam) if self.groups is None else ON_GROUPS[self.penalty](lam, self.groups)
+
+    def bounds(self, X: np.ndarray) -> tuple[float, float] | None:
+        """No box but the non-negative one has an exact prox with groups."""
+        return (0, float(self.dtype(4 / np.max(abs(X))))) if self.bounded and self.groups is None else None
+
+    def draw(self, density: float | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.random.Generator]:
+        """X, y and weights: scales over many decades, with duplicate, dead or thinned columns, and zero weights."""
         rng, (n, p) = np.random.default_rng(self.seed), self.shape
         X, y = textbook.regression(self.seed, n, p, self.loss)
-        X *= rng.random((n, p)) < rng.choice([0.3, 1])
+        X[:, 3 * bool(density) :] *= (rng.random((n, p)) < (density or rng.choice([0.3, 1])))[:, 3 * bool(density) :]
         X[:, -1] = [X[:, -1], X[:, 0], 0 * X[:, 0], X[:, 1] + 1e-3 * X[:, -1]][rng.integers(4)]
-        X *= 10 ** (rng.uniform(-3, 3) + rng.choice([0, 2]) * rng.uniform(-1, 1, p))
         weights = np.ones(n) if rng.random() < 0.5 else rng.integers(0, 4, n).astype(float)
         weights[:3], y[:3] = 1, _FIRST_ROWS.get(self.loss, y[:3])
+        dead = (rng.random(p) < rng.choice([0, 0.2])) & (np.arange(p) > 2)
+        X[np.ix_(weights > 0, dead)] = 0  # as a level is in a fold that lacks it
+        X *= 10 ** (rng.uniform(-3, 3) + rng.choice([0, 2]) * rng.uniform(-1, 1, p))
         y = y * 10 ** rng.uniform(-3, 3) if self.loss in ("squared", "outputs", "gamma", "tweedie") else y
         if self.loss == "cox" and self.shape[0] < self.shape[1]:  # late entry
             y = np.column_stack([np.floor(y[:, 0] * rng.random(n) * (np.arange(n) > 2)), y])
         return X.astype(self.dtype), y.astype(self.dtype), weights.astype(self.dtype), rng
 
 
-def check_solve(case: Case, path: bool = False) -> tuple[list[int], list[str]]:
-    """The status of `solve` on the case, or those of a short `path`, and what is wrong with the answer."""
+def check_solve(case: Case, path: bool = False) -> Outcome:
+    """`solve` on the case, or a short `path`."""
     X, y, w, rng = case.draw()
     exact, outputs = X.astype(float), (3,) if case.loss in ("multinomial", "outputs") else ()
     kind = LOSSES[(own := case.options).pop("loss")]
@@ -77,11 +108,11 @@ def check_solve(case: Case, path: bool = False) -> tuple[list[int], list[str]]:
 
     scale = np.max(abs(loss_at(np.zeros((X.shape[1], *outputs)))[1]))
     lam, size = float(case.dtype(scale * 10 ** rng.uniform(-2, 0.1))), float(case.dtype(1 / np.max(abs(X))))
-    bounds = (0, 4 * size) if case.bounded else (-np.inf, np.inf)
+    bounds = case.bounds(X) or (-np.inf, np.inf)
     x0 = np.clip(rng.choice([0, size]) * rng.standard_normal((X.shape[1], *outputs)), *bounds).astype(case.dtype)
     with double_precision():
-        loss, box = kind(X, y, sample_weight=w, **own), constraints.Box(*bounds)
-        penalty, options = PENALTIES[case.penalty](lam), {"x0": x0, "constraint": box if case.bounded else None}
+        loss, penalty = kind(X, y, sample_weight=w, **own), case.make_penalty(lam)
+        options = {"x0": x0, "constraint": case.bounds(X) and constraints.Box(*bounds)}
         lams = lam * np.array([4, 2.5, 1.5, 1] if path else [1], case.dtype)
         sol = (
             jaxdca.solve_path(loss, penalty, lams, batch_size=2, **options)
@@ -92,74 +123,119 @@ def check_solve(case: Case, path: bool = False) -> tuple[list[int], list[str]]:
     tol, eps = 1e-8 if case.dtype == np.float64 else 1e-5, np.finfo(case.dtype).eps
     for i, x in enumerate(np.asarray(sol.x, float).reshape(-1, *x0.shape)):
         (value, gradient), lam = loss_at(x), float(lams[i])
-        if statuses[i] == 0 and not textbook.violation(case.penalty, x, gradient, lam, *bounds) <= 1.1 * tol * scale:
+        violation = textbook.violation(case.formula, x, gradient, lam, *bounds, groups=case.groups)
+        if statuses[i] == 0 and not violation <= 1.1 * tol * scale:
             faults.append("false certificate")
-        first = loss_at(x0)[0] + textbook.penalty_value(case.penalty, x0, lam)
-        if not value + textbook.penalty_value(case.penalty, x, lam) <= first + 100 * eps * (abs(first) + 1):
+        first = loss_at(x0)[0] + textbook.penalty_value(case.formula, x0, lam, case.groups)
+        if not value + textbook.penalty_value(case.formula, x, lam, case.groups) <= first + 100 * eps * (
+            abs(first) + 1
+        ):
             faults.append("the objective rose")
-    return statuses, faults
+    return Outcome(statuses, faults)
 
 
-def check_working_sets(case: Case) -> tuple[list[int], list[str]]:
+def _large(case: Case) -> Case:
+    return replace(case, shape=LARGE[SHAPES.index(case.shape)])
+
+
+def check_working_sets(case: Case) -> Outcome:
     """`solve_path` on a problem that is large enough for them."""
-    return check_solve(replace(case, shape=LARGE[SHAPES.index(case.shape)]), path=True)
+    return check_solve(_large(case), path=True)
 
 
-def check_fit_path(case: Case) -> tuple[list[int], list[str]]:
-    """The statuses of a path of five lambdas, and what is wrong with it."""
-    X, y, w, rng = case.draw()
+@contextlib.contextmanager
+def _hessians_used() -> Iterator[set[str]]:
+    seen, update = set[str](), WorkingSet.update
+
+    def noting(ws: WorkingSet, wanted: np.ndarray) -> None:
+        update(ws, wanted)
+        seen.add("rounded " * bool(ws.hessian.rounded) + type(ws.hessian).__name__)
+
+    with mock.patch.object(WorkingSet, "update", noting):
+        yield seen
+
+
+def check_fit_path(case: Case, density: float | None = None, **fixed: Any) -> Outcome:
+    """A path of five lambdas. With a `density`, X is sparse. The `fixed` options replace those that are drawn."""
+    X, y, w, rng = case.draw(density)
     options: dict[str, Any] = {
         **case.options,
-        "penalty": case.penalty,
         "sample_weight": w,
         "standardize": rng.random() < 0.7,
         "fit_intercept": rng.random() < 0.8,
         "l1_ratio": rng.choice([1, 1, 0.5]),
-        "bounds": (0, float(case.dtype(4 / np.max(abs(X))))) if case.bounded else None,
+        "bounds": case.bounds(X),
+        "lam_ratio": 0.03,
+        **fixed,
     }
-    given = scipy.sparse.csr_array(X) if rng.random() < 0.3 else X
-    with warnings.catch_warnings():
+    is_sparse = rng.random() < 0.3 and "route" not in fixed  # each pattern of zeros would be a program of its own
+    given = scipy.sparse.csr_array(X) if density or is_sparse else X
+    with warnings.catch_warnings(), _hessians_used() as hessians:
         warnings.simplefilter("ignore", jaxdca.ConvergenceWarning)
         warnings.simplefilter("ignore", jaxdca.SeparationWarning)
-        path = jaxdca.fit_path(given, y, n_lams=5, lam_ratio=0.03, **options)
-    violations = textbook.check_path(path, X, y, **options)[0]
+        path = jaxdca.fit_path(given, y, penalty=case.make_penalty(), n_lams=5, **options)
+    violations = textbook.check_path(path, X, y, penalty=case.formula, groups=case.groups, **options)[0]
     scale = textbook.null_gradient(X, y, **options | {"loss": case.loss})
     tol = 1e-6 if case.dtype == np.float64 else 1e-4
     faults = ["false certificate"] * bool(np.any(path.converged & ~(violations <= 1.1 * tol * scale)))
-    return path.status.tolist(), faults + ["not finite"] * (not np.isfinite(path.coef).all())
+    faults += ["not finite"] * (not np.isfinite(path.coef).all())
+    return Outcome(path.status.tolist(), faults, frozenset(hessians))
 
 
-def _family(i: int, per_kind: int) -> dict[tuple[str, str], Counter[Any]]:
-    """For each level and dtype, how often each status and fault occurred."""
-    counts: defaultdict[tuple[str, str], Counter[Any]] = defaultdict(Counter)
-    seeds = itertools.count(3 * i * len(PENALTIES) * per_kind)
-    for j, penalty in enumerate(PENALTIES):
-        # A Latin square: every loss and every penalty meets both shapes, both dtypes and bounds.
-        kind = SHAPES[(i + j) % 2], (np.float64, np.float32)[(i + j // 2) % 3 == 0], (2 * i + j) % 4 == 1
-        for check, _ in itertools.product((check_solve, check_working_sets, check_fit_path), range(per_kind)):
-            statuses, faults = check(case := Case(FAMILIES[i], penalty, *kind, next(seeds)))
-            found = counts[check.__name__.removeprefix("check_"), case.dtype.__name__]
-            found.update(["problems", *statuses, *faults, *["faulty"] * bool(faults)])
-            if faults or any(statuses):
-                print(check.__name__, case, statuses, *faults, file=sys.stderr, flush=True)
+def check_large_gram(case: Case) -> Outcome:
+    """A ridge share keeps enough columns in the model for a Gram matrix in float32."""
+    return check_fit_path(replace(case, shape=(300, 400)), l1_ratio=0.1, standardize=True, lam_ratio=0.01)
+
+
+def check_products(case: Case) -> Outcome:
+    """A sparse table that is large enough for products with the columns to be chosen over a Gram matrix."""
+    return check_fit_path(replace(case, shape=(4200, 1100)), density=0.003, standardize=True)
+
+
+def check_device(case: Case) -> Outcome:
+    """The device route, on a table that is large enough for its working sets."""
+    return check_fit_path(_large(case), route="device", fit_intercept=True)
+
+
+LEVELS = {
+    "`solve`": check_solve,
+    "`solve_path`": check_working_sets,
+    "`fit_path`": check_fit_path,
+    "`fit_path`, large Gram matrix": check_large_gram,
+    "`fit_path`, products": check_products,
+    "`fit_path`, device route": check_device,
+}
+Counts = dict[tuple[str, str], Counter[Any]]
+
+
+def _kind(indices: tuple[int, int], per_kind: int) -> Counts:
+    """For one family and penalty: at each level, how often each status and fault occurred."""
+    (i, j), counts = indices, defaultdict[tuple[str, str], Counter[Any]](Counter)
+    seeds = itertools.count(len(LEVELS) * per_kind * (i * len(PENALTIES) + j))
+    # A Latin square: every loss and every penalty meets both shapes, both dtypes and bounds.
+    kind = SHAPES[(i + j) % 2], (np.float64, np.float32)[(i + j // 2) % 3 == 0], (2 * i + j) % 4 == 1
+    for (level, check), _ in itertools.product(LEVELS.items(), range(per_kind)):
+        statuses, faults, hessians = check(case := Case(FAMILIES[i], PENALTIES[j], *kind, next(seeds)))
+        reached = {"rounded": hessians & {"rounded Gram", "rounded Repeated"}, "products": "Products" in str(hessians)}
+        found = counts[level, case.dtype.__name__]
+        found.update(["problems", *statuses, *faults, *["faulty"] * bool(faults), *filter(reached.get, reached)])
+        if faults or any(statuses):
+            print(check.__name__, case, statuses, *faults, file=sys.stderr, flush=True)
     return counts
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--per-kind", type=int, default=40, help="problems of each kind, at each level")
-    one = functools.partial(_family, per_kind=parser.parse_args().per_kind)
+    parser.add_argument("--per-kind", type=int, default=4, help="problems of each kind, at each level")
+    one = functools.partial(_kind, per_kind=parser.parse_args().per_kind)
     counts: defaultdict[tuple[str, str], Counter[Any]] = defaultdict(Counter)
     # One process could not hold all the compiled programs.
     with ProcessPoolExecutor(2, max_tasks_per_child=1) as pool:
-        for found in pool.map(one, reversed(range(len(FAMILIES)))):
+        for found in pool.map(one, itertools.product(range(len(FAMILIES)), range(len(PENALTIES)))):
             for key, counter in found.items():
                 counts[key].update(counter)
-    columns = ["problems", *jaxdca.Status, "false certificate"]
-    rows = [
-        [level.replace("working_sets", "solve_path").join("``"), dtype, *(found[c] for c in columns)]
-        for (level, dtype), found in sorted(counts.items())
-    ]
+    columns = ["problems", "rounded", "products", *list(jaxdca.Status)[:5], "false certificate"]
+    rows = [[*key, *(found[c] for c in columns)] for key, found in sorted(counts.items())]
     report("sweep", table(["level", "dtype", *(getattr(c, "label", c) for c in columns)], rows))
     sys.exit(any(found["faulty"] for found in counts.values()))
 

@@ -13,9 +13,7 @@ FACTOR = np.array([1.0, 0.5, 1.0, 0.0, 0.0, 1.0])
 
 
 def _by_group(name):
-    return lambda x, lam: sum(
-        penalty_value(name, np.linalg.norm(x[g == GROUPS]), lam * np.sqrt(np.sum(g == GROUPS))) for g in range(3)
-    )
+    return lambda x, lam: penalty_value(name, x, lam, GROUPS)
 
 
 def _entrywise(name):

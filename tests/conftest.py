@@ -8,7 +8,6 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from pathlib import Path
 
 os.environ["JAXDCA_CACHE"] = "off"  # never the user's
 os.environ.setdefault("MPLBACKEND", "agg")
@@ -30,12 +29,11 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-EXHAUSTIVE = set(Path(__file__).with_name("exhaustive.txt").read_text().splitlines())
 QUICK_TO_COMPILE = [  # for the newest XLA, and for those before it
     "--xla_cpu_parallel_codegen_split_count=1 --xla_cpu_use_new_xtile_lowering=false",
     "--xla_cpu_use_fusion_emitters=false",
 ]
-_compilations = []
+_compilations, _first_cases = [], {}
 
 
 def _listen(event, *args, **kwargs):
@@ -48,26 +46,28 @@ jax.monitoring.register_event_duration_secs_listener(_listen)
 
 def pytest_addoption(parser):
     parser.addoption("--optimised", action="store_true", help="compile as users do, with LLVM's optimiser on")
-    parser.addoption("--sample", type=int, default=1, metavar="N", help="run one in N of the tests")
+    parser.addoption("--device", choices=["cpu", "gpu"], default="cpu", help="gpu implies --optimised")
     parser.addoption("--shuffle", type=int, metavar="SEED", help="reorder the files, and the tests in each")
 
 
 def pytest_itemcollected(item):
-    if item.name in EXHAUSTIVE:
-        item.add_marker("slow")
-        item.add_marker("exhaustive")
+    if item.get_closest_marker("first_is_quick") and hasattr(item, "callspec"):
+        if _first_cases.setdefault(item.function, item.name) != item.name:
+            item.add_marker("slow")
+    if item.get_closest_marker("cpu") and item.config.getoption("device") != "cpu":
+        item.add_marker(pytest.mark.skip(reason="it is about the CPU, or needs several devices"))
 
 
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
-    seed, step, files = config.getoption("shuffle"), config.getoption("sample"), {}
+    seed, files = config.getoption("shuffle"), {}
     for item in items:
         files.setdefault(item.path, []).append(item)
     groups = list(files.values())
     if seed is not None:
         for each in *groups, groups:
             random.Random(seed).shuffle(each)
-    items[:] = [item for group in groups for item in group][::step]
+    items[:] = [item for group in groups for item in group]
 
 
 def xla_knows(flags):
@@ -76,7 +76,19 @@ def xla_knows(flags):
     return subprocess.run(probe, env={**os.environ, "XLA_FLAGS": flags}, capture_output=True).returncode == 0
 
 
+def choose_device(config):
+    if config.getoption("device") == "cpu":
+        os.environ["JAX_PLATFORMS"] = "cpu"
+        jax.config.update("jax_platforms", "cpu")
+        return
+    config.option.optimised = True
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # workers and subprocesses share the GPU
+    if jax.default_backend() != "gpu":
+        raise pytest.UsageError("--device gpu was given, but JAX finds no GPU; install the extra cuda12 or cuda13")
+
+
 def pytest_configure(config):
+    choose_device(config)
     # Most of the suite's time is compilation, and its processes compile many of the same programs.
     jax.config.update("jax_disable_most_optimizations", not config.getoption("optimised"))
     jax.config.update("jax_traceback_in_locations_limit", 0)
@@ -116,7 +128,7 @@ def blas_threads(request):
 def forget_programs(request):
     """Each compiled program holds memory maps, of which a process may have only so many."""
     yield
-    if layer_of(request) in ("tracing", "problem", "solver"):
+    if layer_of(request) in ("tracing", "problem", "solver", "test_engines.py"):
         jax.clear_caches()
         gc.collect()
 

@@ -81,8 +81,14 @@ def row_loss(loss, u, y, delta=1.345):
     return (u - y) ** 2 / 2, u - y
 
 
-def penalty_value(name, x, lam):
+def by_group(groups, *arrays):
+    return ([array[groups == label] for array in arrays] for label in np.unique(groups))
+
+
+def penalty_value(name, x, lam, groups=None):
     """With each penalty's default shape."""
+    if groups is not None:
+        return sum(penalty_value(name, np.linalg.norm(part), lam * part.size**0.5) for (part,) in by_group(groups, x))
     t = abs(x)
     if name == "l1-l2":
         return np.sum(lam * t) - np.linalg.norm(lam * t)
@@ -108,8 +114,17 @@ def penalty_slope(name, x, lam):
     }[name]
 
 
-def violation(name, x, gradient, lam, lower=-np.inf, upper=np.inf):
-    """The steepest rate at which moving one entry, within the bounds, lowers the objective."""
+def group_violation(name, x, gradient, level):
+    """The largest entry of the shortest vector in the subdifferential of one group."""
+    if norm := np.linalg.norm(x):
+        return np.max(abs(gradient + penalty_slope(name, norm, level) * x / norm))
+    return np.max(abs(gradient)) * (1 - level / max(np.linalg.norm(gradient), level))
+
+
+def violation(name, x, gradient, lam, lower=-np.inf, upper=np.inf, groups=None):
+    """The steepest rate at which moving one entry, within the bounds, lowers the objective. Groups take no bounds."""
+    if groups is not None:
+        return max(group_violation(name, a, b, lam * a.size**0.5) for a, b in by_group(groups, x, gradient))
     slope = penalty_slope(name, x, lam)
     up = np.where(x < upper, gradient + np.where(x >= 0, slope, -slope), 0)
     down = np.where(x > lower, -gradient + np.where(x <= 0, slope, -slope), 0)
@@ -119,7 +134,7 @@ def violation(name, x, gradient, lam, lower=-np.inf, upper=np.inf):
 def check_path(
     path, X, y, *, loss="squared", penalty="mcp", l1_ratio=1.0, fit_intercept=True, standardize=True,
     sample_weight=None, offset=None, penalty_factor=None, bounds=None, strata=None, ties="efron", grouped=False,
-    **ignored,
+    groups=None, **ignored,
 ):  # fmt: skip
     """For the keywords of `fit_path`: each lambda's largest violation, and its objective."""
     X = np.array(X.toarray() if scipy.sparse.issparse(X) else X, float)
@@ -141,9 +156,10 @@ def check_path(
         gradient, value = (X - centre).T @ slope / scale + ridge * beta, value + np.sum(ridge * beta**2) / 2
         if grouped:
             beta, gradient, across = along_rows(beta, gradient)
-        found = violation(penalty, beta, gradient, l1_ratio * lam * factor, lower, upper)
+        level = l1_ratio * lam * (factor if groups is None else 1)
+        found = violation(penalty, beta, gradient, level, lower, upper, groups)
         violations.append(max(found, across, np.max(abs(slope.sum(axis=0))) * (fit_intercept and standardize)))
-        objectives.append(value + penalty_value(penalty, beta, l1_ratio * lam * factor))
+        objectives.append(value + penalty_value(penalty, beta, level, groups))
     return np.array(violations), np.array(objectives)
 
 

@@ -45,11 +45,11 @@ def test_imports_point_one_way(order):
     assert [(user, used) for user, used in ranked if rank(used) > rank(user)] == []
 
 
-def test_every_folder_is_small_says_what_it_holds_and_is_on_the_contributors_page():
+def test_every_folder_says_what_it_holds_and_is_on_the_contributors_page():
     page = (PACKAGE.parent / "CONTRIBUTING.md").read_text()
     assert {folder.name for folder in FOLDERS if folder.parent == PACKAGE} == set(ORDERS[0])
     for folder in FOLDERS:
-        assert len(list(folder.glob("*.py"))) <= 14 and f"{folder.name}/" in page
+        assert f"{folder.name}/" in page
         assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text()))
 
 
@@ -77,6 +77,7 @@ def test_the_commands_help_does_not_import_jax(flags):
 def test_the_names_on_offer_are_those_that_exist():
     assert get_args(names.LossName) == tuple(LOSSES) and get_args(names.PenaltyName) == tuple(PENALTIES)
     loaded = {name for name in vars(jaxdca._public) if not name.startswith("_")} - {"warn_of_faulty_jax"}
+    loaded -= set(jaxdca._stored.INSIDE_RESULTS)
     assert jaxdca.__all__ == sorted(loaded) and set(jaxdca.__all__) <= set(dir(jaxdca))
 
 

@@ -15,26 +15,13 @@ pytestmark = pytest.mark.numerical
 ROUTES = ["host", pytest.param("device", marks=pytest.mark.slow)]
 
 
-def assert_group_lasso(path, X, y, weights, groups):
-    shares = weights / weights.sum()
-    Z = X - shares @ X
-    deviation = np.sqrt(shares @ Z**2)
-    Z /= np.where(deviation > 1e-12, deviation, np.inf)
-    for lam, coef, intercept in zip(path.lams, path.coef, path.intercept, strict=True):
-        gradient, beta = Z.T @ (shares * (X @ coef + intercept - y)), coef * deviation
-        for members in (groups == label for label in set(groups)):
-            level, norm = lam * np.sqrt(members.sum()), np.linalg.norm(beta[members])
-            pull = np.linalg.norm(gradient[members] + (level * beta[members] / norm if norm else 0))
-            assert pull - (0 if norm else level) < 1e-5
-
-
 @pytest.mark.parametrize("route", ROUTES)
 def test_a_group_keeps_its_size_when_some_of_its_columns_are_dead(route):
     (X, y), groups, weights = textbook.regression(), np.arange(12) // 3, 1.0 * (np.arange(60) > 9)
     X[:, 1], X[:, 2], X[10:, 5] = 0, 7, 0
     path = fit_path(X, y, penalty=penalties.GroupLasso(groups=groups), sample_weight=weights, n_lams=6, route=route)
     assert path.converged.all() and path.coef[1, 0]
-    assert_group_lasso(path, X, y, weights, groups)
+    textbook.assert_certified(path, X, y, 3e-6, penalty="l1", sample_weight=weights, groups=groups)
 
 
 def test_so_does_a_factor_with_a_level_that_has_no_weight():
@@ -42,7 +29,8 @@ def test_so_does_a_factor_with_a_level_that_has_no_weight():
     frame, weights = pd.DataFrame({"site": pd.Categorical(level), "age": textbook.regression()[1]}), 1.0 * (level > 0)
     y = level + frame.age.to_numpy()
     path = fit_path(frame, y, penalty=penalties.GroupLasso(), sample_weight=weights, n_lams=6)
-    assert_group_lasso(path, np.column_stack([np.eye(4)[level], frame.age]), y, weights, np.array([0, 0, 0, 0, 1]))
+    X, groups = np.column_stack([np.eye(4)[level], frame.age]), np.array([0, 0, 0, 0, 1])
+    textbook.assert_certified(path, X, y, 3e-6, penalty="l1", sample_weight=weights, groups=groups)
 
 
 @pytest.mark.parametrize("route", ROUTES)

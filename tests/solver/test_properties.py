@@ -1,43 +1,18 @@
-"""Properties of random problems. `python -m bench.sweep` checks the certificates on thousands more."""
+"""Properties of random problems. `tests/test_engines.py` checks their certificates."""
 
 import warnings
 
 import numpy as np
-import pytest
 import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxdca
-from bench.sweep import FAMILIES, SHAPES, Case, check_fit_path, check_solve
+from bench.sweep import FAMILIES, SHAPES, Case
 from jaxdca import losses, penalties
-from jaxdca.regression.table.terms import PENALTIES
 from tests import textbook
 
 seeds = st.integers(10**6, 10**7)
-
-
-@pytest.mark.parametrize(
-    "kind",
-    [
-        ("squared", "scad", SHAPES[1], np.float64, True),
-        ("logistic", "l1-l2", SHAPES[0], np.float32, False),
-        ("poisson", "log-sum", SHAPES[0], np.float64, False),
-        ("huber", "capped-l1", SHAPES[1], np.float32, True),
-        ("multinomial", "mcp", SHAPES[0], np.float64, False),
-        pytest.param(("cox", "l1", SHAPES[1], np.float32, False), marks=pytest.mark.slow),
-    ],
-    ids=lambda kind: "-".join(kind[:2]),
-)
-@given(seed=seeds)
-def test_solve_certifies_truly_and_never_ends_above_its_start(kind, seed):
-    assert check_solve(Case(*kind, seed))[1] == []
-
-
-@pytest.mark.slow
-@given(*map(st.sampled_from, (FAMILIES, list(PENALTIES), SHAPES, (np.float32, np.float64))), st.just(False), seeds)
-def test_fit_path_certifies_truly(loss, penalty, shape, dtype, bounded, seed):
-    assert check_fit_path(Case(loss, penalty, shape, dtype, bounded, seed))[1] == []
 
 
 @given(st.sampled_from(FAMILIES), seeds)

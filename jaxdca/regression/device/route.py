@@ -1,5 +1,7 @@
 """The device route: the matrix stays on the device, and lambdas and folds run in `vmap`ped batches."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -82,6 +84,7 @@ class DeviceRoute(Route):
             return list(gradient.astype(float))
 
         nulls = fit_nulls(inputs, columns, gradients(), refit)
+        lanes.inputs = replace(inputs, slope_share=max(null.slope_share(inputs) for null in nulls))
         if lams is None:
             first = DeviceFitter(lanes, columns[0], nulls[0], folds[0].replace(gauge=nulls[0].gauge), lambda n: tick(0))
             lams, nulls[0] = choose_lams(first), first.null

@@ -24,6 +24,7 @@ class HostFitter(Fitter):
         self.start = self._at(*route.first_guess(weights, self.columns))
         route.require_finite_start(self.start.value, self.start.gradient)
         self.null = fit_nulls(self.inputs, [self.columns], [self.start.gradient], self._refit)[0]
+        self.inputs = replace(self.inputs, slope_share=self.null.slope_share(self.inputs))
 
     @property
     def effort(self) -> float:  # type: ignore[override]

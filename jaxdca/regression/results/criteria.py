@@ -9,6 +9,8 @@ from ...tracing.notices import warn
 from ...tracing.types import Floats
 from ..table.weights import SampleSize, guessed
 
+_TIE = 2.0  # By the usual rule, a criterion does not tell apart models that are closer than this.
+
 
 @dataclass(frozen=True)
 class Criteria:
@@ -36,10 +38,11 @@ class Criteria:
                 "cross_validate"
             )
             return values
-        chosen = self.nonzeros[np.argmin(values)]
+        best = np.argmin(values)
         for size in other_sizes:
             others = replace(self, size=size)._value(is_bayesian, gamma)
-            if np.isfinite(others).any() and (other := self.nonzeros[np.argmin(others)]) != chosen:
+            chosen, other = self.nonzeros[[best, np.argmin(others)]]
+            if other != chosen and others[best] > others.min() + _TIE:
                 begun = guessed(self.size.weight_type, size.weight_type)
                 warn(f"{begun} this criterion chooses {other} non-zeros, and not {chosen}")
                 break

@@ -81,7 +81,7 @@ def _variance_by_model(fits: HeldFits, some: np.ndarray, mean_loss: Floats, repe
 
 
 def _variance_by_rows(fits: HeldFits, some: np.ndarray, repeated: bool) -> Floats:
-    """Return the variance of each column's score as the sum of the squares of its rows' terms."""
+    """Return the variance of each column's score from the rows' slopes, of which a noise column is independent."""
     inputs, u = fits.inputs, fits.predictors(some)
     # The trials of a binomial row share its slope, since only their proportion is known.
     copies = np.maximum(inputs.weights, 1e-300) if repeated and not isinstance(inputs.response.loss, Binomial) else 1.0
@@ -91,7 +91,7 @@ def _variance_by_rows(fits: HeldFits, some: np.ndarray, repeated: bool) -> Float
     curvature = _curvatures(fits, u)
     effective_rows = curvature.sum(axis=1) ** 2 / np.sum(curvature**2 / copies, axis=1)
     leverage = (np.count_nonzero(fits.coef[some], axis=1) + inputs.fit_intercept) / effective_rows
-    return fits.mean_squares(terms**2 / copies) / np.maximum(1 - leverage, 0)[:, None] ** 2
+    return np.outer(np.sum(terms**2 / copies, axis=1) / np.maximum(1 - leverage, 0) ** 2, fits.columns.size**2)
 
 
 def _curvatures(fits: HeldFits, u: Floats) -> Floats:

@@ -106,20 +106,24 @@ class Curve:
     def largest_within(self, limit: float) -> int:
         return int(np.argmax(np.where(self.badness <= limit, self.lams, -1)))
 
+    @np.errstate(invalid="ignore", over="ignore")  # scores may be infinite
     def _gains_over(self, rival: np.ndarray, errors: float, least: float = 0.0) -> bool:
         """Whether the best lambda beats the scores `rival` materially, and by so many standard `errors` of the gain."""
-        with np.errstate(invalid="ignore"):
-            gain, stderr = self._over_folds(self.sign * (rival - self.scores[:, self.best]))
+        gain, stderr = self._over_folds(self.sign * (rival - self.scores[:, self.best]))
         best = self.mean[self.best]
         room = min(abs(best), abs(1 - best)) if self.score.greater_is_better else abs(best)  # many scores end at 1
         return bool(gain > max(MATERIAL * room, errors * stderr, least))
+
+    def within_one_error(self) -> int:
+        """Return the place of the largest lambda that is within a standard error of the best."""
+        return self.largest_within(float(self.badness[self.best]) + float(np.nan_to_num(self.stderr[self.best])))
 
     def still_improves(self, clearly: bool = False) -> bool:
         """Whether the smallest lambda is the best, and better than one a few times as large."""
         last = self.lams.min()
         before = np.argmin(np.where(self.lams > last, abs(np.log(self.lams / (3 * last))), np.inf))
         errors = scipy.special.stdtrit(max(self.sizes.independent - 1, 1), 0.975)
-        margins = clearly * errors, clearly * self.stderr[self.best]
+        margins = clearly * errors, self.stderr[self.best] if clearly else 0.0
         return self.lams[self.best] == last and self._gains_over(self.scores[:, before], *margins)
 
     def clearly_beats(self, other: "Curve") -> bool:

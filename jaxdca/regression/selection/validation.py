@@ -127,10 +127,7 @@ class _Contest:
             done.troubles.extend(too_narrow(self.route, done))
         done.path._rates()  # so that the result holds X only for the criteria of a ridge term
         for blend, curve in done.curves.items():
-            within, baseline = (
-                curve.largest_within(curve.badness[curve.best] + np.nan_to_num(curve.stderr[curve.best])),
-                None,
-            )
+            within, baseline = curve.within_one_error(), None
             if blend and inputs.response.loss.couples_rows:
                 baseline = Baseline.of(inputs, done.path._at(done.path.lams, blend).coef)
             result = CrossValidation(

@@ -88,9 +88,10 @@ class Response:
         if values.shape[:1] != (n_rows,) or values.ndim > 2 or not values.size:
             raise ValueError(f"y has shape {values.shape}, but X has {n_rows} rows")
         if several and not (kind.quadratic or kind.couples_rows):
+            name = kind.__name__ if kind._has_own_formula() else f"the {kind.family} loss"
             raise ValueError(
-                f"y has shape {values.shape}, but the {kind.family} loss takes one column. Only the plain squared loss "
-                "has several outputs, and for survival times there is loss='cox'"
+                f"y has shape {values.shape}, but {name} takes one column. Only the squared loss has "
+                "several outputs, and for survival times there is loss='cox'"
             )
         if options.strata is not None and not kind.couples_rows:
             raise ValueError(f"strata are for the Cox loss, not for the {kind.family} loss")
@@ -148,17 +149,20 @@ class Response:
     def _in_closed_form(self) -> bool:
         return type(self.loss).row is RowLoss.row and self._fits_formula("curvature")
 
+    @np.errstate(all="ignore")
     def row_and_slope(self, u: Floats, rows: np.ndarray | slice = slice(None)) -> tuple[Floats, Floats]:
         """For predictors shaped like `b[rows]`, offset included."""
         found = self.loss.row_and_slope(u, self.b[rows]) if self._in_closed_form else self._autodiff(u, rows)
         return np.asarray(found[0]), np.asarray(found[1])
 
+    @np.errstate(all="ignore")  # a row without weight may be predicted anywhere
     def totals_and_slopes(self, u: Floats, weights: Floats) -> tuple[Data, Data]:
         if self._in_closed_form and np.isfinite((found := self.loss.totals_and_slopes(u, self.b, weights))[0]).all():
             return found
         rows = [[np.where(weights > 0, a.T * weights, 0).T for a in self.row_and_slope(each)] for each in u]
         return np.array([values.sum() for values, _ in rows]), np.array([slopes for _, slopes in rows])
 
+    @np.errstate(all="ignore")
     def curvature(self, u: Floats) -> Floats:
         # Autodiff gives only the sums of a Hessian's rows, so with several classes the inherited form has to serve.
         if self._in_closed_form or self.loss.most_classes > 2:

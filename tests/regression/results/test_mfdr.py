@@ -43,7 +43,7 @@ def test_the_formula_with_factors_a_ridge_a_bound_and_unscaled_columns(loss, for
         if loss in ("poisson", "negative-binomial"):  # from the rows' own scores
             bent = curvature(loss, u, y)
             leverage = (np.count_nonzero(coef) + 1) * (bent @ bent) / bent.sum() ** 2
-            variance = row_loss(loss, u, y)[1] ** 2 @ (X - X.mean(axis=0)) ** 2 / 60 / (1 - leverage) ** 2
+            variance = np.mean(row_loss(loss, u, y)[1] ** 2) * X.var(axis=0) / (1 - leverage) ** 2
         if loss == "squared":
             variance *= np.sum((y - u) ** 2) / (60 - np.count_nonzero(coef) - 1)
         false = np.sum(((2 - (lower == 0)) * norm.cdf(-np.sqrt(60 / variance) * lam * 0.8 * factor))[tested])

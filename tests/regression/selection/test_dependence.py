@@ -97,7 +97,7 @@ def test_a_class_with_fewer_rows_than_folds_can_be_scored(n_classes):
 def test_one_enormous_row_brings_no_warning_from_numpy(loss, scale, recwarn):
     X, y = regression(loss=loss)
     X[3] *= scale
-    cv = cross_validate(X, y, loss=loss, dispersion=0.5 if "neg" in loss else None, n_lams=10)
+    cv = cross_validate(X, y, loss=loss, dispersion=0.5 if "neg" in loss else None, n_lams=10, relax=True)
     is_told = any("infinite at every lambda" in str(each.message) for each in recwarn)
     assert np.isfinite(cv.mean[cv.index_best]) != is_told and cv.summary()
     assert not is_told or cv.lam_best == cv.path.lams.max()

@@ -142,7 +142,7 @@ def test_integer_weights_equal_repeated_rows(loss):
     counts, target = np.random.default_rng(0).integers(0, 4, 60), y if loss == "squared" else LABELS
     options = {"loss": loss, "penalty": "l1", "tol": 1e-9, "n_lams": 10}
     weighted, repeated = (
-        fit_path(X, target, sample_weight=counts, **options),
+        fit_path(X, target, sample_weight=counts, weight_type="frequency", **options),
         fit_path(X.repeat(counts, 0), target.repeat(counts), **options),
     )
     np.testing.assert_allclose(weighted.lams, repeated.lams)

@@ -10,7 +10,7 @@ from jaxdca.solver.running import Job
 def no_takeover():
     """The whole matrix would mend any fault of the working sets, and so hide it. Here it gives up instead."""
 
-    def give_up(self, search, gauge, team):
+    def give_up(self, search, rounds):
         return search.replace(excess=search.residual), jnp.int32(Status.STALLED)
 
     jax.clear_caches()
