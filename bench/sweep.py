@@ -82,7 +82,7 @@ class Case:
         """X, y and weights: scales over many decades, with duplicate, dead or thinned columns, and zero weights."""
         rng, (n, p) = np.random.default_rng(self.seed), self.shape
         X, y = textbook.regression(self.seed, n, p, self.loss)
-        X[:, 3 * bool(density) :] *= (rng.random((n, p)) < (density or rng.choice([0.3, 1])))[:, 3 * bool(density) :]
+        X *= rng.random((n, p)) < (np.where(np.arange(p) < 3, 0.2, density) if density else rng.choice([0.3, 1]))
         X[:, -1] = [X[:, -1], X[:, 0], 0 * X[:, 0], X[:, 1] + 1e-3 * X[:, -1]][rng.integers(4)]
         weights = np.ones(n) if rng.random() < 0.5 else rng.integers(0, 4, n).astype(float)
         weights[:3], y[:3] = 1, _FIRST_ROWS.get(self.loss, y[:3])
@@ -127,9 +127,8 @@ def check_solve(case: Case, path: bool = False) -> Outcome:
         if statuses[i] == 0 and not violation <= 1.1 * tol * scale:
             faults.append("false certificate")
         first = loss_at(x0)[0] + textbook.penalty_value(case.formula, x0, lam, case.groups)
-        if not value + textbook.penalty_value(case.formula, x, lam, case.groups) <= first + 100 * eps * (
-            abs(first) + 1
-        ):
+        last = value + textbook.penalty_value(case.formula, x, lam, case.groups)
+        if not last <= first + 100 * eps * (abs(first) + 1):
             faults.append("the objective rose")
     return Outcome(statuses, faults)
 

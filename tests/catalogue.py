@@ -2,7 +2,6 @@
 
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 from jaxdca import constraints, penalties
 
@@ -57,15 +56,6 @@ def is_exact(penalty, constraint):
     if penalty.startswith("Group"):
         return constraint in ("None", "NonNegative")
     return constraint != "Simplex" or not penalty.startswith(("Total", "Custom"))
-
-
-def slow_among(cases, *slow):
-    """`cases` as parameters, of which those in `slow` run only with `-m slow`."""
-    assert all(case in cases for case in slow)
-    return [
-        pytest.param(*(case if isinstance(case, tuple) else [case]), marks=[pytest.mark.slow] * (case in slow))
-        for case in cases
-    ]
 
 
 SHAPE = (4, 3)

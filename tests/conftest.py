@@ -51,9 +51,8 @@ def pytest_addoption(parser):
 
 
 def pytest_itemcollected(item):
-    if item.get_closest_marker("first_is_quick") and hasattr(item, "callspec"):
-        if _first_cases.setdefault(item.function, item.name) != item.name:
-            item.add_marker("slow")
+    if item.get_closest_marker("first_is_quick") and _first_cases.setdefault(item.function, item.name) != item.name:
+        item.add_marker("slow")
     if item.get_closest_marker("cpu") and item.config.getoption("device") != "cpu":
         item.add_marker(pytest.mark.skip(reason="it is about the CPU, or needs several devices"))
 

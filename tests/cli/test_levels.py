@@ -33,6 +33,7 @@ def predictions(printed):
     return pd.read_csv(io.StringIO(printed))["prediction"]
 
 
+@pytest.mark.slow
 def test_repeated_flags_and_lists_with_commas_use_every_column(run):
     for flags in ["--target", "y", "--target", "c"], ["--target", "y,c"], ["--target", "y,c", "--target", "y"]:
         assert run(TABLE, "path", *flags, "--output", "out.csv")[0] == 0

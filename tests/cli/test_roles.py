@@ -24,6 +24,7 @@ def run(tmp_path, capsys):
     return run
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize(
     ("columns", "flags", "features", "target", "options"),
     [

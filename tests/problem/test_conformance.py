@@ -29,6 +29,7 @@ def test_the_catalogue_is_complete():
     assert set(CONSTRAINTS) - {"None"} == set(constraints.__all__)
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("name", PENALTIES)
 def test_value_and_subgradient(name):
     make, textbook = PENALTIES[name]
@@ -70,6 +71,7 @@ def brute_force_prox(name, v, step, constraint, level, ridge):
     return result.x[:6]
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("constraint", CONSTRAINTS)
 @pytest.mark.parametrize("name", PENALTIES)
 def test_prox_under_a_random_metric(name, constraint):

@@ -7,7 +7,6 @@ import scipy.sparse
 
 from jaxdca import losses, penalties, shard_rows, solve, solve_path
 from jaxdca.problem.losses.exponentials import Exponentials, by_doubling, covering, running
-from tests.catalogue import slow_among
 from tests.textbook import mean_loss, regression, violation
 
 
@@ -18,6 +17,7 @@ def survival(n, p, late, seed=0):
     return X, y, rng.integers(0, 4, n) / 2, rng.integers(0, 3, n)
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize(("ties", "late"), [("efron", False), ("breslow", False), ("efron", True)])
 def test_value_and_gradient_for_predictors_of_any_size(ties, late):
     X, y, w, strata = survival(90, 4, late)
@@ -30,7 +30,8 @@ def test_value_and_gradient_for_predictors_of_any_size(ties, late):
         np.testing.assert_allclose(found[1], X.T @ slope, atol=1e-10)
 
 
-@pytest.mark.parametrize("n", slow_among([1, 49, 300], 1, 300))
+@pytest.mark.first_is_quick
+@pytest.mark.parametrize("n", [1, 49, 300])
 def test_sums_over_ranges_lose_no_small_term_beside_a_large_one(n):
     rng = np.random.default_rng(n)
     u, restarts, (first, last) = (
@@ -86,6 +87,7 @@ def test_a_path_on_working_sets_with_columns_far_from_zero():
         assert violation("l1", x, X.T @ mean_loss("cox", X @ x, y, w, strata)[1], lam) < 1e-8
 
 
+@pytest.mark.cpu
 def test_rows_that_are_shared_among_devices_keep_their_risk_sets():
     X, y, _, strata = survival(30, 3, False)
     loss = shard_rows(losses.Cox(X, y, strata=strata), jax.make_mesh((4,), ("rows",)))

@@ -73,6 +73,7 @@ FORMS = {
 }
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("density", [0.0, 0.05, 0.7])
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_of_matrix_multiplies_like_numpy(form, density):

@@ -30,8 +30,9 @@ class Tempered(losses.Multinomial):
         return 2 * super().row(u, b)
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize(("kind", "twin"), [(Robust, "huber"), (Counts, "poisson"), (Tempered, "multinomial")])
-@pytest.mark.parametrize("route", ["host", pytest.param("device", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("route", ["host", "device"])
 def test_a_loss_with_its_own_formula_fits_that_formula(kind, twin, route):
     X, y = textbook.regression(loss={"huber": "huber", "poisson": "logistic"}.get(twin, twin))
     path = fit_path(X, y, loss=kind, penalty="l1", n_lams=4, lam_ratio=0.1, tol=1e-10, route=route)
@@ -65,17 +66,14 @@ class Halved(penalties.L1):
         return soft(v, self.level * step / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("penalty", "twin"),
     [
         (type("OnL1", (penalties.L1,), {"h": log_sum})(0.1), penalties.LogSum(0.1)),
         (type("OnL1MinusL2", (penalties.L1MinusL2,), {"h": log_sum})(0.1), penalties.LogSum(0.1)),
-        pytest.param(
-            type("OnGroups", (penalties.GroupLasso,), {"h": log_sum})(0.1, np.arange(12)),
-            penalties.LogSum(0.1),
-            marks=pytest.mark.slow,
-        ),
-        pytest.param(Weighted(0.1), penalties.L1(0.1, factor=WEIGHTS), marks=pytest.mark.slow),
+        (type("OnGroups", (penalties.GroupLasso,), {"h": log_sum})(0.1, np.arange(12)), penalties.LogSum(0.1)),
+        (Weighted(0.1), penalties.L1(0.1, factor=WEIGHTS)),
         (Halved(0.1), penalties.L1(0.1, factor=np.full(12, 0.5))),
     ],
     ids=lambda penalty: type(penalty).__name__,

@@ -5,12 +5,12 @@ import re
 import nbformat
 import pytest
 
-from tests.catalogue import slow_among
 from tools import ROOT, notebooks, pages
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.x32
-@pytest.mark.parametrize("page", slow_among(pages.PAGES, *pages.PAGES[1:]), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", pages.PAGES, ids=lambda page: page.name)
 def test_a_page_shows_what_its_code_prints_and_draws(page):
     text, pictures = pages.run(page)
     assert pages.differences(page.read_text(), text) == [], "python -m tools.refresh rewrites the outputs"

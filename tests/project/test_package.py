@@ -81,6 +81,7 @@ def test_the_names_on_offer_are_those_that_exist():
     assert jaxdca.__all__ == sorted(loaded) and set(jaxdca.__all__) <= set(dir(jaxdca))
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize(
     "first", ["import jaxdca.losses", "from jaxdca import Path", "from jaxdca.problem.losses import Huber"]
 )

@@ -1,10 +1,12 @@
 """The race must time a solver only at the accuracy asked for, and say when a peer is absent or too slow."""
 
 import numpy as np
+import pytest
 
 from bench import data, entrant, race, scoreboard
 
 
+@pytest.mark.slow
 def test_a_peer_is_timed_at_equal_accuracy_or_reported_as_missing_or_unfinished(tmp_path, monkeypatch):
     X, y = data.correlated(80, 60)
     X = data.standardised(X)

@@ -33,6 +33,7 @@ def test_so_does_a_factor_with_a_level_that_has_no_weight():
     textbook.assert_certified(path, X, y, 3e-6, penalty="l1", sample_weight=weights, groups=groups)
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize("penalty", ["l1", "l1-l2"])
 def test_a_dead_column_that_a_bound_keeps_from_zero_counts_in_the_penalty(penalty, route):
@@ -76,6 +77,7 @@ def test_huber_on_dollars_is_told_a_delta_with_which_it_converges():
     assert "huber_delta" not in str(caught[0].message)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 3, 4])
 def test_far_lambdas_do_not_keep_the_columns_of_near_ones_out_of_a_full_working_set(seed):
     rng = np.random.default_rng(seed)

@@ -23,16 +23,10 @@ from tests.textbook import regression
 X, y = regression()
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
-    "estimator",
-    [
-        DCRegressor(),
-        DCClassifier(),
-        DCRegressorCV(10, cv=3),
-        pytest.param(DCClassifierCV(4, cv=3), marks=pytest.mark.slow),
-    ],
-    ids=repr,
+    "estimator", [DCRegressor(), DCClassifier(), DCRegressorCV(10, cv=3), DCClassifierCV(4, cv=3)], ids=repr
 )
 def test_scikit_learns_checks(estimator):
     expected = {}

@@ -12,7 +12,7 @@ from jaxdca import SeparationWarning, fit_path, losses, penalties, solve
 from jaxdca.regression.table.response import LOSSES
 from jaxdca.regression.table.terms import PENALTIES
 from jaxdca.tracing.process import double_precision
-from tests.catalogue import slow_among, soft
+from tests.catalogue import soft
 from tests.textbook import assert_certified, check_path, needs, regression
 
 X, y = regression()
@@ -32,8 +32,9 @@ def test_every_loss_and_penalty_is_certified_dense_and_sparse(loss, penalty):
         assert_certified(fit_path(matrix, y, **options, **GRID), X, y, **options)
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("route", ["host", "device"])
-@pytest.mark.parametrize("loss", slow_among(["squared", "poisson", "multinomial"], "poisson"))
+@pytest.mark.parametrize("loss", ["squared", "poisson", "multinomial"])
 def test_all_options_together(loss, route):
     X, y = regression(n=120, p=9, loss=loss)
     rng = np.random.default_rng(1)
@@ -83,7 +84,8 @@ def test_fits_by_glmnet_and_ncvreg_are_matched(name):
     np.testing.assert_allclose(path.intercept, reference["intercept"], rtol=0, atol=allowed)
 
 
-@pytest.mark.parametrize("name", slow_among(data.WORKLOADS, "tall", "wide"))
+@pytest.mark.first_is_quick
+@pytest.mark.parametrize("name", data.WORKLOADS)
 def test_the_benchmark_paths_pass_the_referee(name):
     work = data.workload(name)
     for penalty in ["l1", "mcp"][: 1 + (work.loss == "squared")]:
@@ -123,13 +125,14 @@ def test_the_group_lasso_matches_skglm():
     assert path.n_nonzero[0] == 0 and not np.any(path.n_nonzero % 5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "penalty",
     [
         penalties.GroupMCP(groups=np.arange(12) % 4, weights=[1, 2, 0, 1], gamma=30),
         penalties.TopK(k=2),
-        pytest.param(penalties.TotalVariation(), marks=pytest.mark.slow),
-        pytest.param(penalties.Custom(lambda x: abs(x).sum(), soft), marks=pytest.mark.slow),
+        penalties.TotalVariation(),
+        penalties.Custom(lambda x: abs(x).sum(), soft),
     ],
     ids=lambda penalty: type(penalty).__name__,
 )
@@ -154,9 +157,8 @@ def test_a_loss_of_ones_own():
     np.testing.assert_allclose(own.coef, known.coef, atol=1e-7)
 
 
-@pytest.mark.parametrize(
-    "form", slow_among(forms := [np.asarray, scipy.sparse.csr_array, jnp.asarray, sparse.BCOO.fromdense], *forms[2:])
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("form", forms := [np.asarray, scipy.sparse.csr_array, jnp.asarray, sparse.BCOO.fromdense])
 def test_the_device_route_gives_the_same_lasso(form):
     X, y = regression(n=120, p=9, loss="logistic")
     X = np.maximum(X, 0).astype(np.float32)
@@ -181,6 +183,7 @@ def test_the_device_route_never_fetches_a_jax_matrix(monkeypatch):
     assert X.shape in fetched
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
 @pytest.mark.colab
 def test_new_lambdas_and_new_data_compile_nothing(loss, compiles_nothing):

@@ -103,6 +103,7 @@ forked(fit, "jaxdca.solve(loss)", "jaxdca.losses.Squared([[1.0]], [1.0])")
 """
 
 
+@pytest.mark.cpu
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="this system does not fork")
 def test_a_fork_works_until_jax_has_started_and_then_says_to_spawn():
     done = subprocess.run(
@@ -111,6 +112,7 @@ def test_a_fork_works_until_jax_has_started_and_then_says_to_spawn():
     assert done.stdout == "[ True]\nspawn spawn spawn\n", done.stderr
 
 
+@pytest.mark.cpu
 @pytest.mark.parametrize(
     ("backend", "holder", "dtype", "options", "expected"),
     [
@@ -140,6 +142,7 @@ def test_a_small_problem_stays_off_a_gpu_unless_it_is_sent_there(route, expected
     assert (on_cpu, kind.__name__) == expected
 
 
+@pytest.mark.cpu
 def test_a_default_device_is_followed(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     for device in jax.devices("cpu")[2], "cpu":
@@ -147,6 +150,7 @@ def test_a_default_device_is_followed(monkeypatch):
             assert type(route).__name__ == "HostRoute" and jax.config.jax_default_device == device
 
 
+@pytest.mark.cpu
 def test_the_host_route_needs_no_cpu_backend(monkeypatch):
     def absent(*args, **kwargs):
         raise RuntimeError("Unknown backend cpu")
@@ -183,6 +187,7 @@ print(gpu in used)
 """
 
 
+@pytest.mark.cpu
 @pytest.mark.slow
 def test_the_host_route_puts_nothing_on_a_gpu():
     root = Path(jaxdca.__file__).parents[1]

@@ -39,6 +39,7 @@ def assert_gives(found, recorded):
             assert np.asarray(found[key]).tolist() == expected, key
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("name", {name: None for uses in USES.values() for name in uses})
 def test_a_stored_object_gives_what_it_gave(name):
     """From every release that had it, and in every form of file."""
@@ -80,6 +81,7 @@ def test_new_files_name_only_public_modules():
     assert {"jaxdca", "jaxdca.operators"} <= modules_named_by([stored, classes]) <= set(interface.MODULES)
 
 
+@pytest.mark.slow
 def test_a_fresh_process_finds_every_old_name():
     """Nothing is imported first, as when a file is opened by a program that never mentions jaxdca."""
     names = [

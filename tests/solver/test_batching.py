@@ -18,7 +18,8 @@ def code(signal):
     )
 
 
-@pytest.mark.colab
+@pytest.mark.first_is_quick
+@pytest.mark.numerical
 @pytest.mark.parametrize(
     ("joins_loops", "count"), [(True, 5), (False, 5), (False, 75)], ids=["in turn", "flat", "pool"]
 )

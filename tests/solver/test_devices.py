@@ -11,6 +11,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from jaxdca import losses, penalties, shard_rows, solve, solve_path
 from tests.textbook import regression
 
+pytestmark = pytest.mark.cpu
 A, b = regression(n=203, p=7, loss="logistic")
 A[abs(A) < 0.5] = 0
 LAMS = np.geomspace(0.1, 0.01, 6)
@@ -101,6 +102,7 @@ def test_explicit_axes_work_on_arrays_and_are_refused_as_a_context():
         solve_path(shard_rows(losses.Logistic(A, b), explicit), penalties.L1(), LAMS, mesh=explicit)
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.x32
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize("form", FORMS)

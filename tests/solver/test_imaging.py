@@ -8,6 +8,7 @@ import scipy.optimize
 from jaxdca import constraints, losses, penalties, solve
 
 
+@pytest.mark.numerical
 @pytest.mark.parametrize("shape", [(80,), (9, 8)])
 @pytest.mark.slow
 def test_denoising_matches_the_dual_solved_by_scipy(shape):
@@ -20,6 +21,7 @@ def test_denoising_matches_the_dual_solved_by_scipy(shape):
     np.testing.assert_allclose(sol.x.ravel(), noisy.ravel() - D @ dual, atol=1e-5)
 
 
+@pytest.mark.numerical
 @pytest.mark.slow
 def test_deblurring_a_photon_limited_image():
     i, j = np.indices((32, 32))
@@ -39,6 +41,7 @@ def test_deblurring_a_photon_limited_image():
     assert errors[1] < 0.6 * errors[0] and errors[2] < errors[1]
 
 
+@pytest.mark.slow
 def test_entries_that_the_loss_does_not_see_take_steps_of_the_usual_size():
     truth, seen = 1.0 * (np.indices((24, 24)).sum(axis=0) > 20), np.random.default_rng(0).random((24, 24)) < 0.5
     loss = losses.Squared(lambda x: x[seen], truth[seen])

@@ -15,7 +15,7 @@ def loss(params, target=b):
     return jnp.mean((A @ params["w"] + params["bias"] - target) ** 2) / 2
 
 
-@pytest.mark.colab
+@pytest.mark.numerical
 def test_updates_follow_solve_step_by_step_inside_a_chain():
     penalty, box = penalties.MCP(0.1, skip="bias"), constraints.Box(-0.3, 5)
     optimiser = optax.chain(spdcae(penalty, constraint=box), optax.identity())
@@ -36,6 +36,7 @@ def test_updates_follow_solve_step_by_step_inside_a_chain():
         optimiser.update(None, state, params)
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("penalty", [penalties.MCP(0.1, skip="bias"), penalties.TotalVariation(0.1, skip="bias")])
 def test_the_state_is_stored_and_mapped_as_optaxs_own_are(penalty):
     serialization = pytest.importorskip("flax.serialization")

@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pytest
 import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
@@ -15,6 +16,7 @@ from tests import textbook
 seeds = st.integers(10**6, 10**7)
 
 
+@pytest.mark.slow
 @given(st.sampled_from(FAMILIES), seeds)
 def test_permuting_rescaling_and_sparsity_map_a_convex_path(loss, seed):
     X, y, w, rng = Case(loss, "l1", SHAPES[0], np.float64, False, seed).draw()

@@ -11,7 +11,7 @@ from jaxdca import constraints, losses, penalties, solve, solve_path, solvers
 from jaxdca.solver.rivals.whole_prox import whole_prox
 from jaxdca.solver.solve import Task
 from tests import textbook
-from tests.catalogue import CONSTRAINTS, FACTOR, PENALTIES, slow_among
+from tests.catalogue import CONSTRAINTS, FACTOR, PENALTIES
 from tests.solver.test_theory import LOGISTIC_L, PROBLEMS, logistic, logistic_gradient, states
 
 RIVALS = [solvers.GIST(), solvers.BoostedDCA(), solvers.InertialDCA()]
@@ -35,6 +35,7 @@ def F(x):
     return logistic(x) + textbook.penalty_value("l1-l2", x, 1e-3)
 
 
+@pytest.mark.numerical
 def test_gist_equals_its_transcription():
     s = states("logistic", solvers.GIST(), 25)
     xs, t = [s.point.x[0]], s.L[0]
@@ -51,6 +52,7 @@ def test_gist_equals_its_transcription():
     np.testing.assert_allclose(s.point.x, xs, atol=1e-7)
 
 
+@pytest.mark.numerical
 def test_the_inertial_algorithm_equals_its_transcription():
     s = states("logistic", solvers.InertialDCA(LOGISTIC_L, inertia=0.4), 50)
     xs = [s.point.x[0]] * 2
@@ -59,6 +61,7 @@ def test_the_inertial_algorithm_equals_its_transcription():
     np.testing.assert_allclose(s.point.x, xs[1:], atol=1e-10)
 
 
+@pytest.mark.numerical
 def test_a_boost_goes_along_the_step_as_far_as_its_test_allows():
     s = states("logistic", solvers.BoostedDCA(LOGISTIC_L), 30)
     assert s.theta.max() > 1
@@ -124,6 +127,7 @@ WITH_A_PROX = [
 ]
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize(("name", "constraint"), WITH_A_PROX)
 def test_no_point_beats_the_whole_prox(name, constraint):
     """Against many random points, on every support, near the prox and far from it."""
@@ -183,7 +187,8 @@ def test_settings_outside_the_theory_are_refused(kind, options):
         kind(**options)
 
 
-@pytest.mark.parametrize("solver", slow_among(RIVALS, *RIVALS[1:]), ids=repr)
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", RIVALS, ids=repr)
 def test_they_share_the_certificate_the_lanes_and_the_derivatives(solver):
     lams = np.array([0.3, 0.1, 0.02])
 
@@ -197,6 +202,7 @@ def test_they_share_the_certificate_the_lanes_and_the_derivatives(solver):
     np.testing.assert_allclose(tangent.x, (path(lams + 1e-5).x - path(lams - 1e-5).x) / 2e-5, atol=1e-4)
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.x32
 @pytest.mark.parametrize("solver", RIVALS, ids=repr)
 def test_a_plain_function_on_a_pytree_in_single_precision(solver):

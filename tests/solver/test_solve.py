@@ -20,7 +20,7 @@ def lasso_violation(x, lam, name="l1"):
     return violation(name, np.asarray(x), A.T @ (A @ x - b) / 60, lam) / np.max(abs(A.T @ b) / 60)
 
 
-@pytest.mark.colab
+@pytest.mark.numerical
 def test_orthogonal_design_gives_firm_thresholding():
     v = np.linspace(-4, 4, 12)
     sol = solve(losses.Squared(np.sqrt(12) * np.eye(12), np.sqrt(12) * v), penalties.MCP(1.0))
@@ -29,6 +29,7 @@ def test_orthogonal_design_gives_firm_thresholding():
     assert "converged after" in repr(sol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", data.PAPER_OPTIMA)
 def test_defaults_reach_the_known_optimum(name):
     sol = solve(losses.Logistic(*data.load(name)), penalties.L1MinusL2(1e-3))
@@ -37,6 +38,7 @@ def test_defaults_reach_the_known_optimum(name):
     assert np.count_nonzero(sol.x) == {"w8a": 75, "CINA.test": 53}[name]
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize(
     "solver",
     [
@@ -53,7 +55,7 @@ def test_every_setting_certifies(solver):
     assert lasso_violation(sol.x, 0.1, "mcp") <= 1e-8
 
 
-@pytest.mark.colab
+@pytest.mark.numerical
 def test_a_plain_function_on_a_pytree_with_a_leaf_left_alone():
     def f(x):
         return jnp.mean((A @ x["w"].ravel() + x["bias"] - b) ** 2) / 2
@@ -66,6 +68,7 @@ def test_a_plain_function_on_a_pytree_with_a_leaf_left_alone():
         solve(f, penalties.L1(0.2, skip="b"), sol.x)
 
 
+@pytest.mark.numerical
 def test_constraints_match_scipy():
     sol = solve(losses.Squared(A, b), constraint=constraints.Box(-0.1, np.linspace(0, 1, 12)))
     expected = scipy.optimize.lsq_linear(A, b, (-0.1, np.linspace(0, 1, 12)), tol=1e-14).x
@@ -94,8 +97,8 @@ def test_an_infinite_factor_holds_an_entry_at_zero():
     assert sol.converged and sol.x[0] == 0 and abs(gradient[0]) > 0.1 and abs(gradient[1]) < 1e-7
 
 
+@pytest.mark.numerical
 @pytest.mark.parametrize("batch_size", [None, 2])
-@pytest.mark.colab
 def test_the_path_equals_single_solves_under_the_callers_jit(batch_size):
     @jax.jit
     def path(A, b, lams):
@@ -110,6 +113,7 @@ def test_the_path_equals_single_solves_under_the_callers_jit(batch_size):
     assert np.count_nonzero(repeats.n_iter) == (batch_size or 5)
 
 
+@pytest.mark.numerical
 @pytest.mark.slow
 def test_sparse_equals_dense_along_a_path():
     S = A * (abs(A) > 0.7)
@@ -165,7 +169,7 @@ def test_a_changed_global_is_seen():
     np.testing.assert_allclose(solve(f, x0=np.zeros(3)).x, target, atol=1e-7)
 
 
-@pytest.mark.colab
+@pytest.mark.numerical
 def test_large_batches_match_numpy(optimised):
     """JAX 0.10.2 gets this shape wrong on a CPU."""
     M, B = (
@@ -208,6 +212,7 @@ def test_every_failure_names_a_remedy():
     assert "raise max_iter" in solve(losses.Squared(A, b), penalties.L1(0.1), max_iter=2).message
 
 
+@pytest.mark.slow
 def test_repeated_solves_keep_no_arrays_alive():
     def solve_one(seed):
         M, target = map(jnp.asarray, regression(seed))

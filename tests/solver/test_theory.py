@@ -60,6 +60,7 @@ def split(y, squares):
     return A.sum(axis=0) / np.maximum(y, 1e-300)
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize(
     ("experiment", "name", "L", "grow", "shrink", "metric"),
     [
@@ -99,6 +100,7 @@ def check_descent(s, f):
         assert F[k] + half_norm(x[k] - x[k - 1], k) <= before + slack
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("experiment", PROBLEMS)
 @pytest.mark.parametrize("momentum", [solvers.Restart(), solvers.Contract(0.95)], ids=repr)
 def test_the_default_metrics_and_steps_obey_the_theory(experiment, momentum):
@@ -109,6 +111,7 @@ def test_the_default_metrics_and_steps_obey_the_theory(experiment, momentum):
     assert D.min() > 0 and np.any(D[1] != D[20]) and np.all(D[1025:] == D[1025])
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("metric", [metrics.Identity(), metrics.AdaGrad(bound=50), metrics.SplitGradient(50)], ids=repr)
 def test_the_clipped_metrics_grow_summably(metric):
     D = states("poisson", solvers.SPDCAe(metric), 60).metric.diagonal[1:]
@@ -117,6 +120,7 @@ def test_the_clipped_metrics_grow_summably(metric):
     assert np.all(D[1:] <= gamma[:-1] ** 2 * D[:-1] * (1 + 1e-12))
 
 
+@pytest.mark.numerical
 def test_a_fixed_step_and_the_identity_give_pdcae():
     setting = solvers.SPDCAe(metrics.Identity(), solvers.Backtracking(LOGISTIC_L, shrink=1.0), solvers.Restart(200))
     f, gradient, x0 = PROBLEMS["logistic"]
@@ -125,6 +129,7 @@ def test_a_fixed_step_and_the_identity_give_pdcae():
         np.testing.assert_allclose(states("logistic", solver, 220).point.x[1:], expected, atol=1e-9)
 
 
+@pytest.mark.numerical
 def test_adca_equals_its_transcription_and_estimates_its_own_step():
     s = states("logistic", solvers.paper("ADCA", "logistic"), 400)
     assert s.L[0] == pytest.approx(LOGISTIC_L, rel=1e-7)
@@ -146,6 +151,7 @@ def test_adca_equals_its_transcription_and_estimates_its_own_step():
     np.testing.assert_allclose(s.point.x[: len(xs)], xs, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver",
     [solvers.SFISTA(), solvers.SFBEM(metrics.AdaGrad(bound=10)), solvers.FISTA()],
@@ -162,6 +168,7 @@ def test_sfista_meets_its_rate_at_every_step(solver):
     assert np.all(gap <= 4 * energy / (np.minimum.accumulate(t) * (k + 1) ** 2) + 1e-13)
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("solver", [solvers.PDCA(), solvers.PDCAe(), solvers.ADCA()], ids=["pDCA", "pDCAe", "ADCA"])
 def test_fixed_steps_refuse_kl_unless_given_a_step(solver):
     with pytest.raises(ValueError, match="no usable Lipschitz constant"):

@@ -32,6 +32,7 @@ def with_vjp(centre):
     return f
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.colab
 @pytest.mark.parametrize(
     ("make", "form"), [(with_jvp, float), (with_jvps, lambda c: np.full(3, c)), (with_vjp, lambda c: jnp.full(3, c))]
@@ -77,6 +78,7 @@ def test_arrays_that_are_refilled_change_nothing():
     np.testing.assert_array_equal([each(np.full(12, 2.0)) for each in made], before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [None, solvers.paper("SPDCAe1", "logistic")], ids=["default", "AdaGrad"])
 def test_a_prox_that_needs_one_step_size(solver):
     rng = np.random.default_rng(0)
@@ -107,6 +109,7 @@ def test_such_a_prox_in_fit_path():
     )
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.x32
 @pytest.mark.parametrize("kind", ["function", "operator", "penalty", "rule", "optax"])
 def test_users_products_get_the_highest_precision(kind):
@@ -134,6 +137,7 @@ def test_users_products_get_the_highest_precision(kind):
     assert products and all(line.count("HIGHEST") == 2 for line in products)
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.x32
 @pytest.mark.parametrize(
     ("dtype", "form"), [(jnp.bfloat16, jnp.asarray), (jnp.bfloat16, np.asarray), (np.float16, np.asarray)]
@@ -149,6 +153,7 @@ def test_half_precision_data_is_solved_in_float32(dtype, form):
     assert solve_path(losses.Squared(M, target), penalties.L1(), form(np.ones(1, dtype))).converged.all()
 
 
+@pytest.mark.slow
 def test_the_leaf_of_a_model_that_is_no_variable_is_named():
     nnx, eqx = pytest.importorskip("flax.nnx"), pytest.importorskip("equinox")
     model = nnx.Sequential(nnx.Linear(2, 1, rngs=nnx.Rngs(0)), nnx.Dropout(0.5, rngs=nnx.Rngs(1)))

@@ -1,9 +1,9 @@
 """The training table, which a path holds until the statistics that need it are asked for."""
 
-import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Self
 
+import jax
 import numpy as np
 import scipy.sparse
 
@@ -30,7 +30,10 @@ class HeldFits:
         """The caller may go on to change its arrays. So a small X is copied, and a large one checked before use."""
         X = self.inputs.X
         X = on_host(X).copy() if X.size <= _COPIED_UP_TO else X
-        return replace(self, inputs=replace(self.inputs, X=X, response=copy.deepcopy(self.inputs.response)))
+        response = self.inputs.response
+        parts = {field.name: getattr(response, field.name) for field in fields(response)}
+        own = jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, parts)
+        return replace(self, inputs=replace(self.inputs, X=X, response=replace(response, **own)))
 
     def without_table(self) -> Self:
         return replace(self, inputs=replace(self.inputs, X=np.empty((0, self.inputs.X.shape[1]))))

@@ -6,7 +6,6 @@ import scipy.sparse
 
 from jaxdca import cross_validate, fit_path
 from jaxdca.regression.device import batches, chain
-from tests.catalogue import slow_among
 from tests.textbook import assert_certified, regression
 
 
@@ -15,7 +14,7 @@ def no_whole_matrix(monkeypatch):
     monkeypatch.delattr(batches, "start")
 
 
-@pytest.mark.parametrize("penalty", slow_among(["mcp", "scad"], "scad"))
+@pytest.mark.parametrize("penalty", ["mcp", "scad"])
 @pytest.mark.slow
 def test_one_small_lambda_ends_as_low_as_on_the_host(penalty, no_whole_matrix):
     objectives = []
@@ -28,6 +27,7 @@ def test_one_small_lambda_ends_as_low_as_on_the_host(penalty, no_whole_matrix):
     assert np.divide(*np.mean(objectives, axis=0)) == pytest.approx(1, abs=0.01)
 
 
+@pytest.mark.numerical
 @pytest.mark.parametrize(("loss", "form"), [("logistic", "sparse"), ("multinomial", "dense")])
 @pytest.mark.slow
 def test_folds_as_lanes_score_as_on_the_host(loss, form, no_whole_matrix, monkeypatch):

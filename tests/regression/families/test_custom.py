@@ -85,6 +85,7 @@ def test_a_subclass_that_changes_only_the_row_gets_its_own_derivatives():
     np.testing.assert_allclose(doubled.coef, plain.coef, atol=1e-7)
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("name", [name for name, kind in LOSSES.items() if not kind.couples_rows])
 def test_the_closed_forms_in_numpy_are_the_derivatives_in_jax(name):
     response = Response.read(regression(n=8, loss=name)[1], 8, None, Options(loss=name, **needs(name)))

@@ -7,7 +7,6 @@ from sklearn.linear_model import MultiTaskElasticNet
 from jaxdca import cross_validate, fit_path, penalties
 from jaxdca.regression.host import settings
 from jaxdca.sklearn import DCRegressor, DCRegressorCV
-from tests.catalogue import slow_among
 from tests.textbook import assert_certified, regression
 
 X, Y = regression(n=50, p=8, loss="outputs")
@@ -39,7 +38,8 @@ CASES = [
 ]  # fmt: skip
 
 
-@pytest.mark.parametrize(("loss", "penalty", "route"), slow_among(CASES, *CASES[2:]))
+@pytest.mark.first_is_quick
+@pytest.mark.parametrize(("loss", "penalty", "route"), CASES)
 def test_any_penalty_on_the_norms_of_rows(loss, penalty, route):
     y = regression(n=50, p=8, loss=loss)[1]
     options = PER_ROW | {"loss": loss.replace("outputs", "squared"), "penalty": penalty, "grouped": True}

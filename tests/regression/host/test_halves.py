@@ -12,6 +12,7 @@ from jaxdca.regression.runtime import has_second_core, one_blas_thread
 from tests.textbook import assert_certified, regression
 
 
+@pytest.mark.numerical
 @pytest.mark.parametrize(
     ("loss", "n", "form"),
     [("squared", 61, np.array), ("squared", 11, np.asfortranarray), ("logistic", 61, np.array),

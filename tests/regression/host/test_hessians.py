@@ -23,6 +23,7 @@ def table(loss, sparse, n=90, p=70):
     return X, (scipy.sparse.csr_array(X) if sparse else X), y
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("sparse", [False, True])
 @pytest.mark.parametrize("loss, fit_intercept", [("poisson", True), ("logistic", False), ("multinomial", True)])
 @double_precision()
@@ -78,6 +79,7 @@ def cramped(monkeypatch):
     return seen
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("case", [pytest.param(c, marks=[pytest.mark.colab] * ("MCP" in c)) for c in CASES])
 def test_a_path_that_outgrows_its_gram_matrix_is_certified(case, cramped):
     sparse, loss, options = CASES[case]

@@ -17,7 +17,7 @@ def fits(monkeypatch):
     return counts
 
 
-@pytest.mark.colab
+@pytest.mark.numerical
 @pytest.mark.parametrize("loss", ["logistic", "poisson"])
 @pytest.mark.parametrize("fit_intercept", [True, False])
 def test_the_host_sees_each_lambda_about_once(loss, fit_intercept, fits, monkeypatch):

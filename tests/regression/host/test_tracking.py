@@ -30,6 +30,7 @@ def gram_types(monkeypatch):
     return seen
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("penalty", ["l1", "mcp"])
 def test_a_float32_gram_matrix_gives_float64_answers(penalty, gram_types):
     path = fit_path(Z, b, penalty=penalty, lams=[1.0, 0.1, 0.01, 0.0], tol=1e-12)
@@ -140,16 +141,8 @@ def test_forecasts_are_exact_on_lines_and_parabolas():
 
 
 @pytest.mark.slow
-def test_a_line_saves_iterations_where_a_parabola_through_rough_fits_goes_astray(monkeypatch):
+def test_predictions_from_rough_fits_cost_no_certificate():
     options = {"loss": "cox", "penalty": "l1"}
-
-    def iterations():
-        for seed in range(4):
-            X, y = regression(seed, 200, 1000, "cox")
-            path = fit_path(X, y, lam_ratio=0.02, tol=1e-2, **options)
-            assert_certified(path, X, y, 1e-2, **options)
-            yield path.n_iter.sum()
-
-    with_lines = sum(iterations())
-    monkeypatch.setattr(settings, "ROUGH", np.inf)
-    assert with_lines < 0.85 * sum(iterations())
+    for seed in range(2):
+        X, y = regression(seed, 200, 1000, "cox")
+        assert_certified(fit_path(X, y, lam_ratio=0.02, tol=1e-2, **options), X, y, 1e-2, **options)

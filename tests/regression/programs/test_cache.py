@@ -149,6 +149,7 @@ print(sum(compiled), cv.path.coef.tobytes().hex(), cv.scores.tobytes().hex())
 """
 
 
+@pytest.mark.slow
 def test_a_later_process_compiles_nothing_and_fits_the_same_after_two_wrote_at_once(cache):
     env = {**os.environ, "JAX_ENABLE_COMPILATION_CACHE": "0"}
 

@@ -17,6 +17,7 @@ def degrees(path):
     return (path.bic() - path.aic()) / (np.log(path._n_samples) - 2)
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("shape", [(100, 60), (40, 300)])
 def test_a_ridge_has_the_degrees_of_freedom_of_its_hat_matrix(shape):
     X, y = regression(0, *shape)
@@ -91,6 +92,7 @@ def test_means_choose_one_model_whether_or_not_their_weights_are_whole():
         fit_path(X, y, weight_type="counts")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weighted", [False, True])
 def test_splitting_patients_into_daily_rows_changes_no_criterion(weighted):
     X, y = regression(n=150, p=20, loss="cox")
@@ -104,3 +106,10 @@ def test_splitting_patients_into_daily_rows_changes_no_criterion(weighted):
     )
     np.testing.assert_allclose(split.ebic(), whole.ebic(), rtol=1e-6)
     assert whole._n_samples == y[:, 1].sum() and split.n_nonzero[np.argmin(split.ebic())] >= 3
+
+
+def test_a_loss_of_ones_own_has_the_degrees_of_freedom_of_its_built_in_twin():
+    X, y = np.random.default_rng(0).standard_normal((50, 8)), np.random.default_rng(1).standard_normal(50)
+    options = {"penalty": "l1", "l1_ratio": 0.0, "lams": [1.0, 0.1]}
+    own = fit_path(X, y, loss=lambda u, y: (u - y) ** 2 / 2, **options)
+    np.testing.assert_allclose(own._degrees_of_freedom(), fit_path(X, y, **options)._degrees_of_freedom())

@@ -30,6 +30,7 @@ def curvature(loss, u, y):
     return (row_loss(loss, u + 1e-5, y)[1] - row_loss(loss, u - 1e-5, y)[1]) / 2e-5
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 @pytest.mark.parametrize("loss", ["squared", "logistic", "poisson", "negative-binomial", "cox"])
 def test_the_formula_with_factors_a_ridge_a_bound_and_unscaled_columns(loss, form):
@@ -59,6 +60,7 @@ def test_noise_beside_the_cost_of_claims_is_not_taken_for_signal():
     assert path.n_nonzero[-1] > 20 and not path.n_nonzero[path.mfdr() <= 0.1].any()
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize(("loss", "weighted"), [("squared", True), ("poisson", False), ("gamma", True)])
 def test_about_the_stated_share_is_noise(loss, weighted):
     expected, false, true = np.sum([by_mfdr(loss, "l1", weighted, 0, seed) for seed in range(30)], axis=0)
@@ -108,3 +110,12 @@ def test_the_table_is_neither_stored_nor_trusted_to_stay_as_it_is(monkeypatch):
     with pytest.raises(ValueError, match="X has been changed"):
         large.mfdr()
     assert "mfdr" not in pickle.loads(pickle.dumps(large)).summary()
+
+
+def test_a_path_keeps_its_own_targets_and_offsets():
+    X, y = regression(loss="poisson")
+    offset, options = np.linspace(0, 1, len(y)), {"loss": "poisson", "penalty": "l1", "n_lams": 5}
+    expected, path = fit_path(X, y, offset=offset, **options).mfdr(), fit_path(X, y, offset=offset, **options)
+    y += 3
+    offset *= 2
+    assert np.array_equal(path.mfdr(), expected)

@@ -12,7 +12,6 @@ from bench import recovery
 from jaxdca import cross_validate, fit_path, losses, penalties, solve, solvers
 from jaxdca.tracing.process import double_precision
 from tests import textbook
-from tests.catalogue import slow_among
 
 RAW = {"fit_intercept": False, "standardize": False}
 
@@ -46,7 +45,8 @@ CASES = [
 ]
 
 
-@pytest.mark.parametrize(("route", "penalty"), slow_among(CASES, *CASES[2:]), ids=str)
+@pytest.mark.first_is_quick
+@pytest.mark.parametrize(("route", "penalty"), CASES, ids=str)
 def test_no_fit_is_worse_than_a_descent_from_the_lasso(route, penalty, monkeypatch):
     A, b, _ = coherent()
     options = {"penalty": penalty, "route": route, "tol": 1e-8, **RAW}
@@ -75,6 +75,7 @@ def test_l1_minus_l2_recovers_spikes_among_cosines(seed):
     assert recovery.recovers("l1-l2", A, signal)
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize(
     ("penalty", "k", "loss"),
     [

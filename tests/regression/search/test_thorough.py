@@ -8,7 +8,6 @@ from jaxdca import cross_validate, fit_path, penalties
 from jaxdca.regression.search.moves import moves
 from jaxdca.sklearn import DCClassifier, DCClassifierCV, DCRegressor, DCRegressorCV
 from tests import textbook
-from tests.catalogue import slow_among
 
 
 def objectives_everywhere(path, X, y, **options):
@@ -40,8 +39,9 @@ CASES = {
 }
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.filterwarnings("ignore::jaxdca.SeparationWarning")
-@pytest.mark.parametrize("name", slow_among(list(CASES), "capped", "multinomial", "device"))
+@pytest.mark.parametrize("name", list(CASES))
 def test_every_fit_is_certified_unbeaten_no_worse_and_the_same_each_time(name):
     (X, y), options = textbook.regression(1, 100, 30, CASES[name]["loss"]), CASES[name] | {"n_lams": 20}
     X[:, 1:] += 2 * X[:, :-1]
@@ -54,6 +54,8 @@ def test_every_fit_is_certified_unbeaten_no_worse_and_the_same_each_time(name):
     assert np.all(objectives_everywhere(path, X, y, **options) >= path.objective - 1e-9)
 
 
+@pytest.mark.slow
+@pytest.mark.numerical
 def test_it_finds_the_minima_of_an_enumeration_that_the_path_misses():
     hits = {"path": [], "thorough": []}
     for seed in range(0, 50, 5):
@@ -76,9 +78,7 @@ def test_lambdas_may_come_in_any_order_twice_or_be_zero():
 
 
 @pytest.mark.parametrize(
-    "penalty",
-    slow_among(cases := [penalties.GroupMCP(groups=np.arange(12) // 2), penalties.TotalVariationMCP()], cases[1]),
-    ids=str,
+    "penalty", [penalties.GroupMCP(groups=np.arange(12) // 2), penalties.TotalVariationMCP()], ids=str
 )
 @pytest.mark.slow
 def test_it_takes_penalties_on_groups_and_jumps(penalty):

@@ -92,6 +92,7 @@ def test_a_class_with_fewer_rows_than_folds_can_be_scored(n_classes):
     assert np.isfinite(cross_validate(X, y, scoring="neg_brier_score" if n_classes == 2 else "auc", **options).mean)
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("loss", ["gamma", "poisson", "tweedie", "negative-binomial", "logistic", "cox"])
 @pytest.mark.parametrize("scale", [1e4, -1e4])
 def test_one_enormous_row_brings_no_warning_from_numpy(loss, scale, recwarn):

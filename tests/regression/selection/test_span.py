@@ -67,6 +67,7 @@ def test_adaptive_factors_past_a_flat_stretch(penalty):
     assert cv.path.coef[cv.index_best, :5].all() and cv.mean[cv.index_best] < 1.03 * least_squares_error(X[:, :5], y)
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("shape", [(200, 10), (80, 300)])
 @pytest.mark.parametrize("giant", [1e3, 1e7])
 def test_one_effect_that_dwarfs_the_others(shape, giant):

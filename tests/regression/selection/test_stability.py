@@ -36,6 +36,7 @@ def test_halves_are_complementary_seeded_and_respect_classes_and_groups():
     assert np.array_equal(plain, halves(inputs, None, 7, 0)) and not np.array_equal(plain, halves(inputs, None, 7, 1))
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("loss", ["squared", "logistic", "outputs", "cox"])
 def test_it_finds_the_columns_that_matter(loss):
     X, y = regression(n=400, p=60, loss=loss)

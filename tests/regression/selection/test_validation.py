@@ -29,6 +29,7 @@ def deviance(*args, **kwargs):
     return 2 * metrics.log_loss(*args, **kwargs)
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize(
     ("loss", "scoring", "score", "route"),
     [

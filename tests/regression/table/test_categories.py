@@ -73,6 +73,7 @@ def test_a_fit_without_categories_reads_a_categorical_as_its_numbers():
     np.testing.assert_array_equal(path.predict(FRAME[["age", "site"]]), path.predict(numbers))
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize(
     ("ours", "plain"),
     [

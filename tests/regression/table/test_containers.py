@@ -12,7 +12,6 @@ from jax.experimental import sparse
 
 from jaxdca import constraints, cross_validate, fit_path, losses, penalties, solve
 from jaxdca.sklearn import DCClassifier, DCRegressor, DCRegressorCV
-from tests.catalogue import slow_among
 from tests.textbook import regression
 
 pytestmark = pytest.mark.colab
@@ -232,7 +231,8 @@ JAX_FORMS = {
 }
 
 
-@pytest.mark.parametrize("form", slow_among(JAX_FORMS, "dense rows", "small indices", "BCSR", "COO", "CSC"))
+@pytest.mark.first_is_quick
+@pytest.mark.parametrize("form", JAX_FORMS)
 def test_every_matrix_of_jax_gives_what_numpy_gives(form):
     target, matrix, options = y + YEARS[:, 0] / 2, JAX_FORMS[form](YEARS), {"penalty": "l1", "lams": [0.05]}
     expected = fit_path(YEARS.astype(float), target, **options)
@@ -251,6 +251,7 @@ def test_every_matrix_of_jax_gives_what_numpy_gives(form):
         np.testing.assert_allclose(found[1], (YEARS**2).sum(0), rtol=1e-5)
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("form", [np.asarray, jnp.asarray, scipy.sparse.csr_array])
 def test_both_routes_standardise_a_narrow_column_alike_without_an_intercept(form):
     options = {"penalty": "l1", "n_lams": 1, "fit_intercept": False}

@@ -17,7 +17,6 @@ import jaxdca
 from jaxdca import ConvergenceWarning, SeparationWarning, Status, cross_validate, fit_path
 from jaxdca.regression.table.options import Options
 from jaxdca.sklearn import DCRegressor, DCRegressorCV
-from tests.catalogue import slow_among
 from tests.textbook import assert_certified, regression
 
 X, y = regression()
@@ -29,6 +28,7 @@ def fit(request):
     return functools.partial(fit_path, route=request.param, penalty="l1", n_lams=10, lam_ratio=0.05)
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
 @pytest.mark.parametrize("columns", [1e6, np.logspace(-6, 6, 12)], ids=["large", "uneven"])
 def test_scaled_columns(fit, columns, loss):
@@ -48,6 +48,7 @@ def test_a_scaled_target(fit):
     np.testing.assert_allclose(scaled.coef * 1e6, plain.coef, atol=1e-5)
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 def test_a_column_with_a_huge_mean(fit, form):
     shifted, plain = fit(form(X + 1e8 * (np.arange(12) == 0)), y), fit(X, y)
@@ -55,6 +56,7 @@ def test_a_column_with_a_huge_mean(fit, form):
     np.testing.assert_allclose(shifted.predict(X + 1e8 * (np.arange(12) == 0)), plain.predict(X), atol=1e-4)
 
 
+@pytest.mark.first_is_quick
 def test_poisson_counts_near_ten_thousand(fit):
     counts = np.random.default_rng(0).poisson(1e4 * np.exp(X[:, 0]))
     assert_certified(fit(X, counts, loss="poisson"), X, counts, loss="poisson", penalty="l1")
@@ -88,6 +90,7 @@ def test_rare_positives_and_a_huge_lambda():
     assert not path.coef.any() and path.intercept[0] == pytest.approx(np.log(1 / 99))
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 def test_constant_and_empty_columns_and_empty_rows(fit, form):
     odd, weights = X.copy(), np.random.default_rng(0).random(60)
@@ -113,7 +116,8 @@ def test_a_constant_target(fit):
     assert path.converged.all() and not path.coef.any() and np.all(path.intercept == 0.1) and np.all(path.lams > 0)
 
 
-@pytest.mark.parametrize("route", slow_among(["host", "device"], "device"))
+@pytest.mark.first_is_quick
+@pytest.mark.parametrize("route", ["host", "device"])
 def test_separable_classes_end_quickly_with_a_warning(route):
     with pytest.warns(SeparationWarning, match="separation"):
         path = fit_path([[-2], [-1], [1], [2]], [0, 0, 1, 1], loss="logistic", route=route)
@@ -150,6 +154,7 @@ def test_integer_weights_equal_repeated_rows(loss):
     np.testing.assert_allclose(weighted.bic(), repeated.bic())
 
 
+@pytest.mark.first_is_quick
 def test_factors_that_are_all_zero_or_all_infinite(fit):
     free, excluded = fit(X, y, penalty_factor=np.zeros(12)), fit(X, y, penalty_factor=np.full(12, np.inf))
     np.testing.assert_allclose(free.coef, np.tile(np.linalg.lstsq(X - X.mean(0), y)[0], (10, 1)), atol=1e-5)
@@ -256,6 +261,7 @@ def test_bad_input_is_named_before_anything_compiles(arguments, message, compile
         fit_path(**{"X": X, "y": y, **arguments})
 
 
+@pytest.mark.slow
 def test_a_huge_sparse_matrix_is_never_densified():
     rng = np.random.default_rng(0)
     S = scipy.sparse.random_array((10**5, 10**6), density=5e-6, format="csr", rng=rng)
@@ -272,7 +278,8 @@ def test_a_path_that_cannot_fit_in_memory_is_refused():
         fit_path(scipy.sparse.csr_array((60, 10**12)), y)
 
 
-@pytest.mark.parametrize("route", slow_among(["host", "device"], "device"))
+@pytest.mark.first_is_quick
+@pytest.mark.parametrize("route", ["host", "device"])
 def test_scale_y_gives_glmnets_elastic_net(route):
     """The coefficients are those of glmnet 4.1.6 with alpha = 0.5, lambda = 5 and thresh = 1e-16."""
     X, y = load_diabetes(return_X_y=True)
@@ -284,7 +291,8 @@ def test_scale_y_gives_glmnets_elastic_net(route):
     )
 
 
-@pytest.mark.parametrize("route", slow_among(["host", "device"], "device"))
+@pytest.mark.first_is_quick
+@pytest.mark.parametrize("route", ["host", "device"])
 def test_with_scale_y_nothing_depends_on_the_units_of_y(route):
     options = {
         "penalty": "l1",
@@ -311,6 +319,7 @@ def test_every_level_has_the_defaults_of_fit_path():
     assert vars(Options()) == fit_path.__kwdefaults__
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_a_target_that_no_column_explains_at_all(fit, dtype):
     design = np.column_stack([np.ones(60), X.astype(dtype)])
@@ -334,6 +343,7 @@ def test_tracing_the_host_levels_points_to_solve_path(call):
         call()
 
 
+@pytest.mark.first_is_quick
 def test_a_loss_with_a_kink_is_named_as_the_cause(fit):
     with pytest.warns(ConvergenceWarning, match="not smooth") as caught:
         fit(X, y, loss=lambda u, y: abs(u - y), max_iter=2000)

@@ -70,6 +70,7 @@ def test_big_endian_arrays_are_read_as_their_values(dtype):
         np.testing.assert_allclose(call(A, b, w), call(*native), atol=1e-3)
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("kind", ["regressor", "outputs", "classifier", "cox"])
 def test_score_matches_rows_by_their_labels_as_fit_does(kind):
     frame = pd.DataFrame(X, index=np.arange(60) * 7 % 61 + 1)
@@ -100,6 +101,7 @@ def test_a_declared_level_that_the_training_rows_lack_has_no_effect(tmp_path):
         path.predict(frame[:1].assign(site="other"))
 
 
+@pytest.mark.slow
 def test_an_array_of_jax_compiles_nothing_for_a_new_support(compiles_nothing):
     (X, y), options = regression(n=400, p=60, loss="logistic"), {"loss": "logistic", "penalty": "l1", "relax": True}
     resident = jnp.asarray(X)

@@ -5,7 +5,7 @@ import pytest
 from jax.experimental import sparse
 
 from jaxdca import Status, constraints, losses, penalties, solve, solve_path
-from tests.catalogue import PENALTIES, slow_among
+from tests.catalogue import PENALTIES
 from tests.textbook import regression
 
 A, b = regression(n=40, p=6)
@@ -36,17 +36,9 @@ def check_first_order(f, theta):
         np.testing.assert_allclose(jacobian, expected, rtol=1e-5, atol=1e-6)
 
 
-@pytest.mark.parametrize(
-    "name",
-    slow_among(
-        PENALTIES,
-        "SCAD",
-        "Custom",
-        "LogSum",
-        "CappedL1",
-        *(name for name in PENALTIES if name.startswith(("Group", "Total"))),
-    ),
-)
+@pytest.mark.first_is_quick
+@pytest.mark.numerical
+@pytest.mark.parametrize("name", PENALTIES)
 def test_every_penalty(name):
     def f(t):
         options = {} if name == "Custom" else {"l1_ratio": t[2]}
@@ -55,17 +47,8 @@ def test_every_penalty(name):
     check_first_order(f, [0.15, 0.1] + [0.8] * (name != "Custom"))
 
 
-@pytest.mark.parametrize(
-    "name",
-    slow_among(
-        ["logistic", "poisson", "huber", "multinomial", "kl", "rowwise"],
-        "poisson",
-        "huber",
-        "kl",
-        "multinomial",
-        "rowwise",
-    ),
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["logistic", "poisson", "huber", "multinomial", "kl", "rowwise"])
 def test_every_loss_in_its_matrix_weights_offset_and_targets(name):
     X, y = regression(n=40, p=6, loss={"kl": "poisson", "rowwise": "squared"}.get(name, name))
     rng = np.random.default_rng(1)
@@ -120,6 +103,7 @@ def test_bounds_gamma_and_factors():
     check_first_order(f, [-0.2, 0.4, 5.0, 0.1])
 
 
+@pytest.mark.numerical
 @pytest.mark.slow
 def test_the_simplex():
     def f(t):
@@ -140,6 +124,7 @@ def test_sparse_values_along_a_warm_started_path():
     check_first_order(f, [0.1, 0.05])
 
 
+@pytest.mark.numerical
 @pytest.mark.slow
 def test_an_image_behind_a_matrix_free_operator():
     image = np.kron([[1.0, 0], [3, 2]], np.ones((3, 3))) + np.random.default_rng(0).normal(size=(6, 6)) / 3
@@ -151,7 +136,7 @@ def test_an_image_behind_a_matrix_free_operator():
     check_first_order(f, [0.2, 0.005])
 
 
-@pytest.mark.colab
+@pytest.mark.numerical
 def test_values_that_f_and_h_close_over():
     def f(t):
         penalty = penalties.Custom(h=lambda x: t[1] * jnp.linalg.norm(x))
@@ -189,6 +174,7 @@ def test_second_order_through_an_iterative_prox(name):
     np.testing.assert_allclose([both(theta, v)[1] for v in np.eye(2)], expected, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.numerical
 @pytest.mark.slow
 def test_second_order_and_compositions():
     value, thetas = curved("MCP"), np.array([[0.2, 0.5], [0.15, 0.6]])
@@ -213,7 +199,8 @@ def test_an_indefinite_system():
     np.testing.assert_allclose(jax.jacrev(x)(np.ones(2)), np.diag(1 / bend), atol=1e-10)
 
 
-@pytest.mark.parametrize("name", slow_among(["L1", "GroupMCP", "Custom"], "GroupMCP"))
+@pytest.mark.first_is_quick
+@pytest.mark.parametrize("name", ["L1", "GroupMCP", "Custom"])
 def test_the_jacobian_is_zero_above_lambda_max(name):
     jacobian = jax.jacrev(lambda b: solve(losses.Squared(A, b), PENALTIES[name][0](100.0)).x)(b)
     assert np.all(jacobian == 0)
@@ -267,8 +254,8 @@ def test_no_square_matrix_and_no_memory_per_iteration():
     assert "5000xf64" in text and "5000x5000" not in text and "123457x" not in text
 
 
+@pytest.mark.numerical
 @pytest.mark.x32
-@pytest.mark.colab
 def test_float32_gradients():
     gradient = jax.grad(lambda lam: solve(losses.Squared(A, b), penalties.L1(lam)).x[0])(0.1)
     sign = np.sign(solve(losses.Squared(A, b), penalties.L1(0.1)).x)
@@ -276,6 +263,7 @@ def test_float32_gradients():
     assert gradient == pytest.approx(-np.linalg.solve(A[:, S].T @ A[:, S] / 40, sign[S])[0], rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.x32
 def test_a_solve_that_stalls_near_its_tolerance_has_its_gradient():
     def first(lam, tol):

@@ -27,6 +27,7 @@ def slopes_beside_a_bias(how, target, tol):
     return found, found.x["w"]
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.x32
 @pytest.mark.parametrize("how", ["skip", "tree", "factor"])
 def test_a_large_unpenalised_entry_does_not_set_the_scale(how):
@@ -52,6 +53,7 @@ WEAK = {
 }
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize(
     ("name", "shape", "dtype", "share"),
     [
@@ -68,6 +70,7 @@ def test_a_penalty_that_the_default_tol_would_hide_is_resolved_or_not_converged(
     assert given.converged, "a given tol keeps its meaning"
 
 
+@pytest.mark.slow
 @pytest.mark.x32
 def test_each_lambda_of_a_batch_is_held_to_its_own_slope():
     A, b, _, top = sensing((80, 256), np.float32)
@@ -91,6 +94,7 @@ def test_a_penalty_below_rounding_stalls_at_a_point_that_still_has_its_derivativ
     np.testing.assert_allclose(gradient, np.linalg.pinv(X[:, :4])[0], atol=1e-6)
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("kind", ["ball", "box and l1", "box in a Box", "leaf"])
 def test_the_objective_has_the_derivative_in_a_bound_that_only_the_prox_knows(kind):
     A, b = textbook.regression(p=6)

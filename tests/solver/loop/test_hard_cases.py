@@ -75,7 +75,7 @@ def test_a_minimum_at_the_origin_is_certified():
     assert sol.converged and abs(sol.x).max() < 1e-6
 
 
-@pytest.mark.colab
+@pytest.mark.numerical
 def test_a_bad_lane_stops_at_once_and_leaves_the_others_alone():
     targets = np.stack([b, b * np.nan, 2 * b, np.where(np.arange(60) == 3, np.inf, b), b])
     sols = jax.vmap(lambda b, lam: lasso(b=b, lam=lam))(targets, np.array([0.1, 0.1, 0.1, 0.1, -1]))
@@ -115,6 +115,7 @@ def test_duplicate_columns_do_not_end_on_the_saddle_between_them():
     np.testing.assert_allclose(np.sort(sol.x), [0, 1.05], atol=1e-6)
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("shape", [(60, 1), (2, 12)])
 def test_extreme_shapes_and_empty_columns(shape):
     X, y = regression(n=shape[0], p=shape[1])
@@ -124,6 +125,7 @@ def test_extreme_shapes_and_empty_columns(shape):
     np.testing.assert_allclose(X @ sols.x[1], X @ np.linalg.lstsq(X, y)[0], atol=1e-6)
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("x64", [pytest.param(False, marks=pytest.mark.x32), True])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.int64, bool])
 def test_one_working_dtype(dtype, x64):
@@ -133,8 +135,8 @@ def test_one_working_dtype(dtype, x64):
     assert sol.x.dtype == sol.objective.dtype == (np.float64 if x64 and dtype != np.float32 else np.float32)
 
 
+@pytest.mark.numerical
 @pytest.mark.x32
-@pytest.mark.colab
 def test_float32_stalls_soon_at_a_good_point():
     sol = lasso(tol=1e-12)
     assert sol.status == Status.STALLED and sol.n_iter < 300

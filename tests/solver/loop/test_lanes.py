@@ -43,7 +43,7 @@ def test_a_large_matrix_is_stored_both_ways_and_still_differentiable():
         np.testing.assert_allclose(change[coef != 0], expected, atol=1e-8)
 
 
-@pytest.mark.colab
+@pytest.mark.numerical
 @pytest.mark.parametrize("sparse", [False, True])
 def test_products_under_nested_vmaps(sparse):
     rng = np.random.default_rng(0)
@@ -71,7 +71,8 @@ def test_skipping_finished_lanes_changes_no_iterate(solver):
         np.testing.assert_allclose(path.residual[i], alone.residual, atol=1e-10)
 
 
-@pytest.mark.colab
+@pytest.mark.cpu
+@pytest.mark.numerical
 def test_products_that_skip_lanes():
     rng = np.random.default_rng(0)
     X, x = rng.standard_normal((2, 6, 5)), rng.standard_normal((17, 5))

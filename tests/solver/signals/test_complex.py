@@ -8,7 +8,7 @@ import scipy.sparse
 from jax.experimental import sparse
 
 from jaxdca import constraints, fit_path, losses, operators, penalties, solve, solve_path
-from tests.catalogue import ENTRYWISE, GROUPS, PENALTIES, slow_among
+from tests.catalogue import ENTRYWISE, GROUPS, PENALTIES
 
 RNG = np.random.default_rng(0)
 A, NOISE = (RNG.standard_normal((20, n)) + 1j * RNG.standard_normal((20, n)) for n in (6, 1))
@@ -32,7 +32,8 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize("form", slow_among(FORMS, "Linear", "scipy", "BCOO"))
+@pytest.mark.slow
+@pytest.mark.parametrize("form", FORMS)
 def test_every_form_of_the_loss(form):
     sol = solve(FORMS[form](), penalties.MCP(0.4), np.zeros(6, complex) if form == "function" else None)
     x, objective = real_form(penalties.GroupMCP(0.4, PAIRS, np.ones(6)))
@@ -54,6 +55,7 @@ def test_an_entrywise_penalty_is_that_of_the_moduli(name):
     assert make(0.5)(A[0]) == pytest.approx(textbook(abs(A[0]), 0.5))
 
 
+@pytest.mark.numerical
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["L1", "L1MinusL2"])
 def test_denoising_keeps_the_phases_and_has_the_gradient_of_jaxs_convention(name):

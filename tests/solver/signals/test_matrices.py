@@ -10,7 +10,7 @@ from jaxdca import Status, constraints, fit_path, losses, penalties, solve, solv
 from jaxdca.optax import spdcae
 from jaxdca.tracing.checks import cast
 from jaxdca.tracing.layout import Layout
-from tests.catalogue import ON_MATRICES, SHAPE, slow_among
+from tests.catalogue import ON_MATRICES, SHAPE
 
 NUCLEAR = penalties.Spectral(penalties.L1(0.5))
 
@@ -29,6 +29,7 @@ def distance(target):
     return lambda x: jnp.sum(jnp.real((x - target) * jnp.conj(x - target))) / 2
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("kind", [float, complex])
 @pytest.mark.parametrize("name", ON_MATRICES)
 def test_value_and_subgradient(name, kind):
@@ -120,8 +121,9 @@ CASES = [("L1", (5, 4), float), ("MCP", (4, 6), complex), ("L1MinusL2", (4, 4), 
 CASES += [("LogSum", (4, 5), float), ("TopK", (5, 4), float)]
 
 
-@pytest.mark.colab
-@pytest.mark.parametrize(("name", "shape", "kind"), slow_among(CASES, *CASES[1:]))
+@pytest.mark.first_is_quick
+@pytest.mark.numerical
+@pytest.mark.parametrize(("name", "shape", "kind"), CASES)
 def test_derivatives_at_repeated_and_zero_singular_values(name, shape, kind):
     way = random(1, *shape, kind=kind)[0]
 

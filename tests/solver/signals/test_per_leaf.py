@@ -36,6 +36,7 @@ def test_subtrees_skips_factors_bounds_and_a_path():
             np.testing.assert_allclose(found[i], np.clip(leaf, -1, 0.6), atol=1e-7)
 
 
+@pytest.mark.numerical
 @pytest.mark.slow
 def test_unlike_penalties_and_the_derivative_in_each_strength():
     def tree(t):

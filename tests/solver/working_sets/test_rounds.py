@@ -9,7 +9,7 @@ import scipy.sparse
 from jaxdca import constraints, losses, penalties, solve, solve_path
 from jaxdca.regression.table.response import LOSSES
 from jaxdca.regression.table.terms import PENALTIES
-from tests.catalogue import slow_among, soft
+from tests.catalogue import soft
 from tests.textbook import penalty_value, regression, row_loss, violation
 
 pytestmark = pytest.mark.usefixtures("no_takeover")
@@ -34,8 +34,9 @@ KINDS = [
 ]
 
 
-@pytest.mark.colab
-@pytest.mark.parametrize(("loss", "penalty", "form", "shape", "batch_size"), slow_among(KINDS, *KINDS[3:]))
+@pytest.mark.slow
+@pytest.mark.numerical
+@pytest.mark.parametrize(("loss", "penalty", "form", "shape", "batch_size"), KINDS)
 def test_paths_pass_the_textbook(loss, penalty, form, shape, batch_size):
     (X, y), rng = regression(1, *shape, loss), np.random.default_rng(0)
     X, weights = X * (rng.random(shape) < 0.5), rng.integers(0, 3, len(y)).astype(float)
@@ -66,6 +67,7 @@ def test_bounds_factors_and_a_start():
     assert violation("l1", x, gradient_of(x), 0.1 * factor, lower, upper) <= 1e-8 * 2 * TOP
 
 
+@pytest.mark.slow
 @pytest.mark.x32
 def test_float32():
     sol = solve(losses.Squared(X, y), penalties.SCAD(0.1 * TOP))
@@ -74,6 +76,7 @@ def test_float32():
     assert violation("scad", x, gradient_of(x), 0.1 * TOP) <= 1.1e-5 * TOP
 
 
+@pytest.mark.slow
 def test_groups_that_a_bucket_cuts_through():
     groups = np.random.default_rng(0).permutation(np.arange(700) // 7)
     sol = solve(losses.Squared(X, y), penalties.GroupLasso(0.15, groups))
@@ -103,12 +106,14 @@ OWN = {
 }
 
 
-@pytest.mark.parametrize("kind", slow_among(list(OWN), "custom"))
+@pytest.mark.first_is_quick
+@pytest.mark.parametrize("kind", list(OWN))
 def test_a_users_penalty_sees_the_whole_vector(kind):
     sol = solve(losses.Squared(X, y), OWN[kind])
     assert sol.converged and violation("l1", np.asarray(sol.x), gradient_of(sol.x) - TILT, 0.2) <= 1e-8 * TOP
 
 
+@pytest.mark.slow
 def test_top_k_frees_entries_however_large_lambda_is():
     sol = solve(losses.Squared(X, y), penalties.TopK(10 * TOP, 3))
     used = np.flatnonzero(sol.x)
@@ -116,8 +121,9 @@ def test_top_k_frees_entries_however_large_lambda_is():
     np.testing.assert_allclose(sol.x[used], np.linalg.lstsq(X[:, used], y)[0], atol=1e-7)
 
 
-@pytest.mark.colab
-@pytest.mark.parametrize("over", slow_among(["lam", "b", "weights", "matrix"], "weights"))
+@pytest.mark.first_is_quick
+@pytest.mark.numerical
+@pytest.mark.parametrize("over", ["lam", "b", "weights", "matrix"])
 def test_under_a_users_vmap(over):
     rng = np.random.default_rng(0)
     usual = {"lam": 0.2, "b": y, "weights": np.ones(100), "matrix": X}
@@ -152,6 +158,7 @@ def test_classes_that_are_nearly_sure():
     assert path.converged.all() and row_loss("multinomial", X @ np.asarray(path.x[-1]), y)[0].max() < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "form", "dtype"),
     [("logistic", "dense", np.float64), pytest.param("squared", "sparse", np.float32, marks=pytest.mark.slow)],

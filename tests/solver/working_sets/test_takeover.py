@@ -41,6 +41,7 @@ def test_the_columns_of_a_sparse_set_stay_within_a_multiple_of_the_matrix():
     assert 0 < plan_of(losses.Squared(A, np.ones(20_000)), n_lams=100).slots * 20_000 <= 2 * 32 * A.nnz
 
 
+@pytest.mark.numerical
 @pytest.mark.slow
 def test_a_support_that_outgrows_the_largest_set_is_still_certified():
     lams = np.array([20.0, 10.0, 0.5, 0.2, 0.1, np.nan])
@@ -86,7 +87,8 @@ def closed_form(lam, signs):
     return jax.numpy.linalg.solve(S.T @ S, S.T @ y - 100 * lam * signs[signs != 0])
 
 
-@pytest.mark.colab
+@pytest.mark.slow
+@pytest.mark.numerical
 def test_derivatives_to_second_order_match_the_closed_form():
     signs = np.sign(solve(LOSS, penalties.L1(0.2)).x)
 
@@ -127,6 +129,7 @@ def test_forward_derivatives_match_differences(loss, form, lams):
     np.testing.assert_allclose(jvp(0.0)[1], change, atol=1e-5)
 
 
+@pytest.mark.cpu
 @pytest.mark.parametrize("how", ["rows", "sparse rows", "lambdas"])
 @pytest.mark.slow
 def test_both_shardings(how):
@@ -147,6 +150,7 @@ def test_both_shardings(how):
         assert violation("l1", x, X.T @ (X @ x - y) / 100, lam) <= 1e-10 * TOP
 
 
+@pytest.mark.slow
 @pytest.mark.x32
 def test_a_program_for_a_gpu_has_no_callback_and_none_of_the_cpus_forms():
     def lowered(platform):

@@ -18,7 +18,7 @@ class Inspector:
         self.inputs, self.box, self.movable = inputs, box, movable
         self.gauge = gauge.replace(units=np.where(movable, gauge.units, np.inf), leak=gauge.leak * movable)
         self.violators = np.zeros(0, int)  # outside the working set, at the last inspection
-        self.first_violated = np.zeros(0, int)  # for each of those, the first fit at which it would move
+        self.first_violators = self.violators  # those of them that would move at the first fit that has any
 
     def inspect(self, ws: WorkingSet, lams: Floats, fits: list[Fit], force: Floats) -> list[list[float]]:
         """The residual of each fit to report, and the stricter ones that decide.
@@ -33,7 +33,8 @@ class Inspector:
             level = level * np.array([[penalty.companions(fit.coef * factor != 0).sum() >= unopposed] for fit in fits])
         would_move = urgency > level
         self.violators = np.flatnonzero(would_move.any(axis=0) & self.movable & ~ws.member)
-        self.first_violated = would_move[:, self.violators].argmax(axis=0)
+        by_fit = would_move[:, self.violators]
+        self.first_violators = self.violators[by_fit[np.argmax(by_fit.any(axis=1))]]
 
         variables = np.concatenate([ws.variables, self.violators])
         coef, violations = np.array([fit.coef[variables] for fit in fits]), gradient[:, variables]

@@ -63,10 +63,9 @@ class Window:
         # Grow by steps, so that a long jump does not take in every column; and fill this program before a larger one.
         room = min(max(count // 2, settings.LEAST_GROWTH), max(self.set.hessian.capacity - count, 0) or len(held))
         if len(candidates) > room:
-            # The first lambda's violators go first, or the many of later ones could keep them out for good.
-            turn = np.full(len(held), np.inf)
-            turn[self.inspector.violators] = self.inspector.first_violated
-            candidates = candidates[np.lexsort((-urgency[candidates], turn[candidates]))[:room]]
+            ranked = candidates[np.lexsort((-urgency[candidates], ~violators[candidates]))]
+            # The many violators of later lambdas could keep out those of the first for good, and so stall it.
+            candidates = np.union1d(ranked[:room], ranked[np.isin(ranked, self.inspector.first_violators)][:room])
         held[candidates] = True
         return penalty.companions(held) & self.movable
 
