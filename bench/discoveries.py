@@ -1,13 +1,16 @@
 """False discoveries on generated data, against the marginal false discovery rate and the stability bound."""
 
 import argparse
+import functools
 import itertools
+import multiprocessing
 import sys
-import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import scipy.special
+import threadpoolctl
 
 import jaxdca
 from tests import textbook
@@ -54,35 +57,43 @@ def by_mfdr(loss: str, penalty: str, weighted: bool, correlation: float, seed: i
     return path.mfdr()[i] * path.n_nonzero[i], *map(np.count_nonzero, (path.coef[i, EFFECTS:], path.coef[i, :EFFECTS]))
 
 
-def by_stability(loss: str, correlation: float, seed: int) -> tuple[float, int, int, float]:
-    began, found = time.perf_counter(), jaxdca.stability_selection(*instance(loss, correlation, seed), loss=loss)
-    return found.bound, np.sum(found.selected >= EFFECTS), np.sum(found.selected < EFFECTS), time.perf_counter() - began
+def by_stability(loss: str, correlation: float, seed: int) -> tuple[float, int, int]:
+    found = jaxdca.stability_selection(*instance(loss, correlation, seed), loss=loss)
+    return found.bound, np.sum(found.selected >= EFFECTS), np.sum(found.selected < EFFECTS)
+
+
+def rates_row(kind: tuple[str, str], trials: int) -> tuple[list[str], float]:
+    """Return the row of one loss and penalty, and its largest ratio of observed to expected false selections."""
+    row, worst = list(kind), 0.0
+    for weighted, correlation in (False, 0), (True, 0), (False, 0.8):
+        expected, false, true = np.transpose([by_mfdr(*kind, weighted, correlation, seed) for seed in range(trials)])
+        row.append(f"{with_error(false / expected.mean())} ({true.mean():.1f})")
+        worst = max(worst, false.mean() / expected.mean())
+    print(*row, file=sys.stderr, flush=True)
+    return row, worst
+
+
+def bounds_row(kind: tuple[str, float]) -> list[object]:
+    bound, false, true = np.transpose([by_stability(*kind, seed) for seed in range(STABILITY_TRIALS)])
+    return [*kind, f"{bound[0]:.2f}", with_error(false), f"{true.mean():.1f}"]
+
+
+def _start_worker() -> None:
+    warnings.simplefilter("ignore")
+    threadpoolctl.threadpool_limits(1)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trials", type=int, default=200, help="draws for each cell of the rates")
-    trials = parser.parse_args().trials
-    warnings.simplefilter("ignore")
-    rates, bounds, worst = [], [], 0.0
-    for loss, penalty in itertools.product(FAMILIES, ["l1", "mcp"]):
-        rates.append([loss, penalty])
-        for weighted, correlation in (False, 0), (True, 0), (False, 0.8):
-            draws = [by_mfdr(loss, penalty, weighted, correlation, seed) for seed in range(trials)]
-            expected, false, true = np.transpose(draws)
-            rates[-1].append(f"{with_error(false / expected.mean())} ({true.mean():.1f})")
-            worst = max(worst, false.mean() / expected.mean())
-    for loss, correlation in itertools.product(["squared", "logistic"], (0, 0.8)):
-        bound, false, true, seconds = np.transpose(
-            [by_stability(loss, correlation, s) for s in range(STABILITY_TRIALS)]
-        )
-        bounds.append(
-            [loss, correlation, f"{bound[0]:.2f}", with_error(false), f"{true.mean():.1f}", f"{np.median(seconds):.1f}"]
-        )
+    parser.add_argument("--trials", type=int, default=100, help="draws for each cell of the rates")
+    one = functools.partial(rates_row, trials=parser.parse_args().trials)
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn"), _start_worker) as pool:
+        rates, ratios = zip(*pool.map(one, itertools.product(FAMILIES, ["l1", "mcp"])), strict=True)
+        bounds = list(pool.map(bounds_row, itertools.product(["squared", "logistic"], (0, 0.8))))
     text = table(["loss", "penalty", "no weights", "exponential weights", "correlated noise"], rates)
-    header = ["loss", "correlation", "bound", "false, observed", f"true, of {EFFECTS}", "seconds"]
+    header = ["loss", "correlation", "bound", "false, observed", f"true, of {EFFECTS}"]
     report("discoveries", f"{text}\n{table(header, bounds)}")
-    sys.exit(f"some rate is {worst:.2f} times too low" if worst > 1.5 else 0)
+    sys.exit(f"some rate is {max(ratios):.2f} times too low" if max(ratios) > 1.5 else 0)
 
 
 if __name__ == "__main__":
