@@ -16,6 +16,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 from unittest import mock
 
+import jax
 import numpy as np
 import scipy.sparse
 
@@ -95,38 +96,45 @@ class Case:
         return X.astype(self.dtype), y.astype(self.dtype), weights.astype(self.dtype), rng
 
 
-def check_solve(case: Case, path: bool = False) -> Outcome:
-    """`solve` on the case, or a short `path`."""
+def check_solve(case: Case, path: bool = False, n_targets: int = 1) -> Outcome:
+    """`solve` on the case, or a short `path`. Further targets are the first plus noise, in one `vmap` with it."""
     X, y, w, rng = case.draw()
     exact, outputs = X.astype(float), (3,) if case.loss in ("multinomial", "outputs") else ()
     kind = LOSSES[(own := case.options).pop("loss")]
 
-    def loss_at(x: np.ndarray) -> tuple[float, np.ndarray]:
+    def loss_at(x: np.ndarray, y: np.ndarray) -> tuple[float, np.ndarray]:
         with np.errstate(all="ignore"):
             value, slope = textbook.mean_loss(case.loss, exact @ x, y.astype(float), w.astype(float), own.get("strata"))
             return value, exact.T @ slope
 
-    scale = np.max(abs(loss_at(np.zeros((X.shape[1], *outputs)))[1]))
-    lam, size = float(case.dtype(scale * 10 ** rng.uniform(-2, 0.1))), float(case.dtype(1 / np.max(abs(X))))
+    def scale_of(y: np.ndarray) -> float:
+        return np.max(abs(loss_at(np.zeros((X.shape[1], *outputs)), y)[1]))
+
+    lam, size = float(case.dtype(scale_of(y) * 10 ** rng.uniform(-2, 0.1))), float(case.dtype(1 / np.max(abs(X))))
     bounds = case.bounds(X) or (-np.inf, np.inf)
     x0 = np.clip(rng.choice([0, size]) * rng.standard_normal((X.shape[1], *outputs)), *bounds).astype(case.dtype)
-    with double_precision():
+    lams = lam * np.array([4, 2.5, 1.5, 1] if path else [1], case.dtype)
+    noises = [rng.random() * y.std() * rng.standard_normal(len(y)) for _ in range(n_targets - 1)]
+    targets = [y, *(y + noise.astype(y.dtype) for noise in noises)]
+
+    def solve(y: Any) -> jaxdca.Solution:
         loss, penalty = kind(X, y, sample_weight=w, **own), case.make_penalty(lam)
         options = {"x0": x0, "constraint": case.bounds(X) and constraints.Box(*bounds)}
-        lams = lam * np.array([4, 2.5, 1.5, 1] if path else [1], case.dtype)
-        sol = (
-            jaxdca.solve_path(loss, penalty, lams, batch_size=2, **options)
-            if path
-            else jaxdca.solve(loss, penalty, **options)
-        )
-    statuses, x0, faults = np.ravel(sol.status).tolist(), x0.astype(float), []
+        if path:
+            return jaxdca.solve_path(loss, penalty, lams, batch_size=2, **options)
+        return jaxdca.solve(loss, penalty, **options)
+
+    with double_precision():
+        sol = jax.vmap(solve)(np.array(targets)) if n_targets > 1 else solve(y)
+    statuses, start, faults = np.ravel(sol.status).tolist(), x0.astype(float), []
     tol, eps = 1e-8 if case.dtype == np.float64 else 1e-5, np.finfo(case.dtype).eps
-    for i, x in enumerate(np.asarray(sol.x, float).reshape(-1, *x0.shape)):
-        (value, gradient), lam = loss_at(x), float(lams[i])
+    found = np.asarray(sol.x, float).reshape(-1, *x0.shape)
+    for (y, lam), x, status in zip(itertools.product(targets, lams.tolist()), found, statuses, strict=True):
+        value, gradient = loss_at(x, y)
         violation = textbook.violation(case.formula, x, gradient, lam, *bounds, groups=case.groups)
-        if statuses[i] == 0 and not violation <= 1.1 * tol * scale:
+        if status == 0 and not violation <= 1.1 * tol * scale_of(y):
             faults.append("false certificate")
-        first = loss_at(x0)[0] + textbook.penalty_value(case.formula, x0, lam, case.groups)
+        first = loss_at(start, y)[0] + textbook.penalty_value(case.formula, start, lam, case.groups)
         last = value + textbook.penalty_value(case.formula, x, lam, case.groups)
         if not last <= first + 100 * eps * (abs(first) + 1):
             faults.append("the objective rose")
@@ -140,6 +148,11 @@ def _large(case: Case) -> Case:
 def check_working_sets(case: Case) -> Outcome:
     """`solve_path` on a problem that is large enough for them."""
     return check_solve(_large(case), path=True)
+
+
+def check_targets(case: Case) -> Outcome:
+    """`vmap` of `solve_path` over enough targets of least squares for them to share a Gram matrix."""
+    return check_solve(_large(case), path=True, n_targets=128)
 
 
 @contextlib.contextmanager
@@ -199,6 +212,7 @@ def check_device(case: Case) -> Outcome:
 LEVELS = {
     "`solve`": check_solve,
     "`solve_path`": check_working_sets,
+    "`vmap(solve_path)`": check_targets,
     "`fit_path`": check_fit_path,
     "`fit_path`, large Gram matrix": check_large_gram,
     "`fit_path`, products": check_products,
@@ -214,6 +228,8 @@ def _kind(indices: tuple[int, int], per_kind: int) -> Counts:
     # A Latin square: every loss and every penalty meets both shapes, both dtypes and bounds.
     kind = SHAPES[(i + j) % 2], (np.float64, np.float32)[(i + j // 2) % 3 == 0], (2 * i + j) % 4 == 1
     for (level, check), _ in itertools.product(LEVELS.items(), range(per_kind)):
+        if check is check_targets and FAMILIES[i] != "squared":
+            continue
         statuses, faults, hessians = check(case := Case(FAMILIES[i], PENALTIES[j], *kind, next(seeds)))
         reached = {"rounded": hessians & {"rounded Gram", "rounded Repeated"}, "products": "Products" in str(hessians)}
         found = counts[level, case.dtype.__name__]
@@ -226,11 +242,14 @@ def _kind(indices: tuple[int, int], per_kind: int) -> Counts:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--per-kind", type=int, default=4, help="problems of each kind, at each level")
-    one = functools.partial(_kind, per_kind=parser.parse_args().per_kind)
+    parser.add_argument("--every", type=int, default=1, metavar="K", help="pair each family with one penalty in K")
+    args = parser.parse_args()
+    one = functools.partial(_kind, per_kind=args.per_kind)
+    kinds = [pair for pair in np.ndindex(len(FAMILIES), len(PENALTIES)) if sum(pair) % args.every == 0]
     counts: defaultdict[tuple[str, str], Counter[Any]] = defaultdict(Counter)
     # One process could not hold all the compiled programs.
     with ProcessPoolExecutor(2, max_tasks_per_child=1) as pool:
-        for found in pool.map(one, itertools.product(range(len(FAMILIES)), range(len(PENALTIES)))):
+        for found in pool.map(one, kinds):
             for key, counter in found.items():
                 counts[key].update(counter)
     columns = ["problems", "rounded", "products", *list(jaxdca.Status)[:5], "false certificate"]

@@ -135,9 +135,9 @@ def at_once(ours: Worker, old: Worker) -> Iterator[Row]:
 
     def rows() -> Iterator[Row]:
         for name in data.WORKLOADS:
-            a, b = _timed((ours, path_case, name, "l1", None), (old, path_case, name, "l1", None))
+            a, b = _timed((ours, path_case, name, "l1", 100), (old, path_case, name, "l1", 100))
             compilations.append((a["compilation"], b["compilation"]))
-            yield f"`batch_size=None`, {name}, l1", a["seconds"], "0.1.0", b["seconds"]
+            yield f"`batch_size=100`, {name}, l1", a["seconds"], "0.1.0", b["seconds"]
 
     yield from _with_mean(rows())
     mine, theirs = map(statistics.geometric_mean, zip(*compilations, strict=True))

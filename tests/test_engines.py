@@ -59,3 +59,9 @@ def test_the_host_route_with_products(kind):
 @cases(0, ["squared", "logistic", "poisson", "gamma", "cox"])
 def test_the_device_route(kind):
     outcomes(sweep.check_device, kind, 3)
+
+
+@pytest.mark.slow
+@cases(1, ["squared"])
+def test_many_targets_on_one_gram_matrix(kind):
+    outcomes(sweep.check_targets, kind, 3)

@@ -16,6 +16,7 @@ from .loop.result import Solution, Status, is_usable
 from .spdcae import SPDCAe
 from .state import Solver
 from .steps import Backtracking
+from .working_sets.covariance import Covariance
 from .working_sets.plan import Plan
 from .working_sets.rounds import Rounds, Search
 from .working_sets.start import Start
@@ -45,13 +46,20 @@ class Job(Module):
     slope_share: Scalar
     max_iter: Array
     history: int | None = static()
+    allows_sets: bool = static()
     plan: Plan | None = static()
+    covariance: Covariance | None = None  # the loss in the form that the rounds use, if lanes share its Gram matrix
+
+    @property
+    def searched(self) -> Problem:
+        return self.problem if self.covariance is None else self.problem.replace(loss=self.covariance)
 
     def start(self, x0: Array, follows: bool = False) -> Array | Start:
         """What `run` takes. `follows` tells whether other batches will come."""
         if self.plan is None:
             return x0
-        return Start.at(self.problem, self.plan, x0, Origin.of(self.problem, x0.dtype), follows)
+        origin = Origin.of(self.problem, x0.dtype) if self.covariance is None else self.covariance.origin
+        return Start.at(self.searched, self.plan, x0, origin, follows)
 
     def on_whole_matrix(self, x0: Array, n_lanes: int = 1) -> tuple[Driver, Run]:
         problem = for_lanes(self.problem, n_lanes)
@@ -67,9 +75,12 @@ class Job(Module):
         assert self.plan is not None
         gauge = Gauge.of(self.problem, start.point, start.gradient, None, start.origin)
         tol = gauge.tolerance(self.problem, self.tol, self.slope_share)
-        rounds = Rounds(self.problem, gauge, tol, self.max_iter, start, self.plan, team)
+        rounds = Rounds(self.searched, gauge, tol, self.max_iter, start, self.plan, team)
         search = rounds.advance(rounds.first())
         done = rounds.certifies(search)
+        if self.covariance is not None:  # what the Gram matrix cannot vouch for is checked on the data
+            in_residual, in_objective = self.covariance.doubt(search.point.x, search.objective, gauge.units)
+            done &= (search.residual + in_residual <= tol) & (in_objective <= tol)
         ending = search.replace(excess=search.residual), jnp.int32(Status.CONVERGED)
         end, status = lax.cond(
             largest_of_lanes(~done), lambda: select(done, ending, self._take_over(search, rounds)), lambda: ending
@@ -84,11 +95,14 @@ class Job(Module):
         """Go on with the whole matrix. It also finds out what is wrong, if anything is."""
         gauge, team = rounds.gauge, rounds.team
         problem, left = for_lanes(self.problem, team.size), self.max_iter - search.k
-        driver, run = Driver.at(problem, _TAKEOVER, search.point, search.gradient, rounds.tol, left, None, gauge)
+        point, gradient = search.point, search.gradient
+        if self.covariance is not None:
+            point = problem.point(point.x)
+            gradient = problem.gradient(point)
+        driver, run = Driver.at(problem, _TAKEOVER, point, gradient, rounds.tol, left, None, gauge)
         run = advance_flattened(driver, run) if team.size > 1 else driver.advance(run)
         state = run.state
-        found = search.replace(
-            point=state.point, gradient=self.problem.gradient(state.point), objective=state.objective
-        )
+        point = state.point if self.covariance is None else self.searched.point(state.point.x)
+        found = search.replace(point=point, gradient=self.searched.gradient(point), objective=state.objective)
         counted = found.replace(k=search.k + state.k, n_trials=search.n_trials + state.n_trials)
         return counted.replace(excess=run.residual), run.status

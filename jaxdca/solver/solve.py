@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -19,16 +18,17 @@ from ..problem.problem import Problem
 from ..tracing import checks
 from ..tracing.alignment import by_name, in_column_order
 from ..tracing.forks import require_unforked
-from ..tracing.lanes import Team
+from ..tracing.lanes import map_in_batches
 from ..tracing.meshes import require_auto_context
 from ..tracing.process import at_full_precision
 from ..tracing.types import Array, Count, Given, Module, PyTree, Scalar, is_traced, static
-from .batching import run_alone
+from .batching import run_alone, run_path
 from .derivatives.implicit import with_derivatives
 from .devices import mesh_of, over_devices
 from .loop.gauge import DEFAULT_TOL, SLOPE_SHARE
 from .loop.result import Solution
-from .running import Job
+from .paths import Grid
+from .running import Found, Job
 from .spdcae import SPDCAe
 from .state import Solver
 from .steps import Backtracking
@@ -97,9 +97,9 @@ def solve_path(
         penalty: Its `lam` is ignored. In a pytree of penalties, each `lam` is multiplied by the path's.
         lams: The strengths. Every field of the result gains a leading axis in this order.
         x0: As in `solve`.
-        batch_size: `None` solves all lambdas in one `vmap`, each from `x0`. A number solves that many at
-            a time, from large to small, each batch starting from the last solution of the one before. That is
-            faster on a CPU, and 1 follows a nonconvex path most closely.
+        batch_size: A number solves that many lambdas at a time, from large to small, each batch starting from the last
+            solution of the one before; 1 follows a nonconvex path most closely. `None` solves all in one `vmap`, each
+            from `x0`, except that on a CPU a convex penalty on working sets gets the batches that are fastest.
         mesh: Share the lambdas among the devices of this mesh, which then work without communicating.
             By default, the mesh that `lams` is already sharded over, if any.
 
@@ -200,7 +200,9 @@ class Task(Module):
         """For one of so many lambdas."""
         problem = (task := lax.stop_gradient(self)).problem()[0]
         plan = Plan.of(problem, n_lams) if self.working_sets else None
-        return Job(problem, task.solver, task.tol, task.slope_share, task.max_iter, self.history, plan)
+        return Job(
+            problem, task.solver, task.tol, task.slope_share, task.max_iter, self.history, self.working_sets, plan
+        )
 
 
 def _default_solver(penalty: PyTree) -> SPDCAe:
@@ -220,25 +222,14 @@ def _solve(task: Task) -> Solution:
 @functools.partial(jax.jit, static_argnames="batch_size")
 @at_full_precision
 def _solve_path(task: Task, lams: Array, batch_size: int | None) -> Solution:
-    size = min(batch_size or len(lams), len(lams))
-    team = Team(size, "lams" if size > 1 else None)
+    job = task.job(len(lams))
+    x0, grid = lax.stop_gradient((task.problem()[1], Grid(task.penalty, lams, batch_size)))
 
-    def lane(start: PyTree, lam: Array) -> tuple[PyTree, Solution]:
-        job = task.at(lam).job(len(lams))
-        found, onward = job.run(start, team)
-        solution = with_derivatives(task.at(lam).problem()[0], found, job.tol, job.plan)
-        return onward, solution
+    def attach(each: tuple[Array, Found]) -> Solution:
+        lam, found = each
+        return with_derivatives(task.at(lam).problem()[0], found, job.tol, job.plan)
 
-    def batch(start: PyTree, lams: Array) -> tuple[PyTree, Solution]:
-        if size > 1:
-            return jax.vmap(lane, (None, 0), (None, 0), team.axis)(start, lams)
-        start, solution = lane(start, lams[0])
-        return start, jax.tree.map(lambda field: field[None], solution)
-
-    start = task.job(len(lams)).start(lax.stop_gradient(task.problem()[1]), size < len(lams))
-    if size == len(lams):
-        return batch(start, lams)[1]
-    order = jnp.argsort(-lams)
-    batches = lax.scan(batch, start, jnp.pad(lams[order], (0, -len(lams) % size), mode="edge").reshape(-1, size))[1]
-    places = jnp.argsort(order)
-    return jax.tree.map(lambda field: field[places // size, places % size], batches)
+    solved = lams, run_path(job, x0, grid)
+    if grid.width == len(lams):
+        return jax.vmap(attach)(solved)
+    return map_in_batches(attach, solved, grid.width)

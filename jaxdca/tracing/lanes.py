@@ -36,6 +36,14 @@ def when(flag: Array, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTre
     return lax.cond(largest_of_lanes(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise)
 
 
+def map_in_batches(function: Callable[[PyTree], PyTree], tree: PyTree, size: int) -> PyTree:
+    """`lax.map` with a `batch_size`. It repeats the last item to fill the last batch, so one program serves all."""
+    count = len(jax.tree.leaves(tree)[0])
+    places = jnp.minimum(jnp.arange(count + -count % size), count - 1).reshape(-1, size)
+    batches = lax.map(jax.vmap(function), jax.tree.map(lambda leaf: leaf[places], tree))
+    return jax.tree.map(lambda leaf: leaf.reshape(places.size, *leaf.shape[2:])[:count], batches)
+
+
 @dataclass(frozen=True)
 class Team:
     """The lanes of one `vmap`, named `axis`, which act together. What they agree on is held once, not by each."""
@@ -53,19 +61,18 @@ class Team:
         """The `tree` of the last lane with the `flag`, if there is one."""
         if self.axis is None:
             return select(flag, tree, otherwise)
-        rank = jnp.where(flag, lax.axis_index(self.axis), -1)
-        return select(self.any(flag), self._of(lax.axis_index(self.axis) == self.max(rank), tree), otherwise)
+        rank = self.max(jnp.where(flag, lax.axis_index(self.axis), -1))
+        return select(rank >= 0, self._of(rank, tree), otherwise)
 
     def middle(self, flag: Array, tree: PyTree) -> PyTree:
         """The `tree` of the middle one among the lanes with the `flag`."""
         if self.axis is None:
             return tree
-        own = jnp.arange(self.size, dtype=jnp.int32) == lax.axis_index(self.axis)
-        counts = jnp.cumsum(self.max((own & flag).astype(jnp.int32)))
-        return self._of(own[jnp.argmax(2 * counts >= counts[-1])], tree)
+        counts = jnp.cumsum(lax.all_gather(flag, self.axis), dtype=jnp.int32)
+        return self._of(jnp.argmax(2 * counts >= counts[-1]), tree)
 
-    def _of(self, chosen: Array, tree: PyTree) -> PyTree:
-        return lax.psum(jax.tree.map(lambda leaf: jnp.where(chosen, leaf, 0), tree), self.axis)
+    def _of(self, lane: Array, tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda leaf: lax.all_gather(leaf, self.axis)[lane], tree)
 
 
 def laid_out(array: Array) -> Array:

@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 
 from ...tracing.closures import Closure
 from ...tracing.types import Array, Module, PyTree, Scalar, inner, is_complex
@@ -60,9 +61,13 @@ class Loss(Module):
         """`None` unless the loss has `hessian_block` and `hessian_on`."""
         return None
 
-    def hessian_block(self, z: Array, entries: Array) -> Array:
-        """The Hessian among some entries of the flat vector, at the image `z`, in float32."""
+    def hessian_block(self, z: Array, entries: Array, dtype: DTypeLike = jnp.float32) -> Array:
+        """The Hessian among some entries of the flat vector, at the image `z`."""
         raise NotImplementedError
+
+    def without_targets(self) -> Self:
+        """Return a quadratic loss with the same Hessian, which holds only the data that the Hessian depends on."""
+        return self
 
     def hessian_on(self, z: Array, entries: Array) -> Callable[[Array], Array]:
         """The product with that block, at full precision."""

@@ -180,12 +180,12 @@ class RowLoss(Loss, Family):
         first = jnp.argmax(which[:, None] == which[None, :], axis=1)
         return self.A.columns(which, dtype)[:, first], output
 
-    def hessian_block(self, z: Array, entries: Array) -> Array:
-        columns, output = self._columns(entries, jnp.float32)
+    def hessian_block(self, z: Array, entries: Array, dtype: DTypeLike = jnp.float32) -> Array:
+        columns, output = self._columns(entries, dtype)
 
         def gram(roots: Array) -> Array:
             roots = roots[:, None] if output is None else roots.reshape(len(roots), -1)[:, output]
-            scaled = roots.astype(jnp.float32) * columns
+            scaled = roots.astype(dtype) * columns
             return dot(scaled.T, scaled)
 
         within = gram(jnp.sqrt(jnp.maximum(self.row_curvature(z), 0)))
@@ -193,8 +193,11 @@ class RowLoss(Loss, Family):
             return within
         # Each part is a sum of its own: where one class is nearly sure, a difference would be all rounding.
         v = self.coupling(self.predictors(z))
-        across = jnp.float32(0) if v is None else -gram(jnp.sqrt(self.weighted(v**2)))
+        across = jnp.zeros((), dtype) if v is None else -gram(jnp.sqrt(self.weighted(v**2)))
         return jnp.where(output[:, None] == output[None, :], within, across)
+
+    def without_targets(self) -> Self:
+        return self.replace(b=np.zeros(self.b.shape, self.b.dtype), offset=None)
 
     def hessian_on(self, z: Array, entries: Array) -> Callable[[Array], Array]:
         (columns, output), bend = self._columns(entries, z.dtype), self.bend(z)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from ...tracing.alignment import in_row_order
 from ...tracing.inheritance import overrides
@@ -113,11 +114,11 @@ class Cox(RowLoss):
     def matrix_size(self) -> MatrixSize | None:
         return self.A.size() if self._inherits("image", "pullback") else None
 
-    def hessian_block(self, z: Array, entries: Array) -> Array:
+    def hessian_block(self, z: Array, entries: Array, dtype: DTypeLike = jnp.float32) -> Array:
         columns, expected = self.A.columns(entries, z.dtype).T, self.row_curvature(z)
         columns -= (dot(columns, expected) / jnp.sum(expected))[:, None]
         bent = jax.vmap(self.bend(z))(columns)
-        block = dot(bent.astype(jnp.float32), columns.astype(jnp.float32).T)
+        block = dot(bent.astype(dtype), columns.astype(dtype).T)
         return (block + block.T) / 2
 
     @staticmethod

@@ -50,7 +50,7 @@ class L1Minus(Penalty):
         return rest if box is None else box.feasible_part(x, rest)
 
     def slopes(self, x: Array) -> Array:
-        return jnp.broadcast_to(self.level, x.shape)
+        return jnp.asarray(self.level)
 
     def stop_at_zero(self, new: Array, old: Array) -> Array:
         return jnp.where((new * jnp.sign(old) <= 0) & (self.level > 0), 0, new)

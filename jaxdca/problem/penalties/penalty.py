@@ -213,7 +213,7 @@ class Penalty(Module):
         return (abs(x - moved) + jnp.finfo(x.dtype).eps * abs(x)) / step
 
     def slopes(self, x: Array) -> Array:
-        """Return how steeply `g` rises in each entry. In general it is measured from 0 to the positive point x."""
+        """Return how steeply `g` rises, in each entry or in all. In general it is measured from 0 to the positive x."""
         return jnp.full_like(x, abs(self.g(x) - self.g(jnp.zeros_like(x))) / jnp.sum(x))
 
     @property

@@ -132,7 +132,7 @@ class PerLeaf(Penalty):
         )
 
     def slopes(self, x: Array) -> Array:
-        return jnp.concatenate([part.slopes(x[at]) for part, at in self._each()])
+        return jnp.concatenate([jnp.broadcast_to(part.slopes(x[at]), x[at].shape) for part, at in self._each()])
 
     def piece(self, x: Array) -> Array:
         return jnp.concatenate([part.piece(x[at]).ravel() for part, at in self._each()])

@@ -110,9 +110,9 @@ class Regression(Loss):
     def matrix_size(self) -> MatrixSize | None:
         return self.rows.replace(A=self.A).matrix_size()
 
-    def hessian_block(self, z: Array, entries: Array) -> Array:
+    def hessian_block(self, z: Array, entries: Array, dtype: DTypeLike = jnp.float32) -> Array:
         A = _Standardised(self.A, jnp.append(self.centre, -1), jnp.append(self.gain, float(self.fit_intercept)))
-        return self.rows.replace(A=A).hessian_block(z, entries)
+        return self.rows.replace(A=A).hessian_block(z, entries, dtype)
 
 
 class _Standardised(Wrapper):

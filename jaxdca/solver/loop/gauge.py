@@ -53,7 +53,12 @@ class Gauge(Module):
             return cls(curvature, positive(abs(problem.layout.flatten(given))))
         root, eps = jnp.sqrt(curvature), jnp.finfo(curvature.dtype).eps
 
+        # Then the penalty exerts no force at 0, and all lambdas of a batch share one gauge.
+        rests_at_zero = problem.loss.quadratic and problem.constraint is None and problem.penalty.working_sets
+
         def pull(x: Array, gradient: Array) -> Array:
+            if rests_at_zero:
+                return jnp.maximum(abs(gradient), curvature * abs(x))
             return jnp.maximum(abs(gradient), abs(problem.violation(x, gradient, 1 / curvature, dual)))
 
         # A gradient whose terms cancel is only rounding, and one that the penalty dwarfs is soon left behind.
@@ -99,6 +104,8 @@ def least_slope(slopes: Data, units: Data) -> Data:
     """
     xp = namespace(slopes, units)
     counts = (slopes > 0) & xp.isfinite(slopes)
+    if not xp.ndim(slopes):
+        return xp.where(counts, slopes / units.max(initial=0), np.inf)
     logs = xp.log(xp.where(counts, slopes, 1))
     usual = xp.exp(logs.sum() / xp.maximum(counts.sum(), 1).astype(logs.dtype))
     return xp.where(counts, xp.maximum(slopes, SLOPE_SHARE * usual) / units, np.inf).min(initial=np.inf)

@@ -9,11 +9,12 @@ from jax import lax
 
 from ...problem.constraints import Box
 from ...problem.losses.loss import Loss
-from ...problem.problem import Problem
+from ...problem.problem import Point, Problem
 from ...tracing.lanes import largest_of_lanes
 from ...tracing.layout import Flat
 from ...tracing.types import Array, Module
 from . import settings
+from .covariance import Covariance
 from .model import Grams, Quadratic, Subproblem
 from .plan import Plan
 
@@ -32,6 +33,20 @@ def urgency(problem: Problem, x: Array, gradient: Array, violates: Array, least:
     return jnp.where(problem.penalty.sizes(problem.head(x))[0] > 0, jnp.inf, share).astype(jnp.float32)
 
 
+def bucket_for(plan: Plan, urgencies: Array, n_free: int, settled: Array) -> tuple[Array, Array]:
+    """Return the smallest bucket that holds what is due, and whether the support has room.
+
+    Until it has `settled` it may yet shrink, so it needs none to spare.
+    """
+    held = jnp.sum(urgencies > _MOST, dtype=jnp.int32) + n_free
+    due = jnp.sum(urgencies > settings.SOON, dtype=jnp.int32) + n_free
+    fits = plan.complete | (held <= jnp.where(settled, int(settings.FULL * plan.slots), plan.slots))
+    # Grow by steps, so that a long jump in lambda does not take in every column.
+    least = settings.STAGES[0] if plan.own_loops else settings.LEAST_GROWTH
+    wanted = jnp.minimum(due, held + jnp.maximum(held // settings.GROWTH, least))
+    return jnp.sum(jnp.where(fits, wanted, 0) > jnp.array(plan.buckets[:-1], jnp.int32), dtype=jnp.int32), fits
+
+
 class WorkingSet(Module):
     """Slots with the most urgent variables first, and then the unpenalised tail, which is always in the set."""
 
@@ -48,21 +63,11 @@ class WorkingSet(Module):
         return cls._of(problem, (size,), jnp.arange(size, dtype=jnp.int32), jnp.int32(0), z)
 
     @classmethod
-    def choose(cls, problem: Problem, plan: Plan, urgencies: Array, settled: Array, z: Array) -> tuple[Self, Array]:
-        """The smallest bucket that holds what is due, filled with what is next; and whether the support has room.
-
-        Until it has `settled` it may yet shrink, so it needs none to spare.
-        """
+    def choose(cls, problem: Problem, buckets: tuple[int, ...], bucket: Array, urgencies: Array, z: Array) -> Self:
+        """The most urgent variables, with the Hessian among as many as the `bucket` holds."""
         n, size = problem.layout.n_penalised, problem.layout.size
-        held, due = (
-            jnp.sum(mask, dtype=jnp.int32) + size - n for mask in (urgencies > _MOST, urgencies > settings.SOON)
-        )
-        fits = plan.complete | (held <= jnp.where(settled, int(settings.FULL * plan.slots), plan.slots))
-        # Grow by steps, so that a long jump in lambda does not take in every column.
-        wanted = jnp.minimum(due, held + jnp.maximum(held // settings.GROWTH, settings.LEAST_GROWTH))
-        bucket = jnp.sum(jnp.where(fits, wanted, 0) > jnp.array(plan.buckets[:-1], jnp.int32), dtype=jnp.int32)
-        entries = jnp.append(lax.top_k(urgencies, plan.slots - (size - n))[1], jnp.arange(n, size, dtype=jnp.int32))
-        return cls._of(problem, plan.buckets, entries, bucket, z), fits
+        entries = jnp.append(lax.top_k(urgencies, buckets[-1] - (size - n))[1], jnp.arange(n, size, dtype=jnp.int32))
+        return cls._of(problem, buckets, entries, bucket, z)
 
     @classmethod
     def _of(cls, problem: Problem, buckets: tuple[int, ...], entries: Array, bucket: Array, z: Array) -> Self:
@@ -76,6 +81,13 @@ class WorkingSet(Module):
 
     def restrict(self, vector: Array) -> Array:
         return jnp.where(self.used, vector[self.entries], 0)
+
+    def point(self, problem: Problem, x: Array) -> Point:
+        """Return the point of an x whose non-zeros are all in the set."""
+        if not isinstance(loss := problem.loss, Covariance):
+            return problem.point(x)
+        points = [functools.partial(loss.point, x, self.entries[: len(gram)]) for gram in self.grams]
+        return lax.switch(largest_of_lanes(self.bucket), points)
 
     def head(self, problem: Problem) -> tuple[Array, Array]:
         """The penalised entries and their Hessian, which is 0 beyond the bucket."""

@@ -15,7 +15,7 @@ from ..metrics import Curvature
 from ..spdcae import SPDCAe
 from ..state import State
 from . import settings
-from .model import Subproblem
+from .model import Subproblem, Unvalued
 from .newton import confine, newton, signs, within_support
 
 SOLVER = SPDCAe(Curvature())
@@ -54,6 +54,7 @@ def minimise(
         guessed = problem.point(confine(problem, guess, centre), near=point)
         point = select(problem.objective(guessed) < problem.objective(point), guessed, point)
     state = State.at(problem, point, point.slope, L, SOLVER.metric.init(problem, point, diagonal))
+    in_trials = Unvalued(**vars(problem)) if problem.penalty.convex else problem
     offers = not isinstance(problem.penalty, Embedded)
 
     def due(inner: _Inner) -> Array:
@@ -61,7 +62,7 @@ def minimise(
 
     def trial(carry: tuple[_Inner, Array]) -> tuple[_Inner, Array]:
         old, count = carry
-        state, retry = one_trial(SOLVER, problem, old.state, old.retry, old.going)
+        state, retry = one_trial(SOLVER, in_trials, old.state, old.retry, old.going)
         x = state.point.x
         violation = problem.violation(x, state.point.slope, state.step, None)
         # One reduction for both tests: 1 stands for an entry yet to settle, 2 for one that has changed its sign.
@@ -70,7 +71,8 @@ def minimise(
         marks = lax.reduce(marks, np.int32(0), lax.bitwise_or, (0,))
         going = (marks % 2 == 1) & (state.k < max_iter) & ~state.failed
         new = _Inner(state, retry, violation, going, jnp.where(marks < 2, old.wait - 1, old.patience), old.patience)
-        return new if team.size == 1 else select(old.going, new, old), count + 1
+        new = new if team.size == 1 else select(old.going, new, old)
+        return new._replace(state=_without_values(new.state) if problem.penalty.convex else new.state), count + 1
 
     def keeps_trying(carry: tuple[_Inner, Array]) -> Array:
         least = settings.TRIALS_IN_A_ROW if team.size > 1 else 1
@@ -83,7 +85,10 @@ def minimise(
         x, k = newton(problem, state, inner.violation, allowed, jnp.where(taking, most, 0))
         point = problem.point(within_support(problem, x, state.point.x, inner.patience > 1), near=state.point)
         objective = problem.objective(point)
-        better = taking & (objective <= state.objective)
+        before = state.objective
+        if problem.penalty.convex:
+            before = problem.objective(problem.point(state.point.x, state.point.z))
+        better = taking & (objective <= before)
         state = select(better, state.replace(point=point, objective=objective, theta=0 * state.theta), state)
         patience = jnp.where(better, 1, jnp.where(taking, 2 * inner.patience, inner.patience))
         state = state.replace(k=k, n_trials=state.n_trials + k - state.k)
@@ -96,3 +101,9 @@ def minimise(
     one = jnp.int32(1)
     first = _Inner(state.replace(streak=state.k), Retry.none(state), centre, max_iter > 0, one, one)
     return lax.while_loop(lambda inner: team.any(inner.going), step, first).state
+
+
+def _without_values(state: State) -> State:
+    """Return the state with constants for its values, which the compiler then leaves out of the loop."""
+    zero = jnp.zeros_like(state.objective)
+    return state.replace(point=state.point.replace(f=zero), objective=zero)

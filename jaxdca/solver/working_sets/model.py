@@ -74,3 +74,13 @@ class Subproblem(Problem):
     def image(self, x: Array, near: Point | None = None) -> Array:
         assert near is not None
         return near.z + self.loss.times(x - near.x)
+
+
+class Unvalued(Subproblem):
+    """A convex model whose values all read 0. Its trials need none, since their descent test takes gradients alone."""
+
+    def point(self, x: Array, z: Array | None = None, near: Point | None = None) -> Point:
+        return super().point(x, z, near).replace(f=jnp.zeros((), x.dtype))
+
+    def objective(self, point: Point) -> Array:
+        return jnp.zeros((), point.x.dtype)

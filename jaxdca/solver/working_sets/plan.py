@@ -23,6 +23,7 @@ class Plan:
         work: What a product with the whole matrix costs, in entries of a dense one.
         complete: Whether there is a slot for every variable.
         explores: Whether a nonconvex search also tries the jumps of `basins`. Small problems then get a plan too.
+        own_loops: How many of the first buckets get loops of their own, in which the vectors are that short too.
     """
 
     buckets: tuple[int, ...]
@@ -30,6 +31,7 @@ class Plan:
     work: int
     complete: bool
     explores: bool
+    own_loops: int = 0
 
     @classmethod
     def of(cls, problem: Problem, n_lams: int, explores: bool = False) -> Self | None:
@@ -55,6 +57,29 @@ class Plan:
             return None
         smaller = {bucket for share in settings.BUCKET_SHARES if (bucket := _rounded(share * slots)) >= least}
         return cls((*sorted(smaller), slots), rows, work, slots == variables, explores)
+
+    @classmethod
+    def with_gram(cls, problem: Problem, n_lanes: int, n_lams: int) -> Self | None:
+        """For lanes of so many lambdas each, which share a Gram matrix of all columns. `None` if that would not pay."""
+        size, variables = problem.loss.matrix_size(), problem.layout.size
+        if size is None or size.sparse or size.outputs > 1 or not problem.loss.quadratic:
+            return None
+        if not problem.penalty.has_zeros or isinstance(problem.constraint, Simplex):
+            return None
+        if variables**2 > settings.LARGEST_GRAM or variables > settings.PASSES * n_lanes * n_lams:
+            return None
+        if size.entries * n_lanes < settings.LEAST_SHARED_WORK:
+            return None
+        most = min(settings.LARGEST_SET, settings.SUPPORT_PER_ROW * size.rows + settings.SPARE_SLOTS)
+        slots = variables if variables <= most else _rounded(most)
+        own = [stage for stage in settings.STAGES if stage < slots]
+        rest = {bucket for share in settings.BUCKET_SHARES if (bucket := _rounded(share * slots)) > settings.STAGES[-1]}
+        return cls((*own, *sorted(rest), slots), size.rows, size.entries, slots == variables, False, len(own))
+
+    @property
+    def stages(self) -> list[tuple[int, ...]]:
+        """The buckets, grouped by the loop that serves them."""
+        return [*((size,) for size in self.buckets[: self.own_loops]), self.buckets[self.own_loops :]]
 
     @property
     def slots(self) -> int:

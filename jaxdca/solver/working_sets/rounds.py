@@ -1,17 +1,20 @@
 """The outer loop. A round minimises the model on the set, then checks the step on the data and over all variables."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import lax
 
 from ...problem.problem import Point, Problem
-from ...tracing.lanes import Team, select, when
+from ...tracing.lanes import Team, largest_of_lanes, select, when
 from ...tracing.types import Array, Module, static
 from ..curvature import hessian_diagonal
 from ..loop.gauge import Gauge
 from ..state import State
 from . import settings
 from .basins import can_exchange, exchange, joint_entry
-from .choice import WorkingSet, urgency
+from .choice import WorkingSet, bucket_for, urgency
+from .covariance import Covariance
 from .inner import minimise
 from .model import Subproblem
 from .plan import Plan
@@ -42,6 +45,10 @@ class Search(Module):
     def residual(self) -> Array:
         return jnp.max(self.excess)
 
+    @property
+    def is_finite(self) -> Array:
+        return jnp.isfinite(self.objective) & jnp.all(jnp.isfinite(self.gradient))
+
 
 class Rounds(Module):
     """Everything about a search that stays the same while it runs. The lanes of `team` share their working sets."""
@@ -67,7 +74,7 @@ class Rounds(Module):
         )  # fmt: skip
 
     def certifies(self, search: Search) -> Array:
-        return (search.residual <= self.tol) & jnp.isfinite(search.objective + jnp.sum(search.gradient))
+        return (search.residual <= self.tol) & search.is_finite
 
     def advance(self, search: Search, until: Array | None = None) -> Search:
         """To the end, or up to round `until`. A lane that ends uncertified is left to the whole matrix."""
@@ -75,8 +82,7 @@ class Rounds(Module):
         def goes_on(search: Search) -> Array:
             return self.team.any(search.running & (True if until is None else search.rounds < until))
 
-        def on_one_set(search: Search) -> Search:
-            chosen, fits = self._choose(search)
+        def on_one_set(search: Search, chosen: WorkingSet, fits: Array) -> Search:
             model, price = chosen.subproblem(self.problem), self.plan.hessian_price(chosen.bucket, self.team.size)
             outside = jnp.ones(len(search.excess), bool).at[chosen.entries].set(~chosen.used, unique_indices=True)
 
@@ -89,7 +95,22 @@ class Rounds(Module):
             first = search.replace(running=search.running & fits), jnp.float32(0), fits
             return lax.while_loop(lambda carry: carry[2], step, first)[0]
 
-        return lax.while_loop(goes_on, on_one_set, search)
+        def on_next_set(search: Search) -> Search:
+            if self.start.whole is not None:
+                return on_one_set(search, self.start.whole, jnp.array(True))
+            z = self.team.middle(search.running, search.point.z)
+            if self.plan.fixed:
+                return on_one_set(search, WorkingSet.whole(self.problem, z), jnp.array(True))
+            urgencies, bucket, fits = self._wanted(search)
+
+            def on_stage(buckets: tuple[int, ...]) -> Search:
+                within = jnp.maximum(bucket - self.plan.buckets.index(buckets[0]), 0)
+                return on_one_set(search, WorkingSet.choose(self.problem, buckets, within, urgencies, z), fits)
+
+            stages = [functools.partial(on_stage, buckets) for buckets in self.plan.stages]
+            return lax.switch(largest_of_lanes(bucket), stages)
+
+        return lax.while_loop(goes_on, on_next_set, search)
 
     @property
     def _limit(self) -> Array:
@@ -113,26 +134,24 @@ class Rounds(Module):
         x, gradient = jnp.where(known, x, 0), jnp.where(known, gradient, 0)
         return search.point.x + x, search.gradient + gradient, jnp.where(known, 0, search.excess)
 
-    def _choose(self, search: Search) -> tuple[WorkingSet, Array]:
-        if self.start.whole is not None:
-            return self.start.whole, jnp.array(True)
-        z = self.team.middle(search.running, search.point.z)
-        if self.plan.fixed:
-            return WorkingSet.whole(self.problem, z), jnp.array(True)
+    def _wanted(self, search: Search) -> tuple[Array, Array, Array]:
+        """Return each variable's urgency among the team, the bucket to take, and whether the support has room."""
         _, gradient, excess = self._outlook(search)
         own = urgency(self.problem, search.point.x, gradient, excess > self.tol, self.tol * self.gauge.units)
         on_support = jnp.max(jnp.where(search.point.x != 0, search.excess, 0))
         unsettled = on_support > jnp.maximum(self.tol, self._crowded_flaw * search.residual)
         urgencies = self.team.max(jnp.where(search.running, own, 0))
         settled = ~self.team.any(search.running & unsettled)
-        return WorkingSet.choose(self.problem, self.plan, urgencies, settled, z)
+        n_free = self.problem.layout.size - self.problem.layout.n_penalised
+        return urgencies, *bucket_for(self.plan, urgencies, n_free, settled)
 
     def _round(self, old: Search, chosen: WorkingSet, model: Subproblem, outside: Array) -> Search:
         problem, end = self.problem, self._step(old, chosen, model, outside)
-        point = problem.point(old.point.x.at[chosen.entries].set(end.point.x, unique_indices=True))
+        point = chosen.point(problem, old.point.x.at[chosen.entries].set(end.point.x, unique_indices=True))
         gradient = problem.gradient(point)
-        new = old.replace(point=point, gradient=gradient, objective=problem.objective(point))
-        new, k = self._judge(old, new.replace(excess=self._excess(point, gradient), L=end.L)), old.k + end.k
+        objective = model.objective(end.point.replace(f=point.f))  # the set holds all that is penalised
+        new = old.replace(point=point, gradient=gradient, objective=objective, excess=self._excess(point, gradient))
+        new, k = self._judge(old, new.replace(L=end.L), chosen.entries), old.k + end.k
         unfinished = ~(new.residual <= self.tol) & (k < self._limit) & (new.idle < _ACCEPTED * settings.PATIENCE)
         new = new.replace(k=k, n_trials=old.n_trials + end.n_trials, rounds=old.rounds + 1)
         unfinished &= new.rounds < settings.ROUNDS + settings.ROUNDS_PER_LANE * self.team.size
@@ -184,17 +203,18 @@ class Rounds(Module):
         best, exchanges = jnp.where(again, jnp.inf, search.best), search.exchanges + again.astype(jnp.int32)
         return search.replace(shift=shift, exchanges=exchanges, running=search.running | again, best=best)
 
-    def _judge(self, old: Search, new: Search) -> Search:
+    def _judge(self, old: Search, new: Search, entries: Array) -> Search:
         """Keep the step if it descends. Otherwise damp the next by the curvature that the loss showed along it."""
-        rounding = 30 * jnp.finfo(old.L.dtype).eps * (abs(old.point.f) + abs(old.objective))
-        finite = jnp.isfinite(new.objective + jnp.sum(new.gradient))
-        descends = old.running & finite & (new.objective <= old.objective + rounding)
+        terms = self.problem.loss.value if isinstance(self.problem.loss, Covariance) else abs(old.point.f)
+        rounding = 30 * jnp.finfo(old.L.dtype).eps * (terms + abs(old.objective))
+        descends = old.running & new.is_finite & (new.objective <= old.objective + rounding)
         progress = descends & (
             (new.residual < settings.PROGRESS * old.best) | (new.objective < old.objective - rounding)
         )
 
-        step = new.point.x - old.point.x
-        shown = (new.point.f - old.point.f - jnp.sum(old.gradient * step)) / jnp.sum(self.gauge.curvature * step**2)
+        step = new.point.x[entries] - old.point.x[entries]
+        gap = new.point.f - old.point.f - jnp.sum(old.gradient[entries] * step)
+        shown = gap / jnp.sum(self.gauge.curvature[entries] * step**2)
         most = settings.DAMPING_LEAP * jnp.maximum(old.damping, settings.FIRST_DAMPING)
         raised = jnp.maximum(
             jnp.maximum(settings.DAMPING_UP * old.damping, settings.LEAST_DAMPING), jnp.fmin(shown, most)

@@ -6,8 +6,13 @@ SPARSE_PRICE = 4  # of a stored entry of a sparse matrix, in entries of a dense 
 HESSIAN_SHARE = 100  # multiply-adds of a Hessian, for each entry and lambda: more loses on dense solutions
 ONLY_HESSIAN = 10  # times that, for least squares on all columns, where one Hessian serves to the end
 SPARSE_GROWTH = 32  # the most by which the set's columns, made dense, may outgrow a sparse matrix
+LARGEST_GRAM = 2**26  # entries of a Gram matrix of all columns, which lanes share: it is held in memory
+LEAST_SHARED_WORK = 2**23  # entries of the matrix times lanes, below which its longer compilation is not repaid
+PASSES = 16  # over the data that a lambda saves with it, against the one for each column that it costs
 
 # Sizes
+WINDOW = 10  # lambdas in a batch on a CPU: more make better products, but start further from their solutions
+STAGES = 32, 64, 128  # slots of the sets that get loops of their own, if lanes share a Gram matrix; each compiles anew
 LARGEST_SET = 1024  # slots: more serves larger supports, but lengthens the vectors of all
 SIZE_STEP = 32  # slots, of which every size is a multiple
 SMALLEST_BUCKET = 64  # variables; a product with fewer costs less than the switch to it

@@ -51,6 +51,17 @@ def test_paths_pass_the_textbook(loss, penalty, form, shape, batch_size):
         assert objective == pytest.approx(value + penalty_value(penalty, x, lam), rel=1e-12)
 
 
+@pytest.mark.slow
+def test_the_default_batches_of_a_convex_path_come_back_in_the_order_given():
+    lams = np.random.default_rng(0).permutation(TOP * np.geomspace(1, 0.2, 23))
+    path = solve_path(losses.Squared(X, y), penalties.L1(), lams)
+    assert path.converged.all()
+    assert (
+        max(violation("l1", x, gradient_of(x), lam) for x, lam in zip(np.asarray(path.x), lams, strict=True))
+        <= 1e-8 * TOP
+    )
+
+
 def test_bounds_factors_and_a_start():
     factor, lower, upper = np.ones(700), np.full(700, -0.1), np.full(700, 0.3)
     factor[:2], factor[5:9], lower[20], upper[21] = np.inf, 0, 0.05, -0.02
