@@ -62,7 +62,7 @@ def paths() -> Iterator[Row]:
         reached = _violation(work, found["x"])
 
         def ours(loss: Any = loss, work: data.Workload = work, tol: float = reached) -> Any:
-            return jaxdca.solve_path(loss, penalties.L1(), work.lams, tol=tol).x
+            return jaxdca.solve_path(loss, penalties.L1(), work.lams, batch_size=100, tol=tol).x
 
         assert _violation(work, ours()) <= reached
         yield (
