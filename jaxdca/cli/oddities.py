@@ -9,16 +9,16 @@ import numpy as np
 from .cells import Cells
 
 _SUMMARY = re.compile(r"(grand |sub-?)?totals?|sum|mean|average|gesamt|summe")
-_RARER = 5  # A misspelling is at least so many times rarer than the level that was meant.
+_RARER = 5  # A slip of a letter is at least so many times rarer than the level that was meant.
 _MOST_NOTES = 5  # for one column
 
 
 def odd_levels(cells: Cells, words: np.ndarray) -> list[str]:
     """Return notes on the levels `words` of the one column of `cells` that look like a summary or a misspelling."""
     counts, notes = Counter(words.tolist()), list[str]()
-    common = [word for word, count in counts.most_common(100) if count >= _RARER]
+    common = [word for word, count in counts.most_common(100) if count > 1]
     for word, count in counts.items():
-        meant = next((other for other in common if counts[other] >= _RARER * count and _is_slip(word, other)), None)
+        meant = next((other for other in common if _is_slip(word, other, counts[other] / count)), None)
         if meant is not None:
             doubt = f"may be a misspelling of {meant!r}, which {counts[meant]} rows have; if so, mend it"
         elif count == 1 and _SUMMARY.fullmatch(word.casefold().strip(".: ")):
@@ -32,11 +32,15 @@ def odd_levels(cells: Cells, words: np.ndarray) -> list[str]:
     return notes
 
 
-def _is_slip(word: str, other: str) -> bool:
+def _is_slip(word: str, other: str, times_rarer: float) -> bool:
     """Return whether `word` differs from `other` by a stray mark, or by a slip of one letter in a longer word."""
+    if times_rarer <= 1:
+        return False
     word, other = (re.sub(r"\s|^[.,;:'\"]+|[.,;:'\"!?*]+$", "", each.casefold()) for each in (word, other))
     if word == other:
         return True
+    if times_rarer < _RARER:
+        return False
     if len(other) < 4 or abs(len(word) - len(other)) > 1 or not (word.isalpha() and other.isalpha()):
         return False
     alike = sum(block.size for block in difflib.SequenceMatcher(None, word, other).get_matching_blocks())

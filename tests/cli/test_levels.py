@@ -123,6 +123,7 @@ def test_a_row_of_totals_and_a_misspelt_level_get_notes_with_their_lines(run):
     assert status == 0 and len(told.splitlines()) == 4
     for note in "line 5, column 'region': 'west.'", "misspelling of 'north'", "line 62, column 'region': 'Total'":
         assert note in told
+    assert "'west.' was fitted as a level" in run(table[:12], "path", *flags)[2]  # a stray mark needs no large table
     assert "line 62 was fitted as data, but holds the totals" in run(table, "path --target y --drop region,ward")[2]
 
 

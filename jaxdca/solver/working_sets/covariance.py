@@ -37,7 +37,7 @@ class Covariance(Loss):
         image = loss.image(jnp.zeros(problem.layout.size, dtype))
         gram = loss.hessian_block(image, jnp.arange(problem.layout.size), dtype)
         # The errors of a long sum grow with the root of the number of blocks that it is added up in.
-        roundings = 4 * max(len(image) / 4096, 1) ** 0.5
+        roundings = 8 * max(len(image) / 4096, 1) ** 0.5
         return cls(gram, origin, problem.point(origin.x).f, roundings)
 
     def image(self, x: Array) -> Array:
