@@ -64,7 +64,7 @@ def test_every_form_is_the_hessian_with_the_intercepts_eliminated(loss, fit_inte
 CASES = {
     "dense elastic net": (False, "squared", {"penalty": "l1", "l1_ratio": 0.1, "bounds": (-0.2, 0.3)}),
     "sparse MCP": (True, "squared", {"penalty": "mcp"}),
-    "sparse l1-l2": (True, "logistic", {"penalty": "l1-l2", "sample_weight": np.arange(90) % 3}),
+    "sparse l1-l2": (True, "logistic", {"penalty": "l1-l2", "l1_ratio": 0.1, "sample_weight": np.arange(90) % 3}),
     "sparse classes": (True, "multinomial", {"penalty": "l1", "l1_ratio": 0.5}),
 }
 
