@@ -112,7 +112,7 @@ def test_a_fit_that_separates_the_classes_wins_no_criterion():
     errors = np.sum((path.predict(X) > 0.5) != (y > 0)[:, None], axis=0)
     assert errors[-1] == 0 and all(errors[np.argmin(each)] > 0 for each in (path.aic(), path.bic(), path.ebic()))
     with pytest.warns(UserWarning, match="every fit of this path is saturated"):
-        fit_path(X, y, penalty="l1", lams=[1e-3, 1e-4]).aic()
+        fit_path(X, y, penalty="l1", lams=[5e-3, 3e-3]).aic()
 
 
 def test_only_whole_weights_change_the_sample_size_of_a_criterion():
