@@ -16,10 +16,8 @@ def read_table(text: str, roles: Roles, decimal: str | None, notes: list[str]) -
     table = read_cells(text, roles.targets[0], roles.classes, notes)
     cells = table.cells
     targets = table.columns(*roles.targets) if roles.lists_targets else list(map(table.column, roles.targets))
-    per_row, strata = (
-        {keyword: table.column(name) for keyword, name in roles.per_row.items()},
-        table.columns(*roles.strata),
-    )
+    per_row = {keyword: table.column(name) for keyword, name in roles.per_row.items()}
+    strata = table.columns(*roles.strata)
     if len(set(taken := targets + list(per_row.values()) + strata)) < len(taken):
         raise ValueError(f"column {cells.names[max(taken, key=taken.count)]!r} is named for two purposes")
     features = _features(table, taken, roles.drop)

@@ -53,7 +53,7 @@ class Gauge(Module):
             return cls(curvature, positive(abs(problem.layout.flatten(given))))
         root, eps = jnp.sqrt(curvature), jnp.finfo(curvature.dtype).eps
 
-        # Then the penalty exerts no force at 0, and all lambdas of a batch share one gauge.
+        # Where the penalty exerts no force at 0, the gauge does not depend on lambda, so a batch shares one.
         rests_at_zero = problem.loss.quadratic and problem.constraint is None and problem.penalty.working_sets
 
         def pull(x: Array, gradient: Array) -> Array:

@@ -44,11 +44,7 @@ class Plan:
         if (work < settings.LEAST_WORK and not explores) or isinstance(problem.constraint, Simplex):
             return None
         rows, price = size.rows * size.outputs, settings.HESSIAN_SHARE * n_lams * work / size.rows
-        most = min(
-            settings.LARGEST_SET,
-            settings.SUPPORT_PER_ROW * rows + settings.SPARE_SLOTS,
-            settings.SPARSE_GROWTH * size.entries / size.rows if size.sparse else math.inf,
-        )
+        most = min(_most_slots(rows), settings.SPARSE_GROWTH * size.entries / size.rows if size.sparse else math.inf)
         if loss.quadratic and variables <= min(most, _affordable(settings.ONLY_HESSIAN * price)):
             return cls((variables,), rows, work, True, explores)
         most, least = min(most, _affordable(price)), settings.SMALLEST_BUCKET + variables - problem.layout.n_penalised
@@ -70,7 +66,7 @@ class Plan:
             return None
         if size.entries * n_lanes < settings.LEAST_SHARED_WORK:
             return None
-        most = min(settings.LARGEST_SET, settings.SUPPORT_PER_ROW * size.rows + settings.SPARE_SLOTS)
+        most = _most_slots(size.rows)
         slots = variables if variables <= most else _rounded(most)
         own = [stage for stage in settings.STAGES if stage < slots]
         rest = {bucket for share in settings.BUCKET_SHARES if (bucket := _rounded(share * slots)) > settings.STAGES[-1]}
@@ -97,6 +93,10 @@ class Plan:
             self.rows * k * (k + settings.GATHER_PRICE) / (one_round + settings.ROUND_PRICE) for k in self.buckets
         ]
         return jnp.array([min(settings.RENEWAL * price, settings.OLDEST) for price in prices], jnp.float32)[bucket]
+
+
+def _most_slots(rows: int) -> float:
+    return min(settings.LARGEST_SET, settings.SUPPORT_PER_ROW * rows + settings.SPARE_SLOTS)
 
 
 def _rounded(count: float) -> int:
