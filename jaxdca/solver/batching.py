@@ -1,8 +1,10 @@
 """What a user's own `vmap` does to `solve` and `solve_path`. Left to itself, all lanes would wait for the slowest.
 
-On a CPU the lanes run in whichever order is the fastest for what differs between them:
+Lanes that are spread over a mesh stay on their devices. On a CPU they run in whichever order is the fastest for what
+differs between them:
 
 - many targets of least squares on one dense matrix: one after another, on one Gram matrix;
+- other targets on one large matrix: a few at a time, each on its own set, with one product for all their gradients;
 - other paths with working sets: one after another;
 - for `solve`, only the penalty, the bounds or the start, with working sets: together, on one set;
 - the data, with working sets: one after another, since each needs its own Hessian;
@@ -23,6 +25,7 @@ from ..tracing.lanes import Team
 from ..tracing.mapped import Mapped
 from ..tracing.process import at_full_precision
 from ..tracing.types import Array, PyTree
+from .devices import lanes_over_devices
 from .loop.driver import Driver, Run
 from .loop.flattened import advance_flattened
 from .paths import Grid, follow, in_batches
@@ -34,6 +37,8 @@ POOL = 32  # lanes that run at a time on a CPU: more make better products, but l
 SHIFT = 24  # iterations after which finished lanes are replaced: fewer waste less, but move the lanes more often
 FITS_IN_CACHE = 2**16  # numbers of one lane; up to here a CPU gains nothing from sharing them
 JOINS_LOOPS = jax.__version_info__ >= (0, 12)  # XLA then makes one CPU kernel of a small solve, which no batch beats
+GROUP = 8  # lanes that share their products with the matrix on a CPU: more gain little, and wait for each other
+LEAVES_CACHE = 2**20  # entries of a matrix, from which reading it once for a group outweighs that wait
 OWN_SETS_UP_TO = 16  # lanes with data of their own, off the CPU; more share the whole matrix in one product
 
 
@@ -44,10 +49,9 @@ def _run(job: Job, x0: Array, team: Team | None = None) -> Found:
 run_alone = jax.custom_batching.custom_vmap(lambda job, x0: _run(job, x0))
 
 
-@run_alone.def_vmap
-@at_full_precision
-def _run_lanes(size: int, batched: list[Any], job: Job, x0: Array) -> tuple[Found, Found]:
-    lanes = Mapped((job, x0), tuple(batched), size)
+def _lanes_of_solve(lanes: Mapped) -> Found:
+    job, size = lanes.arguments[0], lanes.size
+    own_data = any(jax.tree.leaves(lanes.batched[0].problem.loss))
 
     def whole(job: Job, x0: Array) -> Found:
         return _run(job.replace(plan=None), x0, Team(size))
@@ -55,49 +59,57 @@ def _run_lanes(size: int, batched: list[Any], job: Job, x0: Array) -> tuple[Foun
     def together(job: Job, x0: Array) -> Found:
         return _run(job.replace(plan=Plan.of(job.problem, size) or job.plan), x0, Team(size, "lanes"))
 
-    def side_by_side() -> Found:
-        return lanes.map(_run if job.plan is not None and size <= OWN_SETS_UP_TO else whole)
-
-    in_turn = functools.partial(lanes.in_turn, run_alone)
     at_once = functools.partial(lanes.map, whole)
     if size < 2:
-        found = lanes.map(_run)
-    elif (plan := _plan_with_gram(lanes, 1)) and any(jax.tree.leaves(batched[0].problem.loss)):
-        found = lax.platform_dependent(cpu=lambda: _sharing_gram(_run, lanes, plan), default=side_by_side)
-    elif job.plan is None and JOINS_LOOPS and lanes.numbers_of_one() <= FITS_IN_CACHE:
-        found = lax.platform_dependent(cpu=in_turn, default=at_once)
-    elif job.plan is None:
-        found = at_once() if size <= 2 * POOL else lax.platform_dependent(cpu=lambda: _pooled(lanes), default=at_once)
-    elif not any(jax.tree.leaves(batched[0].problem.loss)):
-        found = lanes.map(together, axis="lanes")
-    else:  # each lane has a Hessian of its own, so on a CPU they would share nothing but the wait
-        found = lax.platform_dependent(cpu=in_turn, default=side_by_side)
-    return _all_batched(found)
+        return lanes.map(_run)
+    if own_data and (plan := _plan_with_gram(lanes, 1)):
+        return _sharing_gram(_run, lanes, plan, 1)
+    if job.plan is None and JOINS_LOOPS and lanes.numbers_of_one() <= FITS_IN_CACHE:
+        return lax.platform_dependent(cpu=lambda: lanes.in_turn(run_alone), default=at_once)
+    if job.plan is None:
+        return at_once() if size <= 2 * POOL else lax.platform_dependent(cpu=lambda: _pooled(lanes), default=at_once)
+    if not own_data:
+        return lanes.map(together, axis="lanes")
+    return lax.platform_dependent(
+        cpu=lambda: lanes.in_groups(_run, GROUP) if _share_products(lanes) else lanes.in_turn(run_alone),
+        default=lambda: lanes.map(_run) if size <= OWN_SETS_UP_TO else at_once(),
+    )
 
 
 run_path = jax.custom_batching.custom_vmap(follow)
 
 
-@run_path.def_vmap
-@at_full_precision
-def _run_paths(size: int, batched: list[Any], job: Job, x0: Array, grid: Grid) -> tuple[Found, Found]:
-    lanes = Mapped((job, x0, grid), tuple(batched), size)
+def _lanes_of_path(lanes: Mapped) -> Found:
+    job, _, grid = lanes.arguments
 
     def side_by_side() -> Found:
         return lanes.map(functools.partial(in_batches, width=grid.width))
 
-    def on_cpu(job: Job, x0: Array, grid: Grid) -> Found:
-        return in_batches(job, x0, grid, grid.width_on_cpu(job))
+    def in_windows(job: Job, x0: Array, grid: Grid) -> Found:
+        return in_batches(job, x0, grid, grid.window(job))
 
-    if size < 2:
-        found = lanes.map(follow)
-    elif plan := _plan_with_gram(lanes, grid.size):
-        found = lax.platform_dependent(cpu=lambda: _sharing_gram(on_cpu, lanes, plan), default=side_by_side)
-    elif job.plan is None:
-        found = side_by_side()
-    else:
-        found = lax.platform_dependent(cpu=lambda: lanes.in_turn(run_path), default=side_by_side)
-    return _all_batched(found)
+    if lanes.size < 2:
+        return lanes.map(follow)
+    if plan := _plan_with_gram(lanes, grid.size):
+        return _sharing_gram(in_windows, lanes, plan, grid.window(job.replace(plan=plan)))
+    if job.plan is None:
+        return side_by_side()
+    return lax.platform_dependent(
+        cpu=lambda: lanes.in_groups(in_windows, GROUP) if _share_products(lanes) else lanes.in_turn(run_path),
+        default=side_by_side,
+    )
+
+
+def _as_rule(run: Callable[[Mapped], Found]) -> Callable[..., tuple[Found, Found]]:
+    @at_full_precision
+    def rule(size: int, batched: list[Any], *arguments: PyTree) -> tuple[Found, Found]:
+        return _all_batched(lanes_over_devices(run, Mapped(arguments, tuple(batched), size)))
+
+    return rule
+
+
+run_alone.def_vmap(_as_rule(_lanes_of_solve))
+run_path.def_vmap(_as_rule(_lanes_of_path))
 
 
 def _all_batched(found: Found) -> tuple[Found, Found]:
@@ -109,14 +121,22 @@ def _share_a_hessian(lanes: Mapped) -> bool:
     return not any(jax.tree.leaves(flags.without_targets()))
 
 
+def _share_products(lanes: Mapped) -> bool:
+    size = lanes.take(jnp.int32(0))[0].problem.loss.matrix_size()
+    return not size.sparse and size.entries >= LEAVES_CACHE and _share_a_hessian(lanes)
+
+
 def _plan_with_gram(lanes: Mapped, n_lams: int) -> Plan | None:
     job = lanes.take(jnp.int32(0))[0]
     plan = Plan.with_gram(job.problem, lanes.size, n_lams) if job.allows_sets else None
     return plan if plan is not None and _share_a_hessian(lanes) else None
 
 
-def _sharing_gram(run: Callable[..., Found], lanes: Mapped, plan: Plan) -> Found:
-    """Return `run(job, x0, ...)` for each lane in turn, on one Gram matrix. An outer `vmap` may share it too."""
+def _sharing_gram(run: Callable[..., Found], lanes: Mapped, plan: Plan, width: int) -> Found:
+    """Return `run(job, x0, ...)` for each lane, on one Gram matrix. An outer `vmap` may share it too.
+
+    A lane solves `width` lambdas at a time.
+    """
 
     def covariance_of(job: Job, x0: Array, *_: Any) -> tuple[Array, Covariance]:
         covariance = Covariance.of(job.problem, x0.dtype)
@@ -131,7 +151,7 @@ def _sharing_gram(run: Callable[..., Found], lanes: Mapped, plan: Plan) -> Found
             return run(job.replace(plan=plan, covariance=covariance.replace(gram=gram)), *rest)
 
         batched = jax.tree.map(lambda _: True, covariances), *own.batched
-        return Mapped((covariances, *arguments), batched, own.size).in_turn(run_one)
+        return Mapped((covariances, *arguments), batched, own.size).in_turn_on_cpu(run_one, plan.most_lanes(width))
 
     @run_all.def_vmap
     @at_full_precision
@@ -139,7 +159,7 @@ def _sharing_gram(run: Callable[..., Found], lanes: Mapped, plan: Plan) -> Found
         outer = Mapped(arguments, tuple(batched), size)
         if not (size and _share_a_hessian(outer)):
             return _all_batched(outer.in_turn(run_all))
-        found = _sharing_gram(run, outer.merged(lanes), plan)
+        found = _sharing_gram(run, outer.merged(lanes), plan, width)
         return _all_batched(jax.tree.map(lambda leaf: leaf.reshape(size, lanes.size, *leaf.shape[1:]), found))
 
     return run_all(*lanes.arguments)

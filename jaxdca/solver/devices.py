@@ -1,4 +1,4 @@
-"""Sharing the lambdas of a path among devices."""
+"""Sharing the lambdas of a path, or the lanes of a `vmap`, among devices."""
 
 import functools
 from collections.abc import Callable
@@ -6,10 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
+from ..tracing.mapped import Mapped
 from ..tracing.meshes import automatic
-from ..tracing.types import Array, is_traced
+from ..tracing.types import Array, PyTree, is_traced
 from .loop.result import Solution
 
 
@@ -37,3 +38,32 @@ def _over_devices(
     run = jax.shard_map(own, mesh=mesh, in_specs=(PartitionSpec(), shares), out_specs=shares, check_vma=False)
     solutions = run(task, jnp.pad(lams, (0, -len(lams) % mesh.size), mode="edge"))
     return jax.tree.map(lambda field: field[: len(lams)], solutions)
+
+
+def lanes_over_devices(run: Callable[[Mapped], PyTree], lanes: Mapped) -> PyTree:
+    """Return `run(lanes)`. If they come from arrays on a mesh, each device runs a share of them.
+
+    A traced array tells its mesh, but not which axis is spread. So data of the loss that the lanes have in common must
+    not be on the mesh too, or else its rows are taken to be what is spread.
+    """
+    meshes = _meshes(lanes.arguments, lanes.batched, True)
+    if not (meshes and lanes.size) or _meshes(lanes.arguments[0].problem.loss, lanes.batched[0].problem.loss, False):
+        return run(lanes)
+    mesh = meshes[0]
+    share = -(-lanes.size // mesh.size)
+    spread = PartitionSpec(mesh.axis_names)
+    specs = jax.tree.map(lambda batched: spread if batched else PartitionSpec(), lanes.batched)
+
+    def run_share(*arguments: PyTree) -> PyTree:
+        return run(Mapped(arguments, lanes.batched, share))
+
+    padded = lanes.take(jnp.arange(share * mesh.size)) if lanes.size % mesh.size else lanes.arguments
+    found = jax.shard_map(run_share, mesh=mesh, in_specs=specs, out_specs=spread, check_vma=False)(*padded)
+    return jax.tree.map(lambda leaf: leaf[: lanes.size], found)
+
+
+def _meshes(tree: PyTree, batched: PyTree, wanted: bool) -> list[AbstractMesh]:
+    """Return the meshes of the leaves that are batched, or of those that are not, where the compiler places the work."""
+    leaves = zip(jax.tree.leaves(tree), jax.tree.leaves(batched), strict=True)
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf, flag in leaves if flag == wanted]
+    return [mesh for mesh in meshes if set(mesh.axis_types) == {AxisType.Auto} and mesh.size > 1]

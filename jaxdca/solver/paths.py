@@ -1,6 +1,7 @@
 """A path of lambdas, solved in batches that each start from the one before."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -36,9 +37,9 @@ class Grid(Module):
         """The number of lambdas in a batch, unless the platform has a better one."""
         return min(self.batch_size or self.size, self.size)
 
-    def width_on_cpu(self, job: Job) -> int:
-        """A convex solution does not depend on its start, so by default it gets the nearest one."""
-        if self.batch_size is not None or job.plan is None or not job.problem.penalty.convex:
+    def window(self, job: Job) -> int:
+        """Return the width that takes the least work: the fewer lambdas share a working set, the smaller it is."""
+        if self.batch_size is not None or job.plan is None:
             return self.width
         batches = -(-self.size // settings.WINDOW)
         return -(-self.size // batches)
@@ -51,34 +52,45 @@ class Grid(Module):
 
 def follow(job: Job, x0: Array, grid: Grid) -> Found:
     """Return the solutions in the order of the grid's lambdas."""
-    if grid.width_on_cpu(job) == grid.width:
+    if grid.window(job) == grid.width:
         return in_batches(job, x0, grid, grid.width)
     return lax.platform_dependent(
-        cpu=lambda: in_batches(job, x0, grid, grid.width_on_cpu(job)),
-        default=lambda: in_batches(job, x0, grid, grid.width),
+        cpu=lambda: in_batches(job, x0, grid, grid.window(job)), default=lambda: in_batches(job, x0, grid, grid.width)
     )
 
 
 @functools.partial(jax.jit, static_argnames="width")  # so that each form is traced once, however often it is asked for
 @at_full_precision
 def in_batches(job: Job, x0: Array, grid: Grid, width: int) -> Found:
+    # A convex solution does not depend on its start, so it gets the nearest one whatever the batch size.
+    follows = width < grid.size and (grid.batch_size is not None or job.problem.penalty.convex)
+
+    def solve(start: PyTree, lam: Array, team: Team) -> tuple[Found, PyTree]:
+        found, onward = grid.job_at(job, lam).run(start, team)
+        return found, onward if follows else start
+
+    start = job.start(x0, follows)
+    if width == grid.size:
+        return down_the_lambdas(solve, start, grid.lams, width)
+    order = jnp.argsort(-grid.lams)
+    found = down_the_lambdas(solve, start, grid.lams[order], width)
+    return jax.tree.map(lambda field: field[jnp.argsort(order)], found)
+
+
+def down_the_lambdas(
+    solve: Callable[[PyTree, Array, Team], tuple[PyTree, PyTree]], start: PyTree, lams: Array, width: int
+) -> PyTree:
+    """Return the results of `solve(start, lam, team)` for teams of `width` lambdas. It also gives the next start."""
     team = Team(width, "lams" if width > 1 else None)
 
-    def lane(start: PyTree, lam: Array) -> tuple[PyTree, Found]:
-        found, onward = grid.job_at(job, lam).run(start, team)
-        return onward, found
-
-    def batch(start: PyTree, lams: Array) -> tuple[PyTree, Found]:
+    def batch(start: PyTree, lams: Array) -> tuple[PyTree, PyTree]:
         if width > 1:
-            return jax.vmap(lane, (None, 0), (None, 0), team.axis)(start, lams)
-        start, found = lane(start, lams[0])
+            return jax.vmap(lambda lam: solve(start, lam, team), out_axes=(0, None), axis_name=team.axis)(lams)[::-1]
+        found, start = solve(start, lams[0], team)
         return start, jax.tree.map(lambda field: field[None], found)
 
-    lams = grid.lams
-    start = job.start(x0, follows=width < len(lams))
     if width == len(lams):
         return batch(start, lams)[1]
-    order = jnp.argsort(-lams)
-    batches = lax.scan(batch, start, jnp.pad(lams[order], (0, -len(lams) % width), mode="edge").reshape(-1, width))[1]
-    places = jnp.argsort(order)
-    return jax.tree.map(lambda field: field[places // width, places % width], batches)
+    padded = jnp.pad(lams, (0, -len(lams) % width), mode="edge")
+    batches = lax.scan(batch, start, padded.reshape(-1, width))[1]
+    return jax.tree.map(lambda field: field.reshape(len(padded), *field.shape[2:])[: len(lams)], batches)

@@ -19,7 +19,7 @@ from .steps import Backtracking
 from .working_sets.covariance import Covariance
 from .working_sets.plan import Plan
 from .working_sets.rounds import Rounds, Search
-from .working_sets.start import Start
+from .working_sets.start import Start, carried
 
 # In the metric of the Hessian's diagonal, 1 is about the least `L` that can pass. Measuring it would cost products.
 _TAKEOVER = SPDCAe(step=Backtracking(L=1.0))
@@ -59,7 +59,8 @@ class Job(Module):
         if self.plan is None:
             return x0
         origin = Origin.of(self.problem, x0.dtype) if self.covariance is None else self.covariance.origin
-        return Start.at(self.searched, self.plan, x0, origin, follows)
+        point = self.searched.point(self.problem.project(x0))
+        return Start.at(self.searched, self.plan, point, origin, follows)
 
     def on_whole_matrix(self, x0: Array, n_lanes: int = 1) -> tuple[Driver, Run]:
         problem = for_lanes(self.problem, n_lanes)
@@ -76,18 +77,17 @@ class Job(Module):
         gauge = Gauge.of(self.problem, start.point, start.gradient, None, start.origin)
         tol = gauge.tolerance(self.problem, self.tol, self.slope_share)
         rounds = Rounds(self.searched, gauge, tol, self.max_iter, start, self.plan, team)
-        search = rounds.advance(rounds.first())
+        search = rounds.valued(rounds.advance(rounds.first()))
         done = rounds.certifies(search)
         if self.covariance is not None:  # what the Gram matrix cannot vouch for is checked on the data
-            in_residual, in_objective = self.covariance.doubt(search.point.x, search.objective, gauge.units)
-            done &= (search.residual + in_residual <= tol) & (in_objective <= tol)
-        ending = search.replace(excess=search.residual), jnp.int32(Status.CONVERGED)
+            done &= self.covariance.vouches(search.point.x, search.objective, search.residual, gauge.units, tol)
+        ending = search.replace(excess=None), jnp.int32(Status.CONVERGED)
         end, status = lax.cond(
             largest_of_lanes(~done), lambda: select(done, ending, self._take_over(search, rounds)), lambda: ending
         )
         x, step = end.point.x, 1 / (end.L * gauge.curvature)
         kink = at_kink(self.problem, x, end.gradient, step, None, tol * gauge.units)
-        solution = Solution(x, end.objective, end.excess, end.k, end.n_trials, status, kink, None)
+        solution = Solution(x, end.objective, end.residual, end.k, end.n_trials, status, kink, None)
         onward = start.after(end.point, end.gradient, self.problem.penalty.lam, is_usable(status), team)
         return Found(solution, step, None), onward
 
@@ -95,14 +95,12 @@ class Job(Module):
         """Go on with the whole matrix. It also finds out what is wrong, if anything is."""
         gauge, team = rounds.gauge, rounds.team
         problem, left = for_lanes(self.problem, team.size), self.max_iter - search.k
-        point, gradient = search.point, search.gradient
-        if self.covariance is not None:
-            point = problem.point(point.x)
-            gradient = problem.gradient(point)
+        point = problem.point(search.point.x, search.point.z)
+        gradient = search.gradient if self.covariance is None else problem.gradient(point)
         driver, run = Driver.at(problem, _TAKEOVER, point, gradient, rounds.tol, left, None, gauge)
         run = advance_flattened(driver, run) if team.size > 1 else driver.advance(run)
         state = run.state
         point = state.point if self.covariance is None else self.searched.point(state.point.x)
-        found = search.replace(point=point, gradient=self.searched.gradient(point), objective=state.objective)
+        found = search.replace(point=carried(problem, point), gradient=self.searched.gradient(point))
         counted = found.replace(k=search.k + state.k, n_trials=search.n_trials + state.n_trials)
-        return counted.replace(excess=run.residual), run.status
+        return counted.replace(objective=state.objective, excess=None, residual=run.residual), run.status

@@ -23,6 +23,11 @@ def _reduce_lanes(size: int, batched: list[bool], value: Array) -> tuple[Array, 
     return largest_of_lanes(jnp.max(value, axis=0, initial=0)), False
 
 
+def in_any_lane(flag: Array) -> Array:
+    """Return whether the flag is set in some lane of some `vmap`. A loop on that needs no masks."""
+    return largest_of_lanes(flag)
+
+
 def select(flag: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
     """`jnp.where` on whole pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), if_true, if_false)

@@ -32,6 +32,20 @@ class Mapped:
     def in_turn(self, function: Callable[..., PyTree]) -> PyTree:
         return lax.map(lambda i: function(*self.take(i)), jnp.arange(self.size))
 
+    def in_groups(self, function: Callable[..., PyTree], width: int) -> PyTree:
+        """Run so many lanes side by side, and those groups in turn. The last lane is repeated to fill the last."""
+        if width >= self.size:
+            return self.map(function)
+        groups = jnp.arange(self.size + -self.size % width).reshape(-1, width)
+        found = lax.map(lambda group: Mapped(self.take(group), self.batched, width).map(function), groups)
+        return jax.tree.map(lambda leaf: leaf.reshape(groups.size, *leaf.shape[2:])[: self.size], found)
+
+    def in_turn_on_cpu(self, function: Callable[..., PyTree], width: int) -> PyTree:
+        """Elsewhere so many lanes run side by side."""
+        return lax.platform_dependent(
+            cpu=lambda: self.in_turn(function), default=lambda: self.in_groups(function, width)
+        )
+
     def merged(self, inner: "Mapped") -> "Mapped":
         """Return one lane for each pair of one of these and one of the `inner` lanes that they hold."""
 

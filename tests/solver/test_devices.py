@@ -118,3 +118,28 @@ def test_export_for_accelerators(form, platform):
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert "stablehlo.while" in text and "callback" not in text
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in products) and (products or form == "sparse")
+
+
+@pytest.mark.slow
+def test_the_lanes_of_a_vmap_stay_on_their_devices():
+    Y = np.random.default_rng(0).standard_normal((8, len(A)))
+
+    def total(Y):
+        x = jax.vmap(lambda y: solve_path(losses.Squared(A, y), penalties.L1(), LAMS[:2], tol=1e-12).x)(Y)
+        return (x**2).sum(), x
+
+    spread = jax.device_put(Y, NamedSharding(mesh(), PartitionSpec("devices")))
+    paths = jax.jit(lambda Y: total(Y)[1]).lower(spread).compile()
+    assert not collectives(paths)
+    assert paths(spread).addressable_shards[0].data.shape == (2, 2, 7)
+    # Seven lanes do not divide among the devices.
+    slopes, x = jax.device_get(jax.jit(jax.grad(lambda Y: total(Y[:7]), has_aux=True))(spread))
+    for y, path, slope in zip(Y, x, slopes, strict=False):
+        expected = 0
+        for lam, fit in zip(LAMS, path, strict=False):
+            on = A[:, fit != 0]
+            gradient = A.T @ (A @ fit - y) / len(A)
+            np.testing.assert_allclose(gradient[fit != 0], -lam * np.sign(fit[fit != 0]), atol=1e-10)
+            assert np.all(abs(gradient) <= lam + 1e-10)
+            expected = expected + 2 * on @ np.linalg.solve(on.T @ on, fit[fit != 0])
+        np.testing.assert_allclose(slope, expected, atol=1e-8)

@@ -27,9 +27,8 @@ class L1Minus(Penalty):
         return jnp.sum(self.level * abs(x) + self.ridge * x**2 / 2)
 
     def prox(self, v: Array, step: Array) -> Array:
-        v, step = self.without_ridge(v, step)
         cut = step * self.level
-        return jnp.where((abs(v) <= cut) & (cut > 0), 0, v - jnp.sign(v) * cut)
+        return jnp.where((abs(v) <= cut) & (cut > 0), 0, v - jnp.sign(v) * cut) / (1 + step * self.ridge)
 
     def bind(self, layout: Layout) -> Penalty:  # type: ignore[override]
         from .row_norms import RowNorms
@@ -44,9 +43,8 @@ class L1Minus(Penalty):
         return self._as(L1)
 
     def violation(self, x: Array, gradient: Array, box: Box | None, step: Array, dual: PyTree) -> Array:
-        gradient = gradient + self.ridge * x
-        at_zero = jnp.sign(gradient) * jnp.maximum(abs(gradient) - self.level, 0)
-        rest = jnp.where(x == 0, at_zero, gradient + self.level * jnp.sign(x))
+        gradient, level = gradient + self.ridge * x, jnp.asarray(self.level, x.dtype)
+        rest = gradient - jnp.where(x == 0, jax.lax.clamp(-level, gradient, level), -level * jnp.sign(x))
         return rest if box is None else box.feasible_part(x, rest)
 
     def slopes(self, x: Array) -> Array:

@@ -58,8 +58,9 @@ def begin(shared: Shared, folds: Fold, plan: Plan) -> tuple[Gauge, Start]:
     """At each fold's `x`."""
 
     def one(fold: Fold) -> tuple[Gauge, Start]:
-        start = Start.at(problem := shared.problem(fold, 0.0), plan, fold.x, None, follows=True)
-        return fold.core_gauge(problem, start.point), start
+        problem = shared.problem(fold, 0.0)
+        point = problem.point(problem.project(fold.x))
+        return fold.core_gauge(problem, point), Start.at(problem, plan, point, None, follows=True)
 
     return _over_folds(one, folds)
 
@@ -82,6 +83,7 @@ def report(batch: Batch, searches: Search) -> tuple[dict[str, Array], Start]:
     """The fields of a `RawPath`, in which an uncertified lane is still `RUNNING`; and the next batch's starts."""
 
     def lane(rounds: Rounds, fold: Fold, search: Search) -> tuple[dict[str, Array], Start]:
+        search = rounds.valued(search)
         done, problem = rounds.certifies(search), rounds.problem
         found = fold.report(problem, search.point, search.excess * rounds.gauge.units)
         found |= {"n_iter": search.k, "status": jnp.where(done, jnp.int32(Status.CONVERGED), RUNNING)}

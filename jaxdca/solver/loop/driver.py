@@ -150,7 +150,8 @@ def at_kink(
 
     def piece(v: Array) -> tuple[Array, ...]:
         moved, new = problem.prox(v, step, dual, jnp.maximum(jnp.min(blur) / 10, accuracy))
-        return problem.knowing(new).piece(moved)
+        # In one kernel this would be work enough for XLA to wake another thread, which takes longer than doing it.
+        return lax.optimization_barrier(problem.knowing(new).piece(lax.optimization_barrier(moved)))
 
     both = jnp.stack([v - nudge, v + nudge])
     sides = jax.vmap(piece)(both) if dual is None else lax.map(piece, both)  # an iterative prox batches badly

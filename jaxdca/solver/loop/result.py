@@ -20,6 +20,8 @@ class Status(enum.IntEnum):
     NOT_FINITE = 3
     DIVERGING = 4
     NO_REFIT = 5
+    CONSTANT_TARGET = 6
+    UNFITTABLE = 7
 
     @property
     def message(self) -> str:
@@ -45,6 +47,8 @@ _MESSAGES = {
     ),
     Status.DIVERGING: "diverging: the objective seems unbounded below; add a constraint or a ridge term",
     Status.NO_REFIT: "no unpenalised refit exists: these columns separate the data, or are as many as the rows",
+    Status.CONSTANT_TARGET: "the target is constant, so its model is the intercept alone",
+    Status.UNFITTABLE: "the target could not be fitted: fit it alone to see why",
 }
 
 

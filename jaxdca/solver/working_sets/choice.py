@@ -13,24 +13,21 @@ from ...problem.problem import Point, Problem
 from ...tracing.lanes import largest_of_lanes
 from ...tracing.layout import Flat
 from ...tracing.types import Array, Module
-from . import settings
+from . import rules, settings
 from .covariance import Covariance
 from .model import Grams, Quadratic, Subproblem
 from .plan import Plan
 
-_MOST = 1e30  # the greatest urgency of a variable at 0
-
 
 def urgency(problem: Problem, x: Array, gradient: Array, violates: Array, least: Array) -> Array:
-    """For each penalised variable: infinite away from 0; else its gradient over the penalty's slope, which counts as at
-    `least` so much; and 1 more if it `violates`."""
+    """Return `rules.urgency` for each penalised variable. The penalty's slope counts as at `least` so much."""
     if isinstance(problem.constraint, Box):
         gradient = problem.constraint.feasible_part(x, gradient)
     pull, level, _ = problem.penalty.sizes(problem.head(gradient))
-    share = jnp.fmin(pull / jnp.maximum(level, problem.head(least) + jnp.finfo(x.dtype).tiny), _MOST)
-    share = jnp.where(problem.head(violates), jnp.maximum(share, 1) + 1, share)
-    share = share if problem.held is None else jnp.where(problem.held, 0, share)
-    return jnp.where(problem.penalty.sizes(problem.head(x))[0] > 0, jnp.inf, share).astype(jnp.float32)
+    level = jnp.maximum(level, problem.head(least) + jnp.finfo(x.dtype).tiny)
+    nonzero = problem.penalty.sizes(problem.head(x))[0] > 0
+    found = rules.urgency(pull, level, problem.head(violates), nonzero).astype(jnp.float32)
+    return found if problem.held is None else jnp.where(problem.held, 0, found)
 
 
 def bucket_for(plan: Plan, urgencies: Array, n_free: int, settled: Array) -> tuple[Array, Array]:
@@ -38,12 +35,9 @@ def bucket_for(plan: Plan, urgencies: Array, n_free: int, settled: Array) -> tup
 
     Until it has `settled` it may yet shrink, so it needs none to spare.
     """
-    held = jnp.sum(urgencies > _MOST, dtype=jnp.int32) + n_free
-    due = jnp.sum(urgencies > settings.SOON, dtype=jnp.int32) + n_free
+    least_growth = settings.STAGES[0] if plan.own_loops else settings.LEAST_GROWTH
+    held, wanted = rules.slots_wanted(urgencies, n_free, least_growth)
     fits = plan.complete | (held <= jnp.where(settled, int(settings.FULL * plan.slots), plan.slots))
-    # Grow by steps, so that a long jump in lambda does not take in every column.
-    least = settings.STAGES[0] if plan.own_loops else settings.LEAST_GROWTH
-    wanted = jnp.minimum(due, held + jnp.maximum(held // settings.GROWTH, least))
     return jnp.sum(jnp.where(fits, wanted, 0) > jnp.array(plan.buckets[:-1], jnp.int32), dtype=jnp.int32), fits
 
 
@@ -74,6 +68,8 @@ class WorkingSet(Module):
         lead = problem.layout.size - problem.layout.n_penalised
         # One matrix after another, if there are several: each needs a copy of the set's columns.
         build = jax.custom_batching.sequential_vmap(functools.partial(_gram, buckets))
+        if isinstance(problem.loss, Covariance):
+            build, bucket = functools.partial(_gram, buckets), largest_of_lanes(bucket)
         gram = build(problem.loss, jnp.roll(entries, lead), bucket, z)
         used = jnp.arange(len(entries), dtype=jnp.int32) < jnp.array(buckets, jnp.int32)[bucket]
         used, diagonal = (jnp.roll(values, -lead) for values in (used, jnp.diagonal(gram)))

@@ -62,15 +62,27 @@ class Plan:
             return None
         if not problem.penalty.has_zeros or isinstance(problem.constraint, Simplex):
             return None
-        if variables**2 > settings.LARGEST_GRAM or variables > settings.PASSES * n_lanes * n_lams:
+        if not cls.gram_pays(variables, n_lanes * n_lams) or size.entries * n_lanes < settings.LEAST_SHARED_WORK:
             return None
-        if size.entries * n_lanes < settings.LEAST_SHARED_WORK:
-            return None
-        most = _most_slots(size.rows)
+        return cls.on_gram(size.rows, variables)
+
+    @staticmethod
+    def gram_pays(variables: int, n_fits: int, n_grams: int = 1) -> bool:
+        """Return whether so many Gram matrices fit in memory, and each is repaid by its share of the fits."""
+        return n_grams * variables**2 <= settings.LARGEST_GRAM and n_grams * variables <= settings.PASSES * n_fits
+
+    @classmethod
+    def on_gram(cls, rows: int, variables: int) -> Self:
+        """For least squares of that shape, whose Gram matrix is at hand."""
+        most = _most_slots(rows)
         slots = variables if variables <= most else _rounded(most)
         own = [stage for stage in settings.STAGES if stage < slots]
         rest = {bucket for share in settings.BUCKET_SHARES if (bucket := _rounded(share * slots)) > settings.STAGES[-1]}
-        return cls((*own, *sorted(rest), slots), size.rows, size.entries, slots == variables, False, len(own))
+        return cls((*own, *sorted(rest), slots), rows, rows * variables, slots == variables, False, len(own))
+
+    def most_lanes(self, width: int) -> int:
+        """Return how many lanes of `width` lambdas fit side by side on a Gram matrix. Each gathers its set's rows."""
+        return max(settings.SCRATCH // ((self.slots + 8 * width) * (self.work // self.rows)), 1)
 
     @property
     def stages(self) -> list[tuple[int, ...]]:

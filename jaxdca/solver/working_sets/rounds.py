@@ -10,15 +10,14 @@ from ...tracing.lanes import Team, largest_of_lanes, select, when
 from ...tracing.types import Array, Module, static
 from ..curvature import hessian_diagonal
 from ..loop.gauge import Gauge
-from ..state import State
-from . import settings
+from . import rules, settings
 from .basins import can_exchange, exchange, joint_entry
 from .choice import WorkingSet, bucket_for, urgency
 from .covariance import Covariance
-from .inner import minimise
+from .inner import Descent, minimise
 from .model import Subproblem
 from .plan import Plan
-from .start import Start
+from .start import Start, carried
 
 _ACCEPTED = 5  # rejected rounds that count as one accepted round without progress, since each raises the damping
 
@@ -26,10 +25,11 @@ _ACCEPTED = 5  # rejected rounds that count as one accepted round without progre
 class Search(Module):
     """One lane between rounds. It can be advanced in chunks."""
 
-    point: Point
+    point: Point  # as `carried`
     gradient: Array
-    objective: Array
+    objective: Array  # without the penalty, until the first round or `Rounds.valued`
     excess: Array  # each variable's violation, in the gauge's units
+    residual: Array  # the largest of those
     running: Array
     k: Array
     n_trials: Array
@@ -40,14 +40,6 @@ class Search(Module):
     idle: Array  # rounds since the last progress, in rejected ones
     shift: Array | None  # from x to where the next round is to start, after an exchange
     exchanges: Array
-
-    @property
-    def residual(self) -> Array:
-        return jnp.max(self.excess)
-
-    @property
-    def is_finite(self) -> Array:
-        return jnp.isfinite(self.objective) & jnp.all(jnp.isfinite(self.gradient))
 
 
 class Rounds(Module):
@@ -63,18 +55,24 @@ class Rounds(Module):
 
     def first(self) -> Search:
         point, gradient = self.start.point, self.start.gradient
-        objective, excess, zero = self.problem.objective(point), self._excess(point, gradient), jnp.int32(0)
-        running = (jnp.max(excess) > self.tol) & jnp.isfinite(objective + jnp.sum(gradient)) & (self.max_iter > 0)
-        one = jnp.ones_like(objective)
+        excess = self._excess(point, gradient)
+        residual = rules.residual(excess, gradient)
+        running = (residual > self.tol) & jnp.isfinite(point.f + residual) & (self.max_iter > 0)
+        zero, one = jnp.int32(0), jnp.ones_like(residual)
         damping = one * (0 if self.problem.loss.strictly_convex else settings.FIRST_DAMPING)
         shift = jnp.zeros_like(gradient) if self.plan.explores and can_exchange(self.problem) else None
         return Search(
-            point, gradient, objective, excess, running, k=zero, n_trials=zero, rounds=zero, L=4 * one, damping=damping,
-            best=jnp.inf * one, idle=zero, shift=shift, exchanges=zero,
+            point, gradient, point.f, excess, residual, running, k=zero, n_trials=zero, rounds=zero, L=4 * one,
+            damping=damping, best=jnp.inf * one, idle=zero, shift=shift, exchanges=zero,
         )  # fmt: skip
 
+    def valued(self, search: Search) -> Search:
+        """Return the search with its objective, even if it needed no round. In a round that costs less."""
+        objective = when(search.rounds == 0, lambda: self.problem.objective(search.point), search.objective)
+        return search.replace(objective=objective)
+
     def certifies(self, search: Search) -> Array:
-        return (search.residual <= self.tol) & search.is_finite
+        return rules.certifies(search.residual, search.objective, self.tol)
 
     def advance(self, search: Search, until: Array | None = None) -> Search:
         """To the end, or up to round `until`. A lane that ends uncertified is left to the whole matrix."""
@@ -98,7 +96,7 @@ class Rounds(Module):
         def on_next_set(search: Search) -> Search:
             if self.start.whole is not None:
                 return on_one_set(search, self.start.whole, jnp.array(True))
-            z = self.team.middle(search.running, search.point.z)
+            z = self.start.image if self.problem.loss.quadratic else self.team.middle(search.running, search.point.z)
             if self.plan.fixed:
                 return on_one_set(search, WorkingSet.whole(self.problem, z), jnp.array(True))
             urgencies, bucket, fits = self._wanted(search)
@@ -123,7 +121,8 @@ class Rounds(Module):
         return settings.CROWDED_FLAW if self.problem.loss.quadratic or self.plan.rows < self.plan.slots else 2.0
 
     def _excess(self, point: Point, gradient: Array) -> Array:
-        return abs(self.problem.violation(point.x, gradient, 1 / self.gauge.curvature, None)) / self.gauge.units
+        violation = self.problem.violation(point.x, gradient, 1 / self.gauge.curvature, None)
+        return abs(violation) * (1 / self.gauge.units)
 
     def _outlook(self, search: Search) -> tuple[Array | None, Array, Array]:
         """A guess at the solution, the gradient to expect, and the violations that count."""
@@ -150,15 +149,21 @@ class Rounds(Module):
         point = chosen.point(problem, old.point.x.at[chosen.entries].set(end.point.x, unique_indices=True))
         gradient = problem.gradient(point)
         objective = model.objective(end.point.replace(f=point.f))  # the set holds all that is penalised
-        new = old.replace(point=point, gradient=gradient, objective=objective, excess=self._excess(point, gradient))
-        new, k = self._judge(old, new.replace(L=end.L), chosen.entries), old.k + end.k
+        excess = self._excess(point, gradient)
+        new = old.replace(point=carried(problem, point), gradient=gradient, objective=objective, excess=excess)
+        at_start = model.objective(old.point.replace(x=chosen.restrict(old.point.x)))
+        old = old.replace(objective=jnp.where(old.rounds == 0, at_start, old.objective))
+        new, k = (
+            self._judge(old, new.replace(residual=rules.residual(excess, gradient), L=end.L), chosen.entries),
+            old.k + end.k,
+        )
         unfinished = ~(new.residual <= self.tol) & (k < self._limit) & (new.idle < _ACCEPTED * settings.PATIENCE)
         new = new.replace(k=k, n_trials=old.n_trials + end.n_trials, rounds=old.rounds + 1)
         unfinished &= new.rounds < settings.ROUNDS + settings.ROUNDS_PER_LANE * self.team.size
         new = new.replace(running=old.running & unfinished)
         return new if old.shift is None else self._seek_exchange(new, chosen, old.running)
 
-    def _step(self, old: Search, chosen: WorkingSet, model: Subproblem, outside: Array) -> State:
+    def _step(self, old: Search, chosen: WorkingSet, model: Subproblem, outside: Array) -> Descent:
         """Place the model at the lane's point, and minimise it."""
         problem, x, exact = self.problem, old.point.x, self.problem.loss.quadratic
         curvature, units = self.gauge.curvature[chosen.entries], self.gauge.units[chosen.entries]
@@ -190,7 +195,9 @@ class Rounds(Module):
         newton = jnp.maximum(settings.NEWTON_ITERATIONS, old.k // settings.HARD_NEWTON)
         allowed, budget = jnp.where(chosen.used, allowed, jnp.inf), jnp.where(old.running, budget, 0)
         guess = None if guess is None else chosen.restrict(guess)
-        return minimise(model, guess, diagonal + damping, old.L, allowed, budget, newton, self.team)
+        in_a_row = settings.TRIALS_IN_A_ROW if self.team.size > 1 else settings.TRIALS_ALONE
+        newton = newton if self.team.size > 1 else budget
+        return minimise(model, guess, diagonal + damping, old.L, allowed, budget, newton, in_a_row)
 
     def _seek_exchange(self, search: Search, chosen: WorkingSet, ran: Array) -> Search:
         """Reopen a lane that has just been certified, if it has a lower critical point nearby."""
@@ -206,24 +213,16 @@ class Rounds(Module):
     def _judge(self, old: Search, new: Search, entries: Array) -> Search:
         """Keep the step if it descends. Otherwise damp the next by the curvature that the loss showed along it."""
         terms = self.problem.loss.value if isinstance(self.problem.loss, Covariance) else abs(old.point.f)
-        rounding = 30 * jnp.finfo(old.L.dtype).eps * (terms + abs(old.objective))
-        descends = old.running & new.is_finite & (new.objective <= old.objective + rounding)
-        progress = descends & (
-            (new.residual < settings.PROGRESS * old.best) | (new.objective < old.objective - rounding)
-        )
+        descends, gains = rules.accepts(new.objective, old.objective, terms)
+        descends &= old.running & jnp.isfinite(new.objective + new.residual)
+        progress = descends & (gains | (new.residual < settings.PROGRESS * old.best))
 
         step = new.point.x[entries] - old.point.x[entries]
         gap = new.point.f - old.point.f - jnp.sum(old.gradient[entries] * step)
         shown = gap / jnp.sum(self.gauge.curvature[entries] * step**2)
-        most = settings.DAMPING_LEAP * jnp.maximum(old.damping, settings.FIRST_DAMPING)
-        raised = jnp.maximum(
-            jnp.maximum(settings.DAMPING_UP * old.damping, settings.LEAST_DAMPING), jnp.fmin(shown, most)
-        )
         kept = select(descends, new, old)
         return kept.replace(
-            damping=jnp.where(
-                descends, old.damping / settings.DAMPING_DOWN, jnp.where(old.running, raised, old.damping)
-            ),
+            damping=jnp.where(old.running, rules.next_damping(old.damping, descends, shown), old.damping),
             best=jnp.minimum(old.best, kept.residual),
             idle=jnp.where(progress, 0, old.idle + jnp.where(descends, _ACCEPTED, 1)).astype(old.idle.dtype),
         )

@@ -11,6 +11,7 @@ LEAST_SHARED_WORK = 2**23  # entries of the matrix times lanes, below which its 
 PASSES = 16  # over the data that a lambda saves with it, against the one for each column that it costs
 
 # Sizes
+SCRATCH = 2**28  # numbers that lanes may hold side by side, off the CPU
 WINDOW = 10  # lambdas in a batch on a CPU: more make better products, but start further from their solutions
 STAGES = 32, 64, 128  # slots of the sets that get loops of their own, if lanes share a Gram matrix; each compiles anew
 LARGEST_SET = 1024  # slots: more serves larger supports, but lengthens the vectors of all
@@ -32,6 +33,8 @@ CROWDED_FLAW = 1e-3  # the same for a set that is filling up: rough solutions ar
 ITERATIONS = 1000  # in one round, after which the other variables get a look
 ROUGH_ITERATIONS = 100  # the same under a curved loss or a nonconvex penalty, where the model or the set soon ages
 TRIALS_IN_A_ROW = 6  # between the Newton steps of several lanes, in which all wait for the slowest
+TRIALS_ALONE = 3  # the same for a single lane
+FIRST_RUN = 3  # times as many before the first Newton step, which a well-conditioned model never needs
 NEWTON_ITERATIONS = 12  # in one such step: more converge further, but keep the other lanes waiting
 HARD_ROUND, HARD_NEWTON = 4, 8  # both limits rise to the iterations so far over these, as an ill-conditioned lane needs
 LONG_SEARCH = 2000  # iterations, before which no search is handed over for being slow

@@ -2,12 +2,14 @@
 
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 
 from ...problem.problem import Point, Problem
 from ...tracing.lanes import Team
-from ...tracing.types import Array, Module, Scalar
+from ...tracing.types import Array, Module, PyTree, Scalar
 from ..loop.gauge import Origin
+from . import rules
 from .choice import WorkingSet
 from .plan import Plan
 
@@ -25,22 +27,29 @@ class Trend(Module):
         return step * self.x, step * self.gradient
 
 
+def carried(problem: Problem, point: Point) -> Point:
+    """Return what rounds need of a point. They use its image only for a Hessian that depends on it."""
+    return point.replace(z=None if problem.loss.quadratic else point.z, slope=None)
+
+
 class Start(Module):
     """All lanes of a team have the same."""
 
     point: Point
     gradient: Array
     origin: Origin | None  # unless the gauge is known
+    image: PyTree  # any image at all, if the Hessian is the same at each
     whole: WorkingSet | None  # if one set and its Hessian serve throughout
     trend: Trend | None  # of a convex path; a nonconvex one jumps
 
     @classmethod
-    def at(cls, problem: Problem, plan: Plan, x0: Array, origin: Origin | None, follows: bool) -> Self:
+    def at(cls, problem: Problem, plan: Plan, point: Point, origin: Origin | None, follows: bool) -> Self:
         """`follows` tells whether other batches will come."""
-        point = problem.point(problem.project(x0))
-        whole = WorkingSet.whole(problem, jnp.zeros_like(point.z)) if plan.fixed and problem.loss.quadratic else None
-        level = Trend(jnp.full((), jnp.nan, x0.dtype), jnp.zeros_like(x0), jnp.zeros_like(x0))
-        return cls(point, problem.gradient(point), origin, whole, level if follows and problem.penalty.convex else None)
+        image = jax.tree.map(jnp.zeros_like, point.z) if problem.loss.quadratic else None
+        whole = WorkingSet.whole(problem, image) if plan.fixed and problem.loss.quadratic else None
+        zeros = jnp.zeros_like(point.x)
+        trend = Trend(jnp.full((), jnp.nan, zeros.dtype), zeros, zeros) if follows and problem.penalty.convex else None
+        return cls(carried(problem, point), problem.gradient(point), origin, image, whole, trend)
 
     def after(self, point: Point, gradient: Array, lam: Scalar, usable: Array, team: Team) -> Self:
         """From the last lane that is `usable`, or else the same again."""
@@ -49,8 +58,8 @@ class Start(Module):
         if self.trend is None:
             return new
         least = team.last(usable, lam, self.trend.lam)
-        before = team.last(
+        lam, x, gradient = team.last(
             usable & (lam > least), (lam, point.x, gradient), (self.trend.lam, self.point.x, self.gradient)
         )
-        rate = jnp.where(before[0] > least, 1 / (least - before[0]), 0)
-        return new.replace(trend=Trend(least, rate * (new.point.x - before[1]), rate * (new.gradient - before[2])))
+        rates = (rules.rate_of_change(*pair, least, lam) for pair in ((new.point.x, x), (new.gradient, gradient)))
+        return new.replace(trend=Trend(least, *rates))

@@ -11,7 +11,7 @@ def no_takeover():
     """The whole matrix would mend any fault of the working sets, and so hide it. Here it gives up instead."""
 
     def give_up(self, search, rounds):
-        return search.replace(excess=search.residual), jnp.int32(Status.STALLED)
+        return search.replace(excess=None), jnp.int32(Status.STALLED)
 
     jax.clear_caches()
     with pytest.MonkeyPatch.context() as patch:
