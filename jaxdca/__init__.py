@@ -13,6 +13,8 @@ __all__ = [
     "ConvergenceWarning",
     "CrossValidation",
     "History",
+    "ManyCrossValidations",
+    "ManyPaths",
     "Path",
     "SeparationWarning",
     "Solution",
@@ -20,7 +22,9 @@ __all__ = [
     "Status",
     "constraints",
     "cross_validate",
+    "cross_validate_many",
     "datasets",
+    "fit_many",
     "fit_path",
     "load",
     "losses",
@@ -38,6 +42,8 @@ if TYPE_CHECKING:
     from . import constraints, datasets, losses, metrics, operators, penalties, solvers
     from .problem.losses.sharded import shard_rows
     from .regression.fit import fit_path
+    from .regression.many.fit import cross_validate_many, fit_many
+    from .regression.many.results import ManyCrossValidations, ManyPaths
     from .regression.results.path import Path
     from .regression.selection.result import CrossValidation
     from .regression.selection.stability import StabilitySelection, stability_selection

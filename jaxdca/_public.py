@@ -5,6 +5,8 @@
 from . import _stored, constraints, datasets, losses, metrics, operators, penalties, solvers
 from .problem.losses.sharded import shard_rows
 from .regression.fit import fit_path
+from .regression.many.fit import cross_validate_many, fit_many
+from .regression.many.results import ManyCrossValidations, ManyPaths
 from .regression.results.baseline import Baseline
 from .regression.results.path import Path
 from .regression.runtime import warn_of_faulty_jax

@@ -28,6 +28,8 @@ def predict(args: argparse.Namespace) -> int:
     if args.output:
         check_destination(args.output, [args.model, args.file])
     saved = load(args.model)
+    if not isinstance(saved, Path | CrossValidation):
+        raise ValueError(f"{args.model} holds the models of many targets; save the one you need with result[i].save")
     model = _chosen(saved, args.lam)
     with telling_warnings(), reading(args.file, args.encoding) as (text, notes):
         is_libsvm = starts_like_libsvm(text) and all(re.fullmatch(r"x\d+", name) for name in _features(model))

@@ -1,20 +1,26 @@
 """Whether the parts of a loaded result fit together. An edited file passes its checksums, and could predict wrongly."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from ..solver.loop.result import Status
+from .many.results import ManyCrossValidations, ManyPaths
+from .many.stacks import one_of, path_in, paths_in
 from .results.path import Path
 from .selection.result import CrossValidation
 
+Saved: TypeAlias = Path | CrossValidation | ManyPaths | ManyCrossValidations
 
-def check_result(result: Any) -> Path | CrossValidation:
+
+def check_result(result: Any) -> Saved:
     """Return the result, or raise a `ValueError` that names the part at fault."""
     if isinstance(result, CrossValidation):
         _check_validation(result)
     elif isinstance(result, Path):
         _check_path(result)
+    elif isinstance(result, ManyPaths | ManyCrossValidations):
+        _check_many(result)
     else:
         raise ValueError("it holds no path or cross-validation")
     return result
@@ -72,3 +78,23 @@ def _check_validation(cv: CrossValidation) -> None:
     _check_baseline(cv._baseline, n_lams)
     for candidate in cv.candidates:
         _check_validation(candidate)
+
+
+def _check_many(many: ManyPaths | ManyCrossValidations) -> None:
+    """The shapes of a stack show in its last result. Its values are checked for all targets at once."""
+    _require(many._table is None, "table")
+    _require(np.array_equal(np.sort(np.concatenate(many._places)), np.arange(len(many))), "places")
+    _require(many.target_names is None or many.target_names.shape == (len(many),), "target_names")
+    first = path_in(many._stacks[0])
+    for places, stack in zip(many._places, many._stacks, strict=True):
+        _require(isinstance(stack, Path if isinstance(many, ManyPaths) else CrossValidation), "stacks")
+        check_result(one_of(stack, len(places) - 1))  # type: ignore[type-var]
+        for path in paths_in(stack):
+            _require(len(path.lams) == len(places) and np.all(path.lams >= 0), "lams")
+            _require(path.coef.shape == (path.lams.size, first.coef.shape[1]) and path.loss == first.loss, "coef")
+            _require_shape(path, path.lams.shape, "intercept", "residual", "status")
+            _require(np.isin(path.status, list(Status)).all(), "status")
+        for cv in (stack, *stack.candidates) if isinstance(stack, CrossValidation) else ():
+            _require_shape(cv, cv.path.lams.shape, "mean")
+            _require_shape(cv, places.shape, "index_best", "index_1se")
+            _require(np.isin([cv.index_best, cv.index_1se], np.arange(cv.path.lams.shape[1])).all(), "index_best")

@@ -35,9 +35,17 @@ def route_for(inputs: Inputs) -> Iterator[Route]:
     on_cpu, kind = choose(inputs)
     if on_cpu or kind is HostRoute:  # JAX would compile anew for every selection of columns from an array of its own
         inputs = replace(inputs, X=on_host(inputs.X))
-    placed = contextlib.nullcontext() if on_cpu or inputs.device is None else jax.default_device(inputs.device)
-    with on_the_host() if on_cpu else double_precision(), placed:
+    with placed(inputs):
         yield kind(inputs)
+
+
+@contextlib.contextmanager
+def placed(inputs: Inputs) -> Iterator[None]:
+    """Set JAX up in this thread for the route of the inputs."""
+    on_cpu = choose(inputs)[0]
+    device = contextlib.nullcontext() if on_cpu or inputs.device is None else jax.default_device(inputs.device)
+    with on_the_host() if on_cpu else double_precision(), device:
+        yield
 
 
 def choose(inputs: Inputs) -> tuple[bool, type[HostRoute] | type[DeviceRoute]]:

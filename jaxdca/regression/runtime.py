@@ -76,8 +76,8 @@ def one_blas_thread() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def progress_bar(progress: bool | None, total: int) -> Iterator[Callable[[int], Any]]:
-    """Yields a function that counts finished lambdas. By default the bar shows only on long work."""
+def progress_bar(progress: bool | None, total: int, unit: str = "lambda") -> Iterator[Callable[[int], Any]]:
+    """Yields a function that counts what is finished. By default the bar shows only on long work."""
     # A notebook's stderr is no terminal, but it does redraw a line.
     watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", lambda: False)()
     if progress is False or not (progress or watched):
@@ -85,5 +85,5 @@ def progress_bar(progress: bool | None, total: int) -> Iterator[Callable[[int], 
         return
     from tqdm import tqdm
 
-    with tqdm(total=total, unit="lambda", delay=0 if progress else 5, leave=False) as bar:
+    with tqdm(total=total, unit=unit, delay=0 if progress else 5, leave=False) as bar:
         yield bar.update

@@ -12,12 +12,14 @@ from collections.abc import Iterator
 from typing import Any, BinaryIO
 
 import numpy as np
+import scipy.sparse
 
 from .. import __version__
 from ..problem.losses.amounts import Rowwise
 from ..problem.penalties.penalty import Penalty
 from ..tracing.files import writing
-from .consistency import check_result
+from .consistency import Saved, check_result
+from .many.results import ManyCrossValidations, ManyPaths
 from .results.baseline import Baseline
 from .results.path import Path
 from .selection.candidates import PLAIN, label, plain_numbers
@@ -34,12 +36,14 @@ _FREE_BYTES, _EXPANSION = 500e6, 50
 _RECORDS: dict[str, Any] = {
     "path": Path,
     "cross-validation": CrossValidation,
+    "many paths": ManyPaths,
+    "many cross-validations": ManyCrossValidations,
     "encoding": Encoding,
     "baseline": Baseline,
 }
 
 
-def save(result: Path | CrossValidation, file: str | os.PathLike[str]) -> None:
+def save(result: Any, file: str | os.PathLike[str]) -> None:
     packer = _Packer()
     index = {"version": VERSION, "written_by": f"jaxdca {__version__}", "result": packer.pack(result)}
     with writing(pathlib.Path(file)) as stream, zipfile.ZipFile(stream, "w") as archive:
@@ -65,6 +69,9 @@ class _Packer:
             if id(value) not in self.seen:
                 self.seen[id(value)] = value, self._array(value)
             return self.seen[id(value)][1]
+        if isinstance(value, scipy.sparse.csr_array):
+            parts = {name: self.pack(getattr(value, name)) for name in ("data", "indices", "indptr")}
+            return {"kind": "rows", "shape": value.shape, **parts}
         if isinstance(value, tuple):
             return list(map(self.pack, value))
         if isinstance(value, Penalty):
@@ -93,6 +100,9 @@ class _Packer:
 
 def _fields(record: Any) -> dict[str, Any]:
     found = {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+    if isinstance(record, ManyPaths | ManyCrossValidations):
+        found = record.__getstate__()
+        del found["_table"]
     if isinstance(record, Encoding):
         for name in "levels", "absent":
             found[name] = found[name] and tuple(map(found[name].get, range(len(record.columns))))
@@ -118,8 +128,8 @@ def _as_json(value: Any) -> Any:
     return str(value)
 
 
-def load(file: str | os.PathLike[str], *, max_bytes: float | None = None) -> Path | CrossValidation:
-    """Read what `Path.save`, `CrossValidation.save` or the command's `--save` wrote. No code is run from the file.
+def load(file: str | os.PathLike[str], *, max_bytes: float | None = None) -> Saved:
+    """Read what a result's `save` or the command's `--save` wrote. No code is run from the file.
 
     Args:
         file: Its name.
@@ -213,6 +223,11 @@ class _Unpacker:
             array = np.zeros(value["shape"], values.dtype)
             array.flat[places] = values
             return array
+        if kind == "rows":
+            arrays = tuple(self.unpack(value[name]) for name in ("data", "indices", "indptr"))
+            matrix = scipy.sparse.csr_array(arrays, tuple(value["shape"]))
+            matrix.check_format()
+            return matrix
         if kind == "penalty":
             return PLAIN[value["name"]](**{name: float(n) for name, n in value["arguments"].items()})
         names = [field.name for field in dataclasses.fields(_RECORDS[kind])]

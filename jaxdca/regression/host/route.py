@@ -15,7 +15,7 @@ from ..route import RawPath, Route, Tick
 from ..runtime import cores, has_second_core, one_blas_thread
 from ..search.grid import choose_lams
 from ..search.starts import finish
-from ..table.columns import Columns, moments, require_finite, shifted, variances
+from ..table.columns import columns_of
 from ..table.inputs import Inputs
 from ..table.matrix import on_host
 from .coupled import row_model
@@ -70,12 +70,7 @@ class HostRoute(Route):
         return row_model(self._design(weights / weights.sum()), weights, self.inputs)
 
     def _design(self, weights: Floats) -> Design:
-        X, (mean, square) = self.X, moments(self.X, weights)
-        require_finite(X, square, self.inputs.names)
-        variance, shift = variances(X, weights, mean, square)
-        centre = (columns := Columns.of(mean, variance, self.inputs)).centre
-        if self.inputs.centres and shift.any():
-            centre = weights @ (X := shifted(X, shift))
+        columns, X, centre = columns_of(self.X, weights, self.inputs)
         return (SparseDesign if scipy.sparse.issparse(X) else DenseDesign)(X, columns, centre)
 
     def _fit(self, weights: Floats, lams: Floats | None, tick: Callable[[int], object]) -> RawPath:

@@ -27,13 +27,11 @@ class HeldFits:
     intercept: Floats
 
     def with_own_table(self) -> Self:
-        """The caller may go on to change its arrays. So a small X is copied, and a large one checked before use."""
-        X = self.inputs.X
-        X = on_host(X).copy() if X.size <= _COPIED_UP_TO else X
+        """The caller may go on to change its arrays."""
         response = self.inputs.response
         parts = {field.name: getattr(response, field.name) for field in fields(response)}
         own = jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, parts)
-        return replace(self, inputs=replace(self.inputs, X=X, response=replace(response, **own)))
+        return replace(self, inputs=replace(with_own_matrix(self.inputs), response=replace(response, **own)))
 
     def without_table(self) -> Self:
         return replace(self, inputs=replace(self.inputs, X=np.empty((0, self.inputs.X.shape[1]))))
@@ -56,6 +54,11 @@ class HeldFits:
         """Return the sum of the squares of each of the solver's columns, for a stack of weightings of the rows."""
         with np.errstate(all="ignore"):
             return _centred_squares(on_host(self.inputs.X), self.columns.centre, weights) / self.columns.scale**2
+
+
+def with_own_matrix(inputs: Inputs) -> Inputs:
+    """Copy a small X. A large one is checked before use."""
+    return replace(inputs, X=on_host(inputs.X).copy()) if inputs.X.size <= _COPIED_UP_TO else inputs
 
 
 def _centred_squares(X: HostMatrix, centre: Floats, weights: Floats) -> Floats:

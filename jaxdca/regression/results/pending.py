@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...tracing.types import Floats
+from ..table.inputs import Inputs
 from ..table.weights import guessed
 from .freedom import degrees_of_freedom, work_for
 from .held import HeldFits
@@ -43,9 +44,13 @@ class PendingDegrees:
         return degrees_of_freedom(self.fits)
 
 
+def holds_table(inputs: Inputs) -> bool:
+    """Return whether some pending statistic reads the rows again."""
+    return bool(inputs.penalty.l1_ratio < 1 or (has_rates(inputs) and needs_table(inputs)))
+
+
 def pending(fits: HeldFits, mean_loss: Floats) -> tuple[PendingRates | None, PendingDegrees | None]:
     """Return those that the path has. Without a ridge term, its degrees of freedom are just its non-zeros."""
     with_rates, with_ridge = has_rates(fits.inputs), fits.inputs.penalty.l1_ratio < 1
-    holds_table = with_ridge or (with_rates and needs_table(fits.inputs))
-    fits = fits.with_own_table() if holds_table else fits.without_table()
+    fits = fits.with_own_table() if holds_table(fits.inputs) else fits.without_table()
     return PendingRates(fits, mean_loss) if with_rates else None, PendingDegrees(fits) if with_ridge else None

@@ -57,6 +57,13 @@ def halves(inputs: Inputs, groups: Given | None, count: int, seed: int) -> list[
     return list(itertools.islice((inputs.weights * (deal != k) for deal in deals for k in range(2)), count))
 
 
+def reusable(X: Given, inputs: Inputs, cv: Any, groups: Given | None) -> tuple[Any, Given | None]:
+    """Return a `cv` and `groups` for many targets. They give all the same folds, unless classes or events decide those."""
+    if inputs.response.kinds is None:
+        return list(_splits(X, inputs, 5 if cv is None else cv, groups)), None
+    return list(cv) if isinstance(cv, Iterator) else cv, groups
+
+
 def independent_folds(tests: list[np.ndarray], weights: Floats) -> float:
     """Return the number of folds over how often they hold out the same row. Repeating a split brings no new rows."""
     times_held = np.bincount(np.concatenate(tests), minlength=len(weights))

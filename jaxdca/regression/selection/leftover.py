@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.linalg
 
+from ...tracing.types import Floats
 from ..host.covariance import Sums
 from ..results.path import Path
 from ..route import RawPath, Route
@@ -50,7 +51,7 @@ class Leftover:
     def _alone(self, c: int) -> bool:
         """A score test of each column, at the level that the largest of so many needs."""
         gradient, squares = self.gradient[:, c], self.weights * self.slopes[:, c] ** 2
-        least = max((np.sqrt(2 * np.log(self.gradient.size)) + 1.5) ** 2 / self.n, MATERIAL)
+        least = bar_for_one(self.n, self.gradient.size)
         if not len(strong := np.flatnonzero(gradient**2 > least * squares.sum())):
             return False
         # A rare column can owe its gradient to one odd row, so the variance is taken row by row.
@@ -61,14 +62,33 @@ class Leftover:
     def _together(self, c: int) -> bool:
         """Correlated columns can hide an effect from each other. This regresses the slopes on all of them."""
         which = np.flatnonzero(self.open[:, c])
-        if not 0 < len(which) <= self.n / 2 or len(self.open) > _MOST_COLUMNS:
+        if not can_test_together(self.n, len(which), len(self.open)):
             return False
         if self.gram is None:
             self.gram = Sums.of(self.X, self.weights, self.weights).gram
         gram = self.gram[np.ix_(which, which)] - np.outer(self.centre[which], self.centre[which])
         gram = gram / np.outer(self.deviation[which], self.deviation[which])
-        values, vectors = scipy.linalg.eigh(gram)
-        kept = values > 100 * np.finfo(self.X.dtype).eps * values[-1]
-        explained = np.sum((self.gradient[which, c] @ vectors[:, kept]) ** 2 / values[kept])
-        by_chance = (2 * np.count_nonzero(self.coef[which, c] == 0) + 8) / self.n  # Akaike's price, and a margin
-        return bool(explained > max(by_chance, MATERIAL) * (self.weights @ self.slopes[:, c] ** 2))
+        explained = np.sum((self.gradient[which, c] @ whitening(gram, self.X.dtype)) ** 2)
+        bar = bar_for_all(self.n, np.count_nonzero(self.coef[which, c] == 0))
+        return bool(explained > bar * (self.weights @ self.slopes[:, c] ** 2))
+
+
+def bar_for_one(n: float, n_variables: int) -> float:
+    """Return the share of the squared slopes that the best of so many columns must explain to count as signal."""
+    return max((np.sqrt(2 * np.log(n_variables)) + 1.5) ** 2 / n, MATERIAL)
+
+
+def bar_for_all(n: float, n_zeros: np.ndarray | int) -> Floats:
+    """Return the same for all columns together: Akaike's price for those not yet in the fit, and a margin."""
+    return np.maximum((2 * n_zeros + 8) / n, MATERIAL)
+
+
+def can_test_together(n: float, n_open: int, n_columns: int) -> bool:
+    return 0 < n_open <= n / 2 and n_columns <= _MOST_COLUMNS
+
+
+def whitening(gram: Floats, dtype: np.dtype) -> Floats:
+    """Return a matrix that turns the gradient into one of uncorrelated columns."""
+    values, vectors = scipy.linalg.eigh(gram)
+    kept = values > 100 * np.finfo(dtype).eps * values[-1]
+    return vectors[:, kept] / np.sqrt(values[kept])

@@ -12,7 +12,7 @@ from .leftover import Leftover
 from .scores import Curve
 
 _MOST_GRIDS = 12
-_HELD_BACK = 0.05  # this share of the gradient is five times what the lasso leaves at the end of its grid
+HELD_BACK = 0.05  # this share of the gradient is five times what the lasso leaves at the end of its grid
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ def widen(route: Route, first: ScoredGrid, validate: Callable[[np.ndarray, float
         if len(latest.path.lams) < inputs.path_length:  # `max_nonzero` has ended it
             return best
         lams, left = latest.path.lams, Leftover(route, latest.raw, latest.path, -1)
-        goes_on = (gained and latest.curve.still_improves()) or left.share > _HELD_BACK
+        goes_on = (gained and latest.curve.still_improves()) or left.share > HELD_BACK
         has_room = left.share > min(100 * finest, 2 * inputs.tol) and not left.all_sure
         below = has_room and (goes_on or left.is_signal())
         # Only a pure ridge has no lambda_max, so only its grid can start too low.
@@ -46,7 +46,7 @@ def widen(route: Route, first: ScoredGrid, validate: Callable[[np.ndarray, float
         if not (below or above):
             return best
         # With more columns than rows, each decade near the end costs more than all before it.
-        costly = inputs.n_variables >= left.n and left.share <= _HELD_BACK
+        costly = inputs.n_variables >= left.n and left.share <= HELD_BACK
         decades = 1 if costly else 3 if left.share > 0.9 else 2
         wider = np.geomspace(lams[0] * 1e3**above, lams[-1] / 10 ** (decades * below), len(lams))
         latest = validate(wider, float(np.clip(left.share / 10 ** (decades + 1.5), finest, inputs.tol)))
@@ -64,7 +64,7 @@ def too_narrow(route: Route, done: ScoredGrid) -> list[Warning]:
     left, at_end = Leftover(route, done.raw, done.path, int(np.argmin(lams))), lams[done.curve.best] == last
     if left.share <= 10 * route.inputs.tol or left.all_sure:
         return []
-    if done.curve.still_improves(clearly=True) or (at_end and left.share > 10 * _HELD_BACK):
+    if done.curve.still_improves(clearly=True) or (at_end and left.share > 10 * HELD_BACK):
         cause = "the held-out score is still improving there"
     elif left.is_signal():
         cause = "the fit there leaves effects unexplained that are clearly not noise"

@@ -49,13 +49,29 @@ class Columns:
     def to_user(self, coef: Floats, intercept: Floats, inputs: Inputs) -> None:
         """Convert coefficients (lambdas, columns, outputs) and intercepts (lambdas, outputs) in place."""
         used = np.flatnonzero((coef != 0).any(axis=0).any(axis=1))
-        values = coef[:, used] / self.scale[used, None]
-        if inputs.box is not None:  # scaling there and back must leave a coefficient exactly on its bound
-            for bound in inputs.box.lower[used, None], inputs.box.upper[used, None]:
-                values = np.where(np.isclose(values, bound, 4 * np.finfo(inputs.dtype).eps, 0), bound, values)
-        coef[:, used] = values
+        coef[:, used] = values = self.values_in_user_units(coef[:, used], used, inputs)
         if inputs.fit_intercept:
             intercept -= self.centre[used] @ values
+
+    def values_in_user_units(self, values: Floats, which: np.ndarray, inputs: Inputs) -> Floats:
+        """Convert coefficients (..., columns, outputs) that belong to the columns `which`."""
+        values = values / self.scale[which, None]
+        if inputs.box is not None:  # scaling there and back must leave a coefficient exactly on its bound
+            for bound in inputs.box.lower[which, None], inputs.box.upper[which, None]:
+                values = np.where(np.isclose(values, bound, 4 * np.finfo(inputs.dtype).eps, 0), bound, values)
+        return values
+
+
+def columns_of(X: HostMatrix, shares: Floats, inputs: Inputs) -> tuple[Columns, Any, Floats]:
+    """Return the columns under these shares of the weight, a matrix that can be centred implicitly, and its centre."""
+    mean, square = moments(X, shares)
+    require_finite(X, square, inputs.names)
+    variance, shift = variances(X, shares, mean, square)
+    columns = Columns.of(mean, variance, inputs)
+    if not (inputs.centres and shift.any()):
+        return columns, X, columns.centre
+    X = shifted(X, shift)
+    return columns, X, shares @ X
 
 
 def moments(X: HostMatrix, weights: Floats) -> tuple[np.ndarray, np.ndarray]:

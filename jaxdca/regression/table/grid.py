@@ -48,7 +48,7 @@ class Null:
 
     def slope_share(self, inputs: Inputs) -> float:
         """Return that of the inputs, unless nothing is left to explain. Then lambda_max itself is only rounding."""
-        is_explained = np.max(abs(self.gradient)) <= _null_tol(inputs) * self.gauge.largest
+        is_explained = np.max(abs(self.gradient)) <= null_tol(inputs) * self.gauge.largest
         return np.inf if is_explained else inputs.slope_share
 
     def lam_max(self, inputs: Inputs, columns: Columns) -> float:
@@ -73,7 +73,7 @@ def fit_nulls(inputs: Inputs, columns: list[Columns], gradients: list[np.ndarray
         return [ColumnGauge.of(g, noise, eps, c) for g, c in zip(gradients, columns, strict=True)]
 
     free, noise = free_variables(inputs), _gradient_noise(inputs)
-    tol = _null_tol(inputs)
+    tol = null_tol(inputs)
     at_zero = inputs.box is None or np.all((inputs.box.lower <= 0) & (inputs.box.upper >= 0))
     if inputs.fit_intercept and not (at_zero and inputs.response.null_intercept(inputs.weights)[1]):
         for _ in range(2):  # the first pass is measured against the gradient at a guess
@@ -89,7 +89,7 @@ def fit_nulls(inputs: Inputs, columns: list[Columns], gradients: list[np.ndarray
     ]
 
 
-def _null_tol(inputs: Inputs) -> float:
+def null_tol(inputs: Inputs) -> float:
     return max(min(inputs.tol, 1e-6) / 1000, 30 * float(np.finfo(inputs.dtype).eps))
 
 

@@ -1,0 +1,1 @@
+"""Many targets on one table, each a problem of its own."""

@@ -1,0 +1,103 @@
+"""The compiled paths of least squares for a chunk of targets: the traced working sets, on a Gram matrix."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ...problem.constraints import Box
+from ...problem.penalties.penalty import Penalty
+from ...problem.problem import Problem
+from ...solver.loop.gauge import Gauge, Origin
+from ...solver.paths import down_the_lambdas
+from ...solver.working_sets.covariance import Covariance
+from ...solver.working_sets.plan import Plan
+from ...solver.working_sets.rounds import Rounds
+from ...solver.working_sets.start import Start
+from ...tracing.lanes import Team
+from ...tracing.layout import Flat
+from ...tracing.mapped import Mapped
+from ...tracing.process import at_full_precision
+from ...tracing.types import Array, Module, static
+from ..programs.options import for_small_loops
+from ..programs.program import Program
+
+
+class Common(Module):
+    """What all targets have in common, in the solver's units."""
+
+    gram: Any
+    curvature: Any
+    roundings: Any
+    penalty: Penalty
+    box: Box | None
+    tol: Any
+    slope_share: Any
+    max_iter: Any
+    plan: Plan = static()
+    width: int = static()  # lambdas that are solved together
+
+
+class Target(NamedTuple):
+    """Stacked along a first axis, these are a chunk."""
+
+    gradient: Any  # at 0
+    value: Any  # of the loss at 0
+    start: Any
+    units: Any  # of each violation
+    lams: Any
+    ridge_gain: Any
+
+
+class Numbers(NamedTuple):
+    """What follows the coefficients in each row of the result."""
+
+    objective: Any
+    loss: Any
+    violation: Any  # the largest, and not in the units
+    n_iter: Any
+    certified: Any
+
+
+@functools.cache
+def compiled(on_host: bool) -> Callable[[Common, Target], Array]:
+    """Return a function that gives an array (targets, lambdas, columns and `Numbers`)."""
+    if on_host:  # Each core runs a chunk of its own.
+        return Program(functools.partial(_paths, in_turn=True), "many", functools.partial(for_small_loops, True))
+    return jax.jit(functools.partial(_paths, in_turn=False))
+
+
+@at_full_precision
+def _paths(common: Common, chunk: Target, in_turn: bool) -> Array:
+    lanes = Mapped((chunk,), (jax.tree.map(lambda _: True, chunk),), len(chunk.value))
+    path = functools.partial(_path, common)
+    return lanes.in_turn(path) if in_turn else lanes.in_turn_on_cpu(path, common.plan.most_lanes(common.width))
+
+
+def _path(common: Common, target: Target) -> Array:
+    zeros = jnp.zeros_like(target.start)
+    origin = Origin(zeros, common.curvature, target.gradient, zeros[0])
+    loss, gauge = Covariance(common.gram, origin, target.value, common.roundings), Gauge(common.curvature, target.units)
+
+    def problem_at(lam: Array) -> Problem:
+        penalty = common.penalty.replace(lam=lam, ridge_gain=target.ridge_gain)
+        return Problem(loss, penalty, common.box, None, Flat.split(len(zeros), 0))
+
+    def solve(start: Start, lam: Array, team: Team) -> tuple[Array, Start]:
+        problem = problem_at(lam)
+        tol = gauge.tolerance(problem, common.tol, common.slope_share)
+        rounds = Rounds(problem, gauge, tol, common.max_iter, start, common.plan, team)
+        end = rounds.valued(rounds.advance(rounds.first()))
+        certified = rounds.certifies(end) & loss.vouches(end.point.x, end.objective, end.residual, gauge.units, tol)
+        numbers = Numbers(end.objective, end.point.f, jnp.max(end.excess * gauge.units), end.k, certified)
+        row = jnp.append(end.point.x, jnp.stack([number.astype(zeros.dtype) for number in numbers]))
+        return row, start.after(end.point, end.gradient, lam, certified, team)
+
+    first = problem_at(target.lams[0])
+    if common.penalty.factor is None:  # Without free columns the start is 0, which needs no product.
+        point = loss.point(zeros, jnp.zeros(1, jnp.int32))
+    else:
+        point = first.point(target.start)
+    return down_the_lambdas(solve, Start.at(first, common.plan, point, None, True), target.lams, common.width)

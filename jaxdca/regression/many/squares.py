@@ -1,0 +1,199 @@
+"""Least squares for many targets, on one Gram matrix. Whatever it cannot certify is left to `fit_path`."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import scipy.sparse
+
+from ...problem.penalties.entrywise import L1Minus
+from ...solver.working_sets import settings
+from ...solver.working_sets.covariance import roundings
+from ...solver.working_sets.plan import Plan
+from ...tracing.checks import cast
+from ...tracing.types import Floats, HostMatrix
+from ..host.covariance import Sums
+from ..table.columns import columns_of
+from ..table.grid import LONGEST_JUMP, entry_lams, free_variables, null_tol, waypoints
+from ..table.inputs import Inputs
+from ..table.matrix import on_host, pieces
+from .program import Common, Numbers, Target, compiled
+
+LEAST_FITS = 5000  # lambdas of all targets and folds, from which the longer compilation is repaid within a few calls
+_HOST_CHUNK = 2**19  # coefficients that one call returns on the host: they stay in the cache until they are made sparse
+_DEVICE_CHUNK = 2**26
+_LEAD_IN = 10  # stops from a target's lambda_max down to its grid, under a nonconvex penalty
+
+
+def shares_a_gram(inputs: Inputs, n_targets: int, n_weightings: int) -> bool:
+    """Return whether the paths are better fitted here. They must need no more than one pass down the lambdas."""
+    penalty, box, p = inputs.penalty, inputs.box, inputs.X.shape[1]
+    if not (inputs.response.loss.quadratic and isinstance(penalty, L1Minus) and inputs.has_working_sets):
+        return False
+    if inputs.relax or inputs.max_nonzero is not None or penalty.l1_ratio < 1e-3:
+        return False
+    if not penalty.convex and (penalty.starts_convex or inputs.search == "thorough"):
+        return False
+    if box is not None and (np.any(box.lower > 0) or np.any(box.upper < 0) or free_variables(inputs).any()):
+        return False
+    n_fits = n_targets * n_weightings * inputs.path_length
+    return n_fits >= LEAST_FITS and Plan.gram_pays(p, n_fits, n_weightings)
+
+
+class Nulls(NamedTuple):
+    """The null models of some targets, in the solver's units."""
+
+    level: Floats  # the mean that the intercept takes off
+    value: Floats  # of the loss, and
+    pull: Floats  # its gradient, before any free column is fitted
+    start: Floats
+    gradient: Floats
+    largest: Floats
+    units: Floats
+    usable: np.ndarray  # whether there is more than rounding left to explain
+
+
+class Fits(NamedTuple):
+    """The paths of some targets, in the user's units. Arrays are (targets, lambdas)."""
+
+    lams: Floats
+    coef: scipy.sparse.csr_array  # a row for each target and lambda
+    intercept: Floats
+    objective: Floats
+    loss: Floats
+    residual: Floats
+    n_iter: np.ndarray
+    certified: np.ndarray  # for each target
+
+
+def centred(inputs: Inputs) -> tuple[HostMatrix, Floats]:
+    """Return X in float64 for all weightings to share, and what has been taken off its columns."""
+    X = on_host(inputs.X)
+    if scipy.sparse.issparse(X) or not inputs.centres:
+        return X.astype(float, copy=False), np.zeros(X.shape[1])
+    shift = inputs.weights / inputs.weights.sum() @ X
+    return X - shift, shift
+
+
+class Squares:
+    """The solver's columns under one weighting of the rows, and their Gram matrix."""
+
+    def __init__(self, inputs: Inputs, X: HostMatrix, shift: Floats, weights: Floats, on_cpu: bool) -> None:
+        """`X` and `shift` come from `centred`."""
+        self.inputs, self.shares, self.on_cpu = inputs, weights / weights.sum(), on_cpu
+        columns, self.X, self.centre = columns_of(X, self.shares, inputs)
+        self.columns, gain = replace(columns, centre=columns.centre + shift), columns.gain
+        gram = Sums.of(self.X, self.shares, self.shares).gram
+        # The rest of the centring is implicit, which costs digits.
+        lost = np.max(1 + (self.centre * gain / columns.size) ** 2) * np.finfo(float).eps / np.finfo(inputs.dtype).eps
+        for rows in pieces(np.arange(len(gram)), 16):  # in place, and within the cache
+            block = gram[rows[0] : rows[-1] + 1]
+            block -= np.outer(self.centre[rows], self.centre)
+            block *= np.outer(gain[rows], gain)
+        self.free = np.flatnonzero(free_variables(inputs))
+        self.free_rows = gram[self.free]
+        self.to_free = np.linalg.pinv(self.free_rows[:, self.free], 1e-12, hermitian=True)
+        numbers = gram, columns.size**2, max(lost, 1) * roundings(len(weights))
+        terms = inputs.penalty, columns.box(inputs), inputs.tol, inputs.slope_share
+        shapes = Plan.on_gram(*X.shape), self._width()
+        self.common = jax.device_put(
+            Common(*cast((*numbers, *terms), inputs.dtype), np.int32(inputs.max_iter), *shapes)
+        )
+
+    @property
+    def chunk(self) -> int:
+        """The number of targets in one call of the program. It is fixed, so that one compilation serves all."""
+        budget, most = (_HOST_CHUNK, 64) if self.on_cpu else (_DEVICE_CHUNK, 256)
+        return int(np.clip(budget // (self.inputs.path_length * len(self.centre)), 1, most))
+
+    def _ratios(self) -> Floats:
+        """Return the decreasing lambdas, up to a factor."""
+        inputs = self.inputs
+        return (
+            np.geomspace(1, inputs.lam_ratio or 0.01, inputs.n_lams) if inputs.lams is None else -np.sort(-inputs.lams)
+        )
+
+    def _width(self) -> int:
+        """A window starts from the end of the one before. A nonconvex fit must not jump far from there."""
+        stops = np.array(waypoints(self.inputs.penalty.convex, (ratios := self._ratios())[0], ratios)[0])
+        width = min(settings.WINDOW, len(stops))
+        while not self.inputs.penalty.convex and width > 1 and np.any(stops[width:] < LONGEST_JUMP * stops[:-width]):
+            width -= 1
+        return width
+
+    @np.errstate(all="ignore")
+    def nulls(self, Y: Floats) -> Nulls:
+        """Return them for targets (targets, rows) from which any offset has been taken."""
+        size, eps = self.columns.size, np.finfo(self.inputs.dtype).eps
+        level = Y @ self.shares * self.inputs.fit_intercept
+        rest = Y - level[:, None]
+        weighted = rest * self.shares
+        value = np.einsum("ti,ti->t", weighted, rest) / 2
+        gradient = pull = (np.outer(weighted.sum(axis=1), self.centre) - weighted @ self.X) * self.columns.gain
+        start, scale = np.zeros_like(pull), abs(pull)
+        if len(self.free):
+            start[:, self.free] = -pull[:, self.free] @ self.to_free
+            gradient = pull + start[:, self.free] @ self.free_rows
+            scale = np.where((abs(gradient).max(axis=1) < scale.max(axis=1))[:, None], abs(gradient), scale)
+        largest, per_size = scale.max(axis=1), (scale / size).max(axis=1)
+        # Near these limits `fit_nulls` measures otherwise, so such targets are left to it.
+        noise = 1000 * (eps * np.sqrt(value) + np.finfo(float).eps * abs(level))
+        left = abs(gradient).max(axis=1) > max(1e-3, null_tol(self.inputs)) * abs(pull).max(axis=1)
+        usable = left & (per_size > noise) & (value < np.finfo(self.inputs.dtype).max / 1e8)
+        units = np.minimum(largest[:, None], per_size[:, None] * size)
+        return Nulls(level, value, pull, start, gradient, largest, units, usable)
+
+    def fit(self, nulls: Nulls, lams: Floats | None = None) -> Fits:
+        """Return the paths of at most a `chunk` of targets, on the inputs' grid or on such `lams` for each."""
+        inputs, p, count = self.inputs, len(self.centre), len(nulls.value)
+        entries = entry_lams(inputs, self.columns.box(inputs), nulls.gradient)
+        top = np.max(entries, axis=1, where=np.isfinite(entries), initial=0) / inputs.penalty.l1_ratio
+        usable = nulls.usable & (top > 0)
+        top = np.where(usable, top, 1)
+        if lams is None:
+            lams = np.outer(top, self._ratios()) if inputs.lams is None else np.tile(inputs.lams, (count, 1))
+        stops, kept = self._stops(lams, top)
+        with np.errstate(all="ignore"):
+            ridge_gain = 1 / np.sqrt(2 * nulls.value) if inputs.scale_y else None
+        targets = Target(nulls.pull, nulls.value, nulls.start, nulls.units, stops, ridge_gain)
+        # Unusable targets and the padding get NaN, at which a search ends at once.
+        chunk = jax.tree.map(lambda leaf: _padded(leaf, usable, self.chunk, inputs.dtype), targets)
+        rows = np.asarray(compiled(self.on_cpu)(self.common, chunk))[:count]
+        rows = rows if np.array_equal(kept, np.arange(stops.shape[1])) else rows[:, kept]
+        numbers = Numbers(*np.moveaxis(rows[..., p:], -1, 0).astype(float))
+        coef = self._in_user_units(rows.reshape(lams.size, -1)[:, :p])
+        intercept = nulls.level[:, None] - (coef @ self.columns.centre).reshape(lams.shape) * inputs.fit_intercept
+        with np.errstate(all="ignore"):
+            residual = numbers.violation / nulls.largest[:, None]
+        certified = usable & numbers.certified.all(axis=1)
+        n_iter, loss = numbers.n_iter.astype(np.int32), np.maximum(numbers.loss, 0)
+        return Fits(lams, coef, intercept.astype(inputs.dtype), numbers.objective, loss, residual, n_iter, certified)
+
+    def _stops(self, lams: Floats, top: Floats) -> tuple[Floats, np.ndarray]:
+        """Return the decreasing lambdas to solve, and where among them each of `lams` is. Paths set out from `top`."""
+        ratios, convex = self._ratios(), self.inputs.penalty.convex
+        given = np.arange(len(ratios)) if self.inputs.lams is None else np.argsort(-self.inputs.lams, kind="stable")
+        shares, places = map(np.array, waypoints(convex, ratios[0], ratios))
+        first = lams.max(axis=1)
+        stops = np.outer(first, shares / (ratios[0] or 1))
+        kept = np.flatnonzero(places >= 0)[np.argsort(given)]
+        stops[:, kept] = lams
+        if convex:
+            return stops, kept
+        last = np.maximum(first, 1e-3 * top)
+        lead = np.geomspace(np.maximum(top, last), last, _LEAD_IN, endpoint=False, axis=1)
+        return np.hstack([lead, stops]), kept + _LEAD_IN
+
+    def _in_user_units(self, x: Floats) -> scipy.sparse.csr_array:
+        found = np.flatnonzero(x != 0)
+        rows, places = np.divmod(found, x.shape[1])
+        values = self.columns.values_in_user_units(x[rows, places, None], places, self.inputs)[:, 0]
+        starts = np.searchsorted(rows, np.arange(len(x) + 1)).astype(np.int32)
+        return scipy.sparse.csr_array((values.astype(self.inputs.dtype), places.astype(np.int32), starts), x.shape)
+
+
+def _padded(values: Floats, usable: np.ndarray, length: int, dtype: np.dtype) -> Floats:
+    padded = np.full((length, *values.shape[1:]), np.nan, dtype)
+    padded[np.flatnonzero(usable)] = values[usable]
+    return padded
