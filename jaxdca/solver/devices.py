@@ -63,7 +63,7 @@ def lanes_over_devices(run: Callable[[Mapped], PyTree], lanes: Mapped) -> PyTree
 
 
 def _meshes(tree: PyTree, batched: PyTree, wanted: bool) -> list[AbstractMesh]:
-    """Return the meshes of the leaves that are batched, or of those that are not, where the compiler places the work."""
+    """Return the automatic meshes of the leaves that are batched, or of those that are not."""
     leaves = zip(jax.tree.leaves(tree), jax.tree.leaves(batched), strict=True)
     meshes = [jax.typeof(leaf).sharding.mesh for leaf, flag in leaves if flag == wanted]
     return [mesh for mesh in meshes if set(mesh.axis_types) == {AxisType.Auto} and mesh.size > 1]

@@ -65,7 +65,7 @@ class ValidationBatches(PathBatches):
         self.gram, columns, self.whitening = np.asarray(self.whole.common.gram), self.whole.columns, None
         # Bounds close some columns, which can make a test of the others possible.
         if can_test_together(self.n, columns.live.sum() if inputs.box is None else 1, len(self.gram)):
-            self.whitening = whitening(self.gram / np.outer(columns.size, columns.size), inputs.dtype)
+            self.whitening = whitening(self.gram / np.outer(columns.size, columns.size), self.whole.dtype)
 
     def __call__(self, places: np.ndarray) -> Part:
         Y = self._targets(places)

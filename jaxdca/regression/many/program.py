@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from ...problem.constraints import Box
 from ...problem.penalties.penalty import Penalty
-from ...problem.problem import Problem
+from ...problem.problem import Point, Problem
 from ...solver.loop.gauge import Gauge, Origin
 from ...solver.paths import down_the_lambdas
 from ...solver.working_sets.covariance import Covariance
@@ -23,6 +23,8 @@ from ...tracing.process import at_full_precision
 from ...tracing.types import Array, Module, static
 from ..programs.options import for_small_loops
 from ..programs.program import Program
+
+_AIM = 0.9  # of the tolerance; the rest is left for the rounding of the Gram matrix
 
 
 class Common(Module):
@@ -61,11 +63,17 @@ class Numbers(NamedTuple):
     certified: Any
 
 
+@jax.jit
+@at_full_precision
+def gram_of(Z: Array) -> Array:
+    return Z.T @ Z
+
+
 @functools.cache
 def compiled(on_host: bool) -> Callable[[Common, Target], Array]:
     """Return a function that gives an array (targets, lambdas, columns and `Numbers`)."""
     if on_host:  # Each core runs a chunk of its own.
-        return Program(functools.partial(_paths, in_turn=True), "many", functools.partial(for_small_loops, True))
+        return Program(functools.partial(_paths, in_turn=True), "many", functools.partial(for_small_loops, False))
     return jax.jit(functools.partial(_paths, in_turn=False))
 
 
@@ -88,16 +96,17 @@ def _path(common: Common, target: Target) -> Array:
     def solve(start: Start, lam: Array, team: Team) -> tuple[Array, Start]:
         problem = problem_at(lam)
         tol = gauge.tolerance(problem, common.tol, common.slope_share)
-        rounds = Rounds(problem, gauge, tol, common.max_iter, start, common.plan, team)
+        rounds = Rounds(problem, gauge, _AIM * tol, common.max_iter, start, common.plan, team)
         end = rounds.valued(rounds.advance(rounds.first()))
         certified = rounds.certifies(end) & loss.vouches(end.point.x, end.objective, end.residual, gauge.units, tol)
-        numbers = Numbers(end.objective, end.point.f, jnp.max(end.excess * gauge.units), end.k, certified)
+        # Fused with this product, the reduction takes XLA's CPU library fifty times as long.
+        violation = jnp.max(jax.lax.optimization_barrier(end.excess * gauge.units))
+        numbers = Numbers(end.objective, end.point.f, violation, end.k, certified)
         row = jnp.append(end.point.x, jnp.stack([number.astype(zeros.dtype) for number in numbers]))
         return row, start.after(end.point, end.gradient, lam, certified, team)
 
     first = problem_at(target.lams[0])
-    if common.penalty.factor is None:  # Without free columns the start is 0, which needs no product.
-        point = loss.point(zeros, jnp.zeros(1, jnp.int32))
-    else:
-        point = first.point(target.start)
+    # Without free columns the start is 0, which needs no product.
+    at_zero = Point(zeros, None, loss.value, target.gradient)
+    point = at_zero if common.penalty.factor is None else first.point(target.start)
     return down_the_lambdas(solve, Start.at(first, common.plan, point, None, True), target.lams, common.width)

@@ -12,17 +12,18 @@ from ...solver.working_sets import settings
 from ...solver.working_sets.covariance import roundings
 from ...solver.working_sets.plan import Plan
 from ...tracing.checks import cast
-from ...tracing.types import Floats, HostMatrix
+from ...tracing.types import Data, Floats, HostMatrix
 from ..host.covariance import Sums
-from ..table.columns import columns_of
+from ..table.columns import columns_of, dense_columns
 from ..table.grid import LONGEST_JUMP, entry_lams, free_variables, null_tol, waypoints
 from ..table.inputs import Inputs
-from ..table.matrix import on_host, pieces
-from .program import Common, Numbers, Target, compiled
+from ..table.matrix import on_host
+from .program import Common, Numbers, Target, compiled, gram_of
 
 LEAST_FITS = 5000  # lambdas of all targets and folds, from which the longer compilation is repaid within a few calls
 _HOST_CHUNK = 2**19  # coefficients that one call returns on the host: they stay in the cache until they are made sparse
 _DEVICE_CHUNK = 2**26
+_SINGLE_FROM = 1e-4  # a given `tol` at which float32 serves; the certificate allows for its rounding
 _LEAD_IN = 10  # stops from a target's lambda_max down to its grid, under a nonconvex penalty
 
 
@@ -83,23 +84,38 @@ class Squares:
         """`X` and `shift` come from `centred`."""
         self.inputs, self.shares, self.on_cpu = inputs, weights / weights.sum(), on_cpu
         columns, self.X, self.centre = columns_of(X, self.shares, inputs)
-        self.columns, gain = replace(columns, centre=columns.centre + shift), columns.gain
-        gram = Sums.of(self.X, self.shares, self.shares).gram
-        # The rest of the centring is implicit, which costs digits.
-        lost = np.max(1 + (self.centre * gain / columns.size) ** 2) * np.finfo(float).eps / np.finfo(inputs.dtype).eps
-        for rows in pieces(np.arange(len(gram)), 16):  # in place, and within the cache
-            block = gram[rows[0] : rows[-1] + 1]
-            block -= np.outer(self.centre[rows], self.centre)
-            block *= np.outer(gain[rows], gain)
+        self.columns = replace(columns, centre=columns.centre + shift)
+        is_loose = inputs.tol >= _SINGLE_FROM and inputs.slope_share == np.inf
+        self.dtype = np.dtype(np.float32) if is_loose else inputs.dtype
+        gram, lost = self._gram()
         self.free = np.flatnonzero(free_variables(inputs))
-        self.free_rows = gram[self.free]
+        self.free_rows = self.pulls(self._columns(self.free).T)
         self.to_free = np.linalg.pinv(self.free_rows[:, self.free], 1e-12, hermitian=True)
-        numbers = gram, columns.size**2, max(lost, 1) * roundings(len(weights))
+        numbers = gram, columns.size**2, lost * roundings(len(weights))
         terms = inputs.penalty, columns.box(inputs), inputs.tol, inputs.slope_share
-        shapes = Plan.on_gram(*X.shape), self._width()
-        self.common = jax.device_put(
-            Common(*cast((*numbers, *terms), inputs.dtype), np.int32(inputs.max_iter), *shapes)
-        )
+        common = cast((*numbers, *terms), self.dtype)
+        self.common = jax.device_put(Common(*common, np.int32(inputs.max_iter), Plan.on_gram(*X.shape), self._width()))
+
+    def _columns(self, which: np.ndarray) -> Floats:
+        return (dense_columns(self.X, which) - self.centre[which]) * self.columns.gain[which]
+
+    def _gram(self) -> tuple[Data, float]:
+        """Return it, and how many times its rounding errors exceed those of a plain product."""
+        gain = self.columns.gain
+        if not scipy.sparse.issparse(self.X):
+            Z = self.X - self.centre
+            Z *= gain
+            Z *= np.sqrt(self.shares)[:, None]
+            return gram_of(cast(Z, self.dtype)), 1.0
+        gram = Sums.of(self.X, self.shares, self.shares).gram - np.outer(self.centre, self.centre)
+        gram *= np.outer(gain, gain)
+        cancelled = np.max(1 + (self.centre * gain / self.columns.size) ** 2)
+        return gram, max(cancelled * np.finfo(float).eps / np.finfo(self.dtype).eps, 1.0)
+
+    def pulls(self, rows: Floats) -> Floats:
+        """Return the weighted mean product of each of these vectors with each of the solver's columns."""
+        weighted = rows * self.shares
+        return (weighted @ self.X - np.outer(weighted.sum(axis=1), self.centre)) * self.columns.gain
 
     @property
     def chunk(self) -> int:
@@ -128,9 +144,8 @@ class Squares:
         size, eps = self.columns.size, np.finfo(self.inputs.dtype).eps
         level = Y @ self.shares * self.inputs.fit_intercept
         rest = Y - level[:, None]
-        weighted = rest * self.shares
-        value = np.einsum("ti,ti->t", weighted, rest) / 2
-        gradient = pull = (np.outer(weighted.sum(axis=1), self.centre) - weighted @ self.X) * self.columns.gain
+        value = np.einsum("ti,ti,i->t", rest, rest, self.shares) / 2
+        gradient = pull = -self.pulls(rest)
         start, scale = np.zeros_like(pull), abs(pull)
         if len(self.free):
             start[:, self.free] = -pull[:, self.free] @ self.to_free
@@ -140,7 +155,7 @@ class Squares:
         # Near these limits `fit_nulls` measures otherwise, so such targets are left to it.
         noise = 1000 * (eps * np.sqrt(value) + np.finfo(float).eps * abs(level))
         left = abs(gradient).max(axis=1) > max(1e-3, null_tol(self.inputs)) * abs(pull).max(axis=1)
-        usable = left & (per_size > noise) & (value < np.finfo(self.inputs.dtype).max / 1e8)
+        usable = left & (per_size > noise) & (value < np.finfo(self.dtype).max / 1e8)
         units = np.minimum(largest[:, None], per_size[:, None] * size)
         return Nulls(level, value, pull, start, gradient, largest, units, usable)
 
@@ -158,7 +173,7 @@ class Squares:
             ridge_gain = 1 / np.sqrt(2 * nulls.value) if inputs.scale_y else None
         targets = Target(nulls.pull, nulls.value, nulls.start, nulls.units, stops, ridge_gain)
         # Unusable targets and the padding get NaN, at which a search ends at once.
-        chunk = jax.tree.map(lambda leaf: _padded(leaf, usable, self.chunk, inputs.dtype), targets)
+        chunk = jax.tree.map(lambda leaf: _padded(leaf, usable, self.chunk, self.dtype), targets)
         rows = np.asarray(compiled(self.on_cpu)(self.common, chunk))[:count]
         rows = rows if np.array_equal(kept, np.arange(stops.shape[1])) else rows[:, kept]
         numbers = Numbers(*np.moveaxis(rows[..., p:], -1, 0).astype(float))

@@ -58,7 +58,7 @@ def halves(inputs: Inputs, groups: Given | None, count: int, seed: int) -> list[
 
 
 def reusable(X: Given, inputs: Inputs, cv: Any, groups: Given | None) -> tuple[Any, Given | None]:
-    """Return a `cv` and `groups` for many targets. They give all the same folds, unless classes or events decide those."""
+    """Return a `cv` and `groups` for many targets. All get the same folds, unless classes or events decide."""
     if inputs.response.kinds is None:
         return list(_splits(X, inputs, 5 if cv is None else cv, groups)), None
     return list(cv) if isinstance(cv, Iterator) else cv, groups

@@ -35,7 +35,7 @@ def accepts(objective: Data, before: Data, terms: Data) -> tuple[Data, Data]:
 
 
 def next_damping(damping: Data, kept: Data, shown: Data) -> Data:
-    """Lower the damping after a step that was kept, or else raise it towards the curvature that the loss has `shown`."""
+    """Lower the damping after a step that was kept, or raise it towards the curvature that the loss has `shown`."""
     xp = namespace(damping)
     least = xp.maximum(settings.DAMPING_UP * damping, settings.LEAST_DAMPING)
     most = settings.DAMPING_LEAP * xp.maximum(damping, settings.FIRST_DAMPING)
