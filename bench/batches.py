@@ -1,130 +1,210 @@
-"""Many problems on one matrix under a user's own `vmap`, against a loop over scikit-learn on both cores."""
+"""The race of batches: many problems on one matrix, against peers that loop over them on both cores."""
 
 import argparse
+import resource
+import statistics
 import sys
 import time
 import warnings
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import numpy as np
-import sklearn.datasets
-import sklearn.linear_model
-import threadpoolctl
 
 import jaxdca
 from jaxdca import losses, penalties
-from jaxdca.tracing.process import double_precision
 
+from . import data
+from .batch_data import CODES, PATHS, voxels
 from .common import median_time, report, table
+from .loops import Jobs, race
+from .released import ROOT, Worker, in_turns, workers
 
-
-class Batch(NamedTuple):
-    X: np.ndarray
-    Y: np.ndarray  # (targets, rows)
-    grids: np.ndarray  # (targets, lambdas)
-
-    @property
-    def tops(self) -> np.ndarray:
-        """The lambda_max of each target."""
-        return np.max(abs(self.Y @ self.X), axis=1) / len(self.X)
-
-    def violation(self, coef: Any) -> float:
-        """Return the lasso's largest violation over lambda_max, for coefficients (targets, lambdas, columns)."""
-        worst = 0.0
-        for x, y, lams, top in zip(coef, self.Y, self.grids, self.tops, strict=True):
-            x = np.asarray(x, float).reshape(len(lams), -1)
-            gradient = (x @ self.X.T - y) @ self.X / len(y)
-            excess = np.where(x == 0, abs(gradient) - lams[:, None], abs(gradient + lams[:, None] * np.sign(x)))
-            worst = max(worst, excess.max() / top)
-        return worst
-
-
-def generated(
-    shape: tuple[int, int], correlation: float, targets: int, effects: int, noise: float, ratios: np.ndarray
-) -> Batch:
-    """Return Gaussian columns that are each correlated with the one before, and lambdas as `ratios` of lambda_max."""
-    rng = np.random.default_rng(0)
-    X = rng.standard_normal(shape)
-    for j in range(1, shape[1]):
-        X[:, j] = correlation * X[:, j - 1] + np.sqrt(1 - correlation**2) * X[:, j]
-    X = (X - X.mean(axis=0)) / X.std(axis=0)
-    signal = [X[:, rng.choice(shape[1], effects, False)] @ rng.standard_normal(effects) for _ in range(targets)]
-    batch = Batch(X, signal + noise * rng.standard_normal((targets, shape[0])), ratios)
-    return batch._replace(grids=np.outer(batch.tops, ratios))
-
-
-def digits() -> Batch:
-    """Return the 1797 digits, to be coded in a dictionary of 128 of them."""
-    signals = sklearn.datasets.load_digits().data / 16
-    atoms = signals[np.random.default_rng(0).choice(len(signals), 128, replace=False)].T
-    return Batch(atoms / np.linalg.norm(atoms, axis=0), signals, np.full((len(signals), 1), 0.002))
-
-
-WORKLOADS: dict[str, Callable[[], Batch]] = {
-    "voxels": lambda: generated((1000, 200), 0.5, 1000, 10, 3.0, np.geomspace(1, 0.05, 30)),
-    "genes": lambda: generated((300, 2000), 0.7, 200, 5, 1.5, np.geomspace(1, 0.1, 50)),
-    "digits": digits,
-    "codes": lambda: generated((100, 200), 0.0, 5000, 10, 0.1, np.array([0.05])),
-    "wide codes": lambda: generated((300, 2000), 0.0, 500, 15, 0.1, np.array([0.05])),
-}
 DTYPES = {1e-4: np.float32, 1e-6: np.float64}
+PENALTIES = {"l1": penalties.L1, "mcp": penalties.MCP, "scad": penalties.SCAD, "l1-l2": penalties.L1MinusL2}
+Case = tuple[Callable[[], Any], Callable[[Any], dict[str, float]], float]  # a call, its judge, seconds to compile
+Rows = Iterator[list[str]]  # first the header
 
 
-def ours(batch: Batch, tol: float) -> tuple[float, float, float]:
-    """Return the seconds of the default call, those of its compilation, and its violation."""
+def _options(jobs: Jobs, penalty: str, tol: float) -> dict[str, Any]:
+    grid = {"n_lams": jobs.grids.shape[1], "lam_ratio": jobs.grids[0, -1] / jobs.grids[0, 0]}
+    return {"penalty": penalty, "tol": tol, "fit_intercept": False, "standardize": False, **grid}
+
+
+def vmap_case(name: str, penalty: str, tol: float) -> Case:
+    """The default call, as a user would write it."""
+    jobs = (PATHS | CODES)[name]()
 
     def one(X: jax.Array, y: jax.Array, lams: jax.Array) -> jaxdca.Solution:
         if len(lams) == 1:
-            return jaxdca.solve(losses.Squared(X, y), penalties.L1(lams[0]), tol=tol)
-        return jaxdca.solve_path(losses.Squared(X, y), penalties.L1(), lams, tol=tol)
+            return jaxdca.solve(losses.Squared(X, y), PENALTIES[penalty](lams[0]), tol=tol)
+        return jaxdca.solve_path(losses.Squared(X, y), PENALTIES[penalty](), lams, tol=tol)
 
-    with double_precision():
-        arguments, began = jax.device_put([part.astype(DTYPES[tol]) for part in batch]), time.perf_counter()
-        program = jax.jit(jax.vmap(one, (None, 0, 0))).lower(*arguments).compile()
-        compilation = time.perf_counter() - began
-        violation = batch.violation(np.asarray(program(*arguments).x))
-        return median_time(lambda: program(*arguments), 3, warm=False), compilation, violation
+    def describe(found: jaxdca.Solution) -> dict[str, float]:
+        violation = jobs.violation((x, 0) for x in np.asarray(found.x)) if penalty == "l1" else found.residual.max()
+        return {"violation": float(violation), "objective": float(np.mean(np.asarray(found.objective)))}
+
+    arguments, began = jax.device_put([part.astype(DTYPES[tol]) for part in jobs[:3]]), time.perf_counter()
+    program = jax.jit(jax.vmap(one, (None, 0, 0))).lower(*arguments).compile()
+    return lambda: program(*arguments), describe, time.perf_counter() - began
 
 
-def scikit_learn(batch: Batch, tol: float) -> float:
-    """Return the seconds at the loosest of its own tolerances, a power of ten, that reaches `tol`."""
-    X, is_tall = np.asfortranarray(batch.X), batch.X.shape[0] > batch.X.shape[1]
+def table_case(name: str, penalty: str, tol: float) -> Case:
+    jobs = PATHS[name]()
+    Y, options = np.ascontiguousarray(jobs.Y.T), _options(jobs, penalty, tol)
 
-    def loop(own_tol: float) -> list[np.ndarray]:
-        gram = X.T @ X if is_tall else False
-        options = {"precompute": gram, "tol": own_tol, "max_iter": 100_000, "check_input": False, "copy_X": False}
+    def describe(paths: Any) -> dict[str, float]:
+        own = np.max([path.residual for path in paths])
+        violation = jobs.violation((path.coef, 0) for path in paths) if penalty == "l1" else own
+        return {"violation": float(violation), "objective": float(np.mean([path.objective for path in paths]))}
 
-        def one(y: np.ndarray, lams: np.ndarray) -> np.ndarray:
-            return sklearn.linear_model.lasso_path(X, y, alphas=lams, Xy=y @ X if is_tall else None, **options)[1].T
+    began = time.perf_counter()
+    jaxdca.fit_many(jobs.X, Y, **options)
+    return lambda: jaxdca.fit_many(jobs.X, Y, **options), describe, time.perf_counter() - began
 
-        with threadpoolctl.threadpool_limits(1), ThreadPoolExecutor(2) as pool:
-            return list(pool.map(one, batch.Y, batch.grids))
 
-    own_tol = 10 * tol
-    while batch.violation(loop(own_tol)) > tol:
-        own_tol /= 10
-    return median_time(lambda: loop(own_tol), 1, warm=False)
+def scale_case(targets: int) -> Case:
+    """The peak is that of the process, so the targets are made a thousand at a time."""
+    some, rng = voxels(), np.random.default_rng(0)
+    Y, options = np.empty((len(some.X), targets)), _options(some, "l1", 1e-6)
+    for first in range(0, targets, 1000):
+        Y[:, first : first + 1000] = some.Y.T + 0.1 * rng.standard_normal(some.Y.T.shape)
+    jaxdca.fit_many(some.X, Y[:, :1000], **options)
+
+    def describe(paths: Any) -> dict[str, float]:
+        arrays = [value for stack in paths._stacks for value in [*vars(stack).values(), *vars(stack.coef).values()]]
+        held = Y.nbytes + sum(array.nbytes for array in arrays if isinstance(array, np.ndarray))
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+        return {"held": held / 1e9, "peak": peak / 1e9, "converged": float(paths.converged.mean())}
+
+    return lambda: jaxdca.fit_many(some.X, Y, **options), describe, 0.0
+
+
+def _ours(tol: float, *runs: tuple[Any, ...]) -> list[dict[str, float]]:
+    """Each run is a worker, a case, a workload and a penalty."""
+    found = in_turns(*[(worker, f"bench.batches:{case.__name__}", *rest, tol) for worker, case, *rest in runs])
+    if not found[0]["violation"] <= 1.05 * tol:
+        raise RuntimeError(f"{runs[0][1:]} ended at a violation of {found[0]['violation']:.1e}")
+    return found
+
+
+def _shown(seconds: float | None) -> str:
+    return "missing" if seconds is None else "not reached" if seconds == np.inf else f"{seconds:.3g}"
+
+
+def paths(ours: Worker, old: Worker) -> Rows:
+    peers = "scikit-learn", "glmnet", "adelie"
+    yield ["workload", "tol", "`fit_many`", "`vmap`", *peers, "lead of `fit_many`", "lead of `vmap`", "first calls"]
+    for name, make in PATHS.items():
+        for tol in DTYPES:
+            found = [_ours(tol, (ours, case, name, "l1"))[0] for case in (table_case, vmap_case)]
+            theirs = [race(peer, make(), tol) for peer in peers]
+            leads = [f"{min(filter(None, theirs)) / each['seconds']:.1f}x" for each in found]
+            first = ", ".join(f"{each['compilation']:.0f}" for each in found)
+            yield [
+                name,
+                f"{tol:.0e}",
+                *(_shown(each["seconds"]) for each in found),
+                *map(_shown, theirs),
+                *leads,
+                first,
+            ]
+
+
+def nonconvex(ours: Worker, old: Worker) -> Rows:
+    yield ["workload", "penalty", "call", "seconds", "over the lasso's", "mean objective over `fit_path`'s"]
+    for name, make in PATHS.items():
+        jobs = make()
+        for penalty in "mcp", "scad":
+            one_by_one = np.mean(
+                [jaxdca.fit_path(jobs.X, y, **_options(jobs, penalty, 1e-4)).objective for y in jobs.Y]
+            )
+            for call, case in ("`fit_many`", table_case), ("`vmap`", vmap_case):
+                own, lasso = _ours(1e-4, (ours, case, name, penalty), (ours, case, name, "l1"))
+                ratios = f"{own['seconds'] / lasso['seconds']:.1f}", f"{own['objective'] / one_by_one:.4f}"
+                yield [name, penalty, call, _shown(own["seconds"]), *ratios]
+
+
+def coding(ours: Worker, old: Worker) -> Rows:
+    yield ["workload", "penalty", "`vmap(solve)`", "0.2.0", "our lead", "SPAMS", "scikit-learn"]
+    for name, make in CODES.items():
+        for penalty in "l1", "l1-l2":
+            new, before = (
+                each["seconds"] for each in _ours(1e-6, *[(w, vmap_case, name, penalty) for w in (ours, old)])
+            )
+            theirs = [_shown(race(peer, make(), 1e-6)) if penalty == "l1" else "" for peer in ("SPAMS", "scikit-learn")]
+            yield [name, penalty, _shown(new), _shown(before), f"{before / new:.1f}x", *theirs]
+
+
+def resamples(ours: Worker, old: Worker) -> Rows:
+    yield ["workload", "loss", "ten folds", "glmnet", "our lead", "100 half-samples", "glmnet", "our lead"]
+    leads = []
+    for name in data.WORKLOADS:
+        work = data.workload(name)
+        both = _folds(work), _halves(work)
+        pairs = [(median_time(call, 3), race("glmnet", jobs, 1e-4) or np.nan) for call, jobs in both]
+        leads.append([theirs / own for own, theirs in pairs])
+        yield [name, work.loss, *(cell for a, b in pairs for cell in (_shown(a), _shown(b), f"{b / a:.1f}x"))]
+    yield [
+        "geometric mean",
+        "",
+        *(cell for each in zip(*leads, strict=True) for cell in ("", "", f"{statistics.geometric_mean(each):.1f}x")),
+    ]
+
+
+def _lasso_on(work: data.Workload) -> dict[str, Any]:
+    return {"loss": work.loss, "penalty": "l1", "lams": work.lams, "standardize": False, "tol": 1e-4}
+
+
+def _resampled(work: data.Workload, kept: np.ndarray, most_columns: int | None) -> Jobs:
+    return Jobs(
+        work.X, np.tile(work.y, (len(kept), 1)), np.tile(work.lams, (len(kept), 1)), kept, work.loss, most_columns
+    )
+
+
+def _folds(work: data.Workload) -> tuple[Callable[[], Any], Jobs]:
+    """Both sides also fit all rows. Only ours scores the folds."""
+    folds = np.random.default_rng(0).permutation(len(work.y)) % 10
+    jobs = _resampled(work, folds != np.arange(11)[:, None], None)
+    return lambda: jaxdca.cross_validate(work.X, work.y, cv=folds, **_lasso_on(work)), jobs
+
+
+def _halves(work: data.Workload) -> tuple[Callable[[], Any], Jobs]:
+    """Both sides end a path once too many columns have entered. Each draws halves of its own."""
+    most = int(np.sqrt(work.X.shape[1] / 2))
+    kept = np.random.default_rng(0).permuted(np.tile(np.arange(len(work.y)) % 2 == 0, (100, 1)), axis=1)
+    return lambda: jaxdca.stability_selection(work.X, work.y, per_sample=most, **_lasso_on(work)), _resampled(
+        work, kept, most
+    )
+
+
+def scale(ours: Worker, old: Worker) -> Rows:
+    yield ["voxel targets", "seconds", "data and result, GB", "peak GB", "converged"]
+    for targets in 10_000, 100_000:
+        with (worker := Worker(ROOT)).process:
+            found = worker.run("bench.batches:scale_case", targets)
+        yield [
+            f"{targets:,}",
+            *(f"{found[key]:.3g}" for key in ("seconds", "held", "peak")),
+            f"{found['converged']:.0%}",
+        ]
 
 
 def main() -> None:
+    parts = {part.__name__: part for part in (paths, nonconvex, coding, resamples, scale)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
+    parser.add_argument("--parts", nargs="+", choices=list(parts), default=list(parts))
+    names, tables = parser.parse_args().parts, []
     warnings.simplefilter("ignore")
-    rows = []
-    for name in parser.parse_args().workloads:
-        batch = WORKLOADS[name]()
-        for tol in DTYPES:
-            seconds, compilation, violation = ours(batch, tol)
-            if not violation <= 1.05 * tol:
-                raise RuntimeError(f"{name} ended at a violation of {violation:.1e}")
-            theirs = scikit_learn(batch, tol)
-            rows.append([name, f"{tol:.0e}", f"{seconds:.2f}", f"{compilation:.0f}", f"{theirs:.2f}"])
-            rows[-1].append(f"{theirs / seconds:.1f}x")
-            print(*rows[-1], file=sys.stderr, flush=True)
-    report("batches", table(["workload", "tol", "jaxdca", "compiling it", "scikit-learn", "our lead"], rows))
+    with workers("85bc116") as pair:
+        for name in names:
+            rows = []
+            for row in parts[name](*pair):
+                rows.append(row)
+                print(*row, sep=" | ", file=sys.stderr, flush=True)
+            tables.append(table(rows[0], rows[1:]))
+    report("batches", "\n".join(tables))
 
 
 if __name__ == "__main__":

@@ -34,11 +34,11 @@ class Worker:
 
 
 @contextlib.contextmanager
-def workers() -> Iterator[tuple[Worker, Worker]]:
+def workers(release: str = RELEASE) -> Iterator[tuple[Worker, Worker]]:
     """For this checkout, and for the release as git has it."""
     with tempfile.TemporaryDirectory() as folder:
         archive = Path(folder, "release.tar")
-        subprocess.run(["git", "archive", "-o", archive, RELEASE, "jaxdca"], cwd=ROOT, check=True)
+        subprocess.run(["git", "archive", "-o", archive, release, "jaxdca"], cwd=ROOT, check=True)
         with tarfile.open(archive) as files:
             files.extractall(folder, filter="data")
         both = Worker(ROOT), Worker(Path(folder))

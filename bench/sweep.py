@@ -10,7 +10,7 @@ import itertools
 import sys
 import warnings
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -23,6 +23,7 @@ import scipy.sparse
 import jaxdca
 from jaxdca import constraints, penalties
 from jaxdca.regression.host.working_sets.working_set import WorkingSet
+from jaxdca.regression.many import squares
 from jaxdca.regression.table import terms
 from jaxdca.regression.table.response import LOSSES
 from jaxdca.tracing.process import double_precision
@@ -167,7 +168,9 @@ def _hessians_used() -> Iterator[set[str]]:
         yield seen
 
 
-def check_fit_path(case: Case, density: float | None = None, **fixed: Any) -> Outcome:
+def check_fit_path(
+    case: Case, density: float | None = None, fit: Callable[..., jaxdca.Path] = jaxdca.fit_path, **fixed: Any
+) -> Outcome:
     """A path of five lambdas. With a `density`, X is sparse. The `fixed` options replace those that are drawn."""
     X, y, w, rng = case.draw(density)
     options: dict[str, Any] = {
@@ -185,13 +188,24 @@ def check_fit_path(case: Case, density: float | None = None, **fixed: Any) -> Ou
     with warnings.catch_warnings(), _hessians_used() as hessians:
         warnings.simplefilter("ignore", jaxdca.ConvergenceWarning)
         warnings.simplefilter("ignore", jaxdca.SeparationWarning)
-        path = jaxdca.fit_path(given, y, penalty=case.make_penalty(), n_lams=5, **options)
+        path = fit(given, y, penalty=case.make_penalty(), n_lams=5, **options)
     violations = textbook.check_path(path, X, y, penalty=case.formula, groups=case.groups, **options)[0]
     scale = textbook.null_gradient(X, y, **options | {"loss": case.loss})
-    tol = 1e-6 if case.dtype == np.float64 else 1e-4
+    tol = options.get("tol", 1e-6 if case.dtype == np.float64 else 1e-4)
     faults = ["false certificate"] * bool(np.any(path.converged & ~(violations <= 1.1 * tol * scale)))
     faults += ["not finite"] * (not np.isfinite(path.coef).all())
     return Outcome(path.status.tolist(), faults, frozenset(hessians))
+
+
+def check_many(case: Case) -> Outcome:
+    """One of several targets of least squares on a Gram matrix. Every other case is loose enough to run in float32."""
+
+    def last_of_many(X: Any, y: np.ndarray, **options: Any) -> jaxdca.Path:
+        Y = np.column_stack([y[::-1], 1e3 * np.roll(y, 1), y])
+        with mock.patch.object(squares, "LEAST_FITS", 1):
+            return jaxdca.fit_many(X, Y, **options)[-1]
+
+    return check_fit_path(_large(case), fit=last_of_many, **({"tol": 1e-4} if case.seed % 2 else {}))
 
 
 def check_large_gram(case: Case) -> Outcome:
@@ -213,6 +227,7 @@ LEVELS = {
     "`solve`": check_solve,
     "`solve_path`": check_working_sets,
     "`vmap(solve_path)`": check_targets,
+    "`fit_many`": check_many,
     "`fit_path`": check_fit_path,
     "`fit_path`, large Gram matrix": check_large_gram,
     "`fit_path`, products": check_products,
@@ -228,7 +243,7 @@ def _kind(indices: tuple[int, int], per_kind: int) -> Counts:
     # A Latin square: every loss and every penalty meets both shapes, both dtypes and bounds.
     kind = SHAPES[(i + j) % 2], (np.float64, np.float32)[(i + j // 2) % 3 == 0], (2 * i + j) % 4 == 1
     for (level, check), _ in itertools.product(LEVELS.items(), range(per_kind)):
-        if check is check_targets and FAMILIES[i] != "squared":
+        if check in (check_targets, check_many) and FAMILIES[i] != "squared":
             continue
         statuses, faults, hessians = check(case := Case(FAMILIES[i], PENALTIES[j], *kind, next(seeds)))
         reached = {"rounded": hessians & {"rounded Gram", "rounded Repeated"}, "products": "Products" in str(hessians)}

@@ -17,7 +17,7 @@ class Point(Module):
     """A vector `x`, its image `z` under the loss's linear part, and the loss's value and slope there."""
 
     x: Array
-    z: Array
+    z: PyTree
     f: Array
     slope: PyTree
 

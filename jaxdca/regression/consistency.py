@@ -80,7 +80,7 @@ def _check_validation(cv: CrossValidation) -> None:
         _check_validation(candidate)
 
 
-def _check_many(many: ManyPaths | ManyCrossValidations) -> None:
+def _check_many(many: Any) -> None:
     """The shapes of a stack show in its last result. Its values are checked for all targets at once."""
     _require(many._table is None, "table")
     _require(np.array_equal(np.sort(np.concatenate(many._places)), np.arange(len(many))), "places")
@@ -88,7 +88,7 @@ def _check_many(many: ManyPaths | ManyCrossValidations) -> None:
     first = path_in(many._stacks[0])
     for places, stack in zip(many._places, many._stacks, strict=True):
         _require(isinstance(stack, Path if isinstance(many, ManyPaths) else CrossValidation), "stacks")
-        check_result(one_of(stack, len(places) - 1))  # type: ignore[type-var]
+        check_result(one_of(stack, len(places) - 1))
         for path in paths_in(stack):
             _require(len(path.lams) == len(places) and np.all(path.lams >= 0), "lams")
             _require(path.coef.shape == (path.lams.size, first.coef.shape[1]) and path.loss == first.loss, "coef")

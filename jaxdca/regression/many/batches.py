@@ -10,7 +10,7 @@ from ...solver.loop.result import Status
 from ...tracing.types import Floats
 from ..results.path import Path
 from ..selection.folds import independent_folds
-from ..selection.leftover import bar_for_all, bar_for_one, can_test_together, whitening
+from ..selection.leftover import bar_for_all, bar_for_one, can_test_together, observations, whitening
 from ..selection.result import CrossValidation
 from ..selection.scores import FoldSizes
 from ..selection.span import HELD_BACK
@@ -61,7 +61,7 @@ class ValidationBatches(PathBatches):
         self.folds = [Squares(inputs, *self.matrix, weights, on_cpu) for weights in weightings]
         held = np.array([inputs.weights[rows].sum() for rows in tests])
         self.sizes = FoldSizes(held, independent_folds(tests, inputs.weights))
-        self.n = inputs.weights.sum() if inputs.weight_types[0] == "frequency" else np.count_nonzero(inputs.weights)
+        self.n = observations(inputs)
         self.gram, columns, self.whitening = np.asarray(self.whole.common.gram), self.whole.columns, None
         # Bounds close some columns, which can make a test of the others possible.
         if can_test_together(self.n, columns.live.sum() if inputs.box is None else 1, len(self.gram)):

@@ -119,7 +119,7 @@ def _read_targets(X: Given, Y: Given, options: Options) -> tuple[Targets, Option
     refuse_tracing(X, Y, list(vars(options).values()))
     _, Y, *per_row = in_row_order(X=X, Y=Y, **options.per_row)
     options = replace(options, **dict(zip(options.per_row, per_row, strict=True)), progress=False)
-    targets, errors = Targets.read(Y, family_of(options.loss)), []
+    targets, errors = Targets.read(Y, family_of(options.loss)), list[ValueError]()
     rows = targets.values.shape[0]
     if (wanted := np.shape(X)[:1]) not in ((), (rows,)):
         raise ValueError(f"Y has {rows} rows, but X has {wanted[0]}; Y needs a column for each target")

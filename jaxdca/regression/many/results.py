@@ -124,12 +124,12 @@ class _Many(Generic[Result]):
         save(self, file)
 
     def _summary(self, rows: int | None, columns: dict[str, np.ndarray]) -> str:
-        status = self.status
+        status: np.ndarray = self.status
         failed = np.flatnonzero(status != Status.CONVERGED)
-        shown = np.union1d(spaced(len(status), rows), failed[:rows])
-        lines = ["target", *map(str, shown if self.target_names is None else self.target_names[shown])]
-        for header, values in columns.items():
-            lines = with_column(lines, [header, *(f"{value:.6g}" for value in values[shown])])
+        shown: np.ndarray = np.union1d(spaced(len(status), rows), failed[:rows])
+        lines: list[str] = ["target", *map(str, shown if self.target_names is None else self.target_names[shown])]
+        for header in columns:
+            lines = with_column(lines, [header, *map("{:.6g}".format, columns[header][shown])])
         return "\n".join([repr(self), *with_column(lines, ["status", *(Status(code).label for code in status[shown])])])
 
     def __repr__(self) -> str:
@@ -149,9 +149,7 @@ class ManyPaths(_Many[Path]):
         """A table of so many evenly spaced targets, or of all, and of as many that did not converge."""
         columns = {
             "largest lambda": self._each(lambda stack: stack.lams.max(axis=1)),
-            "most non-zeros": self._each(
-                lambda stack: np.diff(stack.coef.indptr).reshape(stack.lams.shape).max(axis=1)
-            ),  # type: ignore[attr-defined]
+            "most non-zeros": self._each(_most_nonzeros),
             "largest residual": self._each(lambda stack: stack.residual.max(axis=1)),
         }
         return self._summary(rows, columns)
@@ -210,6 +208,10 @@ class ManyCrossValidations(_Many[CrossValidation]):
 
     def _intercept(self, choice: str) -> Floats:
         return self._each(lambda cv: _blended(cv, choice, lambda path: path.intercept.ravel()))
+
+
+def _most_nonzeros(stack: Any) -> np.ndarray:
+    return np.diff(stack.coef.indptr).reshape(stack.lams.shape).max(axis=1)
 
 
 def _chosen(stack: CrossValidation, choice: str) -> np.ndarray:

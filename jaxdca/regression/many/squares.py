@@ -1,7 +1,7 @@
 """Least squares for many targets, on one Gram matrix. Whatever it cannot certify is left to `fit_path`."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -86,15 +86,17 @@ class Squares:
         columns, self.X, self.centre = columns_of(X, self.shares, inputs)
         self.columns = replace(columns, centre=columns.centre + shift)
         is_loose = inputs.tol >= _SINGLE_FROM and inputs.slope_share == np.inf
-        self.dtype = np.dtype(np.float32) if is_loose else inputs.dtype
+        in_range = np.all(abs(np.log10(columns.size)) < 8)
+        self.dtype = np.dtype(np.float32) if is_loose and in_range else inputs.dtype
         gram, lost = self._gram()
         self.free = np.flatnonzero(free_variables(inputs))
         self.free_rows = self.pulls(self._columns(self.free).T)
         self.to_free = np.linalg.pinv(self.free_rows[:, self.free], 1e-12, hermitian=True)
         numbers = gram, columns.size**2, lost * roundings(len(weights))
         terms = inputs.penalty, columns.box(inputs), inputs.tol, inputs.slope_share
-        common = cast((*numbers, *terms), self.dtype)
-        self.common = jax.device_put(Common(*common, np.int32(inputs.max_iter), Plan.on_gram(*X.shape), self._width()))
+        common: tuple[Any, ...] = cast((*numbers, *terms), self.dtype)
+        common += np.int32(inputs.max_iter), Plan.on_gram(*X.shape), self._width()
+        self.common = jax.device_put(Common(*common))
 
     def _columns(self, which: np.ndarray) -> Floats:
         return (dense_columns(self.X, which) - self.centre[which]) * self.columns.gain[which]
@@ -155,7 +157,7 @@ class Squares:
         # Near these limits `fit_nulls` measures otherwise, so such targets are left to it.
         noise = 1000 * (eps * np.sqrt(value) + np.finfo(float).eps * abs(level))
         left = abs(gradient).max(axis=1) > max(1e-3, null_tol(self.inputs)) * abs(pull).max(axis=1)
-        usable = left & (per_size > noise) & (value < np.finfo(self.dtype).max / 1e8)
+        usable = left & (per_size > noise) & (abs(np.log(value)) < np.log(np.finfo(self.dtype).max) / 2)
         units = np.minimum(largest[:, None], per_size[:, None] * size)
         return Nulls(level, value, pull, start, gradient, largest, units, usable)
 

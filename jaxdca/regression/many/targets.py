@@ -89,7 +89,7 @@ class Table:
 
     def own(self) -> Self:
         """Return a table that the caller cannot change unnoticed."""
-        per_row = copy.deepcopy(self.options.per_row)
+        per_row: dict[str, Any] = copy.deepcopy(self.options.per_row)
         inputs = with_own_matrix(self.inputs)
         return type(self)(inputs, copy.deepcopy(self.targets), replace(self.options, **per_row))
 

@@ -8,6 +8,7 @@ from ..host.covariance import Sums
 from ..results.path import Path
 from ..route import RawPath, Route
 from ..table.columns import moments, shifted, variances
+from ..table.inputs import Inputs
 from ..table.matrix import on_host, predictors
 from .scores import MATERIAL
 
@@ -21,7 +22,7 @@ class Leftover:
     def __init__(self, route: Route, raw: RawPath, path: Path, index: int) -> None:
         inputs, columns, X = route.inputs, raw.columns, on_host(route.inputs.X)
         self.weights = inputs.weights / inputs.weights.sum()
-        self.n = inputs.weights.sum() if inputs.weight_types[0] == "frequency" else np.count_nonzero(inputs.weights)
+        self.n = observations(inputs)
         self.deviation, self.coef = columns.scale * columns.size, path.coef[index].reshape(X.shape[1], -1)
         u = predictors(X, self.coef[None].astype(float), path.intercept[index].reshape(1, -1))[:, 0]
         slopes = inputs.response.slopes(u.reshape(inputs.response.b.shape) + inputs.response.offset, inputs.weights)
@@ -69,8 +70,12 @@ class Leftover:
         gram = self.gram[np.ix_(which, which)] - np.outer(self.centre[which], self.centre[which])
         gram = gram / np.outer(self.deviation[which], self.deviation[which])
         explained = np.sum((self.gradient[which, c] @ whitening(gram, self.X.dtype)) ** 2)
-        bar = bar_for_all(self.n, np.count_nonzero(self.coef[which, c] == 0))
+        bar = bar_for_all(self.n, int(np.count_nonzero(self.coef[which, c] == 0)))
         return bool(explained > bar * (self.weights @ self.slopes[:, c] ** 2))
+
+
+def observations(inputs: Inputs) -> float:
+    return float(inputs.weights.sum() if inputs.weight_types[0] == "frequency" else np.count_nonzero(inputs.weights))
 
 
 def bar_for_one(n: float, n_variables: int) -> float:

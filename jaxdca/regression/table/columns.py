@@ -55,10 +55,11 @@ class Columns:
 
     def values_in_user_units(self, values: Floats, which: np.ndarray, inputs: Inputs) -> Floats:
         """Convert coefficients (..., columns, outputs) that belong to the columns `which`."""
+        eps = max(np.finfo(inputs.dtype).eps, np.finfo(values.dtype).eps)
         values = values / self.scale[which, None]
         if inputs.box is not None:  # scaling there and back must leave a coefficient exactly on its bound
             for bound in inputs.box.lower[which, None], inputs.box.upper[which, None]:
-                values = np.where(np.isclose(values, bound, 4 * np.finfo(inputs.dtype).eps, 0), bound, values)
+                values = np.where(np.isclose(values, bound, 4 * eps, 0), bound, values)
         return values
 
 

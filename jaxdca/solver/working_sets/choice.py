@@ -12,7 +12,7 @@ from ...problem.losses.loss import Loss
 from ...problem.problem import Point, Problem
 from ...tracing.lanes import largest_of_lanes
 from ...tracing.layout import Flat
-from ...tracing.types import Array, Module
+from ...tracing.types import Array, Module, PyTree
 from . import rules, settings
 from .covariance import Covariance
 from .model import Grams, Quadratic, Subproblem
@@ -51,7 +51,7 @@ class WorkingSet(Module):
     diagonal: Array
 
     @classmethod
-    def whole(cls, problem: Problem, z: Array) -> Self:
+    def whole(cls, problem: Problem, z: PyTree) -> Self:
         """Every variable, with the Hessian at the image `z`."""
         size = problem.layout.size
         return cls._of(problem, (size,), jnp.arange(size, dtype=jnp.int32), jnp.int32(0), z)

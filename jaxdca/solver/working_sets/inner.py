@@ -148,7 +148,7 @@ class _Inner(Module):
         point = problem.point(within_support(problem, x, old.point.x, pace.patience > 1), near=state.point)
         objective = problem.objective(point)
         better = due & (objective <= state.objective)
-        objective = None if old.objective is None else objective
-        new = select(better, old._replace(point=_bare(point), objective=objective, theta=0 * old.theta), old)
+        carried = None if old.objective is None else objective
+        new = select(better, old._replace(point=_bare(point), objective=carried, theta=0 * old.theta), old)
         patience = jnp.where(better, 1, jnp.where(due, 2 * pace.patience, pace.patience))
         return new._replace(k=k, n_trials=old.n_trials + k - old.k), _Pace(jnp.where(due, patience, wait), patience)
