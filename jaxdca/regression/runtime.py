@@ -15,6 +15,9 @@ import jaxlib
 import threadpoolctl
 
 from ..tracing.notices import ConvergenceWarning, SeparationWarning  # noqa: F401 (files of 0.1.0 name them here)
+from ..tracing.process import double_precision
+
+_UNDER_WAY = 256  # items that threads are given at a time
 
 
 def warn_of_faulty_jax() -> None:
@@ -73,6 +76,22 @@ def one_blas_thread() -> Iterator[None]:
     """Keep BLAS to one thread, since its idle workers spin on the cores that XLA and other folds need."""
     with _shared_limit, _blas().limit(limits=1):  # some libraries have a limit for each thread
         yield
+
+
+def on_threads(function: Callable[[Any], Any], items: list[Any], workers: int) -> Iterator[Any]:
+    """Yield the results in order, with JAX set up in each thread as it is in this one."""
+    if workers == 1 or len(items) < 2:
+        yield from map(function, items)
+        return
+    device = jax.config.jax_default_device
+
+    def placed(item: Any) -> Any:
+        with double_precision(), jax.default_device(device):
+            return function(item)
+
+    with one_blas_thread(), ThreadPoolExecutor(workers) as pool:
+        for first in range(0, len(items), _UNDER_WAY):
+            yield from pool.map(placed, items[first : first + _UNDER_WAY])
 
 
 @contextlib.contextmanager

@@ -1,12 +1,13 @@
 """The problem of a table on the device: what its folds share, and what each has of its own."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
 
 from ...problem.constraints import Box
 from ...problem.losses.loss import Loss
 from ...problem.losses.rows import RowLoss
-from ...problem.operators.operator import MatrixSize, Operator, Wrapper, dot
+from ...problem.operators.operator import Dense, MatrixSize, Operator, Wrapper, dot
 from ...problem.penalties.penalty import Penalty
 from ...problem.problem import Point, Problem
 from ...solver.curvature import hessian_diagonal, positive
@@ -57,6 +58,14 @@ class Shared(Module):
     layout: Layout = static()
     fit_intercept: bool = static()
     slope_share: Scalar | None = None  # as in `Inputs`, once a chain has set it
+
+    def on_rows(self, which: Array) -> "Shared":
+        """Return the same for some rows of a dense matrix."""
+        assert isinstance(self.A, Dense)
+        rows, count = self.rows, len(self.rows.b)
+        per_row = {name: each[which] for name in rows.per_row if np.shape(each := getattr(rows, name))[:1] == (count,)}
+        A = Dense(self.A.matrix[which])
+        return self.replace(A=A, rows=rows.replace(A=A, **per_row))
 
     def problem(self, fold: Fold, lam: Scalar) -> Problem:
         rows = self.rows.replace(sample_weight=fold.weights)

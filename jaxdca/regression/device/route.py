@@ -106,9 +106,9 @@ class DeviceRoute(Route):
                 require_finite(on_host(inputs.X), square, inputs.names)
             require_no_underflow(np.flatnonzero(varies * (variance == 0)))
         columns = Columns.of(mean + self.shift, variance, inputs)
-        return columns, self._fold(weights, columns, mean * inputs.centres)
+        return columns, self.fold(weights, columns, mean * inputs.centres)
 
-    def _fold(self, weights: Floats, columns: Columns, centre: Floats) -> Fold:
+    def fold(self, weights: Floats, columns: Columns, centre: Floats) -> Fold:
         box, C = columns.box(self.inputs), self.inputs.response.n_outputs
         if box is not None:
             box = box.replace(lower=np.append(box.lower, [-np.inf] * C), upper=np.append(box.upper, [np.inf] * C))

@@ -24,7 +24,7 @@ from ...tracing.types import Array, Module, static
 from ..programs.options import for_small_loops
 from ..programs.program import Program
 
-_AIM = 0.9  # of the tolerance; the rest is left for the rounding of the Gram matrix
+AIM = 0.9  # of the tolerance; the rest is left for the rounding of the products
 
 
 class Common(Module):
@@ -96,7 +96,7 @@ def _path(common: Common, target: Target) -> Array:
     def solve(start: Start, lam: Array, team: Team) -> tuple[Array, Start]:
         problem = problem_at(lam)
         tol = gauge.tolerance(problem, common.tol, common.slope_share)
-        rounds = Rounds(problem, gauge, _AIM * tol, common.max_iter, start, common.plan, team)
+        rounds = Rounds(problem, gauge, AIM * tol, common.max_iter, start, common.plan, team)
         end = rounds.valued(rounds.advance(rounds.first()))
         certified = rounds.certifies(end) & loss.vouches(end.point.x, end.objective, end.residual, gauge.units, tol)
         # Fused with this product, the reduction takes XLA's CPU library fifty times as long.

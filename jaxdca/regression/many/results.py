@@ -128,6 +128,7 @@ class _Many(Generic[Result]):
         failed = np.flatnonzero(status != Status.CONVERGED)
         shown: np.ndarray = np.union1d(spaced(len(status), rows), failed[:rows])
         lines: list[str] = ["target", *map(str, shown if self.target_names is None else self.target_names[shown])]
+        header: str
         for header in columns:
             lines = with_column(lines, [header, *map("{:.6g}".format, columns[header][shown])])
         return "\n".join([repr(self), *with_column(lines, ["status", *(Status(code).label for code in status[shown])])])

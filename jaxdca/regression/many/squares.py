@@ -27,19 +27,27 @@ _SINGLE_FROM = 1e-4  # a given `tol` at which float32 serves; the certificate al
 _LEAD_IN = 10  # stops from a target's lambda_max down to its grid, under a nonconvex penalty
 
 
-def shares_a_gram(inputs: Inputs, n_targets: int, n_weightings: int) -> bool:
-    """Return whether the paths are better fitted here. They must need no more than one pass down the lambdas."""
-    penalty, box, p = inputs.penalty, inputs.box, inputs.X.shape[1]
-    if not (inputs.response.loss.quadratic and isinstance(penalty, L1Minus) and inputs.has_working_sets):
-        return False
-    if inputs.relax or inputs.max_nonzero is not None or penalty.l1_ratio < 1e-3:
+def needs_one_pass(inputs: Inputs) -> bool:
+    """Return whether one pass down the lambdas from 0, on working sets, is all that a path takes."""
+    penalty, box = inputs.penalty, inputs.box
+    if not (isinstance(penalty, L1Minus) and inputs.has_working_sets) or inputs.relax or penalty.l1_ratio < 1e-3:
         return False
     if not penalty.convex and (penalty.starts_convex or inputs.search == "thorough"):
         return False
-    if box is not None and (np.any(box.lower > 0) or np.any(box.upper < 0) or free_variables(inputs).any()):
-        return False
+    return box is None or not (np.any(box.lower > 0) or np.any(box.upper < 0) or free_variables(inputs).any())
+
+
+def shares_a_gram(inputs: Inputs, n_targets: int, n_weightings: int) -> bool:
+    """Return whether the paths are better fitted here than one by one."""
     n_fits = n_targets * n_weightings * inputs.path_length
-    return n_fits >= LEAST_FITS and Plan.gram_pays(p, n_fits, n_weightings)
+    suits = inputs.response.loss.quadratic and inputs.max_nonzero is None and needs_one_pass(inputs)
+    return suits and n_fits >= LEAST_FITS and Plan.gram_pays(inputs.X.shape[1], n_fits, n_weightings)
+
+
+def working_dtype(inputs: Inputs, sizes: Floats) -> np.dtype:
+    """Return float32 if a loose `tol` was given, and columns of these `sizes` are well within its range."""
+    is_loose = inputs.tol >= _SINGLE_FROM and inputs.slope_share == np.inf
+    return np.dtype(np.float32) if is_loose and np.all(abs(np.log10(sizes[sizes > 0])) < 8) else inputs.dtype
 
 
 class Nulls(NamedTuple):
@@ -85,9 +93,7 @@ class Squares:
         self.inputs, self.shares, self.on_cpu = inputs, weights / weights.sum(), on_cpu
         columns, self.X, self.centre = columns_of(X, self.shares, inputs)
         self.columns = replace(columns, centre=columns.centre + shift)
-        is_loose = inputs.tol >= _SINGLE_FROM and inputs.slope_share == np.inf
-        in_range = np.all(abs(np.log10(columns.size)) < 8)
-        self.dtype = np.dtype(np.float32) if is_loose and in_range else inputs.dtype
+        self.dtype = working_dtype(inputs, columns.size)
         gram, lost = self._gram()
         self.free = np.flatnonzero(free_variables(inputs))
         self.free_rows = self.pulls(self._columns(self.free).T)

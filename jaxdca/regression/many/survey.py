@@ -1,22 +1,18 @@
 """Going through the targets on all cores, so that the trouble of one does not reach the others."""
 
-import contextlib
 import re
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any, Generic, NamedTuple
 
-import jax
 import numpy as np
 
 from ...solver.loop.result import Status
 from ...tracing.notices import FitWarning
-from ...tracing.process import double_precision
 from ...tracing.types import Given
 from ..results.path import Path
 from ..route import Tick
-from ..runtime import one_blas_thread
+from ..runtime import on_threads
 from ..table.matrix import pieces
 from .batches import PathBatches
 from .stacks import Part, Result, merged, path_in, some_of, stack_of
@@ -48,7 +44,7 @@ class Survey(Generic[Result]):
     def in_batches(self, batches: PathBatches) -> np.ndarray:
         """Fit what the batches can, and return the places of the other targets."""
         left = np.ones(len(self.table.targets), bool)
-        for places, stack in self._map(batches, pieces(np.arange(len(left)), batches.slab)):
+        for places, stack in on_threads(batches, pieces(np.arange(len(left)), batches.slab), self.workers):
             if len(places):
                 self.parts.append((places, stack))
                 left[places] = False
@@ -69,7 +65,8 @@ class Survey(Generic[Result]):
 
         fitted: list[Part] = []
         skipped: dict[int, _Skipped] = {}
-        for place, (outcome, troubles) in zip(places.tolist(), self._map(attempt, places.tolist()), strict=True):
+        outcomes = on_threads(attempt, places.tolist(), self.workers)
+        for place, (outcome, troubles) in zip(places.tolist(), outcomes, strict=True):
             if isinstance(outcome, ValueError):
                 self.first_error = self.first_error or (place, outcome)
                 outcome = _Skipped(Status.UNFITTABLE, np.nan)
@@ -118,22 +115,6 @@ class Survey(Generic[Result]):
         unknown: dict[str, Any] = {"_mfdr": None, "_degrees": None}
         path = replace(path, **unknown)
         return path if isinstance(stack, Path) else replace(stack, path=path)
-
-    def _map(self, function: Callable[[Any], Any], items: list[Any]) -> Iterator[Any]:
-        """Keep the order, and only a few items under way."""
-        if self.workers == 1 or len(items) < 2:
-            yield from map(function, items)
-            return
-        device = jax.config.jax_default_device  # Other threads do not inherit it.
-
-        def placed(item: Any) -> Any:
-            with double_precision(), jax.default_device(device):
-                return function(item)
-
-        with one_blas_thread(), ThreadPoolExecutor(self.workers) as pool:
-            for first in range(0, len(items), _JOINED):
-                with contextlib.closing(pool.map(placed, items[first : first + _JOINED])) as results:  # type: ignore[type-var]
-                    yield from results
 
 
 def none_can_be_fitted(first: str, error: ValueError) -> ValueError:

@@ -21,7 +21,8 @@ from ..runtime import progress_bar
 from ..table.grid import free_variables
 from ..table.inputs import Inputs
 from ..table.options import Options
-from .folds import fits_of, halves
+from .folds import halves
+from .supports import supports_of
 
 _HEADROOM = 2.0  # over lambda_max of all rows. That of half of them is larger: for pure noise, by the root of 2
 
@@ -150,9 +151,9 @@ def stability_selection(
         most_columns = int(np.sort(widths)[-q:].sum() + free.sum())
         route.inputs = replace(inputs, max_nonzero=most_columns * inputs.response.n_outputs)
         with progress_bar(given.progress, count) as tick:
-            for raw in fits_of(route, weightings, lams, lambda n: tick(0)):
-                entries.append(np.where(top.columns.live, _entries(raw, units, free, q, len(lams)), len(lams)))
-                endings.append(raw.endings)
+            for supports, ending in supports_of(route, weightings, lams):
+                entries.append(np.where(top.columns.live, _entries(supports, units, free, q, len(lams)), len(lams)))
+                endings.append(ending)
                 tick(1)
     for trouble in troubles_of(endings, None, inputs):
         warn(trouble)
@@ -192,13 +193,11 @@ def _units(inputs: Inputs, free: np.ndarray) -> np.ndarray:
     return np.unique(2 * labels + free, return_inverse=True)[1]  # a free indicator does not select its column
 
 
-def _entries(raw: RawPath, units: np.ndarray, free: np.ndarray, most: int, never: int) -> np.ndarray:
+def _entries(supports: np.ndarray, units: np.ndarray, free: np.ndarray, most: int, never: int) -> np.ndarray:
     """For each column, the place of the first lambda at which its unit is in the model, while at `most` have been."""
-    entry, penalised = np.full(units.max() + 1, never, np.int32), np.unique(units[~free])
-    for i, coef in enumerate(raw.coef):
-        entered, present = entry.copy(), units[coef.reshape(len(free), -1).any(axis=1)]
-        entered[present] = np.minimum(entry[present], i)
-        if np.count_nonzero(entered[penalised] < never) > most:
-            break
-        entry = entered
-    return entry[units]
+    places, variables = np.divmod(np.flatnonzero(supports), supports.shape[1])
+    entry = np.full(units.max() + 1, never, np.int32)
+    np.minimum.at(entry, units[variables // (supports.shape[1] // len(free))], places)
+    in_order = np.sort(entry[np.unique(units[~free])])
+    end = in_order[most] if most < len(in_order) else never
+    return np.where(entry < end, entry, never)[units]

@@ -72,7 +72,7 @@ def fit_nulls(inputs: Inputs, columns: list[Columns], gradients: list[np.ndarray
         eps = float(np.finfo(inputs.dtype).eps)
         return [ColumnGauge.of(g, noise, eps, c) for g, c in zip(gradients, columns, strict=True)]
 
-    free, noise = free_variables(inputs), _gradient_noise(inputs)
+    free, noise = free_variables(inputs), gradient_noise(inputs)
     tol = null_tol(inputs)
     at_zero = inputs.box is None or np.all((inputs.box.lower <= 0) & (inputs.box.upper >= 0))
     if inputs.fit_intercept and not (at_zero and inputs.response.null_intercept(inputs.weights)[1]):
@@ -93,7 +93,7 @@ def null_tol(inputs: Inputs) -> float:
     return max(min(inputs.tol, 1e-6) / 1000, 30 * float(np.finfo(inputs.dtype).eps))
 
 
-def _gradient_noise(inputs: Inputs) -> float:
+def gradient_noise(inputs: Inputs) -> float:
     """The size below which the gradient of a standardised column is only rounding."""
     b, loss = inputs.response.b, inputs.response.loss
     spread, gain = np.std(b, axis=0 if loss.quadratic else None).max(), loss.slope_per_error(np.asarray(b.mean()))

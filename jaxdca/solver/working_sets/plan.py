@@ -80,6 +80,13 @@ class Plan:
         rest = {bucket for share in settings.BUCKET_SHARES if (bucket := _rounded(share * slots)) > settings.STAGES[-1]}
         return cls((*own, *sorted(rest), slots), rows, rows * variables, slots == variables, False, len(own))
 
+    @classmethod
+    def for_supports(cls, rows: int, variables: int, most: int) -> Self:
+        """For a dense path that ends after the `most` non-zeros. The last lambdas of a team go some way past that."""
+        slots = min(_rounded(min(4 * most + settings.SMALLEST_BUCKET, _most_slots(rows))), variables)
+        own = [stage for stage in settings.STAGES if stage < slots]
+        return cls((*own, slots), rows, rows * variables, slots == variables, False, len(own))
+
     def most_lanes(self, width: int) -> int:
         """Return how many lanes of `width` lambdas fit side by side on a Gram matrix. Each gathers its set's rows."""
         return max(settings.SCRATCH // ((self.slots + 8 * width) * (self.work // self.rows)), 1)

@@ -5,6 +5,7 @@ import pytest
 from sklearn.linear_model import lasso_path
 
 from jaxdca import stability_selection
+from jaxdca.regression.selection import supports
 from jaxdca.regression.selection.folds import halves
 from jaxdca.regression.table.inputs import read_inputs
 from jaxdca.regression.table.options import Options
@@ -24,6 +25,21 @@ def test_the_frequencies_are_those_of_scikit_learns_lasso_on_each_half(route):
         expected += so_far[so_far.sum(axis=1) <= 6][-1] / 10
     np.testing.assert_allclose(found.frequency, expected)
     assert found.bound == pytest.approx(36 / (0.5 * 40))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("loss", "tol"), [("squared", None), ("logistic", 1e-4)])
+def test_compiled_paths_select_what_the_host_route_does(loss, tol, monkeypatch):
+    X, y = regression(n=301, p=220, loss=loss)
+    X[:, 5], X[:, 6] = np.arange(301) == 0, X[:, 6] + 1e4  # The first is constant in every other half.
+    weights = np.random.default_rng(0).integers(1, 4, 301)
+    options = {"loss": loss, "tol": tol, "n_subsamples": 12, "n_lams": 40, "sample_weight": weights}
+    expected = stability_selection(X, y, **options)
+    monkeypatch.setattr(supports, "LEAST_FITS", 1)
+    monkeypatch.setattr(supports, "fits_of", lambda route, left, *_: pytest.fail("not certified") if left else [])
+    found = stability_selection(X, y, **options)
+    assert expected.frequency.sum() > 5
+    np.testing.assert_array_equal(found.frequency, expected.frequency)
 
 
 def test_halves_are_complementary_seeded_and_respect_classes_and_groups():
