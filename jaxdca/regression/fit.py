@@ -12,7 +12,7 @@ from .results.baseline import Baseline
 from .results.held import HeldFits
 from .results.path import Path
 from .results.pending import pending
-from .route import Endings, RawPath
+from .route import Endings, RawPath, Route, Tick
 from .runtime import progress_bar
 from .search.separation import separation_begins
 from .table.inputs import Inputs
@@ -135,8 +135,13 @@ def fit_path(
 def fit_quietly(X: Given, y: Given, options: Options) -> tuple[Path, list[Warning]]:
     """`fit_path`, which returns its warnings for the caller to issue."""
     with open_route(X, y, options) as route, progress_bar(options.progress, route.inputs.path_length) as tick:
-        raw = route.fit([route.inputs.weights], None, tick)[0]
-        path, separation = path_of(raw, route.inputs)
+        return fit_on(route, tick)
+
+
+def fit_on(route: Route, tick: Tick) -> tuple[Path, list[Warning]]:
+    """Return the path of the route's inputs, and its warnings."""
+    raw = route.fit([route.inputs.weights], None, tick)[0]
+    path, separation = path_of(raw, route.inputs)
     return path, troubles_of([raw.endings], separation, route.inputs)
 
 

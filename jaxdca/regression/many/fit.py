@@ -10,9 +10,9 @@ from ...tracing.alignment import in_row_order
 from ...tracing.notices import warn
 from ...tracing.process import on_the_host
 from ...tracing.types import Given
-from ..fit import fit_quietly, path_of
+from ..fit import fit_on, path_of
 from ..host.route import HostRoute
-from ..placement import choose, placed
+from ..placement import choose, placed, route_for
 from ..results.path import Path
 from ..results.pending import holds_table
 from ..route import RawPath
@@ -64,7 +64,11 @@ def fit_many(X: Given, Y: Given, **options: Any) -> ManyPaths:
     def batches(on_cpu: bool) -> PathBatches | None:
         return PathBatches(table, like, on_cpu) if shares_a_gram(table.inputs, len(targets), 1) else None
 
-    return _survey(ManyPaths, table, like, batches, lambda y: fit_quietly(X, y, own), given.progress)
+    def fit(place: int, response: Response) -> tuple[Path, list[Warning]]:
+        with route_for(replace(table.inputs, response=response)) as route:
+            return fit_on(route, lambda n: None)
+
+    return _survey(ManyPaths, table, like, batches, fit, given.progress)
 
 
 def cross_validate_many(
@@ -108,8 +112,8 @@ def cross_validate_many(
             return None
         return ValidationBatches(table, like, on_cpu, *split(X, first.inputs, cv, groups))
 
-    def validate(y: Given) -> tuple[CrossValidation, list[Warning]]:
-        return validate_quietly(X, y, cv, scoring, groups, own)
+    def validate(place: int, response: Response) -> tuple[CrossValidation, list[Warning]]:
+        return validate_quietly(X, targets.column(place), cv, scoring, groups, own)
 
     return _survey(ManyCrossValidations, table, like, batches, validate, given.progress)
 
@@ -150,7 +154,7 @@ def _survey(
     table: Table,
     like: Result,
     batches: Callable[[bool], PathBatches | None],
-    fit: Callable[[Given], tuple[Result, list[Warning]]],
+    fit: Callable[[int, Response], tuple[Result, list[Warning]]],
     progress: bool | None,
 ) -> Any:
     """Return the results of all targets as that `kind`. What the `batches` leave is given to `fit` one by one."""

@@ -9,11 +9,11 @@ import numpy as np
 
 from ...solver.loop.result import Status
 from ...tracing.notices import FitWarning
-from ...tracing.types import Given
 from ..results.path import Path
 from ..route import Tick
 from ..runtime import on_threads
 from ..table.matrix import pieces
+from ..table.response import Response
 from .batches import PathBatches
 from .stacks import Part, Result, merged, path_in, some_of, stack_of
 from .targets import Table
@@ -51,14 +51,16 @@ class Survey(Generic[Result]):
                 self.tick(len(places))
         return np.flatnonzero(left)
 
-    def one_by_one(self, fit: Callable[[Given], tuple[Result, list[Warning]]], places: np.ndarray) -> None:
+    def one_by_one(self, fit: Callable[[int, Response], tuple[Result, list[Warning]]], places: np.ndarray) -> None:
         """Give each of these targets to `fit`, which returns its result and its warnings."""
 
         def attempt(place: int) -> tuple[Result | _Skipped | ValueError, list[Warning]]:
             try:
-                if (level := self._constant(place)) is not None:
+                response = self.table.response(place)
+                response.check_optimum(self.table.inputs.weights, self.table.inputs.fit_intercept)
+                if (level := self._constant(response)) is not None:
                     return _Skipped(Status.CONSTANT_TARGET, level), [FitWarning(Status.CONSTANT_TARGET.message)]
-                result, troubles = fit(self.table.targets.column(place))
+                result, troubles = fit(place, response)
                 return stack_of(result), troubles
             except ValueError as error:
                 return error.with_traceback(None), [FitWarning(f"no fit, since {error}")]
@@ -93,10 +95,9 @@ class Survey(Generic[Result]):
             which = self.table.targets.listed(places) + (", of which the first" if len(places) > 1 else "")
             yield type(first)(f"{which}: {first}")
 
-    def _constant(self, place: int) -> float | None:
+    def _constant(self, response: Response) -> float | None:
         """Return the intercept of a target that leaves the columns nothing to explain."""
-        inputs, response = self.table.inputs, self.table.response(place)
-        response.check_optimum(inputs.weights, inputs.fit_intercept)
+        inputs = self.table.inputs
         box, counted = inputs.box, inputs.weights > 0
         if response.kinds is not None or (box is not None and (np.any(box.lower > 0) or np.any(box.upper < 0))):
             return None

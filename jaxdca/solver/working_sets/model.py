@@ -75,6 +75,11 @@ class Subproblem(Problem):
         assert near is not None
         return near.z + self.loss.times(x - near.x)
 
+    def subgradient(self, x: Array, gradient: Array) -> Array:
+        """Fused with what uses it, this would make a kernel that XLA splits among threads, at a loss."""
+        found = super().subgradient(x, gradient)
+        return found if self.penalty.convex else lax.optimization_barrier(found)
+
 
 class Unvalued(Subproblem):
     """A convex model whose values all read 0. Its trials need none, since their descent test takes gradients alone."""

@@ -122,7 +122,7 @@ class Rounds(Module):
 
     def _excess(self, point: Point, gradient: Array) -> Array:
         violation = self.problem.violation(point.x, gradient, 1 / self.gauge.curvature, None)
-        return abs(violation) * (1 / self.gauge.units)
+        return lax.optimization_barrier(abs(violation) * (1 / self.gauge.units))  # or XLA computes it for each use
 
     def _outlook(self, search: Search) -> tuple[Array | None, Array, Array]:
         """A guess at the solution, the gradient to expect, and the violations that count."""
