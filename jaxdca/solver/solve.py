@@ -98,8 +98,8 @@ def solve_path(
         lams: The strengths. Every field of the result gains a leading axis in this order.
         x0: As in `solve`.
         batch_size: A number solves that many lambdas at a time, from large to small, each batch starting from the last
-            solution of the one before; 1 follows a nonconvex path most closely. `None` solves all in one `vmap`, each
-            from `x0`, except that on a CPU a convex penalty on working sets gets the batches that are fastest.
+            solution of the one before; 1 follows a nonconvex path most closely. `None` takes the batches that are
+            fastest. Under a nonconvex penalty each lambda then starts from `x0`.
         mesh: Share the lambdas among the devices of this mesh, which then work without communicating.
             By default, the mesh that `lams` is already sharded over, if any.
 

@@ -17,7 +17,7 @@ ORDERS = [
     ["tracing", "problem", "solver", "regression", "cli"],
     ["problem.operators", "problem.losses"],
     ["solver.loop", "solver.working_sets", "solver.derivatives"],
-    [f"regression.{name}" for name in ("programs", "table", "search", "device", "host", "results", "selection")],
+    [f"regression.{name}" for name in "programs table search device host results selection many".split()],  # noqa: SIM905
 ]
 FOLDERS = [file.parent for file in PACKAGE.glob("*/**/__init__.py")]
 

@@ -14,8 +14,9 @@ from ..selection.leftover import bar_for_all, bar_for_one, can_test_together, ob
 from ..selection.result import CrossValidation
 from ..selection.scores import FoldSizes
 from ..selection.span import HELD_BACK
+from ..table.compiled import centred
 from ..table.matrix import on_host, pieces
-from .squares import Fits, Nulls, Squares, centred
+from .squares import Fits, Nulls, Squares
 from .stacks import Part, some_of
 from .targets import Table
 

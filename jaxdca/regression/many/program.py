@@ -23,8 +23,7 @@ from ...tracing.process import at_full_precision
 from ...tracing.types import Array, Module, static
 from ..programs.options import for_small_loops
 from ..programs.program import Program
-
-AIM = 0.9  # of the tolerance; the rest is left for the rounding of the products
+from ..table.compiled import AIM
 
 
 class Common(Module):

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from ...problem.penalties.entrywise import L1Minus
 from ...solver.working_sets import settings
 from ...solver.working_sets.covariance import roundings
 from ...solver.working_sets.plan import Plan
@@ -15,26 +14,14 @@ from ...tracing.checks import cast
 from ...tracing.types import Data, Floats, HostMatrix
 from ..host.covariance import Sums
 from ..table.columns import columns_of, dense_columns
+from ..table.compiled import LEAST_FITS, needs_one_pass, working_dtype
 from ..table.grid import LONGEST_JUMP, entry_lams, free_variables, null_tol, waypoints
 from ..table.inputs import Inputs
-from ..table.matrix import on_host
 from .program import Common, Numbers, Target, compiled, gram_of
 
-LEAST_FITS = 5000  # lambdas of all targets and folds, from which the longer compilation is repaid within a few calls
 _HOST_CHUNK = 2**19  # coefficients that one call returns on the host: they stay in the cache until they are made sparse
 _DEVICE_CHUNK = 2**26
-_SINGLE_FROM = 1e-4  # a given `tol` at which float32 serves; the certificate allows for its rounding
 _LEAD_IN = 10  # stops from a target's lambda_max down to its grid, under a nonconvex penalty
-
-
-def needs_one_pass(inputs: Inputs) -> bool:
-    """Return whether one pass down the lambdas from 0, on working sets, is all that a path takes."""
-    penalty, box = inputs.penalty, inputs.box
-    if not (isinstance(penalty, L1Minus) and inputs.has_working_sets) or inputs.relax or penalty.l1_ratio < 1e-3:
-        return False
-    if not penalty.convex and (penalty.starts_convex or inputs.search == "thorough"):
-        return False
-    return box is None or not (np.any(box.lower > 0) or np.any(box.upper < 0) or free_variables(inputs).any())
 
 
 def shares_a_gram(inputs: Inputs, n_targets: int, n_weightings: int) -> bool:
@@ -42,12 +29,6 @@ def shares_a_gram(inputs: Inputs, n_targets: int, n_weightings: int) -> bool:
     n_fits = n_targets * n_weightings * inputs.path_length
     suits = inputs.response.loss.quadratic and inputs.max_nonzero is None and needs_one_pass(inputs)
     return suits and n_fits >= LEAST_FITS and Plan.gram_pays(inputs.X.shape[1], n_fits, n_weightings)
-
-
-def working_dtype(inputs: Inputs, sizes: Floats) -> np.dtype:
-    """Return float32 if a loose `tol` was given, and columns of these `sizes` are well within its range."""
-    is_loose = inputs.tol >= _SINGLE_FROM and inputs.slope_share == np.inf
-    return np.dtype(np.float32) if is_loose and np.all(abs(np.log10(sizes[sizes > 0])) < 8) else inputs.dtype
 
 
 class Nulls(NamedTuple):
@@ -74,15 +55,6 @@ class Fits(NamedTuple):
     residual: Floats
     n_iter: np.ndarray
     certified: np.ndarray  # for each target
-
-
-def centred(inputs: Inputs) -> tuple[HostMatrix, Floats]:
-    """Return X in float64 for all weightings to share, and what has been taken off its columns."""
-    X = on_host(inputs.X)
-    if scipy.sparse.issparse(X) or not inputs.centres:
-        return X.astype(float, copy=False), np.zeros(X.shape[1])
-    shift = inputs.weights / inputs.weights.sum() @ X
-    return X - shift, shift
 
 
 class Squares:

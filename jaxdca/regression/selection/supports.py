@@ -27,13 +27,12 @@ from ...tracing.types import Array, Floats, Module, Taken, static
 from ..device.folds import Fold, Shared
 from ..device.route import DeviceRoute
 from ..host.route import HostRoute
-from ..many.program import AIM
-from ..many.squares import LEAST_FITS, centred, needs_one_pass, working_dtype
 from ..programs.options import for_small_loops
 from ..programs.program import Program
 from ..route import Endings, Route
 from ..runtime import cores, on_threads
 from ..table.columns import Columns, variances
+from ..table.compiled import AIM, LEAST_FITS, centred, needs_one_pass, working_dtype
 from ..table.gauge import ColumnGauge
 from ..table.grid import free_variables, gradient_noise
 from ..table.inputs import Inputs

@@ -4,6 +4,7 @@ On so few numbers a trial costs what its kernels cost to launch, and each value 
 loop carries only what the next trial needs. All lanes of all `vmap`s share its trips, which spares it their masks.
 """
 
+import functools
 from typing import NamedTuple, Self
 
 import jax
@@ -68,8 +69,8 @@ def minimise(
     def run(carry: tuple[Descent, _Pace, Array]) -> tuple[Descent, _Pace, Array]:
         descent, pace = trials(carry[0], carry[2]), carry[1]
         if not isinstance(problem.penalty, Embedded):
-            offer = lambda: inner.offer(descent, pace, max_newton)  # noqa: E731
-            descent, pace = lax.cond(in_any_lane(descent.going), offer, lambda: (descent, pace))
+            offer = functools.partial(inner.offer, max_newton=max_newton)
+            descent, pace = lax.cond(in_any_lane(descent.going), offer, lambda *same: same, descent, pace)
         return descent, pace, jnp.int32(in_a_row)
 
     objective = None if problem.penalty.convex else first.objective

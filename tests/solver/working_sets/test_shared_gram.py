@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 from jaxdca import Status, constraints, losses, penalties, solve, solve_path
+from jaxdca.solver import batching
 from jaxdca.solver.working_sets import settings
+from jaxdca.tracing.mapped import Mapped
 from tests.textbook import penalty_value, regression, violation
 
 pytestmark = pytest.mark.cpu
@@ -64,6 +66,32 @@ class TestOnTheGramMatrixAlone:
         assert np.count_nonzero(sols.x[0]) > 32 > np.count_nonzero(sols.x[2])
         for i in range(3):
             assert_solves(sols.x[i], sols.objective[i], targets[i], lams[i])
+
+    @pytest.mark.slow
+    @pytest.mark.parametrize("with_gram", [True, False], ids=["as off the CPU", "on shared products"])
+    def test_lanes_side_by_side_each_solve_their_own_problem(self, with_gram, monkeypatch):
+        """Groups of three leave one lane over. The lanes need sets of different sizes, and the last no round at all."""
+        lams, widths, in_groups = np.outer([0.02, 0.3, 0.1, 50], [1, 2]), [], Mapped.in_groups
+
+        def in_threes(self, function, width):
+            widths.append(width)
+            return in_groups(self, function, 3)
+
+        monkeypatch.setattr(Mapped, "in_groups", in_threes)
+        monkeypatch.setattr(Mapped, "in_turn_on_cpu", in_threes)
+        if not with_gram:
+            monkeypatch.setattr(settings, "LARGEST_GRAM", 0)
+            monkeypatch.setattr(settings, "LEAST_WORK", 0)
+            monkeypatch.setattr(batching, "LEAVES_CACHE", 0)
+        jax.clear_caches()
+
+        def one(b, lams):
+            return solve_path(losses.Squared(X, b, sample_weight=WEIGHTS[0]), penalties.L1(), lams)
+
+        sols = jax.vmap(one)(TARGETS, lams)
+        assert sols.converged.all() and (widths[0] == batching.GROUP) != with_gram
+        for i, j in np.ndindex(lams.shape):
+            assert_solves(sols.x[i, j], sols.objective[i, j], TARGETS[i], lams[i, j])
 
     @pytest.mark.slow
     def test_nonconvex_paths_with_offsets_and_bounds_that_exclude_zero(self):
