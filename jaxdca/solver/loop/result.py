@@ -47,7 +47,7 @@ _MESSAGES = {
     ),
     Status.DIVERGING: "diverging: the objective seems unbounded below; add a constraint or a ridge term",
     Status.NO_REFIT: "no unpenalised refit exists: these columns separate the data, or are as many as the rows",
-    Status.CONSTANT_TARGET: "the target is constant, so its model is the intercept alone",
+    Status.CONSTANT_TARGET: "the target is constant: its model is the intercept alone",
     Status.UNFITTABLE: "the target could not be fitted: fit it alone to see why",
 }
 

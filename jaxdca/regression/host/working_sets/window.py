@@ -5,6 +5,7 @@ them over all columns with one pass through the data. Certified lambdas leave, a
 """
 
 import math
+import sys
 
 import numpy as np
 
@@ -40,7 +41,9 @@ class Window:
         self.tol_per_lam = tolerance_per_lam(inputs, np.asarray(self.inspector.gauge.units))
 
     def _tol(self, lam: float) -> float:
-        return min(self.inputs.tol, self.tol_per_lam * lam) if lam else self.inputs.tol
+        """It leaves room for rounding, so that a check which sums in another order also finds `tol` met."""
+        tol = min(self.inputs.tol, self.tol_per_lam * lam) if lam else self.inputs.tol
+        return max(tol - 16 * sys.float_info.epsilon, tol / 2)
 
     def _widest(self) -> int:
         """A wide window saves rounds, but needs a larger working set and a model that sees further."""
