@@ -19,6 +19,7 @@ nav:
       - families.md
       - penalties.md
       - selection.md
+      - many.md
       - minima.md
       - trust.md
       - models.md
