@@ -15,10 +15,10 @@ import jaxdca
 from jaxdca import losses, penalties, solvers
 from jaxdca.problem.operators.batched import for_lanes
 from jaxdca.problem.operators.matrices import as_operator
-from jaxdca.problem.operators.operator import dot
 from jaxdca.solver.loop.driver import Driver
 from jaxdca.solver.loop.flattened import advance_flattened
 from jaxdca.solver.solve import Task
+from jaxdca.tracing.products import dot
 
 from . import data
 from .common import in_turns, median_time, report, table

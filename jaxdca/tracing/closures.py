@@ -11,6 +11,7 @@ from jax.extend import core
 from .checks import snapshot
 from .fingerprints import fingerprint
 from .process import at_full_precision
+from .products import with_fast_products
 from .types import Module, PyTree, static
 
 
@@ -45,7 +46,7 @@ class Closure(Module):
         # A new lambda each time: JAX caches traces by identity, and would miss a changed global.
         closed, out = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*shapes)
         captured = [c if isinstance(c, jax.Array) else snapshot(np.asarray(c)) for c in closed.consts]
-        jaxpr = closed.jaxpr
+        jaxpr = with_fast_products(closed).jaxpr
         # The cached program must not keep the data alive, so the captured values become arguments.
         trace = jax.make_jaxpr(lambda values, args: jax.core.eval_jaxpr(jaxpr, values, *args))
         opened = trace(captured, jax.tree.leaves(shapes))

@@ -14,9 +14,10 @@ from ...tracing.alignment import in_row_order, keep_labels
 from ...tracing.checks import WHERE_COMPLEX, as_array, as_float, require
 from ...tracing.containers import column_names
 from ...tracing.inheritance import overrides, reset_inherited
+from ...tracing.products import dot
 from ...tracing.types import Array, Data, PyTree, inner, is_complex
 from ..operators.matrices import Unshaped, as_operator, shaped
-from ..operators.operator import MatrixSize, dot
+from ..operators.operator import MatrixSize
 from .family import Family
 from .loss import Loss
 

@@ -10,8 +10,9 @@ from jax.typing import DTypeLike
 
 from ...tracing.alignment import in_row_order
 from ...tracing.inheritance import overrides
+from ...tracing.products import dot
 from ...tracing.types import Array, Either, Floats, namespace, static
-from ..operators.operator import MatrixSize, dot
+from ..operators.operator import MatrixSize
 from .exponentials import Exponentials, covering, running
 from .rows import RowLoss
 from .times import RiskSets, Times, read_strata

@@ -10,8 +10,9 @@ import jax
 from jax import lax
 
 from ...tracing.lanes import Product, in_needed_lanes, laid_out, with_lanes_last
+from ...tracing.products import dot
 from ...tracing.types import Array, PyTree
-from .operator import Dense, Operator, Wrapper, dot
+from .operator import Dense, Operator, Wrapper
 
 
 def _times_block(matrix: Array, x: Array) -> Array:

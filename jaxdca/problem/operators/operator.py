@@ -7,14 +7,10 @@ from jax import lax
 from jax.typing import DTypeLike
 
 from ...tracing.lanes import with_lanes_last
+from ...tracing.products import dot
 from ...tracing.types import Array, Module
 
 _SQUARED_AT_ONCE = 2**20  # entries
-
-
-def dot(a: Array, b: Array) -> Array:
-    """A matrix product at full precision: a GPU's default, TF32, would swamp the descent test."""
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
 class MatrixSize(NamedTuple):

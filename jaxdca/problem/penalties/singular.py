@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from ...tracing.lanes import largest_of_lanes
+from ...tracing.products import dot
 from ...tracing.types import Array, PyTree
-from ..operators.operator import dot
 
 _ROUNDING = 32  # times the precision and the largest singular value: anything below is 0
 _WORTH_A_BRANCH = 20  # singular values

@@ -7,9 +7,9 @@ from jax import lax
 
 from ...tracing.lanes import when
 from ...tracing.layout import Layout
+from ...tracing.products import dot
 from ...tracing.types import ABSENT, Array, PyTree, static
 from ..constraints import Box
-from ..operators.operator import dot
 from .entrywise import L1Minus
 from .penalty import Penalty
 from .singular import Factors, decompose, rounding_of, through_values

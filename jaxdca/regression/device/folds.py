@@ -7,12 +7,13 @@ from jax.typing import DTypeLike
 from ...problem.constraints import Box
 from ...problem.losses.loss import Loss
 from ...problem.losses.rows import RowLoss
-from ...problem.operators.operator import Dense, MatrixSize, Operator, Wrapper, dot
+from ...problem.operators.operator import Dense, MatrixSize, Operator, Wrapper
 from ...problem.penalties.penalty import Penalty
 from ...problem.problem import Point, Problem
 from ...solver.curvature import hessian_diagonal, positive
 from ...solver.loop.gauge import Gauge
 from ...tracing.layout import Layout
+from ...tracing.products import dot
 from ...tracing.types import Array, Data, Floats, Module, PyTree, Scalar, Taken, static
 from ..table.gauge import ColumnGauge
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 
 from ...problem.losses.loss import Loss
-from ...problem.operators.operator import dot
 from ...problem.problem import Point, Problem
+from ...tracing.products import dot
 from ...tracing.types import Array
 from ..loop.gauge import Origin
 

@@ -12,8 +12,8 @@ from jax import lax
 
 from ...problem.constraints import Box
 from ...problem.losses.loss import Loss
-from ...problem.operators.operator import dot
 from ...problem.problem import Point, Problem
+from ...tracing.products import dot
 from ...tracing.types import Array, Module, static
 
 

@@ -8,10 +8,10 @@ import numpy as np
 from jax import lax
 
 from ....problem.losses.rows import RowLoss
-from ....problem.operators.operator import dot
 from ....problem.operators.sparse import IN_BOUNDS, strip_sums
 from ....solver.working_sets.model import Grams, Hessian
 from ....tracing.checks import aligned_zeros
+from ....tracing.products import dot
 from ....tracing.types import Array, Data, Module, static
 from ...programs.sharing import size_class
 from .. import settings

@@ -12,8 +12,8 @@ import numpy as np
 from jax import lax
 
 from ....problem.losses.rows import RowLoss
-from ....problem.operators.operator import dot
 from ....tracing.checks import aligned_zeros
+from ....tracing.products import dot
 from ....tracing.types import Array, Data, Module
 from ...table.gauge import ColumnGauge
 from ...table.inputs import Inputs
