@@ -14,7 +14,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-ROOT, RELEASE = Path(__file__).parents[1], "2aa2c47"
+ROOT = Path(__file__).parents[1]
 
 
 class Worker:
@@ -34,7 +34,7 @@ class Worker:
 
 
 @contextlib.contextmanager
-def workers(release: str = RELEASE) -> Iterator[tuple[Worker, Worker]]:
+def workers(release: str) -> Iterator[tuple[Worker, Worker]]:
     """For this checkout, and for the release as git has it."""
     with tempfile.TemporaryDirectory() as folder:
         archive = Path(folder, "release.tar")

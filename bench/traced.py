@@ -1,4 +1,4 @@
-"""Working sets inside `jit`: `solve`, `solve_path` and the device route, against release 0.1.0 and the host route."""
+"""Working sets inside `jit`: `solve`, `solve_path` and the device route, against the host route and the whole matrix."""
 
 import argparse
 import statistics
@@ -13,15 +13,15 @@ import numpy as np
 import scipy.sparse
 
 import jaxdca
-from jaxdca import losses, penalties
+from jaxdca import losses, penalties, solvers
 
 from . import data
 from .common import report, table
 from .referee import judge
-from .released import ROOT, Worker, in_turns, workers
+from .released import ROOT, Worker, in_turns
 
 TOL = 1e-6
-PENALTIES = {"l1": penalties.L1, "mcp": penalties.MCP, "l1-l2": penalties.L1MinusL2}
+PENALTIES = {"l1": penalties.L1, "mcp": penalties.MCP}
 Case = tuple[Callable[[], Any], Callable[[Any], dict[str, float]], float]  # a call, its judge, seconds to compile
 Row = tuple[str, float, str, float]  # what we measure and its figure; what it is set against and its figure
 
@@ -66,13 +66,14 @@ def fit_case(name: str, penalty: str, route: str) -> Case:
     return call, lambda path: _verdict(work, penalty, path.coef, path.intercept), time.perf_counter() - began
 
 
-def solve_case(name: str, share: float, l1_ratio: float, gradient: bool) -> Case:
+def solve_case(name: str, share: float, l1_ratio: float, gradient: bool, whole: bool) -> Case:
     """One lambda, a `share` of lambda_max; with the gradient of a function of x in it."""
     work = data.workload(name)
     loss = losses.Squared(work.X, work.y - work.y.mean()) if work.loss == "squared" else losses.Logistic(work.X, work.y)
+    solver = solvers.SPDCAe() if whole else None
 
     def value(lam: Any, loss: Any) -> Any:
-        solution = jaxdca.solve(loss, penalties.L1(lam, l1_ratio=l1_ratio), tol=TOL)
+        solution = jaxdca.solve(loss, penalties.L1(lam, l1_ratio=l1_ratio), solver=solver, tol=TOL)
         return (solution.x**2).sum(), solution
 
     def describe(result: Any) -> dict[str, float]:
@@ -81,23 +82,6 @@ def solve_case(name: str, share: float, l1_ratio: float, gradient: bool) -> Case
 
     function = jax.value_and_grad(value, has_aux=True) if gradient else value
     return _compiled(function, share * work.lams[0] / l1_ratio, loss, describe=describe)
-
-
-def coding_case(penalty: str, batched: bool) -> Case:
-    """The 1797 digits, in a dictionary of 128 of them."""
-    from sklearn.datasets import load_digits
-
-    signals = load_digits().data / 16
-    atoms = signals[np.random.default_rng(0).choice(len(signals), 128, replace=False)].T
-
-    def code(atoms: Any, signals: Any) -> Any:
-        def one(signal: Any) -> Any:
-            return jaxdca.solve(losses.Squared(atoms, signal), PENALTIES[penalty](0.002), tol=TOL)
-
-        return jax.vmap(one)(signals) if batched else jax.lax.map(one, signals)
-
-    atoms = atoms / np.linalg.norm(atoms, axis=0)
-    return _compiled(code, atoms, signals, describe=lambda sols: {"violation": float(sols.residual.max())})
 
 
 def _timed(ours: tuple[Any, ...], theirs: tuple[Any, ...]) -> list[dict[str, float]]:
@@ -120,68 +104,53 @@ def _with_mean(rows: Iterator[Row]) -> Iterator[Row]:
     )
 
 
-def batches(ours: Worker, old: Worker) -> Iterator[Row]:
-    def rows() -> Iterator[Row]:
+def paths(ours: Worker, other: Worker) -> Iterator[Row]:
+    """The lasso has the default call. MCP follows the path in batches, as its minima need."""
+
+    def rows(penalty: str, batch_size: int | None) -> Iterator[Row]:
         for name in data.WORKLOADS:
-            for penalty in "l1", "mcp":
-                a, b = _timed((ours, path_case, name, penalty, 10), (old, fit_case, name, penalty, "host"))
-                yield f"`batch_size=10`, {name}, {penalty}", a["seconds"], "0.1.0's `fit_path`", b["seconds"]
+            a, b = _timed((ours, path_case, name, penalty, batch_size), (other, fit_case, name, penalty, "host"))
+            yield f"`solve_path`, {name}, {penalty}", a["seconds"], "`fit_path`", b["seconds"]
 
-    return _with_mean(rows())
-
-
-def at_once(ours: Worker, old: Worker) -> Iterator[Row]:
-    compilations = []
-
-    def rows() -> Iterator[Row]:
-        for name in data.WORKLOADS:
-            a, b = _timed((ours, path_case, name, "l1", 100), (old, path_case, name, "l1", 100))
-            compilations.append((a["compilation"], b["compilation"]))
-            yield f"`batch_size=100`, {name}, l1", a["seconds"], "0.1.0", b["seconds"]
-
-    yield from _with_mean(rows())
-    mine, theirs = map(statistics.geometric_mean, zip(*compilations, strict=True))
-    yield "compiling those, geometric mean", mine, "0.1.0", theirs
+    yield from _with_mean(rows("l1", None))
+    yield from _with_mean(rows("mcp", 10))
 
 
-def single(ours: Worker, old: Worker) -> Iterator[Row]:
+def single(ours: Worker, other: Worker) -> Iterator[Row]:
     for gradient in False, True:
-        a, b = _timed(*[(worker, solve_case, "wide", 0.1, 1.0, gradient) for worker in (ours, old)])
-        yield f"`solve`{' and its gradient' * gradient}, wide", a["seconds"], "0.1.0", b["seconds"]
-        yield "compiling it", a["compilation"], "0.1.0", b["compilation"]
+        problem = solve_case, "wide", 0.1, 1.0, gradient
+        a, b = _timed((ours, *problem, False), (other, *problem, True))
+        what = "`solve` and its gradient" if gradient else "`solve`"
+        yield f"{what}, wide", a["seconds"], "whole matrix", b["seconds"]
+        yield "compiling it", a["compilation"], "whole matrix", b["compilation"]
 
 
-def dense(ours: Worker, old: Worker) -> Iterator[Row]:
+def dense(ours: Worker, other: Worker) -> Iterator[Row]:
     """Elastic nets that are nearly ridges, where working sets can only lose."""
     for name in data.WORKLOADS:
-        a, b = _timed(*[(worker, solve_case, name, 1e-3, 0.01, False) for worker in (ours, old)])
-        yield f"`solve`, {name}, {a['density']:.0%} non-zero", a["seconds"], "0.1.0", b["seconds"]
+        problem = solve_case, name, 1e-3, 0.01, False
+        a, b = _timed((ours, *problem, False), (other, *problem, True))
+        yield f"`solve`, {name}, {a['density']:.0%} non-zero", a["seconds"], "whole matrix", b["seconds"]
 
 
-def coding(ours: Worker, old: Worker) -> Iterator[Row]:
-    for penalty in "l1", "l1-l2":
-        a, b = _timed((ours, coding_case, penalty, True), (ours, coding_case, penalty, False))
-        yield f"`vmap(solve)`, digits, {penalty}", a["seconds"], "`lax.map(solve)`", b["seconds"]
-
-
-def routes(ours: Worker, old: Worker) -> Iterator[Row]:
-    with (host := Worker(ROOT)).process:  # of its own, since a first call clears the caches
-        for name in data.WORKLOADS:
-            a, b = _timed((ours, fit_case, name, "mcp", "device"), (host, fit_case, name, "mcp", "host"))
-            yield f"device route, {name}, mcp", a["seconds"], "host route", b["seconds"]
-            yield "its first call", a["compilation"], "host route", b["compilation"]
-            yield "its mean objective", a["objective"], "host route", b["objective"]
+def routes(ours: Worker, other: Worker) -> Iterator[Row]:
+    for name in data.WORKLOADS:
+        a, b = _timed((ours, fit_case, name, "mcp", "device"), (other, fit_case, name, "mcp", "host"))
+        yield f"device route, {name}, mcp", a["seconds"], "host route", b["seconds"]
+        yield "its first call", a["compilation"], "host route", b["compilation"]
+        yield "its mean objective", a["objective"], "host route", b["objective"]
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (batches, at_once, single, dense, coding, routes)}
+    parts = {part.__name__: part for part in (paths, single, dense, routes)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=list(parts), default=list(parts))
     names, rows = parser.parse_args().parts, []
     for source, *_ in data.WORKLOADS.values():
         if isinstance(source, str):
             data.locate(source)
-    with workers() as pair:
+    pair = Worker(ROOT), Worker(ROOT)  # A first call clears the caches, so each side has its own process.
+    with pair[0].process, pair[1].process:
         for name in names:
             for what, ours, other, theirs in parts[name](*pair):
                 rows.append([what, f"{ours:.3g}", other, f"{theirs:.3g}", f"{ours / theirs:.3f}"])

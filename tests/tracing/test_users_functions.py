@@ -9,6 +9,7 @@ import scipy.sparse
 from jaxdca import constraints, fit_path, losses, operators, penalties, solve, solve_path, solvers
 from jaxdca.optax import spdcae
 from jaxdca.tracing.checks import aligned_zeros
+from jaxdca.tracing.products import ASKING_IS_SLOW
 from tests.textbook import regression
 
 A, b = regression()
@@ -137,6 +138,17 @@ def test_users_products_get_the_highest_precision(kind):
     assert products and all(line.count("HIGHEST") == 2 for line in products)
 
 
+@pytest.mark.skipif(not ASKING_IS_SLOW, reason="earlier versions of JAX are as fast with the precision as without")
+def test_products_on_a_cpu_ask_for_no_precision():
+    def lowered(loss):
+        gradient = jax.jit(jax.grad(lambda lam: solve(loss, penalties.L1(lam), jnp.zeros(12)).x.sum()))
+        return jax.export.export(gradient, platforms=["cpu"])(0.1).mlir_module()
+
+    for loss in losses.Squared(A, b), lambda x: jnp.sum((jax.jit(jnp.matmul)(A, x) - b) ** 2):
+        products = [line for line in lowered(loss).splitlines() if "dot_general" in line and f"{len(A)}x12" in line]
+        assert products and not any("HIGHEST" in line for line in products)
+
+
 @pytest.mark.first_is_quick
 @pytest.mark.x32
 @pytest.mark.parametrize(
@@ -155,8 +167,8 @@ def test_half_precision_data_is_solved_in_float32(dtype, form):
 
 @pytest.mark.slow
 def test_the_leaf_of_a_model_that_is_no_variable_is_named():
-    nnx, eqx = pytest.importorskip("flax.nnx"), pytest.importorskip("equinox")
-    model = nnx.Sequential(nnx.Linear(2, 1, rngs=nnx.Rngs(0)), nnx.Dropout(0.5, rngs=nnx.Rngs(1)))
+    eqx = pytest.importorskip("equinox")
+    model = {"layers": [eqx.nn.Linear(2, 1, key=jax.random.key(0)), {"rngs": {"key": jax.random.key(1)}}]}
     with pytest.raises(ValueError, match=r"x0.*layers.*rngs.*key.* is a random key.*flax.nnx.split"):
         solve(lambda model: model(jnp.ones(2)).sum(), x0=model)
     mlp = eqx.nn.MLP(12, "scalar", 1, 0, key=jax.random.key(0))
