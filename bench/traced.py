@@ -1,4 +1,4 @@
-"""Working sets inside `jit`: `solve`, `solve_path` and the device route, against the host route and the whole matrix."""
+"""Working sets inside `jit`, against the host route and against the whole matrix."""
 
 import argparse
 import statistics
