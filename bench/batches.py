@@ -18,7 +18,7 @@ from jaxdca import losses, penalties
 from . import data
 from .batch_data import CODES, PATHS, voxels
 from .common import median_time, report, table
-from .loops import Jobs, race
+from .loops import CAP, Jobs, race
 from .released import ROOT, Worker, in_turns, workers
 
 DTYPES = {1e-4: np.float32, 1e-6: np.float64}
@@ -90,7 +90,8 @@ def _ours(tol: float, *runs: tuple[Any, ...]) -> list[dict[str, float]]:
 
 
 def _shown(seconds: float | None) -> str:
-    return "missing" if seconds is None else "not reached" if seconds == np.inf else f"{seconds:.3g}"
+    words = {None: "missing", np.inf: "not reached", CAP: f"over {CAP:.0f}"}
+    return words.get(seconds) or f"{seconds:.3g}"
 
 
 def paths(ours: Worker, old: Worker) -> Rows:

@@ -20,6 +20,7 @@ import scipy.sparse
 import scipy.special
 
 Fit = tuple[np.ndarray, Any]  # coefficients (lambdas, columns), and intercepts
+CAP = 60.0  # seconds, after which a peer's processes are stopped
 _STEPS = 8  # by which a peer's tolerance is tightened at most; two make it ten times as accurate
 
 
@@ -94,7 +95,7 @@ PEERS = {
 def race(name: str, jobs: Jobs, accuracy: float) -> float | None:
     """Return the seconds of the peer's best setting, at the loosest tolerance that reaches the `accuracy`.
 
-    It is `None` if the peer is not installed, and infinite if it never reaches it.
+    It is `None` if the peer is not installed, infinite if it never reaches it, and `CAP` if it takes longer.
     """
     peer, loosest = PEERS[name], 0
     settings = peer.tall if jobs.X.shape[0] > jobs.X.shape[1] or jobs.loss != "squared" else peer.wide
@@ -107,7 +108,7 @@ def race(name: str, jobs: Jobs, accuracy: float) -> float | None:
         @functools.cache
         def attempt(setting: str, step: int) -> float:
             seconds = run(setting, step)
-            return seconds if jobs.violation(_read(jobs, Path(folder))) <= accuracy else np.inf
+            return seconds if seconds == CAP or jobs.violation(_read(jobs, Path(folder))) <= accuracy else np.inf
 
         found = []
         try:
@@ -120,7 +121,7 @@ def race(name: str, jobs: Jobs, accuracy: float) -> float | None:
         except _MissingError:
             return None
         seconds, setting, step = min(found)
-        return seconds if seconds == np.inf else float(np.median([seconds, run(setting, step), run(setting, step)]))
+        return seconds if seconds >= CAP else float(np.median([seconds, run(setting, step), run(setting, step)]))
 
 
 class _MissingError(Exception):
@@ -146,7 +147,14 @@ def _run(name: str, folder: str, loss: str, setting: str, tol: float) -> float:
         processes = [subprocess.Popen(command, env=env, stderr=subprocess.PIPE, text=True) for command in commands]
     except FileNotFoundError as error:
         raise _MissingError from error
-    errors = [process.communicate()[1] for process in processes]
+    deadline = time.monotonic() + CAP
+    try:
+        errors = [process.communicate(timeout=max(deadline - time.monotonic(), 0.1))[1] for process in processes]
+    except subprocess.TimeoutExpired:
+        for process in processes:
+            process.kill()
+            process.wait()
+        return CAP
     if any(process.returncode for process in processes):
         if any(sign in errors[0] for sign in ("ModuleNotFoundError", "there is no package")):
             raise _MissingError
