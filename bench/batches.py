@@ -94,6 +94,10 @@ def _shown(seconds: float | None) -> str:
     return words.get(seconds) or f"{seconds:.3g}"
 
 
+def _lead(ours: float, theirs: float) -> str:
+    return f"over {theirs / ours:.1f}x" if theirs == CAP else f"{theirs / ours:.1f}x"
+
+
 def paths(ours: Worker, old: Worker) -> Rows:
     peers = "scikit-learn", "glmnet", "adelie"
     yield ["workload", "tol", "`fit_many`", "`vmap`", *peers, "lead of `fit_many`", "lead of `vmap`", "first calls"]
@@ -101,7 +105,7 @@ def paths(ours: Worker, old: Worker) -> Rows:
         for tol in DTYPES:
             found = [_ours(tol, (ours, case, name, "l1"))[0] for case in (table_case, vmap_case)]
             theirs = [race(peer, make(), tol) for peer in peers]
-            leads = [f"{min(filter(None, theirs)) / each['seconds']:.1f}x" for each in found]
+            leads = [_lead(each["seconds"], min(filter(None, theirs))) for each in found]
             first = ", ".join(f"{each['compilation']:.0f}" for each in found)
             yield [
                 name,
@@ -146,7 +150,7 @@ def resamples(ours: Worker, old: Worker) -> Rows:
         both = _folds(work), _halves(work)
         pairs = [(median_time(call, 3), race("glmnet", jobs, 1e-4) or np.nan) for call, jobs in both]
         leads.append([theirs / own for own, theirs in pairs])
-        yield [name, work.loss, *(cell for a, b in pairs for cell in (_shown(a), _shown(b), f"{b / a:.1f}x"))]
+        yield [name, work.loss, *(cell for a, b in pairs for cell in (_shown(a), _shown(b), _lead(a, b)))]
     yield [
         "geometric mean",
         "",

@@ -21,7 +21,8 @@ class Worker:
     """Runs cases on the `jaxdca` in `folder`. A case is a function `module:name` that returns the call to time."""
 
     def __init__(self, folder: Path) -> None:
-        env = {**os.environ, "PYTHONPATH": os.pathsep.join([str(folder), str(ROOT)])}
+        places = filter(None, [str(folder), str(ROOT), os.environ.get("PYTHONPATH")])
+        env = {**os.environ, "PYTHONPATH": os.pathsep.join(places)}
         command = [sys.executable, "-m", "bench.released"]
         self.process = subprocess.Popen(command, cwd=folder, env=env, stdin=-1, stdout=-1, text=True)
 
