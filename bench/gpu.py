@@ -103,9 +103,8 @@ def loops(text: str) -> Iterator[tuple[str, Counter[str]]]:
             elif kind == "call":
                 counts += launches(re.search(r"to_apply=%([\w.-]+)", line)[1])
             elif kind == "conditional":
-                branches = re.findall(
-                    r"%([\w.-]+)", re.search(r"(?:branch_computations|true_computation)=[^}]*", line)[0]
-                )
+                named = re.search(r"branch_computations=\{.*?\}|true_computation=\S+ false_computation=\S+", line)[0]
+                branches = re.findall(r"%([\w.-]+)", named)
                 counts += min(map(launches, branches), key=Counter.total) + Counter(waits=1)
         return counts
 
