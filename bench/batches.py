@@ -90,8 +90,11 @@ def _ours(tol: float, *runs: tuple[Any, ...]) -> list[dict[str, float]]:
 
 
 def _shown(seconds: float | None) -> str:
-    words = {None: "missing", np.inf: "not reached", CAP: f"over {CAP:.0f}"}
-    return words.get(seconds) or f"{seconds:.3g}"
+    if seconds is None:
+        return "missing"
+    if seconds == np.inf:
+        return "not reached"
+    return f"over {CAP:.0f}" if seconds == CAP else f"{seconds:.3g}"
 
 
 def _lead(ours: float, theirs: float) -> str:

@@ -20,7 +20,7 @@ import scipy.sparse
 import scipy.special
 
 Fit = tuple[np.ndarray, Any]  # coefficients (lambdas, columns), and intercepts
-CAP = 60.0  # seconds, after which a peer's processes are stopped
+CAP = 60.0  # A peer's processes are stopped after this many seconds.
 _STEPS = 8  # by which a peer's tolerance is tightened at most; two make it ten times as accurate
 
 

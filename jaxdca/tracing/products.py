@@ -14,13 +14,17 @@ from jax import lax
 
 from .types import Array
 
-ASKING_IS_SLOW = jax.__version_info__ >= (0, 12, 2)
-_HIGHEST, _DEFAULT = (lax.Precision.HIGHEST,) * 2, (lax.Precision.DEFAULT,) * 2
+PRECISION_SLOWS_CPU = jax.__version_info__ >= (0, 12, 2)
+_HIGHEST = (lax.Precision.HIGHEST, lax.Precision.HIGHEST)
+_DEFAULT = (lax.Precision.DEFAULT, lax.Precision.DEFAULT)
 
 
 def _precisely(product: Callable[..., Array], a: Array, b: Array) -> Array:
-    plain, precise = (functools.partial(product, precision=precision) for precision in (_DEFAULT, _HIGHEST))
-    return lax.platform_dependent(a, b, cpu=plain, default=precise) if ASKING_IS_SLOW else precise(a, b)
+    """Call `product` with the `precision` that suits the platform. That overrides one which it has bound already."""
+    precise = functools.partial(product, precision=_HIGHEST)
+    if not PRECISION_SLOWS_CPU:
+        return precise(a, b)
+    return lax.platform_dependent(a, b, cpu=functools.partial(product, precision=_DEFAULT), default=precise)
 
 
 @functools.partial(jax.jit, inline=True)
@@ -36,10 +40,12 @@ def with_fast_products(closed: Any) -> Any:
             return eqn.replace(params=eqn.params | {"jaxpr": with_fast_products(eqn.params["jaxpr"])})
         if eqn.primitive is not lax.dot_general_p or eqn.params["precision"] != _HIGHEST:
             return eqn
-        call = jax.jit(functools.partial(_precisely, functools.partial(eqn.primitive.bind, **eqn.params)))
+        product = functools.partial(eqn.primitive.bind, **eqn.params)
+        # Under `jit` the choice of platform is one equation, with the same inputs and output as the product.
+        call = jax.jit(functools.partial(_precisely, product))
         [traced] = jax.make_jaxpr(call)(*(operand.aval for operand in eqn.invars)).eqns
         return eqn.replace(primitive=traced.primitive, params=traced.params)
 
-    if not ASKING_IS_SLOW:
+    if not PRECISION_SLOWS_CPU:
         return closed
     return closed.map_jaxpr(lambda jaxpr: jaxpr.replace(eqns=list(map(rewritten, jaxpr.eqns))))

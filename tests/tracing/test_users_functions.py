@@ -9,7 +9,7 @@ import scipy.sparse
 from jaxdca import constraints, fit_path, losses, operators, penalties, solve, solve_path, solvers
 from jaxdca.optax import spdcae
 from jaxdca.tracing.checks import aligned_zeros
-from jaxdca.tracing.products import ASKING_IS_SLOW
+from jaxdca.tracing.products import PRECISION_SLOWS_CPU
 from tests.textbook import regression
 
 A, b = regression()
@@ -138,7 +138,7 @@ def test_users_products_get_the_highest_precision(kind):
     assert products and all(line.count("HIGHEST") == 2 for line in products)
 
 
-@pytest.mark.skipif(not ASKING_IS_SLOW, reason="earlier versions of JAX are as fast with the precision as without")
+@pytest.mark.skipif(not PRECISION_SLOWS_CPU, reason="earlier versions of JAX are as fast with the precision as without")
 def test_products_on_a_cpu_ask_for_no_precision():
     def lowered(loss):
         gradient = jax.jit(jax.grad(lambda lam: solve(loss, penalties.L1(lam), jnp.zeros(12)).x.sum()))
