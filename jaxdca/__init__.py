@@ -40,6 +40,7 @@ __all__ = [
 
 if TYPE_CHECKING:
     from . import constraints, datasets, losses, metrics, operators, penalties, solvers
+    from .arguments.notices import ConvergenceWarning, SeparationWarning
     from .problem.losses.sharded import shard_rows
     from .regression.fit import fit_path
     from .regression.many.fit import cross_validate_many, fit_many
@@ -51,7 +52,6 @@ if TYPE_CHECKING:
     from .regression.storage import load
     from .solver.loop.result import History, Solution, Status
     from .solver.solve import solve, solve_path
-    from .tracing.notices import ConvergenceWarning, SeparationWarning
 else:
 
     def __getattr__(name: str) -> Any:

@@ -3,6 +3,7 @@
 # ruff: noqa: F401
 
 from . import _stored, constraints, datasets, losses, metrics, operators, penalties, solvers
+from .arguments.notices import ConvergenceWarning, SeparationWarning
 from .problem.losses.sharded import shard_rows
 from .regression.fit import fit_path
 from .regression.many.fit import cross_validate_many, fit_many
@@ -17,7 +18,6 @@ from .regression.storage import load
 from .regression.table.categories import Encoding
 from .solver.loop.result import History, Solution, Status
 from .solver.solve import solve, solve_path
-from .tracing.notices import ConvergenceWarning, SeparationWarning
 
 warn_of_faulty_jax()
 _stored.store_as_public(__name__, "jaxdca")

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..tracing.containers import pandas
-from ..tracing.labels import KnownLabels, plain_level
+from ..arguments.containers import pandas
+from ..arguments.labels import KnownLabels, plain_level
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "?"}
 

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ..arguments.notices import ConvergenceWarning
+from ..regression.files import check_destination
 from ..regression.fit import fit_path
 from ..regression.results.mfdr import LOW_RATE, last_within
 from ..regression.results.path import Path
@@ -13,8 +15,6 @@ from ..regression.selection.result import CrossValidation
 from ..regression.selection.validation import cross_validate
 from ..regression.table.response import takes_labels
 from ..regression.table.terms import PENALTIES
-from ..tracing.files import check_destination
-from ..tracing.notices import ConvergenceWarning
 from . import output
 from .dataset import Dataset, Roles, bundled
 from .libsvm import looks_like_libsvm, read_libsvm

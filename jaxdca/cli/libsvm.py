@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..tracing.checks import require_memory
+from ..arguments.checks import require_memory
 from .dataset import Dataset
 
 _PAIR = re.compile(r"\S+\s+(qid|-?\d+):")

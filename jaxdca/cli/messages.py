@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 
-from ..tracing.notices import FitWarning
+from ..arguments.notices import FitWarning
 
 
 def tell(message: str) -> None:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from ..arguments.containers import pandas
+from ..regression.files import check_destination
 from ..regression.results.path import Path, likeliest, mean_response
 from ..regression.selection.result import CrossValidation
 from ..regression.storage import load
 from ..regression.table.categories import Encoding
-from ..tracing.containers import pandas
-from ..tracing.files import check_destination
 from . import output
 from .cells import Cells
 from .libsvm import read_libsvm, starts_like_libsvm

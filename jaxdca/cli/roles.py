@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..tracing.containers import pandas
+from ..arguments.containers import pandas
 from .dataset import Dataset, Roles
 from .oddities import odd_levels, total_rows
 from .output import quoted

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..tracing.containers import pandas
+from ..arguments.containers import pandas
 from .cells import Cells, is_number
 
 _DELIMITERS = "\t;,|"

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..tracing.alignment import by_name, keep_labels, series_labels
-from ..tracing.checks import as_tree, require
+from ..arguments.alignment import by_name, keep_labels, series_labels
+from ..arguments.checks import as_tree, require
 from ..tracing.layout import Layout
 from ..tracing.types import Array, Data, Module, PyTree, Scalar, is_traced, static
 

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..arguments.notices import ConvergenceWarning, SeparationWarning, warn
 from ..solver.loop.result import Status, explain
-from ..tracing.notices import ConvergenceWarning, SeparationWarning, warn
 from ..tracing.types import Floats, Given
 from .placement import open_route
 from .results.baseline import Baseline

@@ -14,7 +14,7 @@ import jax
 import jaxlib
 import threadpoolctl
 
-from ..tracing.notices import ConvergenceWarning, SeparationWarning  # noqa: F401 (files of 0.1.0 name them here)
+from ..arguments.notices import ConvergenceWarning, SeparationWarning  # noqa: F401 (files of 0.1.0 name them here)
 from ..tracing.process import double_precision
 
 _UNDER_WAY = 256  # items that threads are given at a time

@@ -17,8 +17,8 @@ import scipy.sparse
 from .. import __version__
 from ..problem.losses.amounts import Rowwise
 from ..problem.penalties.penalty import Penalty
-from ..tracing.files import writing
 from .consistency import Saved, check_result
+from .files import writing
 from .many.results import ManyCrossValidations, ManyPaths
 from .results.baseline import Baseline
 from .results.path import Path

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
+from ..arguments.checks import read_number
 from ..problem.problem import Point, Problem
 from ..tracing.lanes import when
 from ..tracing.types import Array, Module, PyTree, Scalar
@@ -37,7 +38,7 @@ class Metric(Module):
 
     def _positive(self, *names: str) -> None:
         for name in names:
-            self._number(name, lambda value: value > 0, "positive")
+            read_number(self, name, lambda value: value > 0, "positive")
 
 
 class Identity(Metric):

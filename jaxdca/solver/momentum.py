@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from ..tracing.checks import as_count
+from ..arguments.checks import as_count, read_number
 from ..tracing.types import Array, Count, Module, Scalar, static
 
 
@@ -25,7 +25,7 @@ class Contract(Momentum):
     delta: Scalar = 0.99
 
     def __post_init__(self) -> None:
-        self._number("delta", lambda delta: (delta >= 0) & (delta <= 1), "between 0 and 1")
+        read_number(self, "delta", lambda delta: (delta >= 0) & (delta <= 1), "between 0 and 1")
 
     def weights(self, theta: Array, growth: Scalar) -> tuple[Array, Array]:
         theta, beta = super().weights(theta, growth)

@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jax import lax
 
+from ..arguments import checks
+from ..arguments.alignment import by_name, in_column_order
 from ..problem.constraints import Constraint
 from ..problem.losses.loss import Function, Loss
 from ..problem.penalties.entrywise import L1
@@ -15,8 +17,7 @@ from ..problem.penalties.groups import GroupLasso
 from ..problem.penalties.penalty import Penalty
 from ..problem.penalties.per_leaf import PerLeaf, is_tree_of_penalties
 from ..problem.problem import Problem
-from ..tracing import checks
-from ..tracing.alignment import by_name, in_column_order
+from ..tracing.arrays import cast, working_dtype
 from ..tracing.forks import require_unforked
 from ..tracing.lanes import map_in_batches
 from ..tracing.meshes import require_auto_context
@@ -119,7 +120,7 @@ def solve_path(
         batch_size = int(checks.as_count(batch_size, "batch_size"))
     task = Task.of(loss, penalty, x0, constraint, solver, tol, max_iter, history)
     task.require_memory(len(grid), min(batch_size or len(grid), len(grid)))
-    strengths = checks.cast(grid, task.tol.dtype)
+    strengths = cast(grid, task.tol.dtype)
     if mesh is None and (mesh := mesh_of(strengths)) is None:
         return _solve_path(task, strengths, batch_size)
     return over_devices(_solve_path, task, strengths, batch_size, mesh)
@@ -164,8 +165,8 @@ class Task(Module):
         if isinstance(penalty, GroupLasso) and not is_traced(penalty.groups):
             penalty.check_factor(penalty.factor)
         x0 = checks.as_start((loss if is_object else Loss()).start() if x0 is None else x0)
-        dtype = checks.working_dtype(x0, loss if is_object else None)
-        x0 = checks.cast(x0, dtype)
+        dtype = working_dtype(x0, loss if is_object else None)
+        x0 = cast(x0, dtype)
         loss = loss.bind(x0) if is_object else Function.of(loss, x0)
         penalty = penalty.trace(penalty.layout(x0), x0) if isinstance(penalty, Penalty) else PerLeaf.of(penalty, x0)
 
@@ -176,7 +177,7 @@ class Task(Module):
             raise ValueError("history=True needs a max_iter that is not traced: it is the history's length")
         length = int(max_iter) if history else None
         task = Task(loss, penalty, x0, constraint, solver, tol, slope_share, max_iter, length, working_sets)
-        task = checks.cast(task, dtype)
+        task = cast(task, dtype)
         task.require_memory(1, 1)
         return task
 

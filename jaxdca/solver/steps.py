@@ -4,8 +4,8 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
+from ..arguments.checks import as_count, read_number
 from ..problem.problem import Point, Problem
-from ..tracing.checks import as_count
 from ..tracing.types import Array, Count, Module, Scalar, static
 from .curvature import largest_eigenvalue, positive
 
@@ -44,7 +44,7 @@ class FixedStep(StepRule):
     L: Scalar | None = None
 
     def __post_init__(self) -> None:
-        self._number("L", lambda L: L > 0, "positive")
+        read_number(self, "L", lambda L: L > 0, "positive")
 
     def first(self, problem: Problem, point: Point, gradient: Array, diagonal: Array) -> Scalar:
         if self.L is not None:
@@ -86,10 +86,10 @@ class Backtracking(StepRule):
     backtracks: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        self._number("L", lambda L: L > 0, "positive")
-        self._number("grow", lambda grow: grow > 1, "greater than 1")
-        self._number("shrink", lambda shrink: (shrink > 0) & (shrink <= 1), "above 0 and at most 1")
-        self._number("floor", lambda floor: floor > 0, "positive")
+        read_number(self, "L", lambda L: L > 0, "positive")
+        read_number(self, "grow", lambda grow: grow > 1, "greater than 1")
+        read_number(self, "shrink", lambda shrink: (shrink > 0) & (shrink <= 1), "above 0 and at most 1")
+        read_number(self, "floor", lambda floor: floor > 0, "positive")
         self._set(shrink_every=as_count(self.shrink_every, "shrink_every"))
         if self.hold_every is not None:
             self._set(hold_every=as_count(self.hold_every, "hold_every"))

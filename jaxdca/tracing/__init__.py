@@ -1,1 +1,1 @@
-"""The way into JAX: pytrees, closures, lanes, meshes and users' arguments. It knows nothing of optimisation."""
+"""The way into JAX: pytrees, closures, lanes, meshes and precision. It knows nothing of optimisation."""

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from .checks import snapshot
+from .arrays import snapshot
 from .fingerprints import fingerprint
 from .process import at_full_precision
 from .products import with_fast_products

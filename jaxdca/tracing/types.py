@@ -1,7 +1,6 @@
 """The types in signatures: kinds of array, and `Module`, the base of every loss, penalty, solver and result."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, ClassVar, Protocol, Self, TypeAlias, TypeVar, dataclass_transform
 
 import jax
@@ -98,14 +97,6 @@ class Module:
         if "_labels" in self.__dict__ and "_labels" not in changes:  # those of a field go with its value
             new._set(_labels={name: labels for name, labels in self._labels.items() if name not in changes})
         return new
-
-    def _number(self, name: str, holds: Callable[[np.ndarray], Any], rule: str) -> None:
-        """From `__post_init__`: a field is one number that `holds`, or `None` if that is its default."""
-        from .checks import as_scalar, require
-
-        if getattr(self, name) is not None or getattr(type(self), name) is not None:
-            self._set(**{name: as_scalar(getattr(self, name), name)})
-            require(getattr(self, name), name, holds, rule)
 
     def _set(self, **values: Any) -> None:
         """Normalise fields from `__post_init__`."""

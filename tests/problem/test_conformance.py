@@ -8,7 +8,7 @@ import scipy.optimize
 
 from jaxdca import constraints, penalties
 from jaxdca.problem.problem import Problem
-from jaxdca.tracing.checks import cast
+from jaxdca.tracing.arrays import cast
 from jaxdca.tracing.layout import Layout
 from tests.catalogue import CONSTRAINTS, FACTOR, GROUPS, ON_MATRICES, PENALTIES, is_exact
 

@@ -14,7 +14,7 @@ from jaxdca.regression.table.terms import PENALTIES
 PACKAGE = Path(jaxdca.__file__).parent
 # A folder may import from those before it in each of these lists.
 ORDERS = [
-    ["tracing", "problem", "solver", "regression", "cli"],
+    ["tracing", "arguments", "problem", "solver", "regression", "cli"],
     ["problem.operators", "problem.losses"],
     ["solver.loop", "solver.working_sets", "solver.derivatives"],
     [f"regression.{name}" for name in "programs table search device host results selection many".split()],  # noqa: SIM905

@@ -8,7 +8,7 @@ import scipy.sparse
 
 from jaxdca import constraints, fit_path, losses, operators, penalties, solve, solve_path, solvers
 from jaxdca.optax import spdcae
-from jaxdca.tracing.checks import aligned_zeros
+from jaxdca.tracing.arrays import aligned_zeros
 from jaxdca.tracing.products import PRECISION_SLOWS_CPU
 from tests.textbook import regression
 

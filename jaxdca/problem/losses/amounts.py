@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...tracing.checks import complex_of
+from ...arguments.checks import read_number
+from ...tracing.arrays import complex_of
 from ...tracing.closures import Closure
 from ...tracing.types import Array, Data, Floats, PyTree, Scalar, is_complex, namespace
 from ..operators.matrices import Unshaped
@@ -98,7 +99,7 @@ class Huber(RowLoss):
     max_curvature = 1.0
 
     def _read_targets(self) -> None:
-        self._number("delta", lambda d: d > 0, "positive")
+        read_number(self, "delta", lambda d: d > 0, "positive")
 
     def row_and_slope(self, u: Data, b: Data) -> tuple[Data, Data]:
         r, xp = u - b, namespace(u, b, self.delta)

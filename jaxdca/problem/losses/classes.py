@@ -6,9 +6,9 @@ import jax
 import numpy as np
 import scipy.special
 
-from ...tracing.checks import require
-from ...tracing.containers import read_labels
-from ...tracing.notices import warn
+from ...arguments.checks import require
+from ...arguments.containers import read_labels
+from ...arguments.notices import warn
 from ...tracing.types import Data, Either, Floats, is_traced, namespace, static
 from .rows import RowLoss
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
-from ...tracing.checks import require
+from ...arguments.checks import read_number, require
 from ...tracing.types import Array, Data, Floats, Scalar, namespace
 from .positive import LogLink
 from .rows import RowLoss
@@ -49,7 +49,7 @@ class NegativeBinomial(LogLink):
                 "the negative-binomial loss needs a dispersion, which is not estimated: the variance is "
                 "mean + dispersion * mean^2"
             )
-        self._number("dispersion", lambda d: (d > 0) & np.isfinite(d), "finite and positive (for 0, use Poisson)")
+        read_number(self, "dispersion", lambda d: (d > 0) & np.isfinite(d), "finite and positive (for 0, use Poisson)")
 
     def row_and_slope(self, u: Data, b: Data) -> tuple[Data, Data]:
         # In the odds `dispersion m` or their inverse, whichever is below 1, so that nothing overflows or cancels.

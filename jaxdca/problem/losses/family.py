@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ...tracing.checks import read_numbers, require
+from ...arguments.checks import read_numbers, require
 from ...tracing.types import Data, Either, Floats
 
 

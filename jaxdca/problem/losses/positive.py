@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 import scipy.special
 
-from ...tracing.checks import require
+from ...arguments.checks import read_number, require
 from ...tracing.types import Data, Either, Floats, Scalar, namespace
 from .rows import RowLoss
 
@@ -79,7 +79,9 @@ class Tweedie(LogLink):
 
     def _read_targets(self) -> None:
         super()._read_targets()
-        self._number("power", lambda p: (p > 1) & (p < 2), "between 1 and 2 (tweedie_power 1 is Poisson, and 2 gamma)")
+        read_number(
+            self, "power", lambda p: (p > 1) & (p < 2), "between 1 and 2 (tweedie_power 1 is Poisson, and 2 gamma)"
+        )
 
     def _parts(self, u: Data, b: Data) -> tuple[Data, Data]:
         xp = namespace(u, b, self.power)

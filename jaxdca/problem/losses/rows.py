@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from ...tracing.alignment import in_row_order, keep_labels
-from ...tracing.checks import WHERE_COMPLEX, as_array, as_float, require
-from ...tracing.containers import column_names
+from ...arguments.alignment import in_row_order, keep_labels
+from ...arguments.checks import WHERE_COMPLEX, as_array, as_float, require
+from ...arguments.containers import column_names
 from ...tracing.inheritance import overrides, reset_inherited
 from ...tracing.products import dot
 from ...tracing.types import Array, Data, PyTree, inner, is_complex

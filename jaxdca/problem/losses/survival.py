@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from ...tracing.alignment import in_row_order
+from ...arguments.alignment import in_row_order
 from ...tracing.inheritance import overrides
 from ...tracing.products import dot
 from ...tracing.types import Array, Either, Floats, namespace, static

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 import numpy as np
 
-from ...tracing.checks import as_array, require
-from ...tracing.containers import read_labels
+from ...arguments.checks import as_array, require
+from ...arguments.containers import read_labels
 from ...tracing.types import Data, Module, is_traced, namespace
 
 

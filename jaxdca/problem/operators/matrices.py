@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from ...tracing.checks import as_array, as_float, snapshot
+from ...arguments.checks import as_array, as_float
+from ...tracing.arrays import snapshot
 from ...tracing.forks import require_unforked
 from ...tracing.types import Array, is_complex, is_traced, static
 from .matrix_free import Linear

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...tracing.checks import complex_of
+from ...tracing.arrays import complex_of
 from ...tracing.closures import Closure
 from ...tracing.types import Array, is_complex, static
 from .operator import Operator

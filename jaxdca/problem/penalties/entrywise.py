@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ...arguments.checks import read_number
 from ...tracing.layout import Layout
 from ...tracing.types import Array, Data, PyTree, Scalar
 from ..constraints import Box, Constraint
@@ -126,7 +127,7 @@ class CappedL1(_BuiltIn):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._number("theta", lambda theta: theta > 0, "positive")
+        read_number(self, "theta", lambda theta: theta > 0, "positive")
 
     def h(self, x: Array) -> Array:
         return jnp.sum(self.level * jnp.where(abs(x) > self.theta, abs(x) - self.theta, 0))
@@ -150,7 +151,7 @@ class LogSum(_BuiltIn):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._number("eps", lambda eps: (eps > 0) & np.isfinite(eps), "finite and positive")
+        read_number(self, "eps", lambda eps: (eps > 0) & np.isfinite(eps), "finite and positive")
 
     def h(self, x: Array) -> Array:
         return jnp.sum(self.level * (abs(x) - self.eps * jnp.log1p(abs(x) / self.eps)))
@@ -163,7 +164,7 @@ class TopK(_BuiltIn):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._number("k", lambda k: (k >= 0) & (k == np.floor(k)), "a whole number, 0 or more")
+        read_number(self, "k", lambda k: (k >= 0) & (k == np.floor(k)), "a whole number, 0 or more")
 
     def _largest(self, x: Array, pull: Array) -> Array:
         """Which entries are among the `k` largest. Ties go to the greater `pull`."""

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ...tracing.alignment import by_name, keep_labels, labels_of
-from ...tracing.checks import as_float, require
-from ...tracing.containers import read_labels
+from ...arguments.alignment import by_name, keep_labels, labels_of
+from ...arguments.checks import as_float, require
+from ...arguments.containers import read_labels
 from ...tracing.layout import Layout
 from ...tracing.types import ABSENT, Array, Data, Given, PyTree, Scalar, Taken, is_traced
 from ..constraints import Box, Constraint, NonNegative

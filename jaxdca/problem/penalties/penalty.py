@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...tracing.alignment import keep_labels, series_labels
-from ...tracing.checks import as_tree, cast, require, working_dtype
+from ...arguments.alignment import keep_labels, series_labels
+from ...arguments.checks import as_tree, read_number, require
+from ...tracing.arrays import cast, working_dtype
 from ...tracing.inheritance import overrides, reset_inherited
 from ...tracing.layout import Layout
 from ...tracing.types import Array, Data, Module, PyTree, Scalar, static
@@ -75,8 +76,8 @@ class Penalty(Module):
             )
 
     def __post_init__(self) -> None:
-        self._number("lam", lambda lam: ~(lam < 0), "non-negative")
-        self._number("l1_ratio", lambda share: (share >= 0) & (share <= 1), "between 0 and 1")
+        read_number(self, "lam", lambda lam: ~(lam < 0), "non-negative")
+        read_number(self, "l1_ratio", lambda share: (share >= 0) & (share <= 1), "between 0 and 1")
         names = self.skip if isinstance(self.skip, tuple | list | set | frozenset) else [self.skip]
         keep_labels(self, factor=series_labels(self.factor))
         self._set(factor=as_tree(self.factor, "factor"), skip=tuple(sorted(map(str, names))))

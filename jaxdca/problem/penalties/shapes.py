@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
+from ...arguments.checks import read_number
 from ...tracing.types import Array, Scalar
 from .penalty import Penalty
 
@@ -18,7 +19,7 @@ class _Shape(Penalty):
     def __post_init__(self) -> None:
         super().__post_init__()
         least = self.least_gamma
-        self._number("gamma", lambda g: (g > least) & np.isfinite(g), f"finite and greater than {least}")
+        read_number(self, "gamma", lambda g: (g > least) & np.isfinite(g), f"finite and greater than {least}")
 
     def h(self, x: Array) -> Array:
         t, level, repeats = self.sizes(x)

@@ -11,7 +11,7 @@ from ...solver.loop.gauge import Gauge
 from ...solver.loop.result import RUNNING
 from ...solver.working_sets.plan import Plan
 from ...solver.working_sets.start import Start
-from ...tracing.checks import cast
+from ...tracing.arrays import cast
 from ...tracing.types import Array, Data, Floats
 from ..route import Tick
 from . import batches, searches

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...problem.penalties.penalty import Penalty
-from ...tracing.checks import cast
+from ...tracing.arrays import cast
 from ...tracing.types import Floats
 from ..route import Fitter, RawPath, Tick
 from ..table.columns import Columns

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
+from ...arguments.checks import memory_limit
 from ...problem.penalties.penalty import Penalty
-from ...tracing.checks import cast, memory_limit
+from ...tracing.arrays import cast
 from ...tracing.types import Floats
 from ..route import RawPath, Tick
 from ..table.grid import waypoints

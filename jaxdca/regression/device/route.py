@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from ...problem.operators.matrices import as_operator
-from ...tracing.checks import cast
+from ...tracing.arrays import cast
 from ...tracing.layout import Layout
 from ...tracing.types import Floats
 from ..route import RawPath, Route, Tick

@@ -8,12 +8,12 @@ import sklearn.exceptions
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from ...arguments.alignment import in_row_order
+from ...arguments.checks import as_scalar, require
+from ...arguments.containers import column_names, index_of, values_of
+from ...arguments.notices import ConvergenceWarning, warn
 from ...problem.operators.matrices import is_jax_sparse
 from ...problem.penalties.penalty import Penalty
-from ...tracing.alignment import in_row_order
-from ...tracing.checks import as_scalar, require
-from ...tracing.containers import column_names, index_of, values_of
-from ...tracing.notices import ConvergenceWarning, warn
 from ...tracing.types import Given
 from ..fit import fit_quietly
 from ..results.path import Path, with_offset

@@ -9,9 +9,9 @@ from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils.multiclass import check_classification_targets
 
+from ...arguments.alignment import in_row_order
+from ...arguments.checks import read_numbers, require
 from ...problem.losses.classes import Logistic, Multinomial
-from ...tracing.alignment import in_row_order
-from ...tracing.checks import read_numbers, require
 from ...tracing.types import Floats, Given
 from ..results.path import Path
 from ..table.names import RouteName, SearchName, WeightType

@@ -7,8 +7,8 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
-from ...tracing.alignment import in_row_order, order_of
-from ...tracing.containers import column_names, refuse_times, take_columns
+from ...arguments.alignment import in_row_order, order_of
+from ...arguments.containers import column_names, refuse_times, take_columns
 from ...tracing.types import Given
 from ..results.path import mean_response
 from ..table.names import RouteName, SearchName, WeightType

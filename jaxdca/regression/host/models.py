@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...problem.losses.rows import RowLoss
-from ...tracing.checks import aligned_zeros
+from ...tracing.arrays import aligned_zeros
 from ...tracing.types import Data, Floats
 from ..table.columns import Columns
 from ..table.inputs import Inputs

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ...tracing.alignment import in_row_order
-from ...tracing.notices import warn
+from ...arguments.alignment import in_row_order
+from ...arguments.notices import warn
 from ...tracing.process import on_the_host
 from ...tracing.types import Given
 from ..fit import fit_on, path_of

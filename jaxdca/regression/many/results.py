@@ -10,8 +10,8 @@ from typing import Any, Generic, Literal
 import numpy as np
 import scipy.sparse
 
+from ...arguments.alignment import in_row_order
 from ...solver.loop.result import Status, count_statuses
-from ...tracing.alignment import in_row_order
 from ...tracing.types import Floats, Given
 from ..results.path import Path, mean_response, with_offset
 from ..results.pending import PendingDegrees, PendingRates

@@ -10,7 +10,7 @@ import scipy.sparse
 from ...solver.working_sets import settings
 from ...solver.working_sets.covariance import roundings
 from ...solver.working_sets.plan import Plan
-from ...tracing.checks import cast
+from ...tracing.arrays import cast
 from ...tracing.types import Data, Floats, HostMatrix
 from ..host.covariance import Sums
 from ..table.columns import columns_of, dense_columns

@@ -7,8 +7,8 @@ from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
+from ...arguments.notices import FitWarning
 from ...solver.loop.result import Status
-from ...tracing.notices import FitWarning
 from ..results.path import Path
 from ..route import Tick
 from ..runtime import on_threads

@@ -8,8 +8,8 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse
 
+from ...arguments.containers import column_names, take_columns, values_of
 from ...problem.losses.rows import RowLoss
-from ...tracing.containers import column_names, take_columns, values_of
 from ...tracing.process import on_the_host
 from ...tracing.types import Floats, Given
 from ..results.held import HeldFits, with_own_matrix

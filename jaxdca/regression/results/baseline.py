@@ -5,10 +5,10 @@ from typing import Self
 
 import numpy as np
 
+from ...arguments.checks import read_numbers
+from ...arguments.labels import KnownLabels
 from ...problem.losses.survival import Cox
 from ...problem.losses.times import Times, read_strata
-from ...tracing.checks import read_numbers
-from ...tracing.labels import KnownLabels
 from ...tracing.types import Floats, Given
 from ..table.coupled import FITS
 from ..table.inputs import Inputs

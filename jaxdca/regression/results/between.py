@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ...tracing.checks import as_lams, read_numbers
+from ...arguments.checks import as_lams, read_numbers
 from ...tracing.types import Floats, Given
 
 _ROUNDING = 1e-3  # so that an end of the grid may be typed as a summary prints it

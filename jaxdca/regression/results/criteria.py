@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import gammaln
 
-from ...tracing.notices import warn
+from ...arguments.notices import warn
 from ...tracing.types import Floats
 from ..table.weights import SampleSize, guessed
 

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from ...arguments.alignment import in_row_order
+from ...arguments.containers import pandas
+from ...arguments.notices import warn
 from ...plotting import plot_path
 from ...problem.losses.amounts import Rowwise
 from ...problem.losses.rows import RowLoss
 from ...solver.loop.result import Status, count_statuses
-from ...tracing.alignment import in_row_order
-from ...tracing.containers import pandas
-from ...tracing.notices import warn
 from ...tracing.types import Floats, Given
 from ..table.categories import Encoding
 from ..table.matrix import fitted_columns, predictors, read_new_rows

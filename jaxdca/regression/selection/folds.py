@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse.csgraph
 
-from ...tracing.checks import as_count
-from ...tracing.containers import column_names, read_labels, values_of
-from ...tracing.notices import warn
+from ...arguments.checks import as_count
+from ...arguments.containers import column_names, read_labels, values_of
+from ...arguments.notices import warn
 from ...tracing.types import Floats, Given
 from ..route import RawPath, Route, Tick
 from ..table.inputs import Inputs

@@ -6,8 +6,8 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
+from ...arguments.containers import pandas
 from ...plotting import plot_comparison, plot_scores
-from ...tracing.containers import pandas
 from ...tracing.types import Floats, Given
 from ..results.baseline import Baseline
 from ..results.path import Path

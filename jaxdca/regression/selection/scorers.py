@@ -10,10 +10,10 @@ import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.metrics import average_precision_score, check_scoring, get_scorer, roc_auc_score
 
+from ...arguments.alignment import in_row_order
+from ...arguments.containers import take_rows
+from ...arguments.notices import warn
 from ...problem.losses.classes import Multinomial
-from ...tracing.alignment import in_row_order
-from ...tracing.containers import take_rows
-from ...tracing.notices import warn
 from ...tracing.types import Given
 from ..results.baseline import Baseline
 from ..results.path import mean_response

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...tracing.notices import FitWarning
+from ...arguments.notices import FitWarning
 from ..results.path import Path
 from ..route import RawPath, Route
 from .leftover import Leftover

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from ...arguments.alignment import in_row_order
+from ...arguments.checks import as_count, as_scalar, require
+from ...arguments.containers import pandas
+from ...arguments.notices import warn
 from ...plotting import plot_path
 from ...problem.penalties.groups import GroupLasso
 from ...problem.penalties.row_norms import RowNorms
-from ...tracing.alignment import in_row_order
-from ...tracing.checks import as_count, as_scalar, require
-from ...tracing.containers import pandas
-from ...tracing.notices import warn
 from ...tracing.types import Floats, Given
 from ..fit import troubles_of
 from ..placement import open_route

@@ -20,7 +20,7 @@ from ...solver.working_sets import settings
 from ...solver.working_sets.plan import Plan
 from ...solver.working_sets.rounds import Rounds
 from ...solver.working_sets.start import Start
-from ...tracing.checks import cast
+from ...tracing.arrays import cast
 from ...tracing.lanes import Team
 from ...tracing.process import at_full_precision
 from ...tracing.types import Array, Floats, Module, Taken, static

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ...arguments.alignment import in_row_order
 from ...problem.losses.survival import Cox
 from ...problem.losses.times import Times, read_strata
-from ...tracing.alignment import in_row_order
 from ...tracing.types import Given
 from ..results.baseline import Baseline
 from ..results.path import mean_response

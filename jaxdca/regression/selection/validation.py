@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ...arguments.alignment import in_row_order
+from ...arguments.notices import ConvergenceWarning, FitWarning, warn
 from ...solver.loop.result import Status
-from ...tracing.alignment import in_row_order
-from ...tracing.notices import ConvergenceWarning, FitWarning, warn
 from ...tracing.types import Floats, Given
 from ..fit import path_of, troubles_of
 from ..placement import route_for

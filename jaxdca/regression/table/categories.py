@@ -7,9 +7,9 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse
 
-from ...tracing.alignment import AnyModule, by_name, labels_of
-from ...tracing.containers import column_names, declared_levels, labelled_columns, read_labels, take_columns
-from ...tracing.labels import KnownLabels, as_objects
+from ...arguments.alignment import AnyModule, by_name, labels_of
+from ...arguments.containers import column_names, declared_levels, labelled_columns, read_labels, take_columns
+from ...arguments.labels import KnownLabels, as_objects
 from ...tracing.types import Given, HostMatrix
 
 _NUMBER = re.compile(r"[-+\u2212$\u20ac\u00a3 ]*(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)? ?%?")

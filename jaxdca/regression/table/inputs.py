@@ -6,13 +6,13 @@ from typing import Any, get_args
 import jax
 import numpy as np
 
+from ...arguments import checks
+from ...arguments.alignment import in_row_order
+from ...arguments.checks import read_numbers
+from ...arguments.containers import column_names
 from ...problem.constraints import Box
 from ...problem.penalties.penalty import Penalty
 from ...solver.loop.gauge import SLOPE_SHARE
-from ...tracing import checks
-from ...tracing.alignment import in_row_order
-from ...tracing.checks import read_numbers
-from ...tracing.containers import column_names
 from ...tracing.forks import require_unforked
 from ...tracing.process import cpu_device
 from ...tracing.types import Array, Floats, Given, HostMatrix

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 import scipy.sparse
 
+from ...arguments import checks
+from ...arguments.checks import read_numbers
+from ...arguments.containers import column_names, refuse_times, take_columns, values_of
 from ...problem.operators.matrices import canonical, entries_of, is_jax_sparse
-from ...tracing import checks
-from ...tracing.checks import read_numbers
-from ...tracing.containers import column_names, refuse_times, take_columns, values_of
 from ...tracing.process import on_the_host
 from ...tracing.types import Array, Floats, HostMatrix
 from .categories import Encoding

@@ -8,6 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ...arguments.alignment import order_of
+from ...arguments.checks import read_numbers
+from ...arguments.containers import column_names, values_of
 from ...problem.losses.amounts import Huber, Rowwise, Squared
 from ...problem.losses.classes import Binomial, Logistic, Multinomial
 from ...problem.losses.counts import NegativeBinomial, Poisson
@@ -16,9 +19,6 @@ from ...problem.losses.rows import RowLoss
 from ...problem.losses.survival import Cox
 from ...problem.losses.times import read_strata
 from ...problem.operators.operator import Operator
-from ...tracing.alignment import order_of
-from ...tracing.checks import read_numbers
-from ...tracing.containers import column_names, values_of
 from ...tracing.inheritance import overrides
 from ...tracing.types import Array, Data, Floats, Given, static
 from .coupled import Coupled

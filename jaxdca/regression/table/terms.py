@@ -5,14 +5,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from ...arguments import checks
+from ...arguments.alignment import by_name, in_column_order
 from ...problem.constraints import Box, NonNegative
 from ...problem.penalties.entrywise import L1, MCP, SCAD, CappedL1, L1Minus, L1MinusL2, LogSum
 from ...problem.penalties.groups import GROUPS_REQUIRED, GroupLasso
 from ...problem.penalties.penalty import Penalty
 from ...problem.penalties.row_norms import RowNorms
 from ...problem.penalties.spectral import Spectral
-from ...tracing import checks
-from ...tracing.alignment import by_name, in_column_order
 from ...tracing.inheritance import overrides
 from .categories import Encoding
 from .options import Options

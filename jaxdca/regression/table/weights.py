@@ -4,8 +4,8 @@ from typing import NamedTuple, get_args
 
 import numpy as np
 
+from ...arguments import checks
 from ...problem.losses.classes import Binomial
-from ...tracing import checks
 from ...tracing.types import Floats, Given
 from .names import WeightType
 from .response import Response

@@ -2,8 +2,8 @@
 
 import jax.numpy as jnp
 
+from ...arguments.checks import as_count
 from ...problem.problem import Point, Problem
-from ...tracing.checks import as_count
 from ...tracing.lanes import select
 from ...tracing.types import Array, Scalar, static
 from ..metrics import Identity

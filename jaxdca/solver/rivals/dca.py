@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import lax
 
+from ...arguments.checks import read_number
 from ...problem.problem import Point, Problem
 from ...tracing.lanes import select
 from ...tracing.types import Array, Scalar
@@ -49,8 +50,8 @@ class BoostedDCA(_AroundPDCA):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._number("alpha", lambda alpha: alpha > 0, "positive")
-        self._number("slack", lambda slack: (slack >= 0) & (slack < 0.5), "at least 0 and below 0.5")
+        read_number(self, "alpha", lambda alpha: alpha > 0, "positive")
+        read_number(self, "slack", lambda slack: (slack >= 0) & (slack < 0.5), "at least 0 and below 0.5")
 
     def iterate(self, problem: Problem, state: State, running: Array) -> State:
         """The state's `theta` is the last `s`."""
@@ -96,7 +97,7 @@ class InertialDCA(_AroundPDCA):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._number("inertia", lambda inertia: (inertia >= 0) & (inertia < 0.5), "at least 0 and below 0.5")
+        read_number(self, "inertia", lambda inertia: (inertia >= 0) & (inertia < 0.5), "at least 0 and below 0.5")
 
     def iterate(self, problem: Problem, state: State, running: Array) -> State:
         plain = self.plain(problem)

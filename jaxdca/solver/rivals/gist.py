@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from ...arguments.checks import as_count, read_number
 from ...problem.problem import Point, Problem
-from ...tracing.checks import as_count
 from ...tracing.lanes import select
 from ...tracing.types import Array, PyTree, Scalar, static
 from ..metrics import Identity
@@ -40,7 +40,7 @@ class GIST(Solver):
 
     def __post_init__(self) -> None:
         self._set(memory=int(as_count(self.memory, "memory")))
-        self._number("sigma", lambda sigma: (sigma > 0) & (sigma < 1), "between 0 and 1")
+        read_number(self, "sigma", lambda sigma: (sigma > 0) & (sigma < 1), "between 0 and 1")
 
     def resolve(self, problem: Problem) -> Self:
         if reason := obstacle(problem):

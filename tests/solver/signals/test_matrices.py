@@ -8,7 +8,7 @@ import pytest
 
 from jaxdca import Status, constraints, fit_path, losses, penalties, solve, solve_path, solvers
 from jaxdca.optax import spdcae
-from jaxdca.tracing.checks import cast
+from jaxdca.tracing.arrays import cast
 from jaxdca.tracing.layout import Layout
 from tests.catalogue import ON_MATRICES, SHAPE
 

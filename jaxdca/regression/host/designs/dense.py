@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ....tracing.checks import aligned_zeros
+from ....tracing.arrays import aligned_zeros
 from ....tracing.types import Floats, HostMatrix
 from ...table.columns import Columns
 from ...table.matrix import pieces

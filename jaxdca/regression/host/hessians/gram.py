@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from ....solver.working_sets.model import Grams
-from ....tracing.checks import aligned_zeros
+from ....tracing.arrays import aligned_zeros
 from ....tracing.types import Floats
 from ...programs.sharing import size_class
 from .. import settings

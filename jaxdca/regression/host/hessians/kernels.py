@@ -10,7 +10,7 @@ from jax import lax
 from ....problem.losses.rows import RowLoss
 from ....problem.operators.sparse import IN_BOUNDS, strip_sums
 from ....solver.working_sets.model import Grams, Hessian
-from ....tracing.checks import aligned_zeros
+from ....tracing.arrays import aligned_zeros
 from ....tracing.products import dot
 from ....tracing.types import Array, Data, Module, static
 from ...programs.sharing import size_class

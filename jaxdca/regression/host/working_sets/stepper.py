@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....tracing.checks import aligned_zeros
+from ....tracing.arrays import aligned_zeros
 from ....tracing.types import Floats
 from .. import settings
 from ..halves import both

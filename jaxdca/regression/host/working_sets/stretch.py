@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from ....problem.losses.rows import RowLoss
-from ....tracing.checks import aligned_zeros
+from ....tracing.arrays import aligned_zeros
 from ....tracing.products import dot
 from ....tracing.types import Array, Data, Module
 from ...table.gauge import ColumnGauge

@@ -5,9 +5,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ..tracing.types import Module
 from .containers import index_of, values_of
 from .notices import warn
-from .types import Module
 
 AnyModule = TypeVar("AnyModule", bound=Module)
 

@@ -1,6 +1,5 @@
 """Turning what users pass into arrays, and the checks that every level shares."""
 
-import math
 import os
 from collections.abc import Callable
 from typing import Any
@@ -10,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike
 
+from ..tracing.arrays import snapshot
+from ..tracing.meshes import on_auto_axes
+from ..tracing.types import Count, Data, Floats, Given, Module, PyTree, Scalar, is_complex, is_traced
 from .containers import refuse_times, values_of
-from .meshes import on_auto_axes
 from .notices import warn
-from .types import Array, Count, Data, Floats, Given, PyTree, Scalar, is_complex, is_traced
 
 WHERE_COMPLEX = (
     "Complex data not supported here: only solve and solve_path take it, as x and as the data of losses.Squared or of "
@@ -60,24 +60,6 @@ def as_lams(lams: Data) -> Data:
 def as_tol(tol: Scalar) -> Scalar:
     require(tol := as_scalar(tol, "tol"), "tol", lambda tol: tol >= 0, "non-negative")
     return tol
-
-
-def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> np.ndarray:
-    """JAX on a CPU takes an array without copying it if it is aligned to 64 bytes."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 64, np.uint8)
-    start = -raw.__array_interface__["data"][0] % 64
-    return raw[start : start + size].view(dtype).reshape(shape)
-
-
-def snapshot(array: Data, dtype: np.dtype | None = None) -> Data:
-    """The values as they are now. The caller may refill a NumPy array later, even while JAX is still reading it."""
-    if isinstance(array, jax.Array):
-        return array if dtype in (None, array.dtype) else array.astype(dtype)
-    copy = aligned_zeros(array.shape, array.dtype if dtype is None else dtype)
-    with np.errstate(over="ignore"):
-        copy[...] = array
-    return copy
 
 
 def as_float(value: Any, name: str, whole_as: DTypeLike = float, allow_complex: bool = False) -> Data:
@@ -147,6 +129,13 @@ def require(value: PyTree, name: str, holds: Callable[[np.ndarray], Any], rule: 
             raise ValueError(f"{name} must be {rule}, but {place} is {'NaN' if found != found else found}")
 
 
+def read_number(owner: Module, name: str, holds: Callable[[np.ndarray], Any], rule: str) -> None:
+    """Check from `__post_init__` that a field is one number which `holds`. It may be `None` if that is its default."""
+    if getattr(owner, name) is not None or getattr(type(owner), name) is not None:
+        owner._set(**{name: as_scalar(getattr(owner, name), name)})
+        require(getattr(owner, name), name, holds, rule)
+
+
 def require_memory(n_bytes: float, what: str, remedy: str) -> None:
     """Refuse at once what the machine's memory cannot hold."""
     if n_bytes > (limit := memory_limit()):
@@ -161,34 +150,3 @@ def memory_limit() -> float:
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError):
         return float("inf")
-
-
-def working_dtype(*trees: PyTree) -> np.dtype:
-    """The widest float among the arrays in `trees`, at least float32 and at most what JAX allows."""
-    arrays = [leaf for leaf in jax.tree.leaves(trees) if np.ndim(leaf) or isinstance(leaf, jax.Array)]
-    floats = [jnp.finfo(a.dtype).dtype for a in arrays if jnp.issubdtype(a.dtype, jnp.inexact) and not _is_weak(a)]
-    narrow = floats and all(dtype.itemsize <= 4 for dtype in floats)
-    return np.dtype(np.float32) if narrow else np.dtype(jnp.result_type(float))
-
-
-def _is_weak(array: Array) -> bool:
-    return bool(getattr(array, "weak_type", False))
-
-
-def cast(tree: PyTree, dtype: np.dtype) -> PyTree:
-    """Give every float or complex number in `tree` the working precision, whether it is Python's, NumPy's or JAX's."""
-
-    def one(leaf: Any) -> Any:
-        if isinstance(leaf, jax.Array):
-            wanted = complex_of(dtype) if is_complex(leaf) else dtype
-            fits = leaf.dtype == wanted and not _is_weak(leaf)
-            return leaf.astype(wanted) if jnp.issubdtype(leaf.dtype, jnp.inexact) and not fits else leaf
-        kind = (leaf := np.asarray(leaf)).dtype.kind
-        with np.errstate(over="ignore"):
-            return leaf.astype(dtype if kind == "f" else complex_of(dtype), copy=False) if kind in "fc" else leaf
-
-    return jax.tree.map(one, tree)
-
-
-def complex_of(dtype: DTypeLike) -> np.dtype:
-    return np.promote_types(dtype, np.complex64)
