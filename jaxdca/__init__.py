@@ -43,13 +43,13 @@ if TYPE_CHECKING:
     from .arguments.notices import ConvergenceWarning, SeparationWarning
     from .problem.losses.sharded import shard_rows
     from .regression.fit import fit_path
+    from .regression.loading import load
     from .regression.many.fit import cross_validate_many, fit_many
     from .regression.many.results import ManyCrossValidations, ManyPaths
     from .regression.results.path import Path
     from .regression.selection.result import CrossValidation
     from .regression.selection.stability import StabilitySelection, stability_selection
     from .regression.selection.validation import cross_validate
-    from .regression.storage import load
     from .solver.loop.result import History, Solution, Status
     from .solver.solve import solve, solve_path
 else:

@@ -6,6 +6,7 @@ from . import _stored, constraints, datasets, losses, metrics, operators, penalt
 from .arguments.notices import ConvergenceWarning, SeparationWarning
 from .problem.losses.sharded import shard_rows
 from .regression.fit import fit_path
+from .regression.loading import load
 from .regression.many.fit import cross_validate_many, fit_many
 from .regression.many.results import ManyCrossValidations, ManyPaths
 from .regression.results.baseline import Baseline
@@ -14,7 +15,6 @@ from .regression.runtime import warn_of_faulty_jax
 from .regression.selection.result import CrossValidation
 from .regression.selection.stability import StabilitySelection, stability_selection
 from .regression.selection.validation import cross_validate
-from .regression.storage import load
 from .regression.table.categories import Encoding
 from .solver.loop.result import History, Solution, Status
 from .solver.solve import solve, solve_path

@@ -9,9 +9,9 @@ import scipy.sparse
 
 from ..arguments.containers import pandas
 from ..regression.files import check_destination
+from ..regression.loading import load
 from ..regression.results.path import Path, likeliest, mean_response
 from ..regression.selection.result import CrossValidation
-from ..regression.storage import load
 from ..regression.table.categories import Encoding
 from . import output
 from .cells import Cells

@@ -1,6 +1,6 @@
 """Convex sets: part of `g`, and the set `Y` onto which extrapolated points are projected."""
 
-from typing import Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -8,20 +8,56 @@ import numpy as np
 
 from ..arguments.alignment import by_name, keep_labels, series_labels
 from ..arguments.checks import as_tree, require
+from ..tracing.inheritance import withdraw_claims
 from ..tracing.layout import Layout
-from ..tracing.types import Array, Data, Module, PyTree, Scalar, is_traced, static
+from ..tracing.types import Array, Data, Module, PyTree, Scalar, is_traced, namespace, static
 
 
 class Constraint(Module):
-    """A closed convex set."""
+    """A closed convex set. Only `project` is required, and the other defaults hold for any such set."""
+
+    nonnegative: ClassVar[bool] = False  # No point of it has a negative entry, so the l1 norm is linear there.
+    is_orthant: ClassVar[bool] = False  # It is all of `x >= 0`.
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        # `nonnegative` can stay, since `Problem.violation` checks it at the solution.
+        claims = "box", "is_orthant", "excludes", "feasible_part", "violation", "piece"
+        withdraw_claims(cls, Constraint, ("project",), claims)
+
+    @property
+    def box(self) -> "Box | None":
+        """The set as bounds on each entry, unless it ties entries together."""
+        return None
 
     def bind(self, layout: Layout) -> Self:
-        """The constraint on the flat vector."""
+        """Return the constraint on the flat vector."""
         return self
 
     def project(self, v: Array, step: Scalar = 1.0) -> Array:
-        """The nearest point of the set in the metric `diag(1 / step)`."""
+        """Return the nearest point of the set in the metric `diag(1 / step)`."""
         raise NotImplementedError
+
+    def excludes(self, y: Array) -> Array:
+        """Return whether `y`, which lies on a line through two points of the set, is outside it."""
+        return jnp.any(self.project(y) != y)
+
+    def feasible_part(self, x: Array, gradient: Array) -> Array:
+        """Return what is left of `gradient` for the directions in which x can move, as far as that is known."""
+        return gradient
+
+    def violation(self, x: Array, gradient: Array, step: Array) -> Array:
+        """Return the distance, entry by entry, of `-gradient` from the normal cone at x.
+
+        In general that is the projected gradient step, plus what rounding could hide of it.
+        """
+        step = jnp.min(step)
+        moved = self.project(x - step * gradient, step)
+        return (abs(x - moved) + jnp.finfo(x.dtype).eps * abs(x)) / step
+
+    def piece(self, x: Array) -> tuple[Array, ...]:
+        """Return labels that stay the same as long as x stays on one face of the set, as far as that is known."""
+        return (x > 0,)
 
 
 class Box(Constraint):
@@ -62,6 +98,10 @@ class Box(Constraint):
         lower = jnp.where(lower > upper, jnp.nan, lower)  # traced bounds that cross: report, do not solve
         return self.replace(lower=lower, upper=upper, uniform=is_uniform(self.lower) and is_uniform(self.upper))
 
+    @property
+    def box(self) -> Self:
+        return self
+
     def part(self, where: slice | Data) -> Self:
         return self.replace(lower=self.lower[where], upper=self.upper[where])
 
@@ -75,11 +115,17 @@ class Box(Constraint):
     def feasible_part(self, x: Array, gradient: Array) -> Array:
         """`gradient` without the entries whose descent direction leaves the box."""
         blocked = ((x <= self.lower) & (gradient > 0)) | ((x >= self.upper) & (gradient < 0))
-        return jnp.where(blocked, 0, gradient)
+        return namespace(x, gradient, self.lower).where(blocked, 0, gradient)
+
+    def piece(self, x: Array) -> tuple[Array, ...]:
+        return x <= self.lower, x >= self.upper
 
 
 class NonNegative(Box):
     """`x >= 0`."""
+
+    nonnegative: ClassVar[bool] = True
+    is_orthant: ClassVar[bool] = True
 
     def __init__(self) -> None:
         self._set(lower=0.0, upper=np.inf, uniform=False)
@@ -90,6 +136,8 @@ class NonNegative(Box):
 
 class Simplex(Constraint):
     """`x >= 0` and `sum(x) = 1`, over all entries of x."""
+
+    nonnegative: ClassVar[bool] = True
 
     def project(self, v: Array, step: Scalar = 1.0) -> Array:
         step = jnp.broadcast_to(jnp.asarray(step, v.dtype), v.shape)
@@ -103,8 +151,15 @@ class Simplex(Constraint):
             x = x - jnp.where(active, step, 0) * (jnp.sum(x) - 1) / jnp.sum(jnp.where(active, step, 0))
         return jnp.where(x < 0, 0, x)
 
-    def violation(self, x: Array, gradient: Array, weight: Array) -> Array:
-        """What is left of `gradient` after the multipliers of the simplex have taken their part."""
-        weight = jnp.where(x > 0, weight, 0)
+    def excludes(self, y: Array) -> Array:
+        return jnp.any(y < 0)
+
+    def feasible_part(self, x: Array, gradient: Array) -> Array:
+        pull = gradient - jnp.sum(x * gradient)
+        return jnp.where(x > 0, pull, jnp.minimum(pull, 0) - jnp.finfo(x.dtype).tiny)
+
+    def violation(self, x: Array, gradient: Array, step: Array) -> Array:
+        """Return what is left of `gradient` after the multipliers of the simplex have taken their part."""
+        weight = jnp.where(x > 0, step, 0)
         rest = gradient - jnp.sum(weight * gradient) / jnp.sum(weight)
         return jnp.where(x > 0, rest, jnp.minimum(rest, 0))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from ..tracing.lanes import when
 from ..tracing.layout import Layout
 from ..tracing.types import Array, Module, PyTree, Scalar, static
-from .constraints import Box, Constraint, Simplex
+from .constraints import Box, Constraint
 from .losses.loss import Loss
 from .penalties.penalty import Penalty
 
@@ -86,7 +86,7 @@ class Problem(Module):
         y, z = jax.tree.map(lambda a, b: a + beta * (a - b), (last.x, last.z), (before.x, before.z))
         if self.constraint is None:
             return self.point(y, z)
-        moved = jnp.any(y < 0 if isinstance(self.constraint, Simplex) else self.constraint.project(y) != y)
+        moved = self.constraint.excludes(y)
         y = jnp.where(moved, self.project(y, step), y)
         return self.point(y, None if z is None else when(moved, lambda: self.image(y, last), z))
 
@@ -98,11 +98,25 @@ class Problem(Module):
     def tail(self, vector: Array) -> Array:
         return vector[self.layout.n_penalised :]
 
+    @property
+    def box(self) -> Box | None:
+        """The constraint, if it bounds each entry by itself. Then the penalty's prox takes it in."""
+        return None if self.constraint is None else self.constraint.box
+
+    @property
+    def coupling(self) -> Constraint | None:
+        """The constraint, if it ties entries together. Then `g` is linear on it, but for the ridge term."""
+        return self.constraint if self.box is None else None
+
     def boxes(self) -> tuple[Box | None, Box | None]:
-        if not isinstance(self.constraint, Box):
+        """Return the bounds on the head and those on the tail."""
+        if self.box is None:
             return None, None
         n = self.layout.n_penalised
-        return self.constraint.part(slice(n)), self.constraint.part(slice(n, None))
+        return self.box.part(slice(n)), self.box.part(slice(n, None))
+
+    def feasible_part(self, x: Array, gradient: Array) -> Array:
+        return gradient if self.constraint is None else self.constraint.feasible_part(x, gradient)
 
     def _hold(self, vector: Array, value: float = 0.0) -> Array:
         if self.held is None:
@@ -137,24 +151,20 @@ class Problem(Module):
 
     def project(self, v: Array, step: Scalar = 1.0) -> Array:
         """The nearest feasible point in the metric `diag(1 / step)`."""
-        if isinstance(self.constraint, Simplex):
-            return self.constraint.project(self._hold(v, -jnp.inf), step)
+        if self.coupling is not None:
+            return self.coupling.project(self._hold(v, -jnp.inf), step)
         return self._hold(v if self.constraint is None else self.constraint.project(v))
 
     def subgradient(self, x: Array, gradient: Array) -> Array:
         """A subgradient of `h`, chosen at a kink so that the objective can fall."""
         if self.penalty.convex:
             return jnp.zeros_like(x)
-        if isinstance(self.constraint, Box):
-            gradient = self.constraint.feasible_part(x, gradient)
-        elif isinstance(self.constraint, Simplex):
-            pull = gradient - jnp.sum(x * gradient)
-            gradient = jnp.where(x > 0, pull, jnp.minimum(pull, 0) - jnp.finfo(x.dtype).tiny)
+        gradient = self.feasible_part(x, gradient)
         return self._padded(self.penalty.subgradient(self.head(x), self.head(gradient)), x)
 
     def prox(self, v: Array, step: Array, dual: PyTree, accuracy: Scalar) -> tuple[Array, PyTree]:
         """The prox of `g` and the constraint together. Only an inexact one uses `dual` and `accuracy`."""
-        if isinstance(self.constraint, Simplex):  # there |x| = x, so g is linear but for its ridge
+        if self.coupling is not None:
             shrink = 1 + step * self._padded(self.penalty.ridge, v)
             return self.project((v - step * self._padded(self.penalty.level, v)) / shrink, step / shrink), dual
         box, tail_box = self.boxes()
@@ -165,9 +175,9 @@ class Problem(Module):
     def violation(self, x: Array, gradient: Array, step: Array, dual: PyTree) -> Array:
         """How far each entry is from `0 in gradient + dg(x) - dh(x)`."""
         force = gradient - self.subgradient(x, gradient)
-        if isinstance(self.constraint, Simplex):
+        if self.coupling is not None:
             force += self._padded(self.penalty.level + self.penalty.ridge * self.head(x), x)
-            return self._hold(self.constraint.violation(x, force, step))
+            return self._hold(jnp.where(x < 0, jnp.nan, self.coupling.violation(x, force, step)))
         box, tail_box = self.boxes()
         head = self.penalty.violation(self.head(x), self.head(force), box, self.head(step), dual)
         tail = self.tail(force) if tail_box is None else tail_box.feasible_part(self.tail(x), self.tail(force))
@@ -175,6 +185,5 @@ class Problem(Module):
 
     def piece(self, x: Array) -> tuple[Array, ...]:
         """Labels of the smooth piece of the problem that x lies on."""
-        if isinstance(self.constraint, Box):
-            return self.penalty.piece(self.head(x)), x <= self.constraint.lower, x >= self.constraint.upper
-        return (self.penalty.piece(self.head(x)), *([] if self.constraint is None else [x > 0]))
+        faces = () if self.constraint is None else self.constraint.piece(x)
+        return self.penalty.piece(self.head(x)), *faces

@@ -134,13 +134,13 @@ def fit_path(
 
 def fit_quietly(X: Given, y: Given, options: Options) -> tuple[Path, list[Warning]]:
     """`fit_path`, which returns its warnings for the caller to issue."""
-    with open_route(X, y, options) as route, progress_bar(options.progress, route.inputs.path_length) as tick:
+    with open_route(X, y, options) as route, progress_bar(options.progress, route.inputs.options.path_length) as tick:
         return fit_on(route, tick)
 
 
 def fit_on(route: Route, tick: Tick) -> tuple[Path, list[Warning]]:
     """Return the path of the route's inputs, and its warnings."""
-    raw = route.fit([route.inputs.weights], None, tick)[0]
+    raw = route.fit([route.inputs.data.weights], None, tick)[0]
     path, separation = path_of(raw, route.inputs)
     return path, troubles_of([raw.endings], separation, route.inputs)
 
@@ -149,31 +149,44 @@ def path_of(raw: RawPath, inputs: Inputs) -> tuple[Path, float | None]:
     """The result of the fit on all rows, and the lambda at which separation begins, if it does."""
     if not len(raw.lams):
         raise ValueError(
-            f"even the largest lambda gives more than max_nonzero={inputs.max_nonzero} non-zeros; raise max_nonzero, "
-            "or use larger lambdas. Unpenalised columns count, and a ridge has no zeros"
+            f"even the largest lambda gives more than max_nonzero={inputs.options.max_nonzero} non-zeros; raise "
+            "max_nonzero, or use larger lambdas. Unpenalised columns count, and a ridge has no zeros"
         )
     coef, intercept = raw.in_user_units(inputs)
     path, separation = _as_path(raw, coef, intercept, inputs), separation_begins(inputs, raw, coef, intercept)
     relaxed = None if raw.refits is None else _as_path(raw.refits, *raw.refits.in_user_units(inputs), inputs)
     rates, degrees = pending(HeldFits(inputs, raw.columns, path.lams, path.coef, path.intercept), path._mean_loss)
-    path = replace(path, relaxed=relaxed, _convex=bool(inputs.penalty.convex), _mfdr=rates, _degrees=degrees)
+    path = replace(path, relaxed=relaxed, _convex=bool(inputs.options.penalty.convex), _mfdr=rates, _degrees=degrees)
     return path, separation
 
 
 def _as_path(raw: RawPath, coef: Floats, intercept: Floats, inputs: Inputs) -> Path:
-    response, shape = inputs.response, (len(raw.lams), *inputs.response.loss.outputs)
+    response, shape = inputs.data.response, (len(raw.lams), *inputs.data.response.loss.outputs)
     given = np.argsort(raw.order) if np.any(np.diff(raw.order) < 0) else slice(None)
-    coef = coef.reshape(shape[0], -1, *shape[1:]).astype(inputs.dtype, copy=False)[given]
-    least = np.average(response.loss.least_loss(response.b) * np.ones(len(response.b)), weights=inputs.weights)
-    sizes = [sample_size(kind, inputs.weights, response) for kind in inputs.weight_types]
+    coef = coef.reshape(shape[0], -1, *shape[1:]).astype(inputs.data.dtype, copy=False)[given]
+    least = np.average(response.loss.least_loss(response.b) * np.ones(len(response.b)), weights=inputs.data.weights)
+    sizes = [sample_size(kind, inputs.data.weights, response) for kind in inputs.data.weight_types]
     return Path(
-        raw.lams, coef, intercept.reshape(shape).astype(inputs.dtype)[given], raw.objective[given], raw.residual[given],
-        raw.n_iter[given], raw.status[given], response.loss.family, response.classes, inputs.names,
-        _mean_loss=raw.loss[given] - least * response.loss.has_dispersion, _n_samples=sizes[0].n,
-        _scale=raw.columns.scale * raw.columns.size, _had_offset=bool(response.offset.any()),
-        _family=type(response.loss), _encoding=inputs.encoding, _outputs=response.outputs,
-        _sizes=tuple(map(tuple, sizes)), _baseline=Baseline.of(inputs, coef) if response.loss.couples_rows else None,
-    )  # fmt: skip
+        lams=raw.lams,
+        coef=coef,
+        intercept=intercept.reshape(shape).astype(inputs.data.dtype)[given],
+        objective=raw.objective[given],
+        residual=raw.residual[given],
+        n_iter=raw.n_iter[given],
+        status=raw.status[given],
+        loss=response.loss.family,
+        classes=response.classes,
+        feature_names=inputs.data.names,
+        _mean_loss=raw.loss[given] - (least if response.loss.has_dispersion else 0),
+        _n_samples=sizes[0].n,
+        _scale=raw.columns.scale * raw.columns.size,
+        _had_offset=bool(response.offset.any()),
+        _family=type(response.loss),
+        _encoding=inputs.data.encoding,
+        _outputs=response.outputs,
+        _sizes=tuple(map(tuple, sizes)),
+        _baseline=Baseline.of(inputs, coef) if response.loss.couples_rows else None,
+    )
 
 
 def troubles_of(endings: list[Endings], separation: float | None, inputs: Inputs) -> list[Warning]:
@@ -181,10 +194,10 @@ def troubles_of(endings: list[Endings], separation: float | None, inputs: Inputs
     troubles: list[Warning] = []
     status, residual = map(np.concatenate, zip(*endings, strict=True))
     if (failed := status != Status.CONVERGED).any():
-        response = inputs.response
-        advice = response.loss.advice((response.b - response.offset)[inputs.weights > 0])
+        response = inputs.data.response
+        advice = response.loss.advice((response.b - response.offset)[inputs.data.weights > 0])
         reasons = "; ".join([*explain(status[failed], residual[failed]), *filter(None, [advice])])
-        message = f"{failed.sum()} of {status.size} fits did not converge to tol={inputs.tol:g}: {reasons}"
+        message = f"{failed.sum()} of {status.size} fits did not converge to tol={inputs.options.tol:g}: {reasons}"
         troubles.append(ConvergenceWarning(message))
     if separation is not None:
         message = (

@@ -1,5 +1,6 @@
 """What the two routes of `fit_path` share: their interface, and their result."""
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
@@ -11,7 +12,7 @@ from ..solver.loop.result import Status
 from ..tracing.types import Floats
 from .table.columns import Columns
 from .table.grid import Null
-from .table.inputs import Inputs
+from .table.inputs import CheckedOptions, Inputs
 
 Tick = Callable[[int], object]  # told how many lambdas have just been finished
 Endings = tuple[np.ndarray, Floats]  # the statuses and residuals of some fits
@@ -37,7 +38,7 @@ class RawPath:
     @classmethod
     def empty(cls, inputs: Inputs, columns: Columns, null: Null, lams: Floats) -> Self:
         n = len(lams)
-        coef, intercept = np.zeros((n, inputs.n_variables)), np.zeros((n, inputs.response.n_outputs))
+        coef, intercept = np.zeros((n, inputs.data.n_variables)), np.zeros((n, inputs.data.response.n_outputs))
         (objective, loss, residual), (n_iter, status) = np.full((3, n), np.nan), np.full((2, n), -1, np.int32)
         return cls(columns, null, lams, coef, intercept, objective, loss, residual, n_iter, status)
 
@@ -73,7 +74,7 @@ class RawPath:
 
     def in_user_units(self, inputs: Inputs) -> tuple[Floats, Floats]:
         """Coefficients (lambdas, columns, outputs) and intercepts. They are converted in place."""
-        coef = self.coef.reshape(len(self.lams), inputs.X.shape[1], inputs.response.n_outputs)
+        coef = self.coef.reshape(len(self.lams), inputs.data.X.shape[1], inputs.data.response.n_outputs)
         self.columns.to_user(coef, self.intercept, inputs)
         return coef, self.intercept
 
@@ -130,9 +131,20 @@ class Fitter:
 
 
 class Route:
-    """Holds X in the form that it works on. Its `inputs` may be replaced by others for the same X, y and weights."""
+    """It holds X in the form that it works on."""
 
-    inputs: Inputs
+    def __init__(self, inputs: Inputs) -> None:
+        self._inputs = inputs
+
+    @property
+    def inputs(self) -> Inputs:
+        return self._inputs
+
+    def with_options(self, options: CheckedOptions) -> Self:
+        """Return a route for other options, which shares whatever has been made of the table."""
+        other = copy.copy(self)
+        other._inputs = Inputs(self.inputs.data, options)
+        return other
 
     def fit(self, weightings: list[np.ndarray], lams: Floats | None, tick: Tick) -> list[RawPath]:
         """One path for each weighting of the rows, on `lams` or else on the inputs' grid."""
@@ -141,8 +153,8 @@ class Route:
     def first_guess(self, weights: Floats, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
         """Coefficients as near 0 as the bounds allow, and intercepts to go with them."""
         inputs, box = self.inputs, columns.box(self.inputs)
-        coef = np.zeros(inputs.n_variables) if box is None else np.clip(0.0, box.lower, box.upper)
-        return coef, inputs.response.null_intercept(weights)[0] * inputs.fit_intercept + 0.0
+        coef = np.zeros(inputs.data.n_variables) if box is None else np.clip(0.0, box.lower, box.upper)
+        return coef, inputs.data.first_intercept(weights)
 
     @staticmethod
     def require_finite_start(*values: np.ndarray | float) -> None:

@@ -13,7 +13,6 @@ from ..arguments.alignment import by_name, in_column_order
 from ..problem.constraints import Constraint
 from ..problem.losses.loss import Function, Loss
 from ..problem.penalties.entrywise import L1
-from ..problem.penalties.groups import GroupLasso
 from ..problem.penalties.penalty import Penalty
 from ..problem.penalties.per_leaf import PerLeaf, is_tree_of_penalties
 from ..problem.problem import Problem
@@ -162,7 +161,7 @@ class Task(Module):
             x0 = by_name(x0, names, "x0", "the columns of A")
             penalty = in_column_order(penalty, names, "the columns of A") if isinstance(penalty, Penalty) else penalty
             constraint = constraint and in_column_order(constraint, names, "the columns of A")
-        if isinstance(penalty, GroupLasso) and not is_traced(penalty.groups):
+        if isinstance(penalty, Penalty):
             penalty.check_factor(penalty.factor)
         x0 = checks.as_start((loss if is_object else Loss()).start() if x0 is None else x0)
         dtype = working_dtype(x0, loss if is_object else None)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..problem.problem import Point, Problem
+from ..tracing.inheritance import overrides
 from ..tracing.lanes import select
 from ..tracing.types import ABSENT, Array, Module, PyTree, Taken, static
 from .metrics import Curvature, Metric, MetricState, SplitGradient
@@ -122,6 +123,10 @@ class SPDCAe(Solver):
         ):
             if not isinstance(getattr(self, name), kind):
                 raise TypeError(f"{name} must be an object such as {example}, not {getattr(self, name)!r}")
+
+    @property
+    def runs_trial_by_trial(self) -> bool:
+        return self.step.backtracks and not overrides(type(self), "iterate")
 
     def resolve(self, problem: Problem) -> Self:
         if self.metric is not None:

@@ -65,6 +65,11 @@ class State(Module):
 class Solver(Module):
     """The settings of a method, and its step. The driver owns the loop."""
 
+    @property
+    def runs_trial_by_trial(self) -> bool:
+        """Whether `iterate` is the backtracking loop of `SPDCAe`, which a batch can merge with the outer one."""
+        return False
+
     def resolve(self, problem: Problem) -> Self:
         """Fill in the settings that depend on the problem, and refuse a problem that does not fit."""
         return self

@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -32,7 +33,10 @@ def imports():
         parts = file.relative_to(PACKAGE).with_suffix("").parts
         for node in ast.walk(ast.parse(file.read_text())):
             if isinstance(node, ast.ImportFrom) and node.level:
-                yield ".".join(parts), ".".join([*parts[: -node.level], node.module or node.names[0].name])
+                source = [*parts[: -node.level], *filter(None, [node.module])]
+                for name in node.names:
+                    is_file = (PACKAGE / "/".join([*source, name.name]).replace(".", "/")).with_suffix(".py").exists()
+                    yield ".".join(parts), ".".join([*source, name.name] if is_file else source)
 
 
 @pytest.mark.parametrize("order", ORDERS, ids=lambda order: order[0])
@@ -43,6 +47,14 @@ def test_imports_point_one_way(order):
     ranked = [(user, used) for user, used in imports() if None not in (rank(user), rank(used))]
     assert any(rank(used) < rank(user) for user, used in ranked)
     assert [(user, used) for user, used in ranked if rank(used) > rank(user)] == []
+
+
+def test_no_file_imports_another_in_a_circle():
+    graph = {}
+    for user, used in imports():
+        graph.setdefault(user, set()).add(used)
+    order = list(graphlib.TopologicalSorter(graph).static_order())  # It raises an error that names any circle.
+    assert order.index("solver.spdcae") < order.index("solver.solve")
 
 
 def test_every_folder_says_what_it_holds_and_is_on_the_contributors_page():

@@ -5,7 +5,6 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -130,7 +129,7 @@ def test_the_choice_of_route_on_pretended_devices(backend, holder, dtype, option
     inputs = read_inputs(X.astype(dtype), y, Options(**options))
     monkeypatch.setattr(jax, "default_backend", lambda: backend)
     monkeypatch.setattr(placement, "LEAST_FOR_A_DEVICE", X.size)
-    on_cpu, route = placement.choose(replace(inputs, device=holder and SimpleNamespace(platform=holder)))
+    on_cpu, route = placement.choose(inputs.with_data(device=holder and SimpleNamespace(platform=holder)))
     assert (on_cpu, route.__name__) == expected
 
 
@@ -196,7 +195,7 @@ def test_the_host_route_puts_nothing_on_a_gpu():
 
 
 def test_the_host_route_leaves_a_gpu_that_holds_x_even_if_the_cpu_is_the_default(monkeypatch):
-    inputs = replace(read_inputs(X, y, Options(route="host")), device=SimpleNamespace(platform="gpu"))
+    inputs = read_inputs(X, y, Options(route="host")).with_data(device=SimpleNamespace(platform="gpu"))
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     with jax.default_device(cpu := jax.devices("cpu")[2]), placement.route_for(inputs):
         assert jax.config.jax_default_device == cpu

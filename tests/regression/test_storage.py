@@ -9,7 +9,6 @@ import pytest
 
 import jaxdca
 from jaxdca import cross_validate, fit_path, losses, penalties
-from jaxdca.regression import storage
 from tests.textbook import regression
 
 X, y = regression()
@@ -118,7 +117,7 @@ def test_other_files_are_named_for_what_they_are(write, message, saved, tmp_path
 
 def test_a_failed_save_leaves_the_old_file(saved, tmp_path, monkeypatch):
     (file := tmp_path / "model").write_text("old")
-    monkeypatch.setattr(storage.np.lib.format, "write_array", lambda *_, **__: (_ for _ in ()).throw(OSError("full")))
+    monkeypatch.setattr(np.lib.format, "write_array", lambda *_, **__: (_ for _ in ()).throw(OSError("full")))
     with pytest.raises(OSError, match="full"):
         jaxdca.load(saved).save(file)
     assert [(each.name, each.read_text()) for each in tmp_path.iterdir()] == [("model", "old")]

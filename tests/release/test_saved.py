@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxdca
-from jaxdca.regression.storage import VERSION
+from jaxdca.regression.results.saving import VERSION
 
 pytestmark = pytest.mark.colab
 

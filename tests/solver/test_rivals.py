@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jaxdca import constraints, losses, penalties, solve, solve_path, solvers
-from jaxdca.solver.rivals.whole_prox import whole_prox
+from jaxdca.solver.rivals.gist import whole_prox
 from jaxdca.solver.solve import Task
 from tests import textbook
 from tests.catalogue import CONSTRAINTS, FACTOR, PENALTIES

@@ -32,7 +32,7 @@ class Squared(RowLoss):
     """
 
     family = "squared"
-    quadratic = strictly_convex = of_residuals = has_dispersion = True
+    quadratic = strictly_convex = of_residuals = has_dispersion = is_likelihood = True
     max_curvature = 1.0
 
     @property
@@ -62,6 +62,9 @@ class Squared(RowLoss):
         bound._set(**vars(loss) | {"A": loss.A if loss.A.is_complex else Complex(loss.A)})
         return bound
 
+    def score_variance_holds(self, convex_penalty: bool) -> bool:
+        return True
+
     def row_and_slope(self, u: Data, b: Data) -> tuple[Data, Data]:
         r = u - b
         return (r**2 / 2).sum(axis=-1) if self.outputs else r**2 / 2, r
@@ -76,6 +79,9 @@ class Squared(RowLoss):
 
 class ComplexSquared(Squared):
     """What `Squared` becomes once it meets a complex number."""
+
+    def matrix_size(self) -> None:
+        return None
 
     def evaluate(self, x: Array, z: Array) -> tuple[Array, Array]:
         r = self.predictors(z) - self.b
@@ -139,6 +145,7 @@ class Rowwise(RowLoss):
     function: Callable[[Array, Array], Array]
 
     keywords = {"function": "loss"}
+    written_as_row = True
 
     def _read_targets(self) -> None:
         scalar = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(self.b.dtype))

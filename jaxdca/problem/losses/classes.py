@@ -14,7 +14,7 @@ from .rows import RowLoss
 
 
 class _Classes(RowLoss):
-    strictly_convex = True
+    strictly_convex = is_likelihood = True
 
     @classmethod
     def read_y(cls, y: Any) -> tuple[Floats, np.ndarray]:
@@ -71,6 +71,7 @@ class Binomial(_Logit):
     """The logistic loss for proportions `b` from 0 to 1. Give the numbers of trials as `sample_weight`."""
 
     family = "binomial"
+    is_likelihood = weights_are_trials = True
 
     def _read_targets(self) -> None:
         require(self.b, "b", lambda b: ~((b < 0) | (b > 1)), "a proportion from 0 to 1")
@@ -98,6 +99,9 @@ class Logistic(_Classes, _Logit):
     """
 
     family, most_classes = "logistic", 2
+
+    def score_variance_holds(self, convex_penalty: bool) -> bool:
+        return convex_penalty
 
     def _read_targets(self) -> None:
         xp = namespace(self.b)

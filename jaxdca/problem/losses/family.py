@@ -20,6 +20,9 @@ class Family:
     default_score: ClassVar[str] = "deviance"
     of_residuals: ClassVar[bool] = False  # it depends on `u - b` alone
     has_dispersion: ClassVar[bool] = False  # the size of the noise is unknown, so a likelihood must estimate it
+    is_likelihood: ClassVar[bool] = False  # It is a negative log likelihood.
+    weights_are_trials: ClassVar[bool] = False  # A row's target is a proportion of that many trials.
+    written_as_row: ClassVar[bool] = False  # It has no `row_and_slope`, so its derivatives come from autodiff.
     # It has `evaluate` in place of `row`, y has several columns, and a common shift of `u` changes nothing.
     couples_rows: ClassVar[bool] = False
 
@@ -70,6 +73,10 @@ class Family:
     def slope_per_error(self, mean: Floats) -> Floats | float:
         """At the mean target, the slope over `mean - b`."""
         return 1.0
+
+    def score_variance_holds(self, convex_penalty: bool) -> bool:
+        """Return whether the Fisher information gives false discovery rates that hold in `bench.discoveries`."""
+        return False
 
     def advice(self, b: Floats) -> str | None:
         """Return the cause and remedy of fits that fail, if they lie in a setting that does not suit these targets."""

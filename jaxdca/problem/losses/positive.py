@@ -13,7 +13,7 @@ from .rows import RowLoss
 class LogLink(RowLoss):
     """The mean is `exp(u)`, and the targets are not negative."""
 
-    strictly_convex = True
+    strictly_convex = is_likelihood = True
     takes_zero: ClassVar[bool] = True
 
     def _read_targets(self) -> None:

@@ -13,13 +13,19 @@ from jax.typing import DTypeLike
 from ...arguments.alignment import in_row_order, keep_labels
 from ...arguments.checks import WHERE_COMPLEX, as_array, as_float, require
 from ...arguments.containers import column_names
-from ...tracing.inheritance import overrides, reset_inherited
+from ...tracing.inheritance import overrides, withdraw_claims
 from ...tracing.products import dot
 from ...tracing.types import Array, Data, PyTree, inner, is_complex
 from ..operators.matrices import Unshaped, as_operator, shaped
 from ..operators.operator import MatrixSize
 from .family import Family
 from .loss import Loss
+
+_FORMULAS = "row", "row_and_slope", "evaluate"
+_CLAIMS = (
+    "quadratic", "strictly_convex", "of_residuals", "totals_and_slopes", "steepest", "is_likelihood",
+    "score_variance_holds",
+)  # fmt: skip
 
 
 class RowLoss(Loss, Family):
@@ -43,14 +49,12 @@ class RowLoss(Loss, Family):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        if cls._has_own_formula():
-            reset_inherited(cls, Loss, "quadratic", "strictly_convex")
-            reset_inherited(cls, Family, "of_residuals", "totals_and_slopes", "steepest")
+        withdraw_claims(cls, RowLoss, _FORMULAS, _CLAIMS)
 
     @classmethod
     def _has_own_formula(cls) -> bool:
         """Return whether a user's subclass has changed the function that is minimised."""
-        return overrides(cls, "row", "row_and_slope", "evaluate")
+        return overrides(cls, *_FORMULAS)
 
     def row(self, u: Array, b: Data) -> Data:
         """The loss of each row, given the linear predictors `u`."""
@@ -165,11 +169,9 @@ class RowLoss(Loss, Family):
         """The product with the Hessian in the image, at `z`."""
         return jax.linearize(lambda z: self.evaluate(z, z)[1], z)[1]
 
-    def _inherits(self, *methods: str) -> bool:
-        return all(getattr(type(self), name) is getattr(RowLoss, name) for name in methods)
-
     def matrix_size(self) -> MatrixSize | None:
-        if not self._inherits("image", "evaluate", "pullback") or self.splits or (size := self.A.size()) is None:
+        size = self.A.size()
+        if size is None or self.splits or overrides(type(self), "image", "evaluate", "pullback"):
             return None
         return size._replace(outputs=math.prod(self.outputs))
 

@@ -51,7 +51,10 @@ class Cox(RowLoss):
     sets: RiskSets = field(init=False, repr=False)
 
     family, keywords = "cox", {"strata": "strata", "ties": "ties"}
-    strictly_convex = couples_rows = True
+    strictly_convex = couples_rows = is_likelihood = True
+
+    def score_variance_holds(self, convex_penalty: bool) -> bool:
+        return True
 
     def __post_init__(self) -> None:
         if overrides(type(self), "row", "row_and_slope"):
@@ -113,7 +116,7 @@ class Cox(RowLoss):
         return jnp.maximum(spread, 100 * jnp.finfo(z.dtype).eps * squares)
 
     def matrix_size(self) -> MatrixSize | None:
-        return self.A.size() if self._inherits("image", "pullback") else None
+        return None if overrides(type(self), "image", "pullback") else self.A.size()
 
     def hessian_block(self, z: Array, entries: Array, dtype: DTypeLike = jnp.float32) -> Array:
         columns, expected = self.A.columns(entries, z.dtype).T, self.row_curvature(z)

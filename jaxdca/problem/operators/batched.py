@@ -27,6 +27,8 @@ class DenseBothWays(Dense):
 
     transposed: Array
 
+    is_plain_matrix = False
+
     def apply(self, x: Array) -> Array:
         # Under `jit`, custom rules reject a `vmap` of a NumPy constant.
         return lax.platform_dependent(1 * x, cpu=functools.partial(_product, self.matrix), default=super().apply)
@@ -59,7 +61,7 @@ def for_lanes(tree: PyTree, lanes: int) -> PyTree:
     """`tree`, with its dense matrices in the forms that pay at that many lanes."""
 
     def prepare(A: Any) -> Any:
-        if type(A) is not Dense:
+        if not isinstance(A, Dense) or not A.is_plain_matrix:
             return A
         size = A.matrix.size * A.matrix.dtype.itemsize
         if lanes <= 64 and 2**21 <= size <= 2e9:

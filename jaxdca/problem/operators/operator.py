@@ -1,6 +1,6 @@
 """The linear maps `A` inside a loss."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -22,6 +22,8 @@ class MatrixSize(NamedTuple):
 
 class Operator(Module):
     """A linear map and its adjoint. Matrices also take a block of columns."""
+
+    is_plain_matrix: ClassVar[bool] = False  # Its products are those of its field `matrix`.
 
     @property
     def in_shape(self) -> tuple[int, ...]:
@@ -104,6 +106,8 @@ class Dense(Operator):
     """A dense matrix."""
 
     matrix: Array
+
+    is_plain_matrix = True
 
     @property
     def in_shape(self) -> tuple[int, ...]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from ...tracing.closures import Closure
 from ...tracing.layout import Layout
 from ...tracing.types import Array, PyTree, Scalar, static
-from ..constraints import Box, Constraint
+from ..constraints import Constraint
 from .penalty import Penalty
 
 
@@ -115,7 +115,7 @@ class Custom(Penalty):
         return jnp.where(undefined, 0, jax.grad(self.h)(jnp.where(undefined, 1, x)))
 
     def accepts(self, constraint: Constraint) -> bool:
-        return self.separable and isinstance(constraint, Box)
+        return self.separable and constraint.box is not None
 
     @property
     def hides_bounds(self) -> bool:

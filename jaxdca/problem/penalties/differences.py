@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ...tracing.types import Array
-from .shapes import safe_sqrt
+from .closed_forms import safe_sqrt
 
 
 def _neighbour(x: Array, axis: int, shift: int, mode: str = "edge") -> Array:

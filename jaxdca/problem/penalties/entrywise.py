@@ -10,8 +10,10 @@ from ...arguments.checks import read_number
 from ...tracing.layout import Layout
 from ...tracing.types import Array, Data, PyTree, Scalar
 from ..constraints import Box, Constraint
-from . import shapes
+from . import closed_forms, shapes
+from .closed_forms import safe_sqrt
 from .penalty import Penalty
+from .row_norms import RowNorms
 
 
 class L1Minus(Penalty):
@@ -21,6 +23,7 @@ class L1Minus(Penalty):
     order of the entries make any difference to `h`.
     """
 
+    weighted_l1: ClassVar[bool] = True
     has_zeros: ClassVar[bool] = True
     starts_convex: ClassVar[bool] = True
 
@@ -32,13 +35,14 @@ class L1Minus(Penalty):
         return jnp.where((abs(v) <= cut) & (cut > 0), 0, v - jnp.sign(v) * cut) / (1 + step * self.ridge)
 
     def bind(self, layout: Layout) -> Penalty:  # type: ignore[override]
-        from .row_norms import RowNorms
-
         bound = super().bind(layout)
         return RowNorms.of_moduli(bound, layout) if layout.penalises_complex else bound
 
+    def on_table(self, sources: np.ndarray | None, n_columns: int, n_outputs: int, grouped: bool) -> Penalty:
+        return RowNorms.of(self, n_columns, n_outputs) if grouped and n_outputs > 1 else self
+
     def accepts(self, constraint: Constraint) -> bool:
-        return True
+        return constraint.box is not None or constraint.nonnegative
 
     def convex_part(self) -> Penalty:
         return self._as(L1)
@@ -66,6 +70,43 @@ class L1Minus(Penalty):
 class _BuiltIn(L1Minus):
     working_sets: ClassVar[bool] = True
 
+    def shared_form(self, n_variables: int) -> Penalty:
+        return self._with_every_field(n_variables)
+
+
+class Ramp(_BuiltIn):
+    """MCP and SCAD in one form. The slope of `h` is 0 up to some multiple of the level, and then rises to the level.
+
+    The lasso would fit too, but would run 5% slower.
+
+    Attributes:
+        shape: That multiple, the rate of the rise, and the inverse of the rate.
+    """
+
+    shape: Data | None = None
+
+    smooth_h: ClassVar[bool] = True
+
+    @classmethod
+    def like(cls, penalty: Penalty, start: float, end: float) -> Self:
+        """Return the ramp that rises between these multiples of the level of `penalty`."""
+        common = {name: getattr(penalty, name) for name in ("lam", "factor", "l1_ratio", "ridge_gain")}
+        return cls().replace(shape=np.array([start, 1 / (end - start), end - start]), **common)
+
+    def _rise(self, x: Array) -> tuple[Array, Array]:
+        assert self.shape is not None
+        beyond = jnp.maximum(abs(x) - self.shape[0] * self.level, 0)
+        return jnp.minimum(beyond * self.shape[1], self.level), beyond
+
+    def h(self, x: Array) -> Array:
+        assert self.shape is not None
+        slope, beyond = self._rise(x)
+        return jnp.sum(slope * (beyond - slope * self.shape[2] / 2))
+
+    def subgradient(self, x: Array, gradient: Array | None = None) -> Array:
+        slope = self._rise(x)[0]
+        return jnp.where(x < 0, -slope, slope)
+
 
 class L1(_BuiltIn):
     """The lasso, `lam ||x||_1`; with `l1_ratio` below 1, the elastic net.
@@ -77,6 +118,7 @@ class L1(_BuiltIn):
     """
 
     convex: ClassVar[bool] = True
+    separable_h: ClassVar[bool] = True
 
 
 class L1MinusL2(_BuiltIn):
@@ -85,8 +127,10 @@ class L1MinusL2(_BuiltIn):
     With factors, both norms are taken of `factor * x`.
     """
 
+    proportional: ClassVar[bool] = True
+
     def h(self, x: Array) -> Array:
-        return shapes.safe_sqrt(jnp.sum((self.level * x) ** 2))
+        return safe_sqrt(jnp.sum((self.level * x) ** 2))
 
     def subgradient(self, x: Array, gradient: Array | None = None) -> Array:
         level = jnp.broadcast_to(self.level, x.shape)
@@ -103,9 +147,26 @@ class L1MinusL2(_BuiltIn):
     def n_unpenalised(self) -> int:
         return 1
 
+    def whole_prox_obstacle(self, constraint: Constraint | None) -> str | None:
+        if self.factor is None and (constraint is None or constraint.is_orthant):
+            return None
+        return f"none is known for {type(self).__name__} with factors, or with any constraint but NonNegative"
+
+    def whole_prox(self, v: Array, step: Array, box: Box | None) -> Array:
+        return closed_forms.l1_minus_l2(v, step * self.level, box)
+
 
 class MCP(shapes.MCPShape, _BuiltIn):
     """The minimax concave penalty: `lam t - t^2 / (2 gamma)` up to `t = |x| = gamma lam`, then flat."""
+
+    separable_h: ClassVar[bool] = True
+
+    @property
+    def concavity(self) -> Scalar:
+        return 1 / self.gamma
+
+    def shared_form(self, n_variables: int) -> Penalty:
+        return Ramp.like(super().shared_form(n_variables), 0.0, float(self.gamma))
 
     def subgradient(self, x: Array, gradient: Array | None = None) -> Array:
         # The default gives the same, but takes longer to compile and to run.
@@ -119,11 +180,19 @@ class SCAD(shapes.SCADShape, _BuiltIn):
     `gamma lam`, then flat.
     """
 
+    separable_h: ClassVar[bool] = True
 
-class CappedL1(_BuiltIn):
+    def shared_form(self, n_variables: int) -> Penalty:
+        return Ramp.like(super().shared_form(n_variables), 1.0, float(self.gamma))
+
+
+class CappedL1(shapes.OfSizes, _BuiltIn):
     """`lam min(|x|, theta)`."""
 
     theta: Scalar = 1.0
+
+    separable_h: ClassVar[bool] = True
+    proportional: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -141,12 +210,20 @@ class CappedL1(_BuiltIn):
     def knots(self, level: Scalar) -> tuple[Scalar, ...]:
         return (self.theta,)
 
+    def prox_minima(self, size: Array, step: Array, level: Scalar) -> list[Array]:
+        return closed_forms.capped_minima(size, step, level, self.theta)
 
-class LogSum(_BuiltIn):
+    def of_size(self, size: Array, level: Scalar) -> Array:
+        return level * jnp.minimum(size, self.theta)
+
+
+class LogSum(shapes.OfSizes, _BuiltIn):
     """`lam eps log(1 + |x| / eps)`, whose slope at 0 is `lam`."""
 
     eps: Scalar = 1.0
 
+    separable_h: ClassVar[bool] = True
+    proportional: ClassVar[bool] = True
     smooth_h: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -156,11 +233,19 @@ class LogSum(_BuiltIn):
     def h(self, x: Array) -> Array:
         return jnp.sum(self.level * (abs(x) - self.eps * jnp.log1p(abs(x) / self.eps)))
 
+    def prox_minima(self, size: Array, step: Array, level: Scalar) -> list[Array]:
+        return closed_forms.log_sum_minima(size, step, level, self.eps)
+
+    def of_size(self, size: Array, level: Scalar) -> Array:
+        return level * self.eps * jnp.log1p(size / self.eps)
+
 
 class TopK(_BuiltIn):
     """`lam` times the l1 norm of all but the `k` largest entries of `factor * x`."""
 
     k: Scalar = 1
+
+    proportional: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -185,3 +270,9 @@ class TopK(_BuiltIn):
 
     def n_unpenalised(self) -> int:
         return int(self.k)
+
+    def whole_prox_obstacle(self, constraint: Constraint | None) -> str | None:
+        return None
+
+    def whole_prox(self, v: Array, step: Array, box: Box | None) -> Array:
+        return closed_forms.top_k(v, step, self.level, self.k, box)

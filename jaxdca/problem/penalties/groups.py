@@ -13,8 +13,9 @@ from ...arguments.checks import as_float, require
 from ...arguments.containers import read_labels
 from ...tracing.layout import Layout
 from ...tracing.types import ABSENT, Array, Data, Given, PyTree, Scalar, Taken, is_traced
-from ..constraints import Box, Constraint, NonNegative
+from ..constraints import Box, Constraint
 from . import shapes
+from .closed_forms import safe_sqrt
 from .penalty import Penalty
 
 GROUPS_REQUIRED = "groups is required: one label for each entry of x"
@@ -73,7 +74,11 @@ class GroupLasso(Penalty):
 
     def check_factor(self, factor: Any) -> None:
         """Refuse factors that differ inside a group."""
-        if hasattr(factor, "shape") and factor.shape == self.groups.shape and not is_traced(factor):
+        if (
+            hasattr(factor, "shape")
+            and factor.shape == np.shape(self.groups) != ()
+            and not is_traced((self.groups, factor))
+        ):
             ids, factor = np.ravel(self.groups), np.ravel(factor)
             if np.any(factor[np.unique(ids, return_index=True)[1]][ids] != factor):
                 raise ValueError("the penalty factor must be the same for every entry of a group")
@@ -97,6 +102,26 @@ class GroupLasso(Penalty):
             sizes = self.replace(groups=groups)._count(jnp.zeros(count, jnp.result_type(self.lam)))
             groups, weights = groups[entries], (jnp.sqrt(sizes) if weights is None else weights)[entries]
         return super().bind(layout).replace(groups=groups, weights=weights)
+
+    def on_table(self, sources: np.ndarray | None, n_columns: int, n_outputs: int, grouped: bool) -> Penalty:
+        groups: Any = sources if self.groups is None else self.groups
+        if groups is None:
+            raise ValueError(f"{GROUPS_REQUIRED}, unless X is a data frame, whose columns are then the groups")
+        if groups.shape not in ((n_columns,), (n_columns, n_outputs)):
+            raise ValueError(f"groups has shape {groups.shape}, but X has {n_columns} columns")
+        weights: Data | None = self.weights
+        if grouped and weights is None:  # A group counts by its columns, and not by its variables.
+            weights = np.sqrt(np.bincount(np.ravel(groups)))[groups]
+        groups, weights = jax.tree.map(
+            lambda values: np.repeat(np.asarray(values), n_columns * n_outputs // values.size), (groups, weights)
+        )
+        return self.replace(groups=groups, weights=weights)
+
+    def column_groups(self, n_columns: int) -> np.ndarray | None:
+        return np.reshape(self.groups, (n_columns, -1))[:, 0]
+
+    def shared_form(self, n_variables: int) -> Penalty:
+        return self._with_every_field(n_variables)
 
     def take(self, entries: Data) -> Self | None:
         """The entries may be only a part of a group, which keeps the weight of the whole."""
@@ -141,7 +166,7 @@ class GroupLasso(Penalty):
         return self._total(jnp.ones_like(x))
 
     def _norm(self, x: Array) -> Array:
-        return shapes.safe_sqrt(self._total(x**2))
+        return safe_sqrt(self._total(x**2))
 
     def group_level(self, x: Array) -> Array:
         """For each entry, the slope at 0 of its group's penalty."""
@@ -180,7 +205,7 @@ class GroupLasso(Penalty):
         return jnp.where(free, v, jnp.where(dead, 0, v * r / (r + cut)))
 
     def accepts(self, constraint: Constraint) -> bool:
-        return isinstance(constraint, NonNegative)
+        return constraint.is_orthant
 
     def convex_part(self) -> Penalty:
         return self._as(GroupLasso)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from ...tracing.layout import Layout
 from ...tracing.types import Array, PyTree, Scalar, static
-from ..constraints import Box, Constraint, Simplex
+from ..constraints import Box, Constraint
 from .penalty import Penalty
 
 
@@ -96,11 +96,12 @@ class PerLeaf(Penalty):
         return jnp.concatenate(list(itertools.starmap(of, self._each())))
 
     def accepts(self, constraint: Constraint) -> bool:
-        return not isinstance(constraint, Simplex)  # it would tie the parts together
+        return constraint.box is not None
 
     def check_constraint(self, constraint: Constraint) -> None:
         if not self.accepts(constraint):
-            raise ValueError("a Simplex ties all leaves together, so they cannot each have a penalty of their own")
+            name = type(constraint).__name__
+            raise ValueError(f"a {name} ties all leaves together, so they cannot each have a penalty of their own")
         for part in self.parts:
             part.check_constraint(constraint)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...tracing.layout import Layout
 from ...tracing.types import Array, Data, Scalar, static
-from .entrywise import L1, L1Minus
+from ..constraints import Constraint
 from .groups import GroupLasso
 from .penalty import Penalty
 
@@ -21,7 +21,7 @@ class RowNorms(GroupLasso):
         width: Of the rows, while they lie whole and in order. It is 0 on entries from anywhere.
     """
 
-    inner: L1Minus = field(kw_only=True)
+    inner: Penalty = field(kw_only=True)
     width: int = static(kw_only=True)
 
     convex = property(lambda self: self.inner.convex)
@@ -30,14 +30,14 @@ class RowNorms(GroupLasso):
     working_sets = property(lambda self: self.inner.working_sets)
 
     @classmethod
-    def of(cls, penalty: L1Minus, rows: int, width: int) -> Self:
+    def of(cls, penalty: Penalty, rows: int, width: int) -> Self:
         """The factors of `penalty` are one for each entry."""
         penalty._require_plain_g("the norms of rows or the moduli of complex numbers")
         new = cls(groups=np.repeat(np.arange(rows), width), inner=penalty.replace(factor=None), width=width)
         return new.replace(lam=penalty.lam, l1_ratio=penalty.l1_ratio, factor=penalty.factor)
 
     @classmethod
-    def of_moduli(cls, penalty: L1Minus, layout: Layout) -> Self:
+    def of_moduli(cls, penalty: Penalty, layout: Layout) -> Self:
         """A complex entry is a row of two."""
         entries = layout.entries()
         if len(entries) == 2 * (count := int(entries[-1]) + 1):
@@ -47,6 +47,16 @@ class RowNorms(GroupLasso):
     def take(self, entries: Data) -> Self | None:
         taken = super().take(entries)
         return taken and taken.replace(width=0, weights=None)
+
+    def check_constraint(self, constraint: Constraint) -> None:
+        if not self.accepts(constraint):
+            raise ValueError("with grouped=True, the only bounds that can be kept exactly are (0, None)")
+
+    def column_groups(self, n_columns: int) -> None:
+        return None
+
+    def in_whole_rows(self, width: int) -> Self:
+        return self.replace(width=width)
 
     def _total(self, values: Array) -> Array:
         if not self.width:
@@ -82,7 +92,7 @@ class RowNorms(GroupLasso):
     def _throughout(self, once: Array) -> Array:
         return jnp.repeat(once, self.width) if self.width else self._total(once)
 
-    def _on_norms(self, x: Array) -> L1Minus:
+    def _on_norms(self, x: Array) -> Penalty:
         factor = self._once(jnp.ones_like(x) if self.factor is None else self.factor)
         return self.inner.replace(lam=self.lam, l1_ratio=self.l1_ratio, factor=factor)
 
@@ -103,7 +113,7 @@ class RowNorms(GroupLasso):
         return self._throughout(self._on_norms(x).piece(self._once(self._norm(x))))
 
     def convex_part(self) -> Penalty:
-        return self.replace(inner=self.inner._as(L1))
+        return self.replace(inner=self.inner.convex_part())
 
     def milder(self, times: float) -> Penalty | None:
         return (inner := self.inner.milder(times)) and self.replace(inner=inner)

@@ -5,10 +5,34 @@ import numpy as np
 
 from ...arguments.checks import read_number
 from ...tracing.types import Array, Scalar
+from ..constraints import Box, Constraint
+from . import closed_forms
 from .penalty import Penalty
 
 
-class _Shape(Penalty):
+class OfSizes(Penalty):
+    """A penalty that is one function of each of its `sizes`, and knows the local minima of that function's prox."""
+
+    def of_size(self, size: Array, level: Scalar) -> Array:
+        raise NotImplementedError
+
+    def prox_minima(self, size: Array, step: Array, level: Scalar) -> list[Array]:
+        raise NotImplementedError
+
+    def whole_prox_obstacle(self, constraint: Constraint | None) -> str | None:
+        # Only the sizes of entries and of groups can be shrunk one by one.
+        return None if self.has_zeros else super().whole_prox_obstacle(constraint)
+
+    def whole_prox(self, v: Array, step: Array, box: Box | None) -> Array:
+        if box is not None and not self.weighted_l1:  # Groups take no other box than the orthant.
+            v = box.project(v)
+            box = None
+        size, level, _ = self.sizes(v)
+        minima = self.prox_minima(size, step, level)
+        return closed_forms.lowest_minimum(v, size, step, minima, lambda t: self.of_size(t, level), box)
+
+
+class _Shape(OfSizes):
     """Mixed into a convex penalty, it subtracts `bend` of each of that penalty's `sizes`."""
 
     gamma: Scalar = 3.0
@@ -25,6 +49,9 @@ class _Shape(Penalty):
         t, level, repeats = self.sizes(x)
         return jnp.sum(self.bend(t, level) / repeats)
 
+    def of_size(self, size: Array, level: Scalar) -> Array:
+        return level * size - self.bend(size, level)
+
     def milder(self, times: float) -> Penalty:
         return self.replace(gamma=np.asarray(self.gamma * times))
 
@@ -39,6 +66,9 @@ class MCPShape(_Shape):
     def knots(self, level: Scalar) -> tuple[Scalar, ...]:
         return (self.gamma * level,)
 
+    def prox_minima(self, size: Array, step: Array, level: Scalar) -> list[Array]:
+        return closed_forms.mcp_minima(size, step, level, self.gamma)
+
 
 class SCADShape(_Shape):
     gamma: Scalar = 3.7
@@ -52,7 +82,5 @@ class SCADShape(_Shape):
     def knots(self, level: Scalar) -> tuple[Scalar, ...]:
         return level, self.gamma * level
 
-
-def safe_sqrt(square: Array) -> Array:
-    """A square root whose derivatives at 0 are 0, not NaN."""
-    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+    def prox_minima(self, size: Array, step: Array, level: Scalar) -> list[Array]:
+        return closed_forms.scad_minima(size, step, level, self.gamma)

@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from ...tracing.lanes import when
@@ -40,11 +41,12 @@ class Spectral(Penalty):
     # `smooth_h` stays off: at the last iterate the factors are known, and looking ahead would cost a decomposition.
 
     def __init__(self, penalty: L1Minus) -> None:
-        if not isinstance(penalty, L1Minus):
+        if isinstance(penalty, Penalty):
+            penalty._require_plain_g("singular values")
+        if not (isinstance(penalty, Penalty) and penalty.weighted_l1):
             raise TypeError(f"Spectral takes an entrywise penalty such as penalties.MCP(0.1), not {penalty!r}")
         if penalty.factor is not None:
             raise ValueError("Spectral takes no factor: singular values have no fixed places. TopK frees the largest")
-        penalty._require_plain_g("singular values")
         self._set(penalty=penalty, lam=penalty.lam, l1_ratio=penalty.l1_ratio, skip=penalty.skip)
 
     def _arguments(self) -> dict[str, Any]:
@@ -64,6 +66,9 @@ class Spectral(Penalty):
                 "penalty of its own, or skip the others"
             )
         return self.replace(grid=layout.of_leaf(layout.penalised[0]))
+
+    def on_table(self, sources: np.ndarray | None, n_columns: int, n_outputs: int, grouped: bool) -> Penalty:
+        raise ValueError("fit_path selects columns; for a low rank, give Spectral to solve_path")
 
     def _matrix(self, x: Array) -> Array:
         return x if self.grid is None else self.grid.unflatten(x)

@@ -10,6 +10,7 @@ from ...tracing.layout import Layout
 from ...tracing.types import Array, Count, PyTree, Scalar, static
 from ..constraints import Box, Constraint
 from . import shapes
+from .closed_forms import safe_sqrt
 from .denoising import Denoising
 from .differences import Differences
 from .penalty import Penalty
@@ -81,7 +82,7 @@ class TotalVariation(Penalty):
         return self.level * jnp.sum(self.sizes(x)[0]) + self.ridge * jnp.sum(x**2) / 2
 
     def accepts(self, constraint: Constraint) -> bool:
-        return isinstance(constraint, Box) and constraint.uniform
+        return constraint.box is not None and constraint.box.uniform
 
     def first_dual(self, x: Array) -> Array:
         """One number per difference: a subgradient of the size that it counts towards."""
@@ -126,7 +127,7 @@ class TotalVariation(Penalty):
 
     def sizes(self, x: Array) -> tuple[Array, Scalar, Scalar]:
         grid, D = self._grid(x)
-        return shapes.safe_sqrt(D.squares(D(grid))) if D.together else abs(D(grid)), self.level, 1
+        return safe_sqrt(D.squares(D(grid))) if D.together else abs(D(grid)), self.level, 1
 
     def piece(self, x: Array) -> Array:
         grid, D = self._grid(x)

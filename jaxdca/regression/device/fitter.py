@@ -73,5 +73,5 @@ class DeviceFitter(Fitter):
             size *= 4
         padded = np.resize(entries, min(size, len(coef) + len(intercept))).astype(np.int32)
         self.lanes.effort += self.lanes.price(0, 1)
-        block = batches.hessian(self.lanes.shared, cast(self._at(coef, intercept), self.inputs.dtype), padded)
+        block = batches.hessian(self.lanes.shared, cast(self._at(coef, intercept), self.inputs.data.dtype), padded)
         return np.asarray(block, float)[: len(entries), : len(entries)]

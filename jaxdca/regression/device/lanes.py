@@ -35,7 +35,7 @@ class Lanes:
         """How many lanes each of so many folds can have."""
         inputs, stats = self.inputs, self.device.memory_stats() or {}
         free = stats.get("bytes_limit", memory_limit()) - stats.get("bytes_in_use", 0)
-        per_lane = 32 * (inputs.response.loss.b.size + inputs.n_variables) * inputs.dtype.itemsize
+        per_lane = 32 * (inputs.data.response.loss.b.size + inputs.data.n_variables) * inputs.data.dtype.itemsize
         if n_folds * per_lane > free:
             raise MemoryError(
                 f"{n_folds} paths at once need {n_folds * per_lane / 1e9:.1f} GB, over the device's limit of "
@@ -45,29 +45,33 @@ class Lanes:
 
     def width(self, n_folds: int, convex: bool = False) -> int:
         """Lambdas per batch. A nonconvex path is followed one by one, since a jump may end in a poor basin."""
-        most = (10 if self.device.platform == "cpu" else 100) if convex or self.inputs.penalty.convex else 1
-        return min(self.room(n_folds), most, self.inputs.path_length)
+        most = (10 if self.device.platform == "cpu" else 100) if convex or self.inputs.options.penalty.convex else 1
+        return min(self.room(n_folds), most, self.inputs.options.path_length)
 
     def starts_at_once(self) -> int:
         return min(self.room(1), STARTS_AT_ONCE.get(self.device.platform, STARTS_ON_AN_ACCELERATOR))
 
     def stack(self, folds: list[Fold]) -> Fold:
-        return jax.device_put(cast(jax.tree.map(lambda *leaves: np.stack(leaves), *folds), self.inputs.dtype))
+        return jax.device_put(cast(jax.tree.map(lambda *leaves: np.stack(leaves), *folds), self.inputs.data.dtype))
 
     def chain(self, folds: list[Fold], tick: Tick, penalty: Penalty | None = None) -> Chain:
         """A `penalty` stands in for that of the fit."""
         shared = self.shared
         if penalty is not None:  # each fold has a ridge gain of its own
-            shared = shared.replace(penalty=jax.device_put(cast(penalty.replace(ridge_gain=None), self.inputs.dtype)))
+            shared = shared.replace(
+                penalty=jax.device_put(cast(penalty.replace(ridge_gain=None), self.inputs.data.dtype))
+            )
         self.effort += self.price(0, 1)
         return Chain(shared, self.stack(folds), tick)
 
     def price(self, iterations: float, lanes: int) -> float:
         """Of one batch, in the host's units."""
-        return 500 + 2e-3 * self.inputs.X.size * (1 + lanes / 4) + 20 * iterations
+        return 500 + 2e-3 * self.inputs.data.X.size * (1 + lanes / 4) + 20 * iterations
 
     def solve(self, chain: Chain, lams: Floats) -> dict[str, np.ndarray]:
-        found = chain.solve(lams, self.inputs.tol, self.inputs.max_iter, self.inputs.slope_share)
+        found = chain.solve(
+            lams, self.inputs.options.tol, self.inputs.options.max_iter, self.inputs.options.slope_share
+        )
         self.effort += self.price(found["n_iter"].max(), len(lams))
         return found | {"intercept": found["intercept"] + self.level}
 

@@ -1,7 +1,5 @@
 """The device route: the matrix stays on the device, and lambdas and folds run in `vmap`ped batches."""
 
-from dataclasses import replace
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,40 +25,43 @@ from .lanes import Lanes
 
 class DeviceRoute(Route):
     def __init__(self, inputs: Inputs) -> None:
-        self.inputs, X = inputs, inputs.X
-        weights = inputs.weights / inputs.weights.sum()
+        super().__init__(inputs)
+        X = inputs.data.X
+        weights = inputs.data.weights / inputs.data.weights.sum()
         self.shift = np.zeros(X.shape[1])
         if not isinstance(X, jax.Array):
             mean, square = moments(X, weights)
-            require_finite(X, square, inputs.names)
+            require_finite(X, square, inputs.data.names)
         # Near the mean, so that centring inside the products does not cancel.
-        if inputs.centres and scipy.sparse.issparse(X):
+        if inputs.data.centres and scipy.sparse.issparse(X):
             self.shift = variances(X, weights, mean, square)[1]
             X = shifted(X, self.shift)
         elif not scipy.sparse.issparse(X):
             X = jnp.asarray(X)
-            shares = weights.astype(inputs.dtype)
-            centred, shift = batches.centred(X, shares) if inputs.centres else (X, self.shift)
+            shares = weights.astype(inputs.data.dtype)
+            centred, shift = batches.centred(X, shares) if inputs.data.centres else (X, self.shift)
             if np.all(np.isfinite(shift)):
                 X, self.shift = centred, np.asarray(shift, float)
-        self.X, self.A = X, cast(as_operator(X), inputs.dtype)
-        loss, self.level = inputs.response.loss, np.zeros(inputs.response.n_outputs)
+        self.X, self.A = X, cast(as_operator(X), inputs.data.dtype)
+        loss, self.level = inputs.data.response.loss, np.zeros(inputs.data.response.n_outputs)
         if loss.of_residuals:  # float32 cannot resolve a large intercept, so y is shifted
-            self.level += inputs.response.null_intercept(weights)[0] * inputs.fit_intercept
-            loss = loss.replace(b=loss.b - inputs.response.offset - self.level, offset=None)
-        self.loss = jax.device_put(cast(loss, inputs.dtype))
+            self.level += inputs.data.first_intercept(weights)
+            loss = loss.replace(b=loss.b - inputs.data.response.offset - self.level, offset=None)
+        self.loss = jax.device_put(cast(loss, inputs.data.dtype))
 
     @property
     def shared(self) -> Shared:
         inputs = self.inputs
-        coef = jax.ShapeDtypeStruct((self.X.shape[1], *inputs.response.loss.outputs), inputs.dtype)
-        layout = Layout.of((coef, jax.ShapeDtypeStruct(coef.shape[1:], inputs.dtype)), ("1",))
+        coef = jax.ShapeDtypeStruct((self.X.shape[1], *inputs.data.response.loss.outputs), inputs.data.dtype)
+        layout = Layout.of((coef, jax.ShapeDtypeStruct(coef.shape[1:], inputs.data.dtype)), ("1",))
         alone = Layout.of(coef)
-        penalty = inputs.penalty.trace(alone, coef)
+        penalty = inputs.options.penalty.trace(alone, coef)
         refuse_tracing(penalty)
-        if not inputs.has_working_sets:
+        if not inputs.options.has_working_sets:
             penalty = penalty.replace(factor=None).bind(alone).replace(factor=penalty.factor)
-        return Shared(self.A, self.loss, jax.device_put(cast(penalty, inputs.dtype)), layout, inputs.fit_intercept)
+        return Shared(
+            self.A, self.loss, jax.device_put(cast(penalty, inputs.data.dtype)), layout, inputs.data.fit_intercept
+        )
 
     def fit(self, weightings: list[np.ndarray], lams: Floats | None, tick: Tick) -> list[RawPath]:
         inputs, lanes = self.inputs, Lanes(self.inputs, self.shared, self.level)
@@ -84,14 +85,14 @@ class DeviceRoute(Route):
             return list(gradient.astype(float))
 
         nulls = fit_nulls(inputs, columns, gradients(), refit)
-        lanes.inputs = replace(inputs, slope_share=max(null.slope_share(inputs) for null in nulls))
+        lanes.inputs = inputs.with_options(slope_share=max(null.slope_share(inputs) for null in nulls))
         if lams is None:
             first = DeviceFitter(lanes, columns[0], nulls[0], folds[0].replace(gauge=nulls[0].gauge), lambda n: tick(0))
             lams, nulls[0] = choose_lams(first), first.null
         folds = [fold.replace(gauge=null.gauge) for fold, null in zip(folds, nulls, strict=True)]
         known = list(zip(columns, nulls, folds, strict=True))
         raw = [RawPath.empty(inputs, c, null, lams) for c, null, _ in known]
-        lanes.follow(folds, raw, tick, max_nonzero=inputs.max_nonzero)
+        lanes.follow(folds, raw, tick, max_nonzero=inputs.options.max_nonzero)
         fitters = (DeviceFitter(lanes, *about, lambda n: tick(0)) for about in known)
         return list(map(finish, fitters, raw, weightings))
 
@@ -101,18 +102,18 @@ class DeviceRoute(Route):
             mean, square = moments(self.X, shares)
             variance = variances(self.X, shares, mean, square)[0]
         else:
-            mean, variance, varies = np.asarray(batches.moments(self.X, shares.astype(inputs.dtype)), float)
-            if not np.all((square := variance + mean**2) < np.finfo(inputs.dtype).max / 1e8):
-                require_finite(on_host(inputs.X), square, inputs.names)
+            mean, variance, varies = np.asarray(batches.moments(self.X, shares.astype(inputs.data.dtype)), float)
+            if not np.all((square := variance + mean**2) < np.finfo(inputs.data.dtype).max / 1e8):
+                require_finite(on_host(inputs.data.X), square, inputs.data.names)
             require_no_underflow(np.flatnonzero(varies * (variance == 0)))
         columns = Columns.of(mean + self.shift, variance, inputs)
-        return columns, self.fold(weights, columns, mean * inputs.centres)
+        return columns, self.fold(weights, columns, mean * inputs.data.centres)
 
     def fold(self, weights: Floats, columns: Columns, centre: Floats) -> Fold:
-        box, C = columns.box(self.inputs), self.inputs.response.n_outputs
+        box, C = columns.box(self.inputs), self.inputs.data.response.n_outputs
         if box is not None:
             box = box.replace(lower=np.append(box.lower, [-np.inf] * C), upper=np.append(box.upper, [np.inf] * C))
         ridge_gain, (coef, intercept) = self.inputs.ridge_gain(weights), self.first_guess(weights, columns)
         # Cox's value has the scale of the weights.
-        shares = weights if self.inputs.response.loss.couples_rows else weights / weights.sum()
+        shares = weights if self.inputs.data.response.loss.couples_rows else weights / weights.sum()
         return Fold(shares, centre, columns.gain, ridge_gain, box, None, coef, intercept - self.level)

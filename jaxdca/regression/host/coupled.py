@@ -13,7 +13,7 @@ from .models import Fit, RowModel
 
 
 def row_model(design: Design, weights: Floats, inputs: Inputs) -> RowModel:
-    return (CoupledModel if inputs.response.loss.couples_rows else RowModel)(design, weights, inputs)
+    return (CoupledModel if inputs.data.response.loss.couples_rows else RowModel)(design, weights, inputs)
 
 
 class CoupledModel(RowModel):

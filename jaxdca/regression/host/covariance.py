@@ -59,19 +59,19 @@ class Covariances:
 
     def __init__(self, X: HostMatrix, inputs: Inputs) -> None:
         self.X, self.folds = X, dict[bytes, Sums]()  # by the weights that they have lost
-        self.shift = inputs.response.null_intercept(inputs.weights)[0] * inputs.fit_intercept
-        self.target = inputs.response.b - inputs.response.offset - self.shift
-        self.whole = Sums.of(X, self.target, inputs.weights)
-        require_finite(X, np.diag(self.whole.gram) / inputs.weights.sum(), inputs.names)
+        self.shift = inputs.data.first_intercept(inputs.data.weights)
+        self.target = inputs.data.response.b - inputs.data.response.offset - self.shift
+        self.whole = Sums.of(X, self.target, inputs.data.weights)
+        require_finite(X, np.diag(self.whole.gram) / inputs.data.weights.sum(), inputs.data.names)
 
     @staticmethod
     def pay_off(X: HostMatrix, inputs: Inputs) -> bool:
         (n, p), precise = X.shape, X.dtype == np.float64
-        return inputs.response.loss.quadratic and precise and p <= min(n, settings.COVARIANCE_UP_TO)
+        return inputs.data.response.loss.quadratic and precise and p <= min(n, settings.COVARIANCE_UP_TO)
 
     def model(self, weights: Floats, inputs: Inputs) -> "CovarianceModel | None":
         """For the inputs' weights less some rows. `None` where rounding would spoil a variance."""
-        sums, lost = self.whole, inputs.weights - weights
+        sums, lost = self.whole, inputs.data.weights - weights
         if len(rows := np.flatnonzero(lost)):
             if lost.min() < 0:
                 return None
@@ -85,7 +85,7 @@ class Covariances:
         doubtful = np.flatnonzero((variance * total <= 1e-4 * squares) & ((squares > 0) | (mean != 0)))
         if len(doubtful):
             values = self.X[:, doubtful][np.flatnonzero(weights)]
-            if (values.max(axis=0) != values.min(axis=0)).sum() or not inputs.fit_intercept:
+            if (values.max(axis=0) != values.min(axis=0)).sum() or not inputs.data.fit_intercept:
                 return None
             variance[doubtful] = 0
         return CovarianceModel(sums, Columns.of(mean, variance, inputs), self.shift, inputs)
@@ -94,8 +94,8 @@ class Covariances:
 class CovarianceModel(Model):
     def __init__(self, sums: Sums, columns: Columns, shift: Floats, inputs: Inputs) -> None:
         total, centre, gain = sums.small[0, 0], columns.centre, columns.gain
-        level = sums.small[0, 1:] / total * inputs.fit_intercept
-        self.columns, self.loss, self.mean = columns, inputs.response.loss, shift + level
+        level = sums.small[0, 1:] / total * inputs.data.fit_intercept
+        self.columns, self.loss, self.mean = columns, inputs.data.response.loss, shift + level
         self.gram = (sums.gram / total - np.outer(centre, centre)) * np.outer(gain, gain)
         self.pull = ((sums.cross[1:] / total - np.outer(level, centre)) * gain).T.ravel()
         self.effort = Effort.of(inputs, self.gram.size, 0)

@@ -22,8 +22,8 @@ class Effort:
     def of(cls, inputs: Inputs, entries: float, rows: float) -> "Effort":
         """For passes over so many entries, which give so many predictors. The total begins with reading X."""
         product = 4e-4 * entries
-        fit = 15 + 0.02 * inputs.n_variables + (0.004 if inputs.response.loss.quadratic else 0.02) * rows
-        return cls(product, fit + product * inputs.response.n_outputs / 6, 1000 + 5 * product)
+        fit = 15 + 0.02 * inputs.data.n_variables + (0.004 if inputs.data.response.loss.quadratic else 0.02) * rows
+        return cls(product, fit + product * inputs.data.response.n_outputs / 6, 1000 + 5 * product)
 
     def add_round(self, fits: int, iterations: int, work: float) -> None:
         self.total += 300 * (work > 0) + self.product + fits * self.fit + iterations * (1.5 + 1e-4 * work)

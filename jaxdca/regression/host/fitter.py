@@ -1,7 +1,6 @@
 """The host's work for one weighting of the rows."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -18,13 +17,13 @@ from .working_sets.tracker import Tracker
 class HostFitter(Fitter):
     def __init__(self, route: Route, model: Model, weights: Floats, tick: Tick) -> None:
         self.model, self.columns = model, model.columns
-        self.penalty = route.inputs.penalty.replace(ridge_gain=route.inputs.ridge_gain(weights))
-        self.inputs, self.pulse = replace(route.inputs, penalty=self.penalty), lambda n: tick(0)
-        self.everything = np.ones(self.inputs.n_variables, bool)
+        self.penalty = route.inputs.options.penalty.replace(ridge_gain=route.inputs.ridge_gain(weights))
+        self.inputs, self.pulse = route.inputs.with_options(penalty=self.penalty), lambda n: tick(0)
+        self.everything = np.ones(self.inputs.data.n_variables, bool)
         self.start = self._at(*route.first_guess(weights, self.columns))
         route.require_finite_start(self.start.value, self.start.gradient)
         self.null = fit_nulls(self.inputs, [self.columns], [self.start.gradient], self._refit)[0]
-        self.inputs = replace(self.inputs, slope_share=self.null.slope_share(self.inputs))
+        self.inputs = self.inputs.with_options(slope_share=self.null.slope_share(self.inputs))
 
     @property
     def effort(self) -> float:  # type: ignore[override]
@@ -36,7 +35,7 @@ class HostFitter(Fitter):
             return self.model.evaluate(coef[None], intercept[None])[0]
 
     def _refit(self, movable: np.ndarray, gauges: list[ColumnGauge], tol: float) -> list[np.ndarray]:
-        inputs = replace(self.inputs, tol=tol, slope_share=np.inf, max_iter=10_000)
+        inputs = self.inputs.with_options(tol=tol, slope_share=np.inf, max_iter=10_000)
         self.start = Tracker(inputs, self.model, gauges[0], self.start, 1.0, movable).follow(
             np.ones(1), None, self.pulse
         )
@@ -44,7 +43,7 @@ class HostFitter(Fitter):
 
     def fill(self, raw: RawPath, tick: Tick, convex: bool = False, max_nonzero: int | None = None) -> RawPath:
         """`follow`, into a blank path. It may stay blank after a fit with more than `max_nonzero` variables."""
-        inputs = replace(self.inputs, penalty=(self.penalty.convex_part() if convex else None) or self.penalty)
+        inputs = self.inputs.with_options(penalty=(self.penalty.convex_part() if convex else None) or self.penalty)
         lams = raw.descending
         tracker = Tracker(inputs, self.model, self.null.gauge, self.start, max(self.lam_max, lams[0]), self.everything)
         tracker.follow(lams, raw, tick, max_nonzero)
@@ -62,7 +61,7 @@ class HostFitter(Fitter):
         penalty: Penalty | None = None,
         known: Floats | None = None,
     ) -> RawPath:
-        raw, inputs = self.blank(lams), replace(self.inputs, penalty=penalty or self.penalty)
+        raw, inputs = self.blank(lams), self.inputs.with_options(penalty=penalty or self.penalty)
         restarts = Restarts(inputs, self.model, self.null.gauge, self.start, self.everything)
         restarts.descend(coef, intercept, raw, self.pulse, allowance, known)
         return raw

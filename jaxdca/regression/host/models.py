@@ -65,8 +65,8 @@ class RowModel(Model):
 
     def __init__(self, design: Design, weights: Floats, inputs: Inputs) -> None:
         self.design, self.columns, self.weights = design, design.columns, weights / weights.sum()
-        self.response, self.loss = inputs.response, inputs.response.loss
-        self.n_outputs, self.eps = inputs.response.n_outputs, float(np.finfo(inputs.dtype).eps)
+        self.response, self.loss = inputs.data.response, inputs.data.response.loss
+        self.n_outputs, self.eps = inputs.data.response.n_outputs, float(np.finfo(inputs.data.dtype).eps)
         self.effort = Effort.of(inputs, design.entries, self.response.b.size)
         affordable = settings.PREDICTORS_PER_ROUND // self.response.b.size
         self.width = min(max(affordable, design.least_width), settings.WIDEST_CURVED)

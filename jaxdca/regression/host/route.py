@@ -26,25 +26,15 @@ from .designs.sparse import SparseDesign
 from .fitter import HostFitter
 from .halves import second_core
 from .models import Model
-from .working_sets.rehearsal import rehearsing
 
 
 class HostRoute(Route):
     def __init__(self, inputs: Inputs) -> None:
-        self.inputs, self.X = inputs, on_host(inputs.X)
-        self.covariances: Covariances | None = None
-        self.prepared = False
+        super().__init__(inputs)
+        self.X = on_host(inputs.data.X)
+        self.covariances = Covariances(self.X, inputs) if Covariances.pay_off(self.X, inputs) else None
 
     def fit(self, weightings: list[np.ndarray], lams: Floats | None, tick: Tick) -> list[RawPath]:
-        if self.prepared:
-            return self._fit_each(weightings, lams, tick)
-        self.prepared = True
-        with rehearsing(self.inputs):
-            if Covariances.pay_off(self.X, self.inputs):
-                self.covariances = Covariances(self.X, self.inputs)
-            return self._fit_each(weightings, lams, tick)
-
-    def _fit_each(self, weightings: list[np.ndarray], lams: Floats | None, tick: Tick) -> list[RawPath]:
         cancelled, device = threading.Event(), jax.config.jax_default_device  # other threads do not inherit it
 
         def count(n: int) -> None:
@@ -77,7 +67,9 @@ class HostRoute(Route):
         with second_core() if has_second_core() else contextlib.nullcontext(), one_blas_thread():
             fitter = HostFitter(self, self._model(weights), weights, tick)
             lams = choose_lams(fitter) if lams is None else lams
-            return finish(fitter, fitter.fill(fitter.blank(lams), tick, max_nonzero=self.inputs.max_nonzero), weights)
+            return finish(
+                fitter, fitter.fill(fitter.blank(lams), tick, max_nonzero=self.inputs.options.max_nonzero), weights
+            )
 
     def gram(self) -> np.ndarray | None:
-        return None if self.covariances is None else self.covariances.whole.gram / self.inputs.weights.sum()
+        return None if self.covariances is None else self.covariances.whole.gram / self.inputs.data.weights.sum()

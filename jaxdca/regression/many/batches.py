@@ -31,7 +31,7 @@ class PathBatches:
     def __init__(self, table: Table, like: Path, on_cpu: bool) -> None:
         """`like` is a stack with the fields that all targets share."""
         self.table, self.like, self.matrix = table, like, centred(table.inputs)
-        self.whole = Squares(table.inputs, *self.matrix, table.inputs.weights, on_cpu)
+        self.whole = Squares(table.inputs, *self.matrix, table.inputs.data.weights, on_cpu)
 
     @property
     def slab(self) -> int:
@@ -43,7 +43,7 @@ class PathBatches:
         return _only(fits.certified, places, self._stack(fits))
 
     def _targets(self, places: np.ndarray) -> Floats:
-        return self.table.targets.numbers(places) - self.table.inputs.response.offset
+        return self.table.targets.numbers(places) - self.table.inputs.data.response.offset
 
     def _stack(self, fits: Fits) -> Path:
         names = "lams", "coef", "intercept", "objective", "residual", "n_iter"
@@ -60,12 +60,12 @@ class ValidationBatches(PathBatches):
         super().__init__(table, like.path, on_cpu)
         inputs, self.result, self.tests = table.inputs, like, tests
         self.folds = [Squares(inputs, *self.matrix, weights, on_cpu) for weights in weightings]
-        held = np.array([inputs.weights[rows].sum() for rows in tests])
-        self.sizes = FoldSizes(held, independent_folds(tests, inputs.weights))
+        held = np.array([inputs.data.weights[rows].sum() for rows in tests])
+        self.sizes = FoldSizes(held, independent_folds(tests, inputs.data.weights))
         self.n = observations(inputs)
         self.gram, columns, self.whitening = np.asarray(self.whole.common.gram), self.whole.columns, None
         # Bounds close some columns, which can make a test of the others possible.
-        if can_test_together(self.n, columns.live.sum() if inputs.box is None else 1, len(self.gram)):
+        if can_test_together(self.n, columns.live.sum() if inputs.options.box is None else 1, len(self.gram)):
             self.whitening = whitening(self.gram / np.outer(columns.size, columns.size), self.whole.dtype)
 
     def __call__(self, places: np.ndarray) -> Part:
@@ -93,26 +93,26 @@ class ValidationBatches(PathBatches):
         """Return them as (targets, lambdas), for the held-out `rows` of the targets."""
         inputs, total = self.table.inputs, np.zeros(fits.lams.shape)
         for some in pieces(np.arange(len(rows)), max(_ERRORS_AT_ONCE // fits.lams.size, 16)):
-            u = fits.coef @ on_host(inputs.X)[rows[some]].T.astype(float)
+            u = fits.coef @ on_host(inputs.data.X)[rows[some]].T.astype(float)
             errors = (u.toarray() if scipy.sparse.issparse(u) else u).reshape(*total.shape, -1)
             errors += fits.intercept[..., None]
             errors -= Y[:, None, some]
-            total += abs(errors) ** POWERS[self.result.scoring] @ inputs.weights[rows[some]]
-        return total / inputs.weights[rows].sum()
+            total += abs(errors) ** POWERS[self.result.scoring] @ inputs.data.weights[rows[some]]
+        return total / inputs.data.weights[rows].sum()
 
     @np.errstate(all="ignore")
     def _may_leave_signal(self, nulls: Nulls, fits: Fits) -> np.ndarray:
         """Return for each target whether the tests of `Leftover` could find any at its smallest lambda."""
         inputs, columns = self.table.inputs, self.whole.columns
-        last = np.arange(len(fits.lams)) * inputs.path_length + fits.lams.argmin(axis=1)
+        last = np.arange(len(fits.lams)) * inputs.options.path_length + fits.lams.argmin(axis=1)
         coef, squares = fits.coef[last], 2 * fits.loss.ravel()[last]
         gradient = (nulls.pull + (coef @ scipy.sparse.diags_array(columns.scale)) @ self.gram) / columns.size
         largest = abs(gradient).max(axis=1)
         found = largest**2 > bar_for_one(self.n, len(self.gram)) * squares
-        if inputs.lams is None and inputs.lam_ratio is None:
+        if inputs.options.lams is None and inputs.options.lam_ratio is None:
             found |= largest > HELD_BACK * abs(nulls.gradient / columns.size).max(axis=1)
         if self.whitening is not None:
-            zeros = columns.live.sum() - np.diff(coef.indptr) if inputs.box is None else 0
+            zeros = columns.live.sum() - np.diff(coef.indptr) if inputs.options.box is None else 0
             found |= np.sum((gradient @ self.whitening) ** 2, axis=1) > bar_for_all(self.n, zeros) * squares
         return found
 

@@ -65,7 +65,7 @@ def fit_many(X: Given, Y: Given, **options: Any) -> ManyPaths:
         return PathBatches(table, like, on_cpu) if shares_a_gram(table.inputs, len(targets), 1) else None
 
     def fit(place: int, response: Response) -> tuple[Path, list[Warning]]:
-        with route_for(replace(table.inputs, response=response)) as route:
+        with route_for(table.inputs.with_data(response=response)) as route:
             return fit_on(route, lambda n: None)
 
     return _survey(ManyPaths, table, like, batches, fit, given.progress)
@@ -102,11 +102,11 @@ def cross_validate_many(
     with on_the_host():
         name, (cv, groups) = read_score(scoring, X, first.inputs).name, reusable(X, first.inputs, cv, groups)
     unknown = np.full(len(path.lams), np.nan)
-    choice: dict[str, Any] = {"penalty": first.penalty, "l1_ratio": float(first.inputs.penalty.l1_ratio)}
+    choice: dict[str, Any] = {"penalty": first.penalty, "l1_ratio": float(first.inputs.options.penalty.l1_ratio)}
     like = stack_of(CrossValidation(path, name, unknown[None], unknown, unknown, 0, 0, **choice))
 
     def batches(on_cpu: bool) -> ValidationBatches | None:
-        if rivals or callable(scoring) or name not in POWERS or first.inputs.response.kinds is not None:
+        if rivals or callable(scoring) or name not in POWERS or first.inputs.data.response.kinds is not None:
             return None
         if not shares_a_gram(first.inputs, len(targets), len(cv) + 1):
             return None
@@ -141,8 +141,12 @@ def _read_targets(X: Given, Y: Given, options: Options) -> tuple[Targets, Option
 
 def _blank_path(inputs: Inputs) -> Path:
     """Return a path with no model, which has the fields that all targets share. It checks X on the way."""
-    columns = columns_of(on_host(inputs.X), inputs.weights / inputs.weights.sum(), inputs)[0]
-    lams = np.geomspace(1, inputs.lam_ratio or 0.01, inputs.n_lams) if inputs.lams is None else inputs.lams
+    columns = columns_of(on_host(inputs.data.X), inputs.data.weights / inputs.data.weights.sum(), inputs)[0]
+    lams = (
+        np.geomspace(1, inputs.options.lam_ratio or 0.01, inputs.options.n_lams)
+        if inputs.options.lams is None
+        else inputs.options.lams
+    )
     raw = RawPath.empty(inputs, columns, None, lams)  # type: ignore[arg-type]
     raw.n_iter[:] = 0
     with on_the_host():

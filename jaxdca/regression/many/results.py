@@ -15,6 +15,7 @@ from ...solver.loop.result import Status, count_statuses
 from ...tracing.types import Floats, Given
 from ..results.path import Path, mean_response, with_offset
 from ..results.pending import PendingDegrees, PendingRates
+from ..results.saving import save
 from ..results.text import spaced, with_column
 from ..selection.result import CrossValidation
 from ..table.matrix import fitted_columns, read_new_rows
@@ -117,10 +118,11 @@ class _Many(Generic[Result]):
         """For each target, whether every lambda of its path is certified."""
         return self.status == Status.CONVERGED
 
+    def _saved_fields(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__getstate__().items() if name != "_table"}
+
     def save(self, file: str | os.PathLike[str]) -> None:
         """Write a file for `jaxdca.load`; see `Path.save`."""
-        from ..storage import save
-
         save(self, file)
 
     def _summary(self, rows: int | None, columns: dict[str, np.ndarray]) -> str:
@@ -154,6 +156,9 @@ class ManyPaths(_Many[Path]):
             "largest residual": self._each(lambda stack: stack.residual.max(axis=1)),
         }
         return self._summary(rows, columns)
+
+    def _record(self) -> tuple[str, dict[str, Any]]:
+        return "many paths", self._saved_fields()
 
 
 class ManyCrossValidations(_Many[CrossValidation]):
@@ -209,6 +214,9 @@ class ManyCrossValidations(_Many[CrossValidation]):
 
     def _intercept(self, choice: str) -> Floats:
         return self._each(lambda cv: _blended(cv, choice, lambda path: path.intercept.ravel()))
+
+    def _record(self) -> tuple[str, dict[str, Any]]:
+        return "many cross-validations", self._saved_fields()
 
 
 def _most_nonzeros(stack: Any) -> np.ndarray:

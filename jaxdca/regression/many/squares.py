@@ -26,9 +26,9 @@ _LEAD_IN = 10  # stops from a target's lambda_max down to its grid, under a nonc
 
 def shares_a_gram(inputs: Inputs, n_targets: int, n_weightings: int) -> bool:
     """Return whether the paths are better fitted here than one by one."""
-    n_fits = n_targets * n_weightings * inputs.path_length
-    suits = inputs.response.loss.quadratic and inputs.max_nonzero is None and needs_one_pass(inputs)
-    return suits and n_fits >= LEAST_FITS and Plan.gram_pays(inputs.X.shape[1], n_fits, n_weightings)
+    n_fits = n_targets * n_weightings * inputs.options.path_length
+    suits = inputs.data.response.loss.quadratic and inputs.options.max_nonzero is None and needs_one_pass(inputs)
+    return suits and n_fits >= LEAST_FITS and Plan.gram_pays(inputs.data.X.shape[1], n_fits, n_weightings)
 
 
 class Nulls(NamedTuple):
@@ -71,9 +71,9 @@ class Squares:
         self.free_rows = self.pulls(self._columns(self.free).T)
         self.to_free = np.linalg.pinv(self.free_rows[:, self.free], 1e-12, hermitian=True)
         numbers = gram, columns.size**2, lost * roundings(len(weights))
-        terms = inputs.penalty, columns.box(inputs), inputs.tol, inputs.slope_share
+        terms = inputs.options.penalty, columns.box(inputs), inputs.options.tol, inputs.options.slope_share
         common: tuple[Any, ...] = cast((*numbers, *terms), self.dtype)
-        common += np.int32(inputs.max_iter), Plan.on_gram(*X.shape), self._width()
+        common += np.int32(inputs.options.max_iter), Plan.on_gram(*X.shape), self._width()
         self.common = jax.device_put(Common(*common))
 
     def _columns(self, which: np.ndarray) -> Floats:
@@ -101,28 +101,34 @@ class Squares:
     def chunk(self) -> int:
         """The number of targets in one call of the program. It is fixed, so that one compilation serves all."""
         budget, most = (_HOST_CHUNK, 64) if self.on_cpu else (_DEVICE_CHUNK, 256)
-        return int(np.clip(budget // (self.inputs.path_length * len(self.centre)), 1, most))
+        return int(np.clip(budget // (self.inputs.options.path_length * len(self.centre)), 1, most))
 
     def _ratios(self) -> Floats:
         """Return the decreasing lambdas, up to a factor."""
         inputs = self.inputs
         return (
-            np.geomspace(1, inputs.lam_ratio or 0.01, inputs.n_lams) if inputs.lams is None else -np.sort(-inputs.lams)
+            np.geomspace(1, inputs.options.lam_ratio or 0.01, inputs.options.n_lams)
+            if inputs.options.lams is None
+            else -np.sort(-inputs.options.lams)
         )
 
     def _width(self) -> int:
         """A window starts from the end of the one before. A nonconvex fit must not jump far from there."""
-        stops = np.array(waypoints(self.inputs.penalty.convex, (ratios := self._ratios())[0], ratios)[0])
+        stops = np.array(waypoints(self.inputs.options.penalty.convex, (ratios := self._ratios())[0], ratios)[0])
         width = min(settings.WINDOW, len(stops))
-        while not self.inputs.penalty.convex and width > 1 and np.any(stops[width:] < LONGEST_JUMP * stops[:-width]):
+        while (
+            not self.inputs.options.penalty.convex
+            and width > 1
+            and np.any(stops[width:] < LONGEST_JUMP * stops[:-width])
+        ):
             width -= 1
         return width
 
     @np.errstate(all="ignore")
     def nulls(self, Y: Floats) -> Nulls:
         """Return them for targets (targets, rows) from which any offset has been taken."""
-        size, eps = self.columns.size, np.finfo(self.inputs.dtype).eps
-        level = Y @ self.shares * self.inputs.fit_intercept
+        size, eps = self.columns.size, np.finfo(self.inputs.data.dtype).eps
+        level = Y @ self.shares * self.inputs.data.fit_intercept
         rest = Y - level[:, None]
         value = np.einsum("ti,ti,i->t", rest, rest, self.shares) / 2
         gradient = pull = -self.pulls(rest)
@@ -143,14 +149,18 @@ class Squares:
         """Return the paths of at most a `chunk` of targets, on the inputs' grid or on such `lams` for each."""
         inputs, p, count = self.inputs, len(self.centre), len(nulls.value)
         entries = entry_lams(inputs, self.columns.box(inputs), nulls.gradient)
-        top = np.max(entries, axis=1, where=np.isfinite(entries), initial=0) / inputs.penalty.l1_ratio
+        top = np.max(entries, axis=1, where=np.isfinite(entries), initial=0) / inputs.options.penalty.l1_ratio
         usable = nulls.usable & (top > 0)
         top = np.where(usable, top, 1)
         if lams is None:
-            lams = np.outer(top, self._ratios()) if inputs.lams is None else np.tile(inputs.lams, (count, 1))
+            lams = (
+                np.outer(top, self._ratios())
+                if inputs.options.lams is None
+                else np.tile(inputs.options.lams, (count, 1))
+            )
         stops, kept = self._stops(lams, top)
         with np.errstate(all="ignore"):
-            ridge_gain = 1 / np.sqrt(2 * nulls.value) if inputs.scale_y else None
+            ridge_gain = 1 / np.sqrt(2 * nulls.value) if inputs.options.scale_y else None
         targets = Target(nulls.pull, nulls.value, nulls.start, nulls.units, stops, ridge_gain)
         # Unusable targets and the padding get NaN, at which a search ends at once.
         chunk = jax.tree.map(lambda leaf: _padded(leaf, usable, self.chunk, self.dtype), targets)
@@ -158,17 +168,23 @@ class Squares:
         rows = rows if np.array_equal(kept, np.arange(stops.shape[1])) else rows[:, kept]
         numbers = Numbers(*np.moveaxis(rows[..., p:], -1, 0).astype(float))
         coef = self._in_user_units(rows.reshape(lams.size, -1)[:, :p])
-        intercept = nulls.level[:, None] - (coef @ self.columns.centre).reshape(lams.shape) * inputs.fit_intercept
+        intercept = nulls.level[:, None] - (coef @ self.columns.centre).reshape(lams.shape) * inputs.data.fit_intercept
         with np.errstate(all="ignore"):
             residual = numbers.violation / nulls.largest[:, None]
         certified = usable & numbers.certified.all(axis=1)
         n_iter, loss = numbers.n_iter.astype(np.int32), np.maximum(numbers.loss, 0)
-        return Fits(lams, coef, intercept.astype(inputs.dtype), numbers.objective, loss, residual, n_iter, certified)
+        return Fits(
+            lams, coef, intercept.astype(inputs.data.dtype), numbers.objective, loss, residual, n_iter, certified
+        )
 
     def _stops(self, lams: Floats, top: Floats) -> tuple[Floats, np.ndarray]:
         """Return the decreasing lambdas to solve, and where among them each of `lams` is. Paths set out from `top`."""
-        ratios, convex = self._ratios(), self.inputs.penalty.convex
-        given = np.arange(len(ratios)) if self.inputs.lams is None else np.argsort(-self.inputs.lams, kind="stable")
+        ratios, convex = self._ratios(), self.inputs.options.penalty.convex
+        given = (
+            np.arange(len(ratios))
+            if self.inputs.options.lams is None
+            else np.argsort(-self.inputs.options.lams, kind="stable")
+        )
         shares, places = map(np.array, waypoints(convex, ratios[0], ratios))
         first = lams.max(axis=1)
         stops = np.outer(first, shares / (ratios[0] or 1))
@@ -185,7 +201,7 @@ class Squares:
         rows, places = np.divmod(found, x.shape[1])
         values = self.columns.values_in_user_units(x[rows, places, None], places, self.inputs)[:, 0]
         starts = np.searchsorted(rows, np.arange(len(x) + 1)).astype(np.int32)
-        return scipy.sparse.csr_array((values.astype(self.inputs.dtype), places.astype(np.int32), starts), x.shape)
+        return scipy.sparse.csr_array((values.astype(self.inputs.data.dtype), places.astype(np.int32), starts), x.shape)
 
 
 def _padded(values: Floats, usable: np.ndarray, length: int, dtype: np.dtype) -> Floats:

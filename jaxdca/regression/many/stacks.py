@@ -13,8 +13,8 @@ import scipy.sparse
 
 from ..results.held import HeldFits
 from ..results.path import Path
+from ..results.penalty_names import label
 from ..results.pending import PendingDegrees, PendingRates
-from ..selection.candidates import label
 from ..selection.result import CrossValidation
 
 Result = TypeVar("Result", Path, CrossValidation)

@@ -57,7 +57,7 @@ class Survey(Generic[Result]):
         def attempt(place: int) -> tuple[Result | _Skipped | ValueError, list[Warning]]:
             try:
                 response = self.table.response(place)
-                response.check_optimum(self.table.inputs.weights, self.table.inputs.fit_intercept)
+                response.check_optimum(self.table.inputs.data.weights, self.table.inputs.data.fit_intercept)
                 if (level := self._constant(response)) is not None:
                     return _Skipped(Status.CONSTANT_TARGET, level), [FitWarning(Status.CONSTANT_TARGET.message)]
                 result, troubles = fit(place, response)
@@ -98,15 +98,15 @@ class Survey(Generic[Result]):
     def _constant(self, response: Response) -> float | None:
         """Return the intercept of a target that leaves the columns nothing to explain."""
         inputs = self.table.inputs
-        box, counted = inputs.box, inputs.weights > 0
+        box, counted = inputs.options.box, inputs.data.weights > 0
         if response.kinds is not None or (box is not None and (np.any(box.lower > 0) or np.any(box.upper < 0))):
             return None
         b, offset = response.b[counted], response.offset[counted]
         if response.loss.of_residuals:
             rest = b - offset
-            return float(rest[0]) if not np.ptp(rest) and (inputs.fit_intercept or not rest[0]) else None
-        level, is_exact = response.null_intercept(inputs.weights)
-        return level.item() if inputs.fit_intercept and is_exact and not (np.ptp(b) or np.ptp(offset)) else None
+            return float(rest[0]) if not np.ptp(rest) and (inputs.data.fit_intercept or not rest[0]) else None
+        level, is_exact = response.null_intercept(inputs.data.weights)
+        return level.item() if inputs.data.fit_intercept and is_exact and not (np.ptp(b) or np.ptp(offset)) else None
 
     def _without_fits(self, skipped: list[_Skipped]) -> Result:
         stack = some_of(self.like, np.zeros(len(skipped), int))

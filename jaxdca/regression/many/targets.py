@@ -84,7 +84,7 @@ class Table:
     def response(self, place: int) -> Response:
         with on_the_host():
             return Response.read(
-                self.targets.column(place), len(self.inputs.weights), self.options.offset, self.options
+                self.targets.column(place), len(self.inputs.data.weights), self.options.offset, self.options
             )
 
     def own(self) -> Self:
@@ -95,4 +95,4 @@ class Table:
 
     def restore(self, fits: HeldFits, place: int) -> HeldFits:
         """Give the fits of one target their rows again."""
-        return replace(fits, inputs=replace(fits.inputs, X=self.inputs.X, response=self.response(place)))
+        return replace(fits, inputs=fits.inputs.with_data(X=self.inputs.data.X, response=self.response(place)))

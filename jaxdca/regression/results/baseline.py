@@ -1,7 +1,7 @@
 """The baseline hazard of a Cox path, and survival curves from it."""
 
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, fields
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -35,13 +35,12 @@ class Baseline:
 
     @classmethod
     def of(cls, inputs: Inputs, coef: Floats) -> Self:
-        response, loss, X = inputs.response, inputs.response.loss, on_host(inputs.X)
-        assert isinstance(loss, Cox)
-        places = np.flatnonzero((loss.b * inputs.weights)[loss.sets.order] > 0)
+        response, loss, X = inputs.data.response, cast(Cox, inputs.data.response.loss), on_host(inputs.data.X)
+        places = np.flatnonzero((loss.b * inputs.data.weights)[loss.sets.order] > 0)
         stop, strata = (
             np.asarray(a)[loss.sets.order][places] for a in (Times.read(response.y, "y").stop, response.strata)
         )
-        order, coupled, logs = np.lexsort((stop, strata)), response.coupled(inputs.weights), []
+        order, coupled, logs = np.lexsort((stop, strata)), response.coupled(inputs.data.weights), []
         height = FITS * max(_PREDICTORS_AT_ONCE // (FITS * X.shape[0]), 1)
         for some in pieces(coef, height):
             u = predictors(X, some.astype(float), np.zeros(len(some))).T + response.offset
@@ -74,3 +73,6 @@ class Baseline:
         labels, codes = read_strata(np.full(n, strata) if np.isscalar(strata) else strata, n)
         assert labels is not None
         return KnownLabels(self.labels).places(labels, "strata has the label")[codes]
+
+    def _record(self) -> tuple[str, dict[str, Any]]:
+        return "baseline", {field.name: getattr(self, field.name) for field in fields(self)}

@@ -14,9 +14,9 @@ MOST_ENTRIES = 2**28  # of the non-zero columns of one fit, made dense
 
 def work_for(fits: HeldFits) -> float:
     """Return about how many multiplications `degrees_of_freedom` takes; infinity if its matrices are too large."""
-    n, outputs = len(fits.inputs.weights), fits.inputs.response.n_outputs
+    n, outputs = len(fits.inputs.data.weights), fits.inputs.data.response.n_outputs
     counts = np.count_nonzero(fits.coef.reshape(len(fits.lams), -1), axis=1).astype(float)
-    if fits.inputs.response.loss.quadratic:  # the outputs go one at a time, and equal supports share their work
+    if fits.inputs.data.response.loss.quadratic:  # the outputs go one at a time, and equal supports share their work
         counts, repeats, outputs = np.unique(counts) / outputs, outputs, 1
     else:
         repeats = 1
@@ -28,16 +28,18 @@ def work_for(fits: HeldFits) -> float:
 
 def degrees_of_freedom(fits: HeldFits) -> Floats:
     """Return one number for each lambda. The intercepts do not count, and nor does a coefficient on a bound."""
-    inputs, response = fits.inputs, fits.inputs.response
+    inputs, response = fits.inputs, fits.inputs.data.response
     outputs = list(range(response.n_outputs))
     blocks = [[c] for c in outputs] if response.loss.quadratic else [outputs]
     degrees = np.zeros(len(fits.lams))
     spectra: dict[tuple[int, bytes], tuple[int, Floats]] = {}
     for i, lam in enumerate(fits.lams):
-        coef = fits.coef[i].reshape(inputs.X.shape[1], -1)
+        coef = fits.coef[i].reshape(inputs.data.X.shape[1], -1)
         active = coef != 0
-        if inputs.box is not None:
-            lower, upper = (bound[:, None].astype(coef.dtype) for bound in (inputs.box.lower, inputs.box.upper))
+        if inputs.options.box is not None:
+            lower, upper = (
+                bound[:, None].astype(coef.dtype) for bound in (inputs.options.box.lower, inputs.options.box.upper)
+            )
             active &= (lower < coef) & (coef < upper)
         for block in blocks:
             key = block[0], np.packbits(active[:, block]).tobytes()
@@ -51,21 +53,21 @@ def degrees_of_freedom(fits: HeldFits) -> Floats:
 
 def _spectrum(fits: HeldFits, i: int, active: np.ndarray, outputs: list[int]) -> tuple[int, Floats]:
     """Return the number of free variables, and the Hessian's eigenvalues among the rest, relative to the ridge."""
-    inputs, columns, n = fits.inputs, fits.columns, len(fits.inputs.weights)
-    penalty = inputs.penalty.replace(ridge_gain=inputs.ridge_gain(inputs.weights))
-    ridge = np.broadcast_to(penalty.ridge, inputs.n_variables).reshape(active.shape)
+    inputs, columns, n = fits.inputs, fits.columns, len(fits.inputs.data.weights)
+    penalty = inputs.options.penalty.replace(ridge_gain=inputs.ridge_gain(inputs.data.weights))
+    ridge = np.broadcast_to(penalty.ridge, inputs.data.n_variables).reshape(active.shape)
     bases, is_free = [], []
     for c in outputs:
         used = np.flatnonzero(active[:, c])
-        Z = (dense_columns(on_host(inputs.X), used) - columns.centre[used]) * columns.gain[used]
+        Z = (dense_columns(on_host(inputs.data.X), used) - columns.centre[used]) * columns.gain[used]
         held = ridge[used, c] > 0
         shrunk = Z[:, held] / np.sqrt(ridge[used[held], c])
         if shrunk.shape[1] > n:  # any matrix with the same products among its rows has the same hat matrix
             shrunk = np.linalg.qr(shrunk.T, mode="r").T
-        bases.append(np.hstack([np.ones((n, int(inputs.fit_intercept))), Z[:, ~held], shrunk]))
+        bases.append(np.hstack([np.ones((n, int(inputs.data.fit_intercept))), Z[:, ~held], shrunk]))
         is_free.append(np.arange(bases[-1].shape[1]) < bases[-1].shape[1] - shrunk.shape[1])
     hessian, free = _hessian(fits, i, bases), np.concatenate(is_free)
-    n_free = int(free.sum()) - len(outputs) * inputs.fit_intercept
+    n_free = int(free.sum()) - len(outputs) * inputs.data.fit_intercept
     if free.all() or not np.isfinite(hessian).all():
         return n_free, np.zeros(0)
     across = hessian[np.ix_(free, ~free)]
@@ -76,12 +78,12 @@ def _spectrum(fits: HeldFits, i: int, active: np.ndarray, outputs: list[int]) ->
 
 def _hessian(fits: HeldFits, i: int, bases: list[Floats]) -> Floats:
     """Return the Hessian of the mean loss at one fit, along the columns of one matrix for each output."""
-    response, shares = fits.inputs.response, fits.shares[:, None]
+    response, shares = fits.inputs.data.response, fits.shares[:, None]
     if response.loss.quadratic:
         return bases[0].T @ (shares * bases[0])
     u = fits.predictors(np.array([i]))[0]
     if response.loss.couples_rows:
-        return response.coupled(fits.inputs.weights).bend(u, bases[0].T) @ bases[0]
+        return response.coupled(fits.inputs.data.weights).bend(u, bases[0].T) @ bases[0]
     diagonal = np.where(shares > 0, shares * response.curvature(u).reshape(len(u), -1), 0)
     hessian = scipy.linalg.block_diag(*(Z.T @ (diagonal[:, [c]] * Z) for c, Z in enumerate(bases)))
     if (v := response.loss.coupling(u)) is None:

@@ -28,17 +28,17 @@ class HeldFits:
 
     def with_own_table(self) -> Self:
         """The caller may go on to change its arrays."""
-        response = self.inputs.response
+        response = self.inputs.data.response
         parts = {field.name: getattr(response, field.name) for field in fields(response)}
         own = jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, parts)
-        return replace(self, inputs=replace(with_own_matrix(self.inputs), response=replace(response, **own)))
+        return replace(self, inputs=with_own_matrix(self.inputs).with_data(response=replace(response, **own)))
 
     def without_table(self) -> Self:
-        return replace(self, inputs=replace(self.inputs, X=np.empty((0, self.inputs.X.shape[1]))))
+        return replace(self, inputs=self.inputs.with_data(X=np.empty((0, self.inputs.data.X.shape[1]))))
 
     @property
     def shares(self) -> Floats:
-        return self.inputs.weights / self.inputs.weights.sum()
+        return self.inputs.data.weights / self.inputs.data.weights.sum()
 
     def is_intact(self) -> bool:
         """Return whether the columns of X still have the sizes that they were fitted with."""
@@ -47,18 +47,18 @@ class HeldFits:
 
     def predictors(self, some: np.ndarray) -> Floats:
         """Return them with the offset, for each of `some` fits."""
-        u = predictors(on_host(self.inputs.X), self.coef[some].astype(float), self.intercept[some])
-        return u.swapaxes(0, 1) + self.inputs.response.offset
+        u = predictors(on_host(self.inputs.data.X), self.coef[some].astype(float), self.intercept[some])
+        return u.swapaxes(0, 1) + self.inputs.data.response.offset
 
     def mean_squares(self, weights: Floats) -> Floats:
         """Return the sum of the squares of each of the solver's columns, for a stack of weightings of the rows."""
         with np.errstate(all="ignore"):
-            return _centred_squares(on_host(self.inputs.X), self.columns.centre, weights) / self.columns.scale**2
+            return _centred_squares(on_host(self.inputs.data.X), self.columns.centre, weights) / self.columns.scale**2
 
 
 def with_own_matrix(inputs: Inputs) -> Inputs:
     """Copy a small X. A large one is checked before use."""
-    return replace(inputs, X=on_host(inputs.X).copy()) if inputs.X.size <= _COPIED_UP_TO else inputs
+    return inputs.with_data(X=on_host(inputs.data.X).copy()) if inputs.data.X.size <= _COPIED_UP_TO else inputs
 
 
 def _centred_squares(X: HostMatrix, centre: Floats, weights: Floats) -> Floats:

@@ -3,14 +3,10 @@
 import numpy as np
 import scipy.special
 
-from ...problem.losses.amounts import Huber
-from ...problem.losses.classes import Binomial, Logistic
-from ...problem.penalties.entrywise import L1, MCP, SCAD, CappedL1, LogSum
 from ...tracing.process import on_the_host
 from ...tracing.types import Floats
 from ..table.inputs import Inputs
 from ..table.matrix import pieces
-from ..table.response import LOSSES
 from .held import AT_ONCE, HeldFits
 
 WHERE_DEFINED = (
@@ -22,16 +18,16 @@ LOW_RATE = 0.1  # the usual level at which to choose a model
 
 def has_rates(inputs: Inputs) -> bool:
     """A column must enter just when its score passes the penalty's level, and the loss must be a likelihood."""
-    loss, penalty = inputs.response.loss, inputs.penalty
-    if loss._has_own_formula() or penalty._has_own_formula() or inputs.response.n_outputs > 1:
-        return False
-    is_likelihood = isinstance(loss, tuple(LOSSES.values())) and not isinstance(loss, Huber)
-    return is_likelihood and isinstance(penalty, L1 | MCP | SCAD | CappedL1 | LogSum)
+    return (
+        inputs.data.response.n_outputs == 1
+        and inputs.data.response.loss.is_likelihood
+        and inputs.options.penalty.separable_h
+    )
 
 
 def needs_table(inputs: Inputs) -> bool:
     """Only least squares without weights, or with counts of repeated rows, can do without X."""
-    return not (inputs.response.loss.quadratic and inputs.weight_types == ("frequency",))
+    return not (inputs.data.response.loss.quadratic and inputs.data.weight_types == ("frequency",))
 
 
 def last_within(rates: Floats, lams: Floats) -> int | None:
@@ -43,13 +39,13 @@ def last_within(rates: Floats, lams: Floats) -> int | None:
 
 def false_discovery_rates(fits: HeldFits, mean_loss: Floats, repeated: bool) -> Floats:
     """Return the rate at each lambda. If the rows are `repeated`, each unit of weight is an observation of its own."""
-    inputs, live, box = fits.inputs, fits.columns.live, fits.inputs.box
-    factor = np.ones(len(live)) if inputs.penalty.factor is None else inputs.penalty.factor
+    inputs, live, box = fits.inputs, fits.columns.live, fits.inputs.options.box
+    factor = np.ones(len(live)) if inputs.options.penalty.factor is None else inputs.options.penalty.factor
     tested = live & (factor > 0)
     tails = 2 if box is None else (1 * (box.lower < 0) + (box.upper > 0))[tested]
     rates = []
-    for some in pieces(np.arange(len(fits.lams)), max(AT_ONCE // max(inputs.X.shape), 1)):
-        level = inputs.penalty.l1_ratio * np.outer(fits.lams[some], factor[tested])
+    for some in pieces(np.arange(len(fits.lams)), max(AT_ONCE // max(inputs.data.X.shape), 1)):
+        level = inputs.options.penalty.l1_ratio * np.outer(fits.lams[some], factor[tested])
         with on_the_host(), np.errstate(all="ignore"):
             if _model_holds(inputs, repeated):
                 variance = _variance_by_model(fits, some, mean_loss[some], repeated)
@@ -64,19 +60,19 @@ def false_discovery_rates(fits: HeldFits, mean_loss: Floats, repeated: bool) -> 
 
 def _model_holds(inputs: Inputs, repeated: bool) -> bool:
     """Return whether the model's own variance of a score, which is ncvreg's, holds in `bench.discoveries`."""
-    loss = inputs.response.loss
-    if not repeated and np.ptp(inputs.weights[inputs.weights > 0]):
+    loss = inputs.data.response.loss
+    if not repeated and np.ptp(inputs.data.weights[inputs.data.weights > 0]):
         return False
-    return loss.quadratic or loss.couples_rows or (isinstance(loss, Logistic) and inputs.penalty.convex)
+    return loss.score_variance_holds(inputs.options.penalty.convex)
 
 
 def _variance_by_model(fits: HeldFits, some: np.ndarray, mean_loss: Floats, repeated: bool) -> Floats:
     """Return the variance of each column's score as the Fisher information, times any dispersion."""
     inputs = fits.inputs
-    n = inputs.weights.sum() if repeated else np.count_nonzero(inputs.weights)
-    if not inputs.response.loss.quadratic:
+    n = inputs.data.weights.sum() if repeated else np.count_nonzero(inputs.data.weights)
+    if not inputs.data.response.loss.quadratic:
         return fits.mean_squares(_curvatures(fits, fits.predictors(some))) / n
-    left = n - np.count_nonzero(fits.coef[some], axis=1) - inputs.fit_intercept
+    left = n - np.count_nonzero(fits.coef[some], axis=1) - inputs.data.fit_intercept
     return np.outer(np.where(left > 0, 2 * np.maximum(mean_loss, 0) / left, np.inf), fits.columns.size**2)
 
 
@@ -84,19 +80,23 @@ def _variance_by_rows(fits: HeldFits, some: np.ndarray, repeated: bool) -> Float
     """Return the variance of each column's score from the rows' slopes, of which a noise column is independent."""
     inputs, u = fits.inputs, fits.predictors(some)
     # The trials of a binomial row share its slope, since only their proportion is known.
-    copies = np.maximum(inputs.weights, 1e-300) if repeated and not isinstance(inputs.response.loss, Binomial) else 1.0
-    terms = fits.shares * np.array([inputs.response.slopes(each, inputs.weights) for each in u])
+    copies = (
+        np.maximum(inputs.data.weights, 1e-300)
+        if repeated and not inputs.data.response.loss.weights_are_trials
+        else 1.0
+    )
+    terms = fits.shares * np.array([inputs.data.response.slopes(each, inputs.data.weights) for each in u])
     # A fit has shrunk its own residuals. Dividing by 1 less the mean leverage undoes that, as in generalised
     # cross-validation; the leverage is higher where a few rows carry most of the curvature.
     curvature = _curvatures(fits, u)
     effective_rows = curvature.sum(axis=1) ** 2 / np.sum(curvature**2 / copies, axis=1)
-    leverage = (np.count_nonzero(fits.coef[some], axis=1) + inputs.fit_intercept) / effective_rows
+    leverage = (np.count_nonzero(fits.coef[some], axis=1) + inputs.data.fit_intercept) / effective_rows
     return np.outer(np.sum(terms**2 / copies, axis=1) / np.maximum(1 - leverage, 0) ** 2, fits.columns.size**2)
 
 
 def _curvatures(fits: HeldFits, u: Floats) -> Floats:
     """Return each row's share of the curvature of the mean loss, for a stack of predictors."""
-    response, weights = fits.inputs.response, fits.inputs.weights
+    response, weights = fits.inputs.data.response, fits.inputs.data.weights
     if response.loss.couples_rows:
         return np.array(list(map(response.coupled(weights).expected, u)))
     return np.array([np.where(weights > 0, fits.shares * response.curvature(each), 0) for each in u])

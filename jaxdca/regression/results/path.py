@@ -1,7 +1,7 @@
 """The result of `fit_path`."""
 
 import os
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from .between import Between
 from .criteria import Criteria
 from .mfdr import WHERE_DEFINED
 from .pending import WORK_WHEN_STORED, PendingDegrees, PendingRates
+from .saving import save
 from .text import names_or_places, spaced, with_column
 
 _PER_LAMBDA = "lams", "objective", "residual", "n_iter", "status", "_mean_loss"
@@ -291,8 +292,6 @@ class Path:
 
     def save(self, file: str | os.PathLike[str]) -> None:
         """Write a file for `jaxdca.load`. It holds no pickle and no row of X, and appears only once it is complete."""
-        from ..storage import save
-
         save(self, file)
 
     def plot(self, ax: Any = None, *, n_labels: int = 8, standardize: bool = False) -> Any:
@@ -324,6 +323,18 @@ class Path:
             f"Path({self.loss} loss, {len(self.lams)} lambdas from {self.lams[0]:.3g} to {self.lams[-1]:.3g}, "
             f"{counts.min()} to {counts.max()} non-zeros of {self.coef[0].size}, {count_statuses(self.status)})"
         )
+
+    def _record(self) -> tuple[str, dict[str, Any]]:
+        named = LOSSES.get(self.loss, Rowwise)
+        kind = self._kind
+        if (kind.inverse_link, kind.has_dispersion) != (named.inverse_link, named.has_dispersion):
+            raise ValueError(
+                f"the predictions of {kind.__name__} need its code, which this format cannot hold; use pickle"
+            )
+        state = self.__getstate__()
+        found = {field.name: state.get(field.name, getattr(self, field.name)) for field in fields(self)}
+        del found["_family"]
+        return "path", found | {"own_family": self.loss not in (*LOSSES, Rowwise.family)}
 
 
 def with_offset(u: Floats, offset: Given | None, labels: np.ndarray | None, expected: bool) -> Floats:

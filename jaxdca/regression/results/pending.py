@@ -21,7 +21,7 @@ class PendingRates:
 
     def compute(self) -> tuple[Floats, str | None] | None:
         """Return the rates, and a warning if a guess at the weights decides them; `None` if X has been changed."""
-        fits, (taken, *others) = self.fits, self.fits.inputs.weight_types
+        fits, (taken, *others) = self.fits, self.fits.inputs.data.weight_types
         if needs_table(fits.inputs) and not fits.is_intact():
             return None
         rates = false_discovery_rates(fits, self.mean_loss, taken == "frequency")
@@ -46,11 +46,11 @@ class PendingDegrees:
 
 def holds_table(inputs: Inputs) -> bool:
     """Return whether some pending statistic reads the rows again."""
-    return bool(inputs.penalty.l1_ratio < 1 or (has_rates(inputs) and needs_table(inputs)))
+    return bool(inputs.options.penalty.l1_ratio < 1 or (has_rates(inputs) and needs_table(inputs)))
 
 
 def pending(fits: HeldFits, mean_loss: Floats) -> tuple[PendingRates | None, PendingDegrees | None]:
     """Return those that the path has. Without a ridge term, its degrees of freedom are just its non-zeros."""
-    with_rates, with_ridge = has_rates(fits.inputs), fits.inputs.penalty.l1_ratio < 1
+    with_rates, with_ridge = has_rates(fits.inputs), fits.inputs.options.penalty.l1_ratio < 1
     fits = fits.with_own_table() if holds_table(fits.inputs) else fits.without_table()
     return PendingRates(fits, mean_loss) if with_rates else None, PendingDegrees(fits) if with_ridge else None

@@ -14,15 +14,15 @@ from .starts import from_lasso, needs_lasso
 def choose_lams(fitter: Fitter) -> Floats:
     """If they start below lambda_max, the fitter's gauge follows, so that they are solved as finely as the lasso's."""
     inputs, gauge = fitter.inputs, fitter.null.gauge
-    if inputs.lams is not None:
-        return inputs.lams
+    if inputs.options.lams is not None:
+        return inputs.options.lams
     top = (needs_lasso(fitter) and _last_free(fitter)) or fitter.lam_max
-    if top < fitter.lam_max and inputs.tol > settings.ROOM_BELOW_TOL * np.finfo(inputs.dtype).eps:
+    if top < fitter.lam_max and inputs.options.tol > settings.ROOM_BELOW_TOL * np.finfo(inputs.data.dtype).eps:
         share = max(top / fitter.lam_max, settings.FINEST_GAUGE)
         finer = gauge.replace(units=share * gauge.units, intercept_unit=share * gauge.intercept_unit)
         fitter.null = replace(fitter.null, gauge=finer)
     # The ratio does not depend on the number of rows, so that weights and repeated rows give one grid.
-    return top * np.geomspace(1, inputs.lam_ratio or 0.01, inputs.n_lams)
+    return top * np.geomspace(1, inputs.options.lam_ratio or 0.01, inputs.options.n_lams)
 
 
 def _last_free(fitter: Fitter) -> float | None:
@@ -37,7 +37,7 @@ def _last_free(fitter: Fitter) -> float | None:
         from_lasso(fitter, fit := fitter.follow(np.array([lam])))
         if _is_free(fitter, fit, k):
             high, entry = lam, settings.MARGIN * _next_entry(fitter, fit)
-            if entry < max(100 * inputs.tol, settings.LOWEST) * fitter.lam_max:
+            if entry < max(100 * inputs.options.tol, settings.LOWEST) * fitter.lam_max:
                 return None  # the free columns leave nothing to explain
         elif not k and high == np.inf:
             return None
@@ -52,7 +52,9 @@ def _last_free(fitter: Fitter) -> float | None:
 
 
 def _is_free(fitter: Fitter, fit: RawPath, k: int) -> bool:
-    count = int(np.count_nonzero(fitter.inputs.penalty.companions(fit.coef[0] != 0) & ~free_variables(fitter.inputs)))
+    count = int(
+        np.count_nonzero(fitter.inputs.options.penalty.companions(fit.coef[0] != 0) & ~free_variables(fitter.inputs))
+    )
     if k:
         return count <= k
     # A user's penalty does not say how many are free, but its value shows it.
@@ -62,4 +64,6 @@ def _is_free(fitter: Fitter, fit: RawPath, k: int) -> bool:
 def _next_entry(fitter: Fitter, fit: RawPath) -> float:
     inputs, gradient = fitter.inputs, fitter.gradient(fit.coef[0], fit.intercept[0])
     lams = entry_lams(inputs, fitter.columns.box(inputs), gradient)
-    return float(np.max(lams, where=np.isfinite(lams) & (fit.coef[0] == 0), initial=0.0) / inputs.penalty.l1_ratio)
+    return float(
+        np.max(lams, where=np.isfinite(lams) & (fit.coef[0] == 0), initial=0.0) / inputs.options.penalty.l1_ratio
+    )

@@ -54,9 +54,9 @@ class Pool:
         self.leaders = list(map(SparseFit.of, best.coef, best.intercept))
         self.challengers, self.challenges = list(self.leaders), np.full(len(self.lams), np.inf)
         self.others = list[tuple[int, float, float, SparseFit]]()
-        self.used = np.zeros(fitter.inputs.n_variables, bool)
+        self.used = np.zeros(fitter.inputs.data.n_variables, bool)
         self.tried = {(row, fit.support) for row, fit in enumerate(self.leaders)}
-        self.margin = max(1e-11, 10 * float(np.finfo(fitter.inputs.dtype).eps))  # of an objective: its rounding
+        self.margin = max(1e-11, 10 * float(np.finfo(fitter.inputs.data.dtype).eps))  # of an objective: its rounding
         self._challenge(self.leaders, best, list(range(len(self.lams))))
 
     def penalties(self, variables: np.ndarray, coef: Floats, lams: Floats) -> Floats:

@@ -16,7 +16,7 @@ _BARRIER = 1e12  # times the largest gradient: a slope that keeps a variable at 
 
 def refit(fitter: Fitter, raw: RawPath, weights: Floats) -> RawPath:
     """One that does not exist has the status `NO_REFIT`. Unless it is certified, it is NaN on its support."""
-    inputs, refits = replace(fitter.inputs, weights=weights), fitter.blank(raw.lams)
+    inputs, refits = fitter.inputs.with_data(weights=weights), fitter.blank(raw.lams)
     solved: dict[bytes, RawPath | None] = {}
     separable: list[np.ndarray] = []  # and so is every support that holds one of these
     for i, coef in enumerate(raw.coef):
@@ -38,8 +38,8 @@ def refit(fitter: Fitter, raw: RawPath, weights: Floats) -> RawPath:
 
 def _leaves_no_row(inputs: Inputs, support: np.ndarray) -> bool:
     """Whether some output has as many coefficients as there are rows."""
-    most = np.bincount(support % inputs.response.n_outputs, minlength=1).max()
-    return bool(most and most + inputs.centres >= np.count_nonzero(inputs.weights))
+    most = np.bincount(support % inputs.data.response.n_outputs, minlength=1).max()
+    return bool(most and most + inputs.data.centres >= np.count_nonzero(inputs.data.weights))
 
 
 def _unpenalised(fitter: Fitter, coef: Floats, intercept: Floats) -> RawPath:

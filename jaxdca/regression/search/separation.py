@@ -20,7 +20,7 @@ def separation_begins(inputs: Inputs, raw: RawPath, coef: Floats, intercept: Flo
 
     `coef` and `intercept` are in the user's units, and in the order of `raw.descending`.
     """
-    lams, penalty = raw.descending, inputs.penalty
+    lams, penalty = raw.descending, inputs.options.penalty
     bounded = not penalty.convex or lams[-1] == 0 or (penalty.factor is not None and not penalty.factor.all())
 
     def separated(i: int) -> bool:
@@ -36,11 +36,11 @@ def is_separated(inputs: Inputs, raw: RawPath, coef: Floats, intercept: Floats) 
 
     Along it the loss falls for ever, and has lost all its curvature by the time its gradient passes `tol`.
     """
-    response, weights = inputs.response, inputs.weights / inputs.weights.sum()
+    response, weights = inputs.data.response, inputs.data.weights / inputs.data.weights.sum()
     if (usual := response.loss.usual_curvature(np.average(response.b, 0, weights))) is None:
         return response.loss.couples_rows and _is_monotone(inputs, raw, coef[:, 0])
     used = np.flatnonzero(coef.any(axis=1))
-    X = on_host(inputs.X)[:, used].astype(float)
+    X = on_host(inputs.data.X)[:, used].astype(float)
     u = (X @ coef[used] + intercept).reshape(response.b.shape) + response.offset
     curvature = response.hessian_diagonal(u).reshape(len(u), -1)
     curvature = curvature / (usual * _flatness(inputs))
@@ -50,27 +50,27 @@ def is_separated(inputs: Inputs, raw: RawPath, coef: Floats, intercept: Floats) 
     # At a stationary point, the penalty is flat in a coefficient exactly where the loss is.
     slope = weights[:, None] * response.row_and_slope(u)[1].reshape(curvature.shape)
     gradient = (X.T @ slope - np.outer(raw.columns.centre[used], slope.sum(axis=0))) * raw.columns.gain[used, None]
-    flat = (abs(gradient) <= 2 * inputs.tol * raw.null.gauge.largest) & (coef[used] != 0)
+    flat = (abs(gradient) <= 2 * inputs.options.tol * raw.null.gauge.largest) & (coef[used] != 0)
     for c in np.flatnonzero(flat.any(axis=0)):
         if np.count_nonzero(flat[:, c]) > _MOST_VARIABLES:
             return bool(curvature[weights > 0, c].max() < 1)
-        if _loses_rank(X[:, np.flatnonzero(flat[:, c])], weights, curvature[:, c], inputs.fit_intercept):
+        if _loses_rank(X[:, np.flatnonzero(flat[:, c])], weights, curvature[:, c], inputs.data.fit_intercept):
             return True
     return False
 
 
 def _flatness(inputs: Inputs) -> float:
     """The share of its usual curvature below which the loss counts as flat."""
-    return float(np.clip(100 * inputs.tol, 1e-4, 1e-2))
+    return float(np.clip(100 * inputs.options.tol, 1e-4, 1e-2))
 
 
 def _is_monotone(inputs: Inputs, raw: RawPath, coef: Floats) -> bool:
     """The same for the partial likelihood, whose usual curvature is that at the null model."""
-    response, used = inputs.response, np.flatnonzero(coef)
-    X, coupled = on_host(inputs.X)[:, used].astype(float), response.coupled(inputs.weights)
+    response, used = inputs.data.response, np.flatnonzero(coef)
+    X, coupled = on_host(inputs.data.X)[:, used].astype(float), response.coupled(inputs.data.weights)
     u = X @ coef[used] + response.offset
     gradient = coupled.totals_and_slopes(u[None])[1][0] @ X * raw.columns.gain[used]
-    flat = np.flatnonzero(abs(gradient) <= 2 * inputs.tol * raw.null.gauge.largest)[:_MOST_VARIABLES]
+    flat = np.flatnonzero(abs(gradient) <= 2 * inputs.options.tol * raw.null.gauge.largest)[:_MOST_VARIABLES]
     if not len(flat):
         return False
     X, centre, parts = X[:, flat], raw.columns.centre[used[flat]], []

@@ -15,18 +15,18 @@ from .thorough import Thorough
 def finish(fitter: Fitter, raw: RawPath, weights: Floats) -> RawPath:
     """A path that has just been followed: up to its end, with any lower fits that are found, and its refits."""
     inputs = fitter.inputs
-    if not len((raw := raw.up_to(inputs.max_nonzero)).lams):
+    if not len((raw := raw.up_to(inputs.options.max_nonzero)).lams):
         return raw
     if needs_lasso(fitter):
         from_lasso(fitter, raw)
-    if inputs.search == "thorough" and _is_nonconvex(fitter):
+    if inputs.options.search == "thorough" and _is_nonconvex(fitter):
         Thorough(fitter, raw).run()
-    raw = raw.up_to(inputs.max_nonzero)
-    return replace(raw, refits=refit(fitter, raw, weights)) if inputs.relax else raw
+    raw = raw.up_to(inputs.options.max_nonzero)
+    return replace(raw, refits=refit(fitter, raw, weights)) if inputs.options.relax else raw
 
 
 def _is_nonconvex(fitter: Fitter) -> bool:
-    return not fitter.penalty.convex and bool(fitter.inputs.penalty.l1_ratio > 0)
+    return not fitter.penalty.convex and bool(fitter.inputs.options.penalty.l1_ratio > 0)
 
 
 def needs_lasso(fitter: Fitter) -> bool:

@@ -8,7 +8,6 @@ import itertools
 
 import numpy as np
 
-from ...problem.penalties.entrywise import CappedL1, L1MinusL2, LogSum, TopK
 from ...tracing.types import Floats
 from ..route import Fitter, RawPath
 from ..table.grid import entry_lams
@@ -23,10 +22,10 @@ class Thorough:
 
     def __init__(self, fitter: Fitter, raw: RawPath) -> None:
         self.fitter, self.best, self.lams, self.one_path = fitter, raw, raw.descending, fitter.effort
-        proportional = type(fitter.penalty) in (L1MinusL2, TopK, CappedL1, LogSum) and self.lams[-1] > 0
+        proportional = fitter.penalty.proportional and self.lams[-1] > 0
         self.pool = Pool(fitter, raw, proportional=proportional, everywhere=True)
         self.box = fitter.columns.box(fitter.inputs)
-        self.live = np.repeat(fitter.columns.live, fitter.inputs.response.n_outputs)
+        self.live = np.repeat(fitter.columns.live, fitter.inputs.data.response.n_outputs)
         self.queue, self.ticket = list[tuple[float, int, int, float, SparseFit]](), itertools.count()
         self.searched, last = np.zeros(len(self.lams), bool), np.inf
         for row, lam in enumerate(self.lams):
@@ -114,7 +113,7 @@ class Thorough:
         hessian, box = self.fitter.hessian(x, intercept, variables), self.box and self.box.part(variables)
         self.pool.effort += 400 + 0.05 * len(x) + 0.02 * len(variables) ** 2 + 2e-4 * np.count_nonzero(x) ** 3
         with np.errstate(all="ignore"):
-            found = moves(x[variables], gradient[variables], hessian, inputs.fit_intercept, box)
+            found = moves(x[variables], gradient[variables], hessian, inputs.data.fit_intercept, box)
             places = np.flatnonzero(self.searched)
             near = places[np.argsort(abs(places - row), kind="stable")[:LAMS]]
             objectives = self.pool.penalties(variables, found.coef, self.lams[near])

@@ -5,21 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from ...problem.penalties.entrywise import MCP, SCAD, TopK
-from ...problem.penalties.penalty import Penalty
+from ...problem.penalties.entrywise import MCP, SCAD
 from ...tracing.process import on_the_host
 from ...tracing.types import Given
 from ..table.columns import moments, require_finite
 from ..table.inputs import Inputs, read_inputs, refuse_tracing
 from ..table.matrix import on_host
 from ..table.options import Options, PenaltyOption
-from ..table.terms import PENALTIES
 
 # The concavities of "auto", as the curvature of the loss over these. But for least squares, that curvature falls as the
 # fit sharpens, so a penalty must start milder to stay mild.
 _MILD_IF_QUADRATIC, _MILD, _STRONG = 8.0, 30.0, 2.7
 _MOST_CONCAVE = 1.5  # as 1 over the concavity, which MCP and SCAD need above 1
-PLAIN: dict[str, type[Penalty]] = {kind.__name__: kind for kind in (*PENALTIES.values(), TopK)}
 
 
 @dataclass(frozen=True)
@@ -60,43 +57,24 @@ def _automatic(inputs: Inputs) -> list[PenaltyOption]:
     curvature = _usual_curvature(inputs)
     mild, strong = (
         float(f"{max(ratio / curvature, _MOST_CONCAVE):.2g}")
-        for ratio in (_MILD_IF_QUADRATIC if inputs.response.loss.quadratic else _MILD, _STRONG)
+        for ratio in (_MILD_IF_QUADRATIC if inputs.data.response.loss.quadratic else _MILD, _STRONG)
     )
     return ["l1", MCP(gamma=mild), SCAD(gamma=1 + strong)]
 
 
 def _usual_curvature(inputs: Inputs) -> float:
     """Of the loss along a typical column, near the null model."""
-    response, weights = inputs.response, inputs.weights / inputs.weights.sum()
+    response, weights = inputs.data.response, inputs.data.weights / inputs.data.weights.sum()
     if response.loss.couples_rows:
         curvature = float(weights @ response.b)
     else:
-        u = response.offset + response.null_intercept(weights)[0] * inputs.fit_intercept
+        u = response.offset + inputs.data.first_intercept(weights)
         with np.errstate(all="ignore"):
             rows = response.hessian_diagonal(u)
         curvature = float(np.mean(weights[weights > 0] @ rows[weights > 0]))
-    if not inputs.standardize:
-        mean, square = moments(X := on_host(inputs.X), weights)
-        require_finite(X, square, inputs.names)
-        sizes = square - mean**2 * inputs.centres
+    if not inputs.data.standardize:
+        mean, square = moments(X := on_host(inputs.data.X), weights)
+        require_finite(X, square, inputs.data.names)
+        sizes = square - mean**2 * inputs.data.centres
         curvature *= np.median(sizes[varies]) if (varies := sizes > 1e-12 * square).any() else 1
     return float(curvature) if 1e-100 < curvature < np.inf else 1.0
-
-
-def plain_numbers(penalty: Penalty) -> dict[str, float] | None:
-    """The arguments that make a penalty of the library again, but for `lam`; `None` unless they are a few numbers."""
-    if type(penalty) not in PLAIN.values() or penalty.factor is not None:
-        return None
-    numbers = {name: float(n) for name, n in penalty._arguments().items() if name not in ("lam", "factor", "skip")}
-    return {name: n for name, n in numbers.items() if (name, n) != ("l1_ratio", 1)}
-
-
-def label(penalty: object) -> str:
-    if isinstance(penalty, Penalty) and (numbers := plain_numbers(penalty)) is not None:
-        return f"{type(penalty).__name__}({', '.join(f'{name}={n:g}' for name, n in numbers.items())})"
-    return "not recorded" if penalty is None else str(penalty)
-
-
-def portable(penalty: Any) -> Any:
-    """What a file keeps of a penalty: one that holds arrays or code becomes its description."""
-    return label(penalty) if isinstance(penalty, Penalty) and plain_numbers(penalty) is None else penalty

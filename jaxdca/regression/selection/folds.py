@@ -21,16 +21,16 @@ _SMALL_STRATUM = 20  # rows; the parts of a smaller one would have hardly any ri
 
 def split(X: Given, inputs: Inputs, cv: Any, groups: Given | None) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """The training weights and the test rows of each fold. `X` is as it was given."""
-    n, weightings, tests = len(inputs.weights), [], []
+    n, weightings, tests = len(inputs.data.weights), [], []
     for k, (train, test) in enumerate(_splits(X, inputs, 5 if cv is None else cv, groups)):
-        weights = inputs.weights * np.bincount(train, minlength=n)
+        weights = inputs.data.weights * np.bincount(train, minlength=n)
         try:
             if not weights.any():
                 raise ValueError("it has no rows of positive weight")
-            inputs.response.check_optimum(weights, inputs.fit_intercept)
+            inputs.data.response.check_optimum(weights, inputs.data.fit_intercept)
         except ValueError as error:
             raise ValueError(f"cannot train on fold {k}: {error}. Use fewer folds or another splitter") from error
-        if len(test := test[inputs.weights[test] > 0]):
+        if len(test := test[inputs.data.weights[test] > 0]):
             weightings.append(weights)
             tests.append(test)
     if not tests:
@@ -40,13 +40,13 @@ def split(X: Given, inputs: Inputs, cv: Any, groups: Given | None) -> tuple[list
 
 def halves(inputs: Inputs, groups: Given | None, count: int, seed: int) -> list[np.ndarray]:
     """The weights of so many half-samples, in pairs that complement each other."""
-    codes = None if groups is None else _per_row(groups, "groups", len(inputs.weights))[1]
-    units = np.flatnonzero(inputs.weights) if codes is None else np.unique(codes[inputs.weights > 0])
+    codes = None if groups is None else _per_row(groups, "groups", len(inputs.data.weights))[1]
+    units = np.flatnonzero(inputs.data.weights) if codes is None else np.unique(codes[inputs.data.weights > 0])
     if len(units) < 4:
         raise ValueError(f"half-samples need at least 4 {'rows' if codes is None else 'groups'}, not {len(units)}")
     seeds = np.random.default_rng(seed).integers(2**32, size=count)
-    for amiss, rows in inputs.response.needed_rows(inputs.fit_intercept).items():
-        rows = np.flatnonzero(rows & (inputs.weights > 0))
+    for amiss, rows in inputs.data.response.needed_rows(inputs.data.fit_intercept).items():
+        rows = np.flatnonzero(rows & (inputs.data.weights > 0))
         if len(np.unique(rows if codes is None else codes[rows])) == 1:
             unit = f"row {rows[0]}" if codes is None else f"the group of row {rows[0]}"
             warn(
@@ -54,12 +54,12 @@ def halves(inputs: Inputs, groups: Given | None, count: int, seed: int) -> list[
                 "stable, and the bound does not hold; stability selection needs more such rows"
             )
     deals = (_deal(inputs, 2, codes, each) for each in seeds)
-    return list(itertools.islice((inputs.weights * (deal != k) for deal in deals for k in range(2)), count))
+    return list(itertools.islice((inputs.data.weights * (deal != k) for deal in deals for k in range(2)), count))
 
 
 def reusable(X: Given, inputs: Inputs, cv: Any, groups: Given | None) -> tuple[Any, Given | None]:
     """Return a `cv` and `groups` for many targets. All get the same folds, unless classes or events decide."""
-    if inputs.response.kinds is None:
+    if inputs.data.response.kinds is None:
         return list(_splits(X, inputs, 5 if cv is None else cv, groups)), None
     return list(cv) if isinstance(cv, Iterator) else cv, groups
 
@@ -72,20 +72,22 @@ def independent_folds(tests: list[np.ndarray], weights: Floats) -> float:
 
 def fits_of(route: Route, weightings: list[np.ndarray], lams: Floats, tick: Tick) -> Iterator[RawPath]:
     """A path for each weighting, as many at a time as have 2 GB of results."""
-    together = int(np.clip(2e9 // (8 * len(lams) * route.inputs.n_variables * (1 + route.inputs.relax)), 1, 20))
+    together = int(
+        np.clip(2e9 // (8 * len(lams) * route.inputs.data.n_variables * (1 + route.inputs.options.relax)), 1, 20)
+    )
     for first in range(0, len(weightings), together):
         yield from route.fit(weightings[first : first + together], lams, tick)
 
 
 def _splits(X: Given, inputs: Inputs, cv: Any, groups: Given | None) -> Iterator[Split]:
-    rows = np.arange(len(inputs.weights))
+    rows = np.arange(len(inputs.data.weights))
     group_numbers = None if groups is None else _per_row(groups, "groups", len(rows))[1]
     if isinstance(cv, numbers.Real) or getattr(cv, "shape", None) == ():
         return _by_number(_deal(inputs, cv, group_numbers))
     if hasattr(cv, "split") and not isinstance(cv, str):
         groups = None if groups is None else values_of(groups, "groups").ravel()
-        y = inputs.response.y if inputs.response.kinds is None else inputs.response.kinds
-        cv = cv.split(inputs.X if column_names(X) is None else X, y, groups)
+        y = inputs.data.response.y if inputs.data.response.kinds is None else inputs.data.response.kinds
+        cv = cv.split(inputs.data.X if column_names(X) is None else X, y, groups)
     elif isinstance(cv, str) or not isinstance(cv, Iterable):
         raise ValueError(
             f"cv must be a number of folds, one fold number per row, a splitter or pairs of indices, not {cv!r}"
@@ -129,11 +131,11 @@ def _by_number(folds: np.ndarray) -> Iterator[Split]:
 
 def _deal(inputs: Inputs, cv: Any, groups: np.ndarray | None, seed: int = 0) -> np.ndarray:
     """A fold number for each row: as scikit-learn's splitters deal them when shuffling with this seed."""
-    rows, response = np.flatnonzero(inputs.weights), inputs.response
+    rows, response = np.flatnonzero(inputs.data.weights), inputs.data.response
     units, what = (len(rows), "rows") if groups is None else (len(np.unique(groups[rows])), "groups")
     if not 2 <= cv <= units:
         raise ValueError(f"cv must be from 2 to the number of {what} (n_samples={units}), but is {cv}")
-    count, folds = int(as_count(cv, "cv")), np.full(len(inputs.weights), -1)
+    count, folds = int(as_count(cv, "cv")), np.full(len(inputs.data.weights), -1)
     classes = None if response.kinds is None else np.unique(response.kinds[rows], return_inverse=True)[1]
     joined = _with_small_strata(response.strata[rows], None if groups is None else groups[rows], count)
     if groups is not None:
@@ -147,7 +149,7 @@ def _deal(inputs: Inputs, cv: Any, groups: np.ndarray | None, seed: int = 0) -> 
         folds[rows[np.random.RandomState(seed).permutation(len(rows))]] = np.sort(np.arange(len(rows)) % count)
 
     # No fit exists without these kinds of row, so those that would all be held out together stay in.
-    for kind in (mask[rows] for mask in response.needed_rows(inputs.fit_intercept).values()):
+    for kind in (mask[rows] for mask in response.needed_rows(inputs.data.fit_intercept).values()):
         if len(np.unique(folds[rows[kind]])) == 1:
             folds[rows[kind] if groups is None else np.isin(groups, groups[rows[kind]])] = -1
     return folds

@@ -20,12 +20,14 @@ class Leftover:
     """The loss's gradient on all rows at one fit of a path, per column of unit size."""
 
     def __init__(self, route: Route, raw: RawPath, path: Path, index: int) -> None:
-        inputs, columns, X = route.inputs, raw.columns, on_host(route.inputs.X)
-        self.weights = inputs.weights / inputs.weights.sum()
+        inputs, columns, X = route.inputs, raw.columns, on_host(route.inputs.data.X)
+        self.weights = inputs.data.weights / inputs.data.weights.sum()
         self.n = observations(inputs)
         self.deviation, self.coef = columns.scale * columns.size, path.coef[index].reshape(X.shape[1], -1)
         u = predictors(X, self.coef[None].astype(float), path.intercept[index].reshape(1, -1))[:, 0]
-        slopes = inputs.response.slopes(u.reshape(inputs.response.b.shape) + inputs.response.offset, inputs.weights)
+        slopes = inputs.data.response.slopes(
+            u.reshape(inputs.data.response.b.shape) + inputs.data.response.offset, inputs.data.weights
+        )
         self.slopes: np.ndarray = slopes.reshape(u.shape)
 
         shift = variances(X, self.weights, columns.centre, self.deviation**2 + columns.centre**2)[1]
@@ -35,7 +37,7 @@ class Leftover:
         weighted = self.weights[:, None] * self.slopes
         gradient = (weighted.T.astype(X.dtype) @ self.X).T - np.outer(self.centre, weighted.sum(axis=0))
         self.open = np.broadcast_to(columns.live[:, None], gradient.shape)
-        if (box := inputs.box) is not None:
+        if (box := inputs.options.box) is not None:
             lower, upper = (bound[:, None].astype(self.coef.dtype) for bound in (box.lower, box.upper))
             self.open = self.open & np.where(gradient > 0, self.coef > lower, self.coef < upper)
         self.gradient = self.open * gradient / self.deviation[:, None]
@@ -43,7 +45,7 @@ class Leftover:
         # The share of the null model's gradient that is left; 0 if that is only rounding.
         self.share = float(np.max(abs(self.gradient)) / at_null) if at_null > raw.null.noise else 0.0
         # Smaller lambdas would then only inflate the coefficients, and the held-out deviance can fall without end.
-        self.all_sure = inputs.response.classes is not None and bool(np.max(abs(self.slopes)) < _SURE)
+        self.all_sure = inputs.data.response.classes is not None and bool(np.max(abs(self.slopes)) < _SURE)
 
     def is_signal(self) -> bool:
         """Whether some column, or some combination, would explain more of the rest than chance allows."""
@@ -75,7 +77,11 @@ class Leftover:
 
 
 def observations(inputs: Inputs) -> float:
-    return float(inputs.weights.sum() if inputs.weight_types[0] == "frequency" else np.count_nonzero(inputs.weights))
+    return float(
+        inputs.data.weights.sum()
+        if inputs.data.weight_types[0] == "frequency"
+        else np.count_nonzero(inputs.data.weights)
+    )
 
 
 def bar_for_one(n: float, n_variables: int) -> float:

@@ -1,7 +1,7 @@
 """The result of `cross_validate`."""
 
 import os
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -11,9 +11,10 @@ from ...plotting import plot_comparison, plot_scores
 from ...tracing.types import Floats, Given
 from ..results.baseline import Baseline
 from ..results.path import Path
+from ..results.penalty_names import label, portable
+from ..results.saving import save
 from ..results.text import spaced, with_column
 from ..table.options import PenaltyOption
-from .candidates import label, portable
 
 Choice: TypeAlias = Literal["best", "1se"] | float
 
@@ -101,8 +102,6 @@ class CrossValidation:
 
     def save(self, file: str | os.PathLike[str]) -> None:
         """Write a file for `jaxdca.load`; see `Path.save`."""
-        from ..storage import save
-
         save(self, file)
 
     def to_frame(self) -> Any:
@@ -164,6 +163,9 @@ class CrossValidation:
             f"{self.mean[self.index_best]:.4g} at lam_best={self.lam_best:.3g} with {counts[self.index_best]} "
             f"non-zeros; lam_1se={self.lam_1se:.3g} with {counts[self.index_1se]})"
         )
+
+    def _record(self) -> tuple[str, dict[str, Any]]:
+        return "cross-validation", {field.name: getattr(self, field.name) for field in fields(self)}
 
 
 def _marked(lines: list[str], marks: list[str]) -> str:

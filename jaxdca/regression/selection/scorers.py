@@ -20,7 +20,7 @@ from ..results.path import mean_response
 from ..table.inputs import Inputs
 from ..table.matrix import on_host, read_new_rows
 from ..table.response import read_offset
-from .scores import HeldOut
+from .held_out import HeldOut
 from .survival import SurvivalModel
 
 
@@ -32,7 +32,7 @@ class _Shown(BaseEstimator):
         coef, intercept = held.coef[i].T, held.intercept[i]
         several = hasattr(self, "classes_") or len(coef) > 1
         self.coef_, self.intercept_ = (coef, intercept) if several else (coef[0], intercept[0])
-        self.n_features_in_, self.alpha, self.coef_names_ = coef.shape[1], held.lams[i], held.inputs.names
+        self.n_features_in_, self.alpha, self.coef_names_ = coef.shape[1], held.lams[i], held.inputs.data.names
 
     def fit(self, X: Given, y: Given) -> None:
         raise TypeError("the estimator that a scorer is shown is fitted already, and cannot be fitted again")
@@ -42,7 +42,7 @@ class _Shown(BaseEstimator):
         held, loss = self._held, self._held.response.loss
         if X is self._X and offset is None:
             return held.predictors[:, self._place]
-        rows = read_new_rows(X, self.n_features_in_, None, held.inputs.encoding)
+        rows = read_new_rows(X, self.n_features_in_, None, held.inputs.data.encoding)
         u = (rows @ held.coef[self._place] + held.intercept[self._place]).reshape(-1, *loss.outputs)
         if offset is not None:
             return u + read_offset(in_row_order(X=X, offset=offset)[1], u.shape, None)
@@ -67,7 +67,7 @@ class _Cox(SurvivalModel, _Shown):
         """That of the training rows. It is computed for all the fold's lambdas when a scorer first asks."""
         if self._baselines is None:
             self._baselines = Baseline.of(
-                replace(self._held.inputs, weights=self._held.training), self._held.coef[..., 0]
+                self._held.inputs.with_data(weights=self._held.training), self._held.coef[..., 0]
             )
         return replace(self._baselines, logs=self._baselines.logs[[self._place]])
 
@@ -107,7 +107,7 @@ class _Classifier(ClassifierMixin, _Shown):
 
 def measure_with(scoring: Any, X: Given, inputs: Inputs) -> Callable[[HeldOut], np.ndarray]:
     """A callable sees the rows of `X` as given, and the labels. A named scorer sees the classes as 0, 1, ..."""
-    named, response = isinstance(scoring, str), inputs.response
+    named, response = isinstance(scoring, str), inputs.data.response
     scorer = get_scorer(scoring) if named else check_scoring(None, scoring)
     metric = getattr(scorer, "_score_func", scorer)
     y, labels = response.y if response.loss.couples_rows else response.b, None
@@ -116,11 +116,11 @@ def measure_with(scoring: Any, X: Given, inputs: Inputs) -> Callable[[HeldOut], 
         y = labels[y.argmax(axis=1) if y.ndim == 2 else y.astype(int)]
     parameters = inspect.signature(metric).parameters
     weighs = any(p.name == "sample_weight" or p.kind is p.VAR_KEYWORD for p in parameters.values())
-    if not weighs and np.ptp(inputs.weights[inputs.weights > 0]):
+    if not weighs and np.ptp(inputs.data.weights[inputs.data.weights > 0]):
         warn("scoring takes no sample_weight, so the rows of a fold count equally in its score; give it that keyword")
 
     def measure(held: HeldOut) -> np.ndarray:
-        rows = held.rows if named else take_rows(X, held.rows, on_host(inputs.X))
+        rows = held.rows if named else take_rows(X, held.rows, on_host(inputs.data.X))
         model: _Shown = _Cox() if response.loss.couples_rows else _Regressor()
         fold_scorer = scorer
         if labels is not None:

@@ -13,35 +13,10 @@ from ...tracing.types import Floats, Given
 from ..results.path import likeliest
 from ..table.inputs import Inputs
 from ..table.matrix import on_host, pieces, predictors
-from ..table.response import Response
 from .concordance import concordance
+from .held_out import HeldOut
 
 MATERIAL = 1e-3  # a gain below this share of a score is not worth another grid
-
-
-@dataclass(frozen=True)
-class HeldOut:
-    """The fits of one fold, in the user's units, and what they predict for its held-out rows."""
-
-    inputs: Inputs
-    training: Floats  # the weights of all rows in the fits
-    rows: np.ndarray
-    lams: Floats
-    coef: Floats  # (lambdas, columns, outputs)
-    intercept: Floats
-    predictors: Floats  # (rows, lambdas), and a last axis if there are several outputs; with the offset
-
-    @property
-    def response(self) -> Response:
-        return self.inputs.response
-
-    @property
-    def b(self) -> Floats:
-        return self.response.b[self.rows]
-
-    @property
-    def weights(self) -> Floats:
-        return self.inputs.weights[self.rows]
 
 
 Measure = Callable[[HeldOut], np.ndarray]  # one score per lambda
@@ -164,7 +139,7 @@ def _partial_deviance(held: HeldOut) -> Floats:
 
     Among themselves they would have small risk sets, or none.
     """
-    response, X, both = held.response, on_host(held.inputs.X), held.training.copy()
+    response, X, both = held.response, on_host(held.inputs.data.X), held.training.copy()
     both[held.rows] += held.weights
     sides, scores = [(response.coupled(weights), weights.sum()) for weights in (both, held.training)], []
     for coef in pieces(held.coef[..., 0], 20):
@@ -186,7 +161,7 @@ SURVIVAL = {
 
 def read_score(scoring: Any, X: Given, inputs: Inputs) -> Score:
     """`X` is as it was given."""
-    loss = inputs.response.loss
+    loss = inputs.data.response.loss
     name = loss.default_score if scoring is None else scoring
     if loss.couples_rows and not callable(name):
         if name not in list(SURVIVAL):

@@ -19,6 +19,7 @@ HELD_BACK = 0.05  # this share of the gradient is five times what the lasso leav
 class ScoredGrid:
     """One cross-validation on one grid."""
 
+    route: Route
     raw: RawPath
     path: Path
     curves: dict[float, Curve]  # by the refits' share
@@ -29,40 +30,46 @@ class ScoredGrid:
         return self.curves[0]
 
 
-def widen(route: Route, first: ScoredGrid, validate: Callable[[np.ndarray, float], ScoredGrid]) -> ScoredGrid:
+def widen(first: ScoredGrid, validate: Callable[[np.ndarray, float], ScoredGrid]) -> ScoredGrid:
     """Try wider grids while there is reason to. One replaces the grid before it only if it scores clearly better."""
+    route = first.route
     inputs, best, latest, gained = route.inputs, first, first, True
     # `tol` is relative to the first gradient, so small lambdas need a finer one. Separable classes would only run on.
-    finest = inputs.tol if inputs.dtype == np.float32 or inputs.response.classes is not None else min(inputs.tol, 1e-11)
+    finest = (
+        inputs.options.tol
+        if inputs.data.dtype == np.float32 or inputs.data.response.classes is not None
+        else min(inputs.options.tol, 1e-11)
+    )
     for _ in range(_MOST_GRIDS):
-        if len(latest.path.lams) < inputs.path_length:  # `max_nonzero` has ended it
+        if len(latest.path.lams) < inputs.options.path_length:  # `max_nonzero` has ended it
             return best
         lams, left = latest.path.lams, Leftover(route, latest.raw, latest.path, -1)
         goes_on = (gained and latest.curve.still_improves()) or left.share > HELD_BACK
-        has_room = left.share > min(100 * finest, 2 * inputs.tol) and not left.all_sure
+        has_room = left.share > min(100 * finest, 2 * inputs.options.tol) and not left.all_sure
         below = has_room and (goes_on or left.is_signal())
         # Only a pure ridge has no lambda_max, so only its grid can start too low.
-        above = inputs.penalty.l1_ratio < 1e-3 and 0 < Leftover(route, latest.raw, latest.path, 0).share < 0.5
+        above = inputs.options.penalty.l1_ratio < 1e-3 and 0 < Leftover(route, latest.raw, latest.path, 0).share < 0.5
         if not (below or above):
             return best
         # With more columns than rows, each decade near the end costs more than all before it.
-        costly = inputs.n_variables >= left.n and left.share <= HELD_BACK
+        costly = inputs.data.n_variables >= left.n and left.share <= HELD_BACK
         decades = 1 if costly else 3 if left.share > 0.9 else 2
         wider = np.geomspace(lams[0] * 1e3**above, lams[-1] / 10 ** (decades * below), len(lams))
-        latest = validate(wider, float(np.clip(left.share / 10 ** (decades + 1.5), finest, inputs.tol)))
+        latest = validate(wider, float(np.clip(left.share / 10 ** (decades + 1.5), finest, inputs.options.tol)))
         if gained := latest.curve.beats(best.curve):
             best = latest
-    best.troubles.extend(too_narrow(route, best) if best is latest else [])
+    best.troubles.extend(too_narrow(best) if best is latest else [])
     return best
 
 
-def too_narrow(route: Route, done: ScoredGrid) -> list[Warning]:
+def too_narrow(done: ScoredGrid) -> list[Warning]:
     """A warning, if smaller lambdas than those of this grid would score better."""
+    route = done.route
     lams = done.path.lams
-    if (last := lams.min()) in (0, lams.max()) or len(lams) < route.inputs.path_length:
+    if (last := lams.min()) in (0, lams.max()) or len(lams) < route.inputs.options.path_length:
         return []
     left, at_end = Leftover(route, done.raw, done.path, int(np.argmin(lams))), lams[done.curve.best] == last
-    if left.share <= 10 * route.inputs.tol or left.all_sure:
+    if left.share <= 10 * route.inputs.options.tol or left.all_sure:
         return []
     if done.curve.still_improves(clearly=True) or (at_end and left.share > 10 * HELD_BACK):
         cause = "the held-out score is still improving there"

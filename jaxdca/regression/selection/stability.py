@@ -10,8 +10,6 @@ from ...arguments.checks import as_count, as_scalar, require
 from ...arguments.containers import pandas
 from ...arguments.notices import warn
 from ...plotting import plot_path
-from ...problem.penalties.groups import GroupLasso
-from ...problem.penalties.row_norms import RowNorms
 from ...tracing.types import Floats, Given
 from ..fit import troubles_of
 from ..placement import open_route
@@ -138,20 +136,20 @@ def stability_selection(
     with open_route(X, y, given) as route:
         inputs = route.inputs
         weightings = halves(inputs, in_row_order(X=X, y=y, **given.per_row, groups=groups)[-1], count, seed)
-        free, top = free_variables(inputs).reshape(inputs.X.shape[1], -1).any(axis=1), _top_of_path(route)
+        free, top = free_variables(inputs).reshape(inputs.data.X.shape[1], -1).any(axis=1), _top_of_path(route)
         units = _units(inputs, free)
         widths = np.bincount(units[top.columns.live & ~free])
         if not (p := int(np.count_nonzero(widths))):
             raise ValueError("no column is both penalised and varying, so there is nothing to select")
         q = max(int(np.sqrt((2 * threshold - 1) * p + 1e-9)), 1) if per_sample is None else per_sample
-        q, lams = min(int(as_count(q, "per_sample")), p), inputs.lams
+        q, lams = min(int(as_count(q, "per_sample")), p), inputs.options.lams
         if lams is None:
-            lams = top.lams[0] * np.geomspace(_HEADROOM, inputs.lam_ratio or 0.01, inputs.n_lams)
+            lams = top.lams[0] * np.geomspace(_HEADROOM, inputs.options.lam_ratio or 0.01, inputs.options.n_lams)
         lams, entries, endings = np.sort(lams)[::-1], [], []
         most_columns = int(np.sort(widths)[-q:].sum() + free.sum())
-        route.inputs = replace(inputs, max_nonzero=most_columns * inputs.response.n_outputs)
+        short = replace(inputs.options, max_nonzero=most_columns * inputs.data.response.n_outputs)
         with progress_bar(given.progress, count) as tick:
-            for supports, ending in supports_of(route, weightings, lams):
+            for supports, ending in supports_of(route.with_options(short), weightings, lams):
                 entries.append(np.where(top.columns.live, _entries(supports, units, free, q, len(lams)), len(lams)))
                 endings.append(ending)
                 tick(1)
@@ -168,7 +166,9 @@ def stability_selection(
     curves = np.array([np.mean(entry[:, frequency > 0] <= i, axis=0) for i in range(last + 1)])
     bound = q**2 / ((2 * threshold - 1) * p)
     lams = lams[: last + 1]
-    return StabilitySelection(frequency, threshold, q, bound, inputs.names, _lams=lams, _curves=curves, _units=units)
+    return StabilitySelection(
+        frequency, threshold, q, bound, inputs.data.names, _lams=lams, _curves=curves, _units=units
+    )
 
 
 def _read_seed(seed: Any) -> int:
@@ -179,17 +179,16 @@ def _read_seed(seed: Any) -> int:
 
 def _top_of_path(route: Route) -> RawPath:
     """The first fit of the automatic grid, on all rows."""
-    route.inputs = replace(route.inputs, lams=None, n_lams=1, search="path")
-    return route.fit([route.inputs.weights], None, lambda n: None)[0]
+    route = route.with_options(replace(route.inputs.options, lams=None, n_lams=1, search="path"))
+    return route.fit([route.inputs.data.weights], None, lambda n: None)[0]
 
 
 def _units(inputs: Inputs, free: np.ndarray) -> np.ndarray:
     """Number what is selected as one: a group of the penalty, or else a column of the table with all its indicators."""
-    penalty, p = inputs.penalty, len(free)
-    if isinstance(penalty, GroupLasso) and not isinstance(penalty, RowNorms):
-        labels = np.reshape(penalty.groups, (p, -1))[:, 0]
-    else:
-        labels = np.arange(p) if inputs.encoding is None else inputs.encoding.source
+    p = len(free)
+    labels = inputs.options.penalty.column_groups(p)
+    if labels is None:
+        labels = np.arange(p) if inputs.data.encoding is None else inputs.data.encoding.source
     return np.unique(2 * labels + free, return_inverse=True)[1]  # a free indicator does not select its column
 
 

@@ -6,7 +6,6 @@ compiled program each, on the traced working sets.
 
 import functools
 from collections.abc import Iterator
-from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -62,15 +61,15 @@ def supports_of(route: Route, weightings: list[Floats], lams: Floats) -> Iterato
 
 def _suits(route: Route, n_fits: int) -> bool:
     """The paths must be convex, and start from a null model in closed form. On a sparse X they would gain nothing."""
-    inputs, response = route.inputs, route.inputs.response
-    if not isinstance(route, HostRoute) or inputs.route != "auto" or n_fits < LEAST_FITS:
+    inputs, response = route.inputs, route.inputs.data.response
+    if not isinstance(route, HostRoute) or inputs.options.route != "auto" or n_fits < LEAST_FITS:
         return False
-    if scipy.sparse.issparse(inputs.X) or inputs.X.size < settings.LEAST_WORK:
+    if scipy.sparse.issparse(inputs.data.X) or inputs.data.X.size < settings.LEAST_WORK:
         return False
     if response.n_outputs > 1 or response.loss.couples_rows or response.loss._has_own_formula():
         return False
-    has_null = response.null_intercept(inputs.weights)[1] or not inputs.fit_intercept
-    return has_null and inputs.penalty.convex and needs_one_pass(inputs) and not free_variables(inputs).any()
+    has_null = response.null_intercept(inputs.data.weights)[1] or not inputs.data.fit_intercept
+    return has_null and inputs.options.penalty.convex and needs_one_pass(inputs) and not free_variables(inputs).any()
 
 
 class _Common(Module):
@@ -86,19 +85,19 @@ class _Compiled:
     def __init__(self, inputs: Inputs, weightings: list[Floats], lams: Floats) -> None:
         self.inputs, self.X = inputs, centred(inputs)[0]
         self.squares, self.n_rows = self.X**2, int(max(map(np.count_nonzero, weightings)))
-        self.dtype = working_dtype(inputs, np.sqrt(inputs.weights @ self.squares / inputs.weights.sum()))
-        self.route = DeviceRoute(replace(inputs, X=self.X.astype(self.dtype, copy=False)))
-        self.noise, most = gradient_noise(self.route.inputs), inputs.max_nonzero or inputs.n_variables
-        plan = Plan.for_supports(self.n_rows, inputs.n_variables + 1, most)
-        shared = self.route.shared.replace(slope_share=inputs.slope_share)
-        common = _Common(shared, lams, inputs.tol, np.int32(inputs.max_iter), np.int32(most), plan)
+        self.dtype = working_dtype(inputs, np.sqrt(inputs.data.weights @ self.squares / inputs.data.weights.sum()))
+        self.route = DeviceRoute(inputs.with_data(X=self.X.astype(self.dtype, copy=False)))
+        self.noise, most = gradient_noise(self.route.inputs), inputs.options.max_nonzero or inputs.data.n_variables
+        plan = Plan.for_supports(self.n_rows, inputs.data.n_variables + 1, most)
+        shared = self.route.shared.replace(slope_share=inputs.options.slope_share)
+        common = _Common(shared, lams, inputs.options.tol, np.int32(inputs.options.max_iter), np.int32(most), plan)
         self.common = jax.device_put(cast(common, self.dtype))
 
     def fit(self, weightings: Floats) -> list[Supports | None]:
         """Return `None` for each path that is not certified to its end."""
-        inputs, response = self.inputs, self.inputs.response
+        inputs, response = self.inputs, self.inputs.data.response
         shares = weightings / weightings.sum(axis=1, keepdims=True)
-        levels = [response.null_intercept(weights)[0] * inputs.fit_intercept for weights in weightings]
+        levels = [inputs.data.first_intercept(weights) for weights in weightings]
         slopes = [response.slopes(response.offset + level, w) for level, w in zip(levels, weightings, strict=True)]
         pulls = shares * np.array(slopes)
         sums = zip(weightings, shares @ self.X, shares @ self.squares, pulls @ self.X, pulls.sum(axis=1), strict=True)
@@ -111,9 +110,9 @@ class _Compiled:
         gauge = ColumnGauge.of(gradient, self.noise, float(np.finfo(self.dtype).eps), columns)
         if np.max(abs(gradient) / columns.size) <= self.noise:
             return None
-        if inputs.centres and np.any(columns.live & (variance < _LEAST_VARIANCE * square)):
+        if inputs.data.centres and np.any(columns.live & (variance < _LEAST_VARIANCE * square)):
             return None
-        fold = self.route.fold(weights, columns, (mean - self.route.shift) * inputs.centres).replace(gauge=gauge)
+        fold = self.route.fold(weights, columns, (mean - self.route.shift) * inputs.data.centres).replace(gauge=gauge)
         which = np.argsort(weights == 0, kind="stable")[: self.n_rows].astype(np.int32)
         rows = np.asarray(_program(self.common, cast(fold, self.dtype), which))
         end = np.argmax(np.append(rows[:, -1] != _KEPT, True))

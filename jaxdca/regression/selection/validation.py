@@ -19,8 +19,9 @@ from ..table.matrix import on_host, predictors
 from ..table.options import Options
 from .candidates import Candidate, is_auto, read_candidates
 from .folds import fits_of, independent_folds, split
+from .held_out import HeldOut
 from .result import CrossValidation
-from .scores import Curve, FoldSizes, HeldOut, Score, read_score
+from .scores import Curve, FoldSizes, Score, read_score
 from .span import ScoredGrid, too_narrow, widen
 
 BLENDS = 0.0, 0.25, 0.5, 0.75, 1.0
@@ -76,7 +77,9 @@ def validate_quietly(
 ) -> tuple[CrossValidation, list[Warning]]:
     """`cross_validate`, which returns its warnings for the caller to issue."""
     candidates = read_candidates(X, y, options)
-    with route_for(min((each.inputs for each in candidates), key=lambda inputs: inputs.has_working_sets)) as route:
+    with route_for(
+        min((each.inputs for each in candidates), key=lambda inputs: inputs.options.has_working_sets)
+    ) as route:
         cv, groups = in_row_order(X=X, y=y, **options.per_row, cv=cv, groups=groups)[-2:]
         score, folds = read_score(scoring, X, route.inputs), split(X, route.inputs, cv, groups)
         contest = _Contest(route, score, *folds, options.progress)
@@ -119,35 +122,36 @@ class _Contest:
     def entries(self, candidate: Candidate) -> list[_Entry]:
         inputs, entries = candidate.inputs, []
         done = self._validate(inputs)
-        if inputs.lams is None and inputs.lam_ratio is None and inputs.n_lams > 1:
+        if inputs.options.lams is None and inputs.options.lam_ratio is None and inputs.options.n_lams > 1:
             # A ridge can hold a fit at lambdas whose slope is lost in rounding, so there `widen` alone sets `tol`.
-            wider = replace(inputs, slope_share=np.inf) if inputs.penalty.l1_ratio < 1 else inputs
-            done = widen(self.route, done, lambda lams, tol: self._validate(replace(wider, lams=lams, tol=tol)))
+            wider = inputs.with_options(slope_share=np.inf) if inputs.options.penalty.l1_ratio < 1 else inputs
+            done = widen(done, lambda lams, tol: self._validate(wider.with_options(lams=lams, tol=tol)))
         else:
-            done.troubles.extend(too_narrow(self.route, done))
+            done.troubles.extend(too_narrow(done))
         done.path._rates()  # so that the result holds X only for the criteria of a ridge term
         for blend, curve in done.curves.items():
             within, baseline = curve.within_one_error(), None
-            if blend and inputs.response.loss.couples_rows:
+            if blend and inputs.data.response.loss.couples_rows:
                 baseline = Baseline.of(inputs, done.path._at(done.path.lams, blend).coef)
             result = CrossValidation(
                 done.path, self.score.name, curve.scores, curve.mean, curve.stderr, curve.best, within,
-                penalty=candidate.penalty, l1_ratio=float(inputs.penalty.l1_ratio), blend=blend, _baseline=baseline,
+                penalty=candidate.penalty, l1_ratio=float(inputs.options.penalty.l1_ratio), blend=blend,
+                _baseline=baseline,
             )  # fmt: skip
             entries.append(_Entry(result, curve, done.troubles))
         return entries
 
     def _validate(self, inputs: Inputs) -> ScoredGrid:
-        self.route.inputs = inputs
-        with progress_bar(self.progress, inputs.path_length * (len(self.tests) + 1)) as tick:
-            whole = self.route.fit([inputs.weights], None, tick)[0]
+        route = self.route.with_options(inputs.options)
+        with progress_bar(self.progress, inputs.options.path_length * (len(self.tests) + 1)) as tick:
+            whole = route.fit([inputs.data.weights], None, tick)[0]
             (path, separation), endings, scores = path_of(whole, inputs), [whole.endings], []
-            self.route.inputs = replace(inputs, max_nonzero=None)  # every fold must reach the last lambda
-            folds = fits_of(self.route, self.weightings, path.lams, tick)
+            to_the_end = route.with_options(replace(inputs.options, max_nonzero=None))
+            folds = fits_of(to_the_end, self.weightings, path.lams, tick)
             for fold, training, rows in zip(folds, self.weightings, self.tests, strict=True):
                 endings.append(fold.endings)
-                scores.append(self._scores(fold, training, rows)[:, np.argsort(fold.order)])
-        self.route.inputs, by_blend = inputs, np.array(scores).swapaxes(0, 1)
+                scores.append(self._scores(inputs, fold, training, rows)[:, np.argsort(fold.order)])
+        by_blend = np.array(scores).swapaxes(0, 1)
         if path.relaxed is not None:
             by_blend[1:, :, ~path.relaxed.converged] = np.nan
         defined = ~np.isnan(by_blend[0]).all(axis=1)  # an AUC is not, on a fold without positives
@@ -163,24 +167,27 @@ class _Contest:
                 "the largest lambda was taken. Look in that fold for a row of X that lies far outside the others"
             )
             troubles.append(FitWarning(message))
-        return ScoredGrid(whole, path, curves, troubles)
+        return ScoredGrid(route, whole, path, curves, troubles)
 
     def _sizes(self) -> FoldSizes:
-        weights, response = self.route.inputs.weights, self.route.inputs.response
+        weights, response = self.route.inputs.data.weights, self.route.inputs.data.response
         held = np.array([weights[rows].sum() for rows in self.tests])
         events = np.array([weights[rows] @ response.b[rows] for rows in self.tests]) if self.score.sums_events else None
         return FoldSizes(held, independent_folds(self.tests, weights), events)
 
-    def _scores(self, fold: RawPath, training: Floats, rows: np.ndarray) -> Floats:
+    def _scores(self, inputs: Inputs, fold: RawPath, training: Floats, rows: np.ndarray) -> Floats:
         """`(blends, lambdas)`; NaN for a blend with a refit that does not exist."""
-        inputs, X = self.route.inputs, on_host(self.route.inputs.X)[rows]
+        X = on_host(inputs.data.X)[rows]
 
         def measure(some: np.ndarray | slice, coef: Floats, intercept: Floats) -> Floats:
-            u = predictors(X, coef, intercept).reshape(len(rows), len(coef), *inputs.response.loss.outputs)
-            u = u + inputs.response.offset[rows, None]
+            u = predictors(X, coef, intercept).reshape(len(rows), len(coef), *inputs.data.response.loss.outputs)
+            u = u + inputs.data.response.offset[rows, None]
             return self.score.measure(HeldOut(inputs, training, rows, fold.descending[some], coef, intercept, u))
 
-        fits, scores = fold.in_user_units(inputs), np.full((len(BLENDS) if inputs.relax else 1, len(fold.lams)), np.nan)
+        fits, scores = (
+            fold.in_user_units(inputs),
+            np.full((len(BLENDS) if inputs.options.relax else 1, len(fold.lams)), np.nan),
+        )
         scores[0] = measure(slice(None), *fits)
         if fold.refits is not None and (some := fold.refits.status == Status.CONVERGED).any():
             pairs = [(a[some], b[some]) for a, b in zip(fits, fold.refits.in_user_units(inputs), strict=True)]

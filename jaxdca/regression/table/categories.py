@@ -1,7 +1,7 @@
 """Text and categorical columns of a data frame, which become one indicator for each level."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, Self
 
 import numpy as np
@@ -104,6 +104,12 @@ class Encoding:
                 places = np.arange(len(values)) if counted else dict(zip(labels or (), range(len(values)), strict=True))
                 module = module.replace(**{field: np.asarray(values)[self.spread(places, field)]})
         return module
+
+    def _record(self) -> tuple[str, dict[str, Any]]:
+        found = {field.name: getattr(self, field.name) for field in fields(self)}
+        for name in "levels", "absent":
+            found[name] = found[name] and tuple(map(found[name].get, range(len(self.columns))))
+        return "encoding", found
 
 
 def _levels(values: np.ndarray, name: str, declared: bool) -> np.ndarray | None:

@@ -29,11 +29,13 @@ class Columns:
 
     @classmethod
     def of(cls, mean: Floats, variance: Floats, inputs: Inputs) -> Self:
-        size = np.sqrt(variance if inputs.centres else variance + mean**2)
-        live = (size > 0) & ~inputs.excluded
+        size = np.sqrt(variance if inputs.data.centres else variance + mean**2)
+        live = (size > 0) & ~inputs.options.excluded
         size = np.where(live, size, 1)
-        scale = np.where(live & (variance > 0), np.sqrt(variance), size) if inputs.standardize else np.ones_like(size)
-        return cls(mean * inputs.centres, scale, size / scale, live)
+        scale = (
+            np.where(live & (variance > 0), np.sqrt(variance), size) if inputs.data.standardize else np.ones_like(size)
+        )
+        return cls(mean * inputs.data.centres, scale, size / scale, live)
 
     @property
     def gain(self) -> np.ndarray:
@@ -41,24 +43,26 @@ class Columns:
 
     def box(self, inputs: Inputs) -> Box | None:
         """The bounds on the solver's variables."""
-        if inputs.box is None:
+        if inputs.options.box is None:
             return None
-        lower, upper = np.repeat(self.scale * [inputs.box.lower, inputs.box.upper], inputs.response.n_outputs, axis=1)
-        return inputs.box.replace(lower=lower, upper=upper)
+        lower, upper = np.repeat(
+            self.scale * [inputs.options.box.lower, inputs.options.box.upper], inputs.data.response.n_outputs, axis=1
+        )
+        return inputs.options.box.replace(lower=lower, upper=upper)
 
     def to_user(self, coef: Floats, intercept: Floats, inputs: Inputs) -> None:
         """Convert coefficients (lambdas, columns, outputs) and intercepts (lambdas, outputs) in place."""
         used = np.flatnonzero((coef != 0).any(axis=0).any(axis=1))
         coef[:, used] = values = self.values_in_user_units(coef[:, used], used, inputs)
-        if inputs.fit_intercept:
+        if inputs.data.fit_intercept:
             intercept -= self.centre[used] @ values
 
     def values_in_user_units(self, values: Floats, which: np.ndarray, inputs: Inputs) -> Floats:
         """Convert coefficients (..., columns, outputs) that belong to the columns `which`."""
-        eps = max(np.finfo(inputs.dtype).eps, np.finfo(values.dtype).eps)
+        eps = max(np.finfo(inputs.data.dtype).eps, np.finfo(values.dtype).eps)
         values = values / self.scale[which, None]
-        if inputs.box is not None:  # scaling there and back must leave a coefficient exactly on its bound
-            for bound in inputs.box.lower[which, None], inputs.box.upper[which, None]:
+        if inputs.options.box is not None:  # scaling there and back must leave a coefficient exactly on its bound
+            for bound in inputs.options.box.lower[which, None], inputs.options.box.upper[which, None]:
                 values = np.where(np.isclose(values, bound, 4 * eps, 0), bound, values)
         return values
 
@@ -66,10 +70,10 @@ class Columns:
 def columns_of(X: HostMatrix, shares: Floats, inputs: Inputs) -> tuple[Columns, Any, Floats]:
     """Return the columns under these shares of the weight, a matrix that can be centred implicitly, and its centre."""
     mean, square = moments(X, shares)
-    require_finite(X, square, inputs.names)
+    require_finite(X, square, inputs.data.names)
     variance, shift = variances(X, shares, mean, square)
     columns = Columns.of(mean, variance, inputs)
-    if not (inputs.centres and shift.any()):
+    if not (inputs.data.centres and shift.any()):
         return columns, X, columns.centre
     X = shifted(X, shift)
     return columns, X, shares @ X

@@ -3,7 +3,6 @@
 import numpy as np
 import scipy.sparse
 
-from ...problem.penalties.entrywise import L1Minus
 from ...tracing.types import Floats, HostMatrix
 from .grid import free_variables
 from .inputs import Inputs
@@ -16,24 +15,24 @@ _SINGLE_FROM = 1e-4  # a given `tol` at which float32 serves; the certificate al
 
 def needs_one_pass(inputs: Inputs) -> bool:
     """Return whether one pass down the lambdas from 0, on working sets, is all that a path takes."""
-    penalty, box = inputs.penalty, inputs.box
-    if not (isinstance(penalty, L1Minus) and inputs.has_working_sets) or inputs.relax or penalty.l1_ratio < 1e-3:
+    penalty, box = inputs.options.penalty, inputs.options.box
+    if not (penalty.weighted_l1 and inputs.options.has_working_sets) or inputs.options.relax or penalty.l1_ratio < 1e-3:
         return False
-    if not penalty.convex and (penalty.starts_convex or inputs.search == "thorough"):
+    if not penalty.convex and (penalty.starts_convex or inputs.options.search == "thorough"):
         return False
     return box is None or not (np.any(box.lower > 0) or np.any(box.upper < 0) or free_variables(inputs).any())
 
 
 def working_dtype(inputs: Inputs, sizes: Floats) -> np.dtype:
     """Return float32 if a loose `tol` was given, and columns of these `sizes` are well within its range."""
-    is_loose = inputs.tol >= _SINGLE_FROM and inputs.slope_share == np.inf
-    return np.dtype(np.float32) if is_loose and np.all(abs(np.log10(sizes[sizes > 0])) < 8) else inputs.dtype
+    is_loose = inputs.options.tol >= _SINGLE_FROM and inputs.options.slope_share == np.inf
+    return np.dtype(np.float32) if is_loose and np.all(abs(np.log10(sizes[sizes > 0])) < 8) else inputs.data.dtype
 
 
 def centred(inputs: Inputs) -> tuple[HostMatrix, Floats]:
     """Return X in float64 for all weightings to share, and what has been taken off its columns."""
-    X = on_host(inputs.X)
-    if scipy.sparse.issparse(X) or not inputs.centres:
+    X = on_host(inputs.data.X)
+    if scipy.sparse.issparse(X) or not inputs.data.centres:
         return X.astype(float, copy=False), np.zeros(X.shape[1])
-    shift = inputs.weights / inputs.weights.sum() @ X
+    shift = inputs.data.weights / inputs.data.weights.sum() @ X
     return X - shift, shift

@@ -22,20 +22,20 @@ def entry_lams(inputs: Inputs, box: Box | None, gradient: Floats) -> np.ndarray:
     """For each variable at 0, the value of `l1_ratio * lam` below which it would move. Infinite if free."""
     if box is not None:
         gradient = np.where(((box.lower >= 0) & (gradient > 0)) | ((box.upper <= 0) & (gradient < 0)), 0, gradient)
-    lams, factor = inputs.penalty.entry_lams(gradient), inputs.penalty.factor
+    lams, factor = inputs.options.penalty.entry_lams(gradient), inputs.options.penalty.factor
     return lams if factor is None else np.divide(lams, factor, out=np.full_like(lams, np.inf), where=factor > 0)
 
 
 def free_variables(inputs: Inputs) -> np.ndarray:
-    return np.isinf(entry_lams(inputs, None, np.zeros(inputs.n_variables)))
+    return np.isinf(entry_lams(inputs, None, np.zeros(inputs.data.n_variables)))
 
 
 def tolerance_per_lam(inputs: Inputs, units: Floats) -> float:
     """Return the residual that the penalty's slope allows at a lambda of 1. It is `Gauge.tolerance` on the host."""
-    if inputs.slope_share == np.inf:
+    if inputs.options.slope_share == np.inf:
         return np.inf
-    slopes = inputs.penalty.l1_ratio / entry_lams(inputs, None, np.ones(inputs.n_variables))
-    return inputs.slope_share * float(least_slope(slopes * np.isfinite(units), units))
+    slopes = inputs.options.penalty.l1_ratio / entry_lams(inputs, None, np.ones(inputs.data.n_variables))
+    return inputs.options.slope_share * float(least_slope(slopes * np.isfinite(units), units))
 
 
 @dataclass(frozen=True)
@@ -49,13 +49,13 @@ class Null:
     def slope_share(self, inputs: Inputs) -> float:
         """Return that of the inputs, unless nothing is left to explain. Then lambda_max itself is only rounding."""
         is_explained = np.max(abs(self.gradient)) <= null_tol(inputs) * self.gauge.largest
-        return np.inf if is_explained else inputs.slope_share
+        return np.inf if is_explained else inputs.options.slope_share
 
     def lam_max(self, inputs: Inputs, columns: Columns) -> float:
         lams = entry_lams(inputs, columns.box(inputs), self.gradient)
         largest = np.max(lams, where=np.isfinite(lams), initial=0.0)
         # A pure ridge has no lambda at which everything is 0, so its grid starts where glmnet's does.
-        return float((largest or self.gauge.largest) / max(inputs.penalty.l1_ratio, 1e-3))
+        return float((largest or self.gauge.largest) / max(inputs.options.penalty.l1_ratio, 1e-3))
 
 
 Refit = Callable[[np.ndarray, list[ColumnGauge], float], list[np.ndarray]]
@@ -69,13 +69,13 @@ def fit_nulls(inputs: Inputs, columns: list[Columns], gradients: list[np.ndarray
     """
 
     def gauges() -> list[ColumnGauge]:
-        eps = float(np.finfo(inputs.dtype).eps)
+        eps = float(np.finfo(inputs.data.dtype).eps)
         return [ColumnGauge.of(g, noise, eps, c) for g, c in zip(gradients, columns, strict=True)]
 
     free, noise = free_variables(inputs), gradient_noise(inputs)
     tol = null_tol(inputs)
-    at_zero = inputs.box is None or np.all((inputs.box.lower <= 0) & (inputs.box.upper >= 0))
-    if inputs.fit_intercept and not (at_zero and inputs.response.null_intercept(inputs.weights)[1]):
+    at_zero = inputs.options.box is None or np.all((inputs.options.box.lower <= 0) & (inputs.options.box.upper >= 0))
+    if inputs.data.fit_intercept and not (at_zero and inputs.data.response.null_intercept(inputs.data.weights)[1]):
         for _ in range(2):  # the first pass is measured against the gradient at a guess
             gradients = refit(np.zeros_like(free), gauges(), tol)
     plain = gauges()
@@ -90,15 +90,15 @@ def fit_nulls(inputs: Inputs, columns: list[Columns], gradients: list[np.ndarray
 
 
 def null_tol(inputs: Inputs) -> float:
-    return max(min(inputs.tol, 1e-6) / 1000, 30 * float(np.finfo(inputs.dtype).eps))
+    return max(min(inputs.options.tol, 1e-6) / 1000, 30 * float(np.finfo(inputs.data.dtype).eps))
 
 
 def gradient_noise(inputs: Inputs) -> float:
     """The size below which the gradient of a standardised column is only rounding."""
-    b, loss = inputs.response.b, inputs.response.loss
+    b, loss = inputs.data.response.b, inputs.data.response.loss
     spread, gain = np.std(b, axis=0 if loss.quadratic else None).max(), loss.slope_per_error(np.asarray(b.mean()))
     in_y, in_X = np.minimum(gain * np.array([spread + 1e-2 * np.max(abs(b)), spread]), loss.steepest())
-    return float(max(100 * np.finfo(float).eps * in_y, np.finfo(inputs.dtype).eps * in_X))
+    return float(max(100 * np.finfo(float).eps * in_y, np.finfo(inputs.data.dtype).eps * in_X))
 
 
 def waypoints(convex: bool, at: float, lams: Floats, fineness: int = 1) -> tuple[list[float], list[int]]:

@@ -26,32 +26,26 @@ from .weights import read_weight_types, read_weights
 
 
 @dataclass(frozen=True)
-class Inputs:
-    """A validated request. A *variable* is one coefficient: column `j` and output `c` give `j * C + c`."""
+class TrainingData:
+    """The checked table, and how its columns are to be centred and scaled.
+
+    A *variable* is one coefficient: column `j` and output `c` give `j * C + c`.
+
+    Attributes:
+        weights: As given, or ones.
+        weight_types: What they are taken to mean. If that is a guess, the other meanings follow.
+        device: Where X was, if it came as an array of JAX.
+    """
 
     X: HostMatrix | Array
     names: np.ndarray | None
+    encoding: Encoding | None
+    device: jax.Device | None
     response: Response
-    weights: Floats  # as given, or ones
-    weight_types: tuple[WeightType, ...]  # what they are taken to mean; then, if that is a guess, what else they may
-    penalty: Penalty  # on the variables, with NumPy leaves
-    excluded: np.ndarray  # columns with an infinite factor
-    box: Box | None  # per column, in the user's units
+    weights: Floats
+    weight_types: tuple[WeightType, ...]
     fit_intercept: bool
     standardize: bool
-    lams: Floats | None
-    n_lams: int
-    lam_ratio: float | None
-    tol: float
-    slope_share: float  # of the penalty's slope, which no violation may exceed; infinite if `tol` was given
-    max_iter: int
-    route: RouteName
-    scale_y: bool
-    search: SearchName
-    device: jax.Device | None  # where X was, if it came as an array of JAX
-    encoding: Encoding | None
-    relax: bool
-    max_nonzero: int | None
 
     @property
     def centres(self) -> bool:
@@ -66,6 +60,39 @@ class Inputs:
     def n_variables(self) -> int:
         return self.X.shape[1] * self.response.n_outputs
 
+    def first_intercept(self, weights: Floats) -> Floats:
+        """Return the intercepts of the model without columns, or a guess at them. They are 0 if none is fitted."""
+        if not self.fit_intercept:
+            return np.zeros(self.response.n_outputs)
+        return self.response.null_intercept(weights)[0]
+
+
+@dataclass(frozen=True, kw_only=True)
+class CheckedOptions:
+    """What is to be fitted to a table. The fields that are not described here are those of `fit_path`.
+
+    Attributes:
+        penalty: It is laid out on the variables, and has NumPy leaves.
+        excluded: The columns with an infinite factor.
+        box: The bounds of each column, in the user's units.
+        slope_share: No violation may exceed this share of the penalty's slope. It is infinite if `tol` was given.
+    """
+
+    penalty: Penalty
+    excluded: np.ndarray
+    box: Box | None
+    lams: Floats | None
+    n_lams: int
+    lam_ratio: float | None
+    tol: float
+    slope_share: float
+    max_iter: int
+    route: RouteName
+    scale_y: bool
+    search: SearchName
+    relax: bool
+    max_nonzero: int | None
+
     @property
     def path_length(self) -> int:
         return self.n_lams if self.lams is None else len(self.lams)
@@ -74,15 +101,30 @@ class Inputs:
     def has_working_sets(self) -> bool:
         return self.penalty.working_sets and self.penalty.take(np.zeros(0, int)) is not None
 
+
+@dataclass(frozen=True)
+class Inputs:
+    """A table with the options of one fit. Another fit to the same table gets other `Inputs`."""
+
+    data: TrainingData
+    options: CheckedOptions
+
+    def with_data(self, **changes: Any) -> "Inputs":
+        return Inputs(replace(self.data, **changes), self.options)
+
+    def with_options(self, **changes: Any) -> "Inputs":
+        return Inputs(self.data, replace(self.options, **changes))
+
     def with_penalty(self, options: Options) -> "Inputs":
-        """The same table under the penalty of other options."""
-        return replace(self, **_read_terms(options, self.names, self.encoding, self.X.shape[1], self.response))
+        """Return the same table under the penalty of other options."""
+        return self.with_options(**_read_terms(options, self.data))
 
     def ridge_gain(self, weights: Floats) -> np.ndarray | None:
-        """What `scale_y` multiplies the ridge term by, for one weighting of the rows: 1 over the deviation of y."""
-        if not self.scale_y:
+        """Return what `scale_y` multiplies the ridge term by under these weights: 1 over the deviation of y."""
+        if not self.options.scale_y:
             return None
-        rest = self.response.b - self.response.offset - self.response.null_intercept(weights)[0] * self.fit_intercept
+        response = self.data.response
+        rest = response.b - response.offset - self.data.first_intercept(weights)
         return np.asarray(1 / (np.sqrt(np.average(rest**2, 0, weights).mean()) or 1.0))
 
 
@@ -117,20 +159,30 @@ def read_inputs(X: Given, y: Given, options: Options) -> Inputs:
         max_nonzero = int(checks.as_count(max_nonzero, "max_nonzero"))
     if not isinstance(options.relax, bool | np.bool_):
         raise ValueError(f"relax must be True or False, not {options.relax!r}")
-    return Inputs(
-        X, names, response, weights, weight_types, **_read_terms(options, names, encoding, p, response),
-        fit_intercept=fit_intercept, standardize=bool(options.standardize), lams=lams, n_lams=n_lams,
-        lam_ratio=lam_ratio, tol=tol, slope_share=SLOPE_SHARE if options.tol is None else np.inf, max_iter=max_iter,
-        route=route, scale_y=bool(options.scale_y), search=options.search, device=device, encoding=encoding,
-        relax=bool(options.relax), max_nonzero=max_nonzero,
-    )  # fmt: skip
+    data = TrainingData(
+        X, names, encoding, device, response, weights, weight_types, fit_intercept, bool(options.standardize)
+    )
+    checked = CheckedOptions(
+        **_read_terms(options, data),
+        lams=lams,
+        n_lams=n_lams,
+        lam_ratio=lam_ratio,
+        tol=tol,
+        slope_share=SLOPE_SHARE if options.tol is None else np.inf,
+        max_iter=max_iter,
+        route=route,
+        scale_y=bool(options.scale_y),
+        search=options.search,
+        relax=bool(options.relax),
+        max_nonzero=max_nonzero,
+    )
+    return Inputs(data, checked)
 
 
-def _read_terms(
-    options: Options, names: np.ndarray | None, encoding: Encoding | None, p: int, response: Response
-) -> dict[str, Any]:
-    penalty, excluded = read_penalty(options, names, encoding, p, response.n_outputs)
-    return {"penalty": penalty, "excluded": excluded, "box": read_bounds(options, names, encoding, excluded, penalty)}
+def _read_terms(options: Options, data: TrainingData) -> dict[str, Any]:
+    penalty, excluded = read_penalty(options, data.names, data.encoding, data.X.shape[1], data.response.n_outputs)
+    box = read_bounds(options, data.names, data.encoding, excluded, penalty)
+    return {"penalty": penalty, "excluded": excluded, "box": box}
 
 
 def refuse_tracing(*arguments: Any) -> None:

@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Self
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +38,7 @@ def takes_labels(loss: object) -> bool:
 def family_of(loss: object) -> type[RowLoss]:
     if isinstance(loss, str) and loss in LOSSES:
         return LOSSES[loss]
-    if isinstance(loss, type) and issubclass(loss, RowLoss) and not (loss.splits or issubclass(loss, Rowwise)):
+    if isinstance(loss, type) and issubclass(loss, RowLoss) and not (loss.splits or loss.written_as_row):
         if overrides(loss, "image", "pullback") or (overrides(loss, "evaluate") and not loss.couples_rows):
             raise ValueError(f"a table's loss is given by its row, but {loss.__name__} overrides more; use solve_path")
         return loss
@@ -113,8 +113,7 @@ class Response:
         return self.b if self.loss.couples_rows else None if self.classes is None else self.y
 
     def coupled(self, weights: Floats) -> Coupled:
-        assert isinstance(self.loss, Cox)
-        return Coupled(self.loss, weights)
+        return Coupled(cast(Cox, self.loss), weights)
 
     def slopes(self, u: Floats, weights: Floats) -> Floats:
         """Of the mean loss at one fit, per share of the weight. They are 0 where there is none."""
@@ -147,7 +146,8 @@ class Response:
 
     @functools.cached_property
     def _in_closed_form(self) -> bool:
-        return type(self.loss).row is RowLoss.row and self._fits_formula("curvature")
+        by_row = self.loss.written_as_row or overrides(type(self.loss), "row")
+        return not by_row and self._fits_formula("curvature")
 
     @np.errstate(all="ignore")
     def row_and_slope(self, u: Floats, rows: np.ndarray | slice = slice(None)) -> tuple[Floats, Floats]:

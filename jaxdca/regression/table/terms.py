@@ -7,12 +7,9 @@ import numpy as np
 
 from ...arguments import checks
 from ...arguments.alignment import by_name, in_column_order
-from ...problem.constraints import Box, NonNegative
-from ...problem.penalties.entrywise import L1, MCP, SCAD, CappedL1, L1Minus, L1MinusL2, LogSum
-from ...problem.penalties.groups import GROUPS_REQUIRED, GroupLasso
+from ...problem.constraints import Box, Constraint, NonNegative
+from ...problem.penalties.entrywise import L1, MCP, SCAD, CappedL1, L1MinusL2, LogSum
 from ...problem.penalties.penalty import Penalty
-from ...problem.penalties.row_norms import RowNorms
-from ...problem.penalties.spectral import Spectral
 from ...tracing.inheritance import overrides
 from .categories import Encoding
 from .options import Options
@@ -59,12 +56,6 @@ def read_penalty(
     penalty = in_column_order(penalty, names)
     if np.size(l1_ratio) > 1:
         raise ValueError("l1_ratio must be a single number; cross_validate and the CV estimators choose among several")
-    if isinstance(penalty, GroupLasso) and penalty.groups is None:
-        if names is None:
-            raise ValueError(f"{GROUPS_REQUIRED}, unless X is a data frame, whose columns are then the groups")
-        penalty = penalty.replace(groups=(np.arange(p) if encoding is None else encoding.source).astype(np.int32))
-    if isinstance(penalty, Spectral):
-        raise ValueError("fit_path selects columns; for a low rank, give Spectral to solve_path")
     if penalty.skip:
         raise ValueError("a penalty's skip is for pytrees; in fit_path, free a column with penalty_factor 0")
     if (factor is not None and penalty.factor is not None) or (l1_ratio != 1 and penalty.l1_ratio != 1):
@@ -76,29 +67,17 @@ def read_penalty(
     if factor is not None:
         factor = per_item(by_name(factor, names, "penalty_factor"), "penalty_factor", p, "columns")
         checks.require(factor, "penalty_factor", lambda factor: factor >= 0, "non-negative")
-        if isinstance(penalty, GroupLasso):
-            penalty.check_factor(factor)
         excluded = np.isinf(factor)
         factor = np.repeat(np.where(excluded, 1.0, factor), n_outputs)
 
-    penalty = penalty.replace(lam=1.0, l1_ratio=l1_ratio, factor=None)
-    if isinstance(penalty, GroupLasso):
-        if penalty.groups.shape not in ((p,), (p, n_outputs)):
-            raise ValueError(f"groups has shape {penalty.groups.shape}, but X has {p} columns")
-        if options.grouped and penalty.weights is None:  # a group counts by its columns, not by its variables
-            penalty = penalty.replace(weights=np.sqrt(np.bincount(np.ravel(penalty.groups)))[penalty.groups])
-        groups, weights = jax.tree.map(
-            lambda values: np.repeat(np.asarray(values), p * n_outputs // values.size),
-            (penalty.groups, penalty.weights),
-        )
-        penalty = penalty.replace(groups=groups, weights=weights)
-    elif not isinstance(penalty, L1Minus) and factor is not None:
-        raise ValueError(f"{type(penalty).__name__} takes no penalty_factor")
-    penalty = penalty.replace(factor=factor)
-    if options.grouped and n_outputs > 1 and not isinstance(penalty, GroupLasso):
-        if not isinstance(penalty, L1Minus):
-            raise ValueError(f"grouped=True needs a penalty on sizes, such as l1 or mcp, not {type(penalty).__name__}")
-        penalty = RowNorms.of(penalty, p, n_outputs)
+    sources = None
+    if names is not None:
+        sources = (np.arange(p) if encoding is None else encoding.source).astype(np.int32)
+    penalty = penalty.replace(lam=1.0, l1_ratio=l1_ratio, factor=factor).on_table(
+        sources, p, n_outputs, options.grouped
+    )
+    if factor is not None:
+        penalty.check_factor(np.where(np.repeat(excluded, n_outputs), np.inf, factor))
     return jax.tree.map(np.asarray, penalty), excluded
 
 
@@ -108,9 +87,9 @@ def read_bounds(
     bounds: Any = options.bounds
     if bounds is None:
         return None
-    if isinstance(bounds, Box):
-        if overrides(type(bounds), "project"):
-            raise ValueError(f"bounds would ignore the project method of {type(bounds).__name__}; use solve_path")
+    if isinstance(bounds, Constraint) and overrides(type(bounds), "project"):
+        raise ValueError(f"fit_path would ignore the project method of {type(bounds).__name__}; use solve_path")
+    if isinstance(bounds, Constraint) and bounds.box is not None:
         bounds = in_column_order(
             bounds if encoding is None else encoding.spread_fields(bounds, "lower", "upper"), names
         )
@@ -132,7 +111,5 @@ def read_bounds(
         box = NonNegative().replace(lower=lower, upper=upper, uniform=True)
     elif not options.standardize and np.all(lower == lower[0]) and np.all(upper == upper[0]):
         box = box.replace(uniform=True)
-    if isinstance(penalty, RowNorms) and not penalty.accepts(box):
-        raise ValueError("with grouped=True, the only bounds that can be kept exactly are (0, None)")
     penalty.check_constraint(box)
     return box

@@ -5,7 +5,6 @@ from typing import NamedTuple, get_args
 import numpy as np
 
 from ...arguments import checks
-from ...problem.losses.classes import Binomial
 from ...tracing.types import Floats, Given
 from .names import WeightType
 from .response import Response
@@ -40,7 +39,7 @@ def read_weight_types(given: object, weights: Floats, response: Response) -> tup
             raise ValueError(f"unknown weight_type {given!r}; choose from {', '.join(get_args(WeightType))}")
         return (given,)  # type: ignore[return-value]
     whole = np.round(weights)
-    if np.array_equal(weights, whole) and (weights.max() == 1 or isinstance(response.loss, Binomial)):
+    if np.array_equal(weights, whole) and (weights.max() == 1 or response.loss.weights_are_trials):
         return ("frequency",)
     others: list[WeightType] = []
     if response.classes is None and not response.loss.couples_rows:  # a label or a time is no mean of observations

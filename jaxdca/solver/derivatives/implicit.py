@@ -16,7 +16,6 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from ...problem.constraints import Box
 from ...problem.problem import Problem
 from ...tracing.process import at_full_precision
 from ...tracing.types import Array, PyTree
@@ -65,7 +64,7 @@ def _attach_jvp(plan: Plan | None, primals: tuple[Any, ...], tangents: tuple[Any
 
     def at_fixed_x(problem: Problem) -> tuple[Array, Array]:
         # By the envelope theorem, x matters to the objective only where a moving bound carries it along.
-        carried = problem.constraint.project(x) if isinstance(problem.constraint, Box) and not hidden else x
+        carried = x if problem.box is None or hidden else problem.box.project(x)
         return prox(problem, x - step * force(problem, x)), problem.objective(problem.point(carried))
 
     change, d_objective = _jvp_of_perturbed(at_fixed_x, problem, tangents[0])

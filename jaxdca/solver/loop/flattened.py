@@ -4,7 +4,7 @@ In the nested form, which is the reference, every lane waits while any lane back
 one trial for every lane, whichever iteration it is in. A lane goes through the same iterates either way.
 """
 
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import jax.numpy as jnp
 from jax import lax
@@ -45,8 +45,8 @@ def one_trial(solver: SPDCAe, problem: Problem, state: State, retry: Retry, runn
 
 def advance_flattened(driver: Driver, run: Run, until: Array | None = None) -> Run:
     """The same as `driver.advance(run, until)`."""
-    solver = driver.solver
-    if not isinstance(solver, SPDCAe) or type(solver).iterate is not SPDCAe.iterate or not solver.step.backtracks:
+    solver = cast(SPDCAe, driver.solver)
+    if not solver.runs_trial_by_trial:
         return driver.advance(run, until)
 
     def step(carry: tuple[Run, Retry]) -> tuple[Run, Retry]:

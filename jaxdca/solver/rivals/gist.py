@@ -13,7 +13,6 @@ from ...tracing.types import Array, PyTree, Scalar, static
 from ..metrics import Identity
 from ..state import Solver, State
 from ..steps import MAX_TRIALS, Backtracking, needed_L
-from .whole_prox import obstacle, whole_prox
 
 
 class _Trial(NamedTuple):
@@ -43,7 +42,7 @@ class GIST(Solver):
         read_number(self, "sigma", lambda sigma: (sigma > 0) & (sigma < 1), "between 0 and 1")
 
     def resolve(self, problem: Problem) -> Self:
-        if reason := obstacle(problem):
+        if reason := _obstacle(problem):
             raise ValueError(
                 f"GIST needs the exact prox of the whole penalty g - h, and {reason}. Use solvers.SPDCAe(), which "
                 "needs only that of g"
@@ -91,3 +90,22 @@ class GIST(Solver):
             recent=jnp.roll(state.recent, 1).at[0].set(objective),
             failed=~trial.accepted,
         )
+
+
+def _obstacle(problem: Problem) -> str | None:
+    """Return why the problem's penalty and constraint have no `whole_prox`, if they do not."""
+    if problem.penalty.convex:
+        return None
+    if problem.layout.penalises_complex:
+        return "none is written for complex numbers"
+    if problem.coupling is not None:
+        return f"none is known for {type(problem.penalty).__name__} on a {type(problem.constraint).__name__}"
+    return problem.penalty.whole_prox_obstacle(problem.constraint)
+
+
+@jax.named_scope("whole_prox")
+def whole_prox(problem: Problem, v: Array, step: Array) -> Array:
+    """Return a global minimiser of `g(x) - h(x) + sum((x - v)^2 / step) / 2` within the constraint, for equal steps."""
+    arguments = problem.penalty.without_ridge(problem.head(v), problem.head(step))
+    head = problem.penalty.whole_prox(*arguments, problem.boxes()[0])
+    return problem.project(jnp.concatenate([head, problem.tail(v)]))

@@ -9,6 +9,7 @@ from jax import lax
 
 from ...problem.constraints import Box
 from ...problem.losses.loss import Loss
+from ...problem.penalties.embedded import Embedded
 from ...problem.problem import Point, Problem
 from ...tracing.lanes import largest_of_lanes
 from ...tracing.layout import Flat
@@ -94,7 +95,7 @@ class WorkingSet(Module):
         """The penalty and the bounds on the slots, with a model that is yet to be placed."""
         n, lead = problem.layout.n_penalised, problem.layout.size - problem.layout.n_penalised
         head, box = self.entries[: len(self.entries) - lead], problem.constraint
-        penalty = problem.penalty.on_entries(head, n)
+        penalty = problem.penalty.take(head) or Embedded(whole=problem.penalty, entries=head, size=n)
         held = None if problem.held is None else problem.held[head]
         if type(penalty) is not type(problem.penalty):  # an unknown prox may move the idle slots
             held = ~self.used[: len(head)] | (False if held is None else held)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ...problem.penalties.penalty import Embedded
+from ...problem.penalties.embedded import Embedded
 from ...problem.problem import Point
 from ...tracing.lanes import in_any_lane, select
 from ...tracing.types import Array, Module

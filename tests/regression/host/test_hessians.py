@@ -32,7 +32,7 @@ def test_every_form_is_the_hessian_with_the_intercepts_eliminated(loss, fit_inte
     (X, given, y), rng = table(loss, sparse), np.random.default_rng(2)
     w = rng.integers(0, 3, len(y)) / 1.0
     with open_route(given, y, Options(loss=loss, fit_intercept=fit_intercept, sample_weight=w)) as route:
-        model, C = route._model(w), route.inputs.response.n_outputs
+        model, C = route._model(w), route.inputs.data.response.n_outputs
     coef, intercept = rng.standard_normal(70 * C) / 20, rng.standard_normal(C) * fit_intercept
     Z = (X - model.columns.centre) * model.columns.gain
 

@@ -5,11 +5,6 @@ import numpy as np
 import pytest
 
 from jaxdca import fit_path, penalties
-from jaxdca.regression.host import settings
-from jaxdca.regression.host.working_sets import rehearsal, subproblem
-from jaxdca.regression.programs.sharing import in_common_form
-from jaxdca.regression.table.inputs import read_inputs
-from jaxdca.regression.table.options import Options
 from jaxdca.tracing.process import double_precision
 from tests.textbook import regression
 
@@ -21,7 +16,7 @@ def test_the_common_form_is_the_same_function(penalty):
     x = np.linspace(-4, 4, 41)
     with double_precision():
         penalty = penalty.replace(factor=np.resize([1.0, 0.0, 2.0], 41))
-        common = in_common_form(penalty, 41)
+        common = penalty.shared_form(41)
         assert type(common) is not type(penalty)
         np.testing.assert_allclose([common.g(x), common.h(x)], [penalty.g(x), penalty.h(x)], rtol=1e-14)
         np.testing.assert_allclose(common.subgradient(x), jax.grad(penalty.h)(x), atol=1e-14)
@@ -33,23 +28,3 @@ def test_mcp_scad_and_the_options_share_a_program(compiles_nothing):
         fit_path(X, y, n_lams=5, penalty="scad", penalty_factor=np.arange(12.0))
         fit_path(X, y, n_lams=5, penalty=penalties.MCP(gamma=2), l1_ratio=0.5, scale_y=True)
         fit_path(X, y > np.median(y), n_lams=5, lam_ratio=0.5, loss="logistic")
-
-
-@pytest.mark.parametrize(("loss", "penalty"), [("squared", "mcp"), ("logistic", "l1")])
-def test_a_rehearsal_calls_the_program_of_the_fit_without_reading_x(loss, penalty, monkeypatch):
-    X, y = regression(loss=loss)
-    shapes, compiled = [], subproblem._compiled(True)
-
-    def spy(*arguments):
-        shapes.append(jax.tree.map(lambda leaf: (np.shape(leaf), np.result_type(leaf)), jax.tree.leaves(arguments)))
-        return compiled(*arguments)
-
-    monkeypatch.setattr(subproblem, "_compiled", lambda small: spy)
-    with double_precision():
-        rehearsal.rehearse(read_inputs(X * np.nan, y, Options(loss=loss, penalty=penalty)))
-    assert len(shapes) == 1
-    monkeypatch.setattr(settings, "WORTH_A_REHEARSAL", 0)
-    assert fit_path(X, y, loss=loss, penalty=penalty, n_lams=5).converged.all()
-    assert all(each == shapes[0] for each in shapes)
-    with pytest.raises(ValueError, match="must be finite"):
-        fit_path(X * np.nan, y, loss=loss, penalty=penalty)

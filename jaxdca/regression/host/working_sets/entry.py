@@ -18,7 +18,7 @@ def joint_entry(ws: WorkingSet, fit: Fit, lam: float, inputs: Inputs, box: Box |
     flat. In small steps the strongest would get there first and push back the others, though they too would
     lower the objective. So each starts at its own minimiser, unless a stronger one is similar to it.
     """
-    penalty, variables = inputs.penalty, ws.variables
+    penalty, variables = inputs.options.penalty, ws.variables
     if not isinstance(penalty, MCP):
         return None
     urgency = entry_lams(inputs, box, fit.gradient)[variables]

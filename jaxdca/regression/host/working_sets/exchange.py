@@ -12,7 +12,7 @@ from .working_set import WorkingSet
 
 def can_exchange(inputs: Inputs, model: Model) -> bool:
     """The loss must be its own model, and the penalty indifferent to which entry holds a value."""
-    return model.loss.quadratic and isinstance(inputs.penalty, L1Minus) and not inputs.penalty.convex
+    return model.loss.quadratic and isinstance(inputs.options.penalty, L1Minus) and not inputs.options.penalty.convex
 
 
 def first_exchange(

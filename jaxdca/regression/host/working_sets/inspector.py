@@ -25,7 +25,7 @@ class Inspector:
 
         `force` holds the penalty's subgradients on the working set.
         """
-        inputs, penalty, m = self.inputs, self.inputs.penalty, len(ws.variables)
+        inputs, penalty, m = self.inputs, self.inputs.options.penalty, len(ws.variables)
         gradient = np.array([fit.gradient for fit in fits])
         level, urgency = (penalty.l1_ratio * lams)[:, None], entry_lams(inputs, self.box, gradient)
         if unopposed := penalty.n_unpenalised():
@@ -45,7 +45,7 @@ class Inspector:
         if self.box is not None:
             lower, upper = self.box.lower[variables], self.box.upper[variables]
             share[((coef <= lower) & (violations > 0)) | ((coef >= upper) & (violations < 0))] = 0
-        pulls = np.array([fit.intercept_gradient for fit in fits]) * inputs.fit_intercept
+        pulls = np.array([fit.intercept_gradient for fit in fits]) * inputs.data.fit_intercept
         residuals = self.gauge.measure(violations * share, pulls, variables)
         # No residual is known to be below the rounding error of the gradient.
-        return np.maximum(residuals, np.finfo(inputs.dtype).eps).tolist()
+        return np.maximum(residuals, np.finfo(inputs.data.dtype).eps).tolist()

@@ -130,14 +130,14 @@ class Sampler:
     @classmethod
     def of(cls, model: Model, inputs: Inputs, gauge: ColumnGauge, capacity: int) -> Self | None:
         """`None` unless stretches pay, and need neither damping nor the host's help in following a nonconvex path."""
-        loss, n = model.loss, inputs.X.shape[0]
+        loss, n = model.loss, inputs.data.X.shape[0]
         curved = (
             type(loss) in LOSSES.values()
             and loss.strictly_convex
             and not (loss.quadratic or loss.outputs or loss.couples_rows)
         )
         small = n <= settings.STRETCH_ROWS and n * capacity <= settings.STRETCH_ENTRIES
-        if not (curved and small and inputs.penalty.convex and isinstance(model, RowModel)):
+        if not (curved and small and inputs.options.penalty.convex and isinstance(model, RowModel)):
             return None
         return cls(model, model.design, gauge, capacity) if isinstance(model.design, DenseDesign) else None
 

@@ -33,7 +33,10 @@ class Tracker(Window):
 
     def follow(self, lams: Floats, out: RawPath | None, tick: Tick, max_nonzero: int | None = None) -> Fit:
         """Write the fits into `out`, and return the last."""
-        (lams_along, places), stops = waypoints(self.inputs.penalty.convex, self.trail[-1].lam, lams), list[Stop]()
+        (lams_along, places), stops = (
+            waypoints(self.inputs.options.penalty.convex, self.trail[-1].lam, lams),
+            list[Stop](),
+        )
         while stops or self.trail[-1].index + 1 < len(lams_along):
             fresh, self.trail = self._admit(lams_along, self._width() - len(stops)), self.trail[-3:]
             past = self.trail[-2:] if self.misled else self.trail
@@ -47,7 +50,7 @@ class Tracker(Window):
                 self.misled = self._went_astray(fresh) if fresh else self.misled
                 fresh = self._within_sight(fresh)
             stops, self.trail = stops + fresh, self.trail + fresh
-            if not self.inputs.penalty.convex:
+            if not self.inputs.options.penalty.convex:
                 self._seek_exchange(list(itertools.takewhile(lambda stop: stop.on_track, stops)))
                 stops = self._until_first_failure(stops)
             asked = [stop for stop in stops if stop.status is not None and places[stop.index] >= 0]
@@ -62,7 +65,7 @@ class Tracker(Window):
         return self.trail[-1].fit
 
     def _width(self) -> int:
-        return min(self.sight, self._widest()) if self.model.loss.quadratic or self.inputs.penalty.convex else 1
+        return min(self.sight, self._widest()) if self.model.loss.quadratic or self.inputs.options.penalty.convex else 1
 
     def _admit(self, lams: list[float], room: int) -> list[Stop]:
         last = self.trail[-1]
@@ -78,7 +81,7 @@ class Tracker(Window):
 
         Unless the loss is strictly convex, first steps are damped, and their residuals say little of the forecast.
         """
-        if self.inputs.tol < settings.ROUGH or not self.model.loss.strictly_convex:
+        if self.inputs.options.tol < settings.ROUGH or not self.model.loss.strictly_convex:
             return False
         origin = self.trail[-1].lam
         return any(stop.status is None and stop.residual * self.largest > origin - stop.lam for stop in fresh)
@@ -109,7 +112,7 @@ class Tracker(Window):
 
     def _wanted(self, stops: list[Stop], fresh: list[Stop], forecast: Forecast | None) -> np.ndarray:
         """The non-zero variables, the violators, and those expected to enter by the window's last lambda."""
-        penalty, lam, gradient = self.inputs.penalty, (stops + fresh)[-1].lam, self.trail[-1].fit.gradient
+        penalty, lam, gradient = self.inputs.options.penalty, (stops + fresh)[-1].lam, self.trail[-1].fit.gradient
         vectors = [stop.fit.coef for stop in stops + fresh[:1]] + [a.shift for a in stops if a.shift is not None]
         if forecast and penalty.convex:  # a nonconvex path jumps, and has no trend
             gradient = forecast.line[-1] @ [fit.gradient for fit in forecast.fits]

@@ -42,7 +42,7 @@ class Window:
 
     def _tol(self, lam: float) -> float:
         """It leaves room for rounding, so that a check which sums in another order also finds `tol` met."""
-        tol = min(self.inputs.tol, self.tol_per_lam * lam) if lam else self.inputs.tol
+        tol = min(self.inputs.options.tol, self.tol_per_lam * lam) if lam else self.inputs.options.tol
         return max(tol - 16 * sys.float_info.epsilon, tol / 2)
 
     def _widest(self) -> int:
@@ -53,7 +53,7 @@ class Window:
 
     def _with_entrants(self, held: np.ndarray, entry: Floats, lam: float) -> np.ndarray:
         """The mask `held`, the violators, and the variables whose `entry_lams` say that they are due by `lam`."""
-        penalty = self.inputs.penalty
+        penalty = self.inputs.options.penalty
         urgency = np.where(self.movable, entry, -1)
         violators, count = np.zeros_like(held), int(np.count_nonzero(held))
         violators[self.inspector.violators] = True
@@ -80,7 +80,7 @@ class Window:
         residual = stop.residual if stop.residual < math.inf else min(gap, first := settings.FIRST_RESIDUAL) * first
         inner_tol = max(tol / 2, 0 if quadratic else settings.CURVED_FLAW * residual, 1e-15)
         budget = min(
-            self.inputs.max_iter - stop.n_iter,
+            self.inputs.options.max_iter - stop.n_iter,
             max(settings.WORK_PER_CALL / share / self.set.hessian.work, settings.LEAST_ITERATIONS),
             math.inf if quadratic else settings.CURVED_ITERATIONS * (1 + stop.rounds // settings.PATIENCE),
             settings.ROUNDED_ITERATIONS if self.set.hessian.rounded else math.inf,
@@ -95,7 +95,7 @@ class Window:
         self.credit += len(stops) + 1
         with np.errstate(all="ignore"):
             accepted = [
-                stop.judge(proposal, self.set, self._tol(stop.lam), self.inputs.max_iter, self.blur)
+                stop.judge(proposal, self.set, self._tol(stop.lam), self.inputs.options.max_iter, self.blur)
                 for stop, proposal in proposals
             ]
         return not all(accepted)
@@ -106,12 +106,14 @@ class Window:
             stop
             for stop in stops
             if stop.on_track and not stop.passed and stop.status in (None, Status.CONVERGED)
-            if stop.exchanges < settings.MOST_EXCHANGES and 2 * stop.n_iter < self.inputs.max_iter
+            if stop.exchanges < settings.MOST_EXCHANGES and 2 * stop.n_iter < self.inputs.options.max_iter
         ]
         if not (done and can_exchange(self.inputs, self.model)):
             return
-        slack = min(self.inputs.tol, settings.ON_TRACK) * self.largest
-        if found := first_exchange(self.set, [stop.fit for stop in done], self.inputs.penalty.factor, self.box, slack):
+        slack = min(self.inputs.options.tol, settings.ON_TRACK) * self.largest
+        if found := first_exchange(
+            self.set, [stop.fit for stop in done], self.inputs.options.penalty.factor, self.box, slack
+        ):
             stop = done[found[0]]
             stop.status, stop.residual, stop.shift, stop.exchanges = None, math.inf, found[1], stop.exchanges + 1
 

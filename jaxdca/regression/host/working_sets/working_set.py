@@ -8,8 +8,6 @@ import scipy.sparse
 
 from ....problem.constraints import Box
 from ....problem.penalties.penalty import Penalty
-from ....problem.penalties.row_norms import RowNorms
-from ...programs.sharing import in_common_form
 from ...table.gauge import ColumnGauge
 from ...table.grid import free_variables
 from ...table.inputs import Inputs
@@ -30,9 +28,9 @@ class WorkingSet:
     """
 
     def __init__(self, model: Model, at: Fit, inputs: Inputs, box: Box | None, gauge: ColumnGauge) -> None:
-        self.model, self.fit_intercept = model, inputs.fit_intercept
-        self.whole = in_common_form(inputs.penalty, len(at.coef)), box, gauge.units
-        self.extrapolates = inputs.penalty.convex and not model.loss.quadratic
+        self.model, self.fit_intercept = model, inputs.data.fit_intercept
+        self.whole = inputs.options.penalty.shared_form(len(at.coef)), box, gauge.units
+        self.extrapolates = inputs.options.penalty.convex and not model.loss.quadratic
         self.member, self.size = np.zeros(len(at.coef), bool), np.repeat(model.columns.size, len(at.intercept))
         # The curvature along a column of size 1 at the start: the scale of any damping.
         self.bend = float(np.mean(np.diagonal(model.intercept_hessian(at)))) or 1.0
@@ -118,21 +116,21 @@ class WorkingSet:
         per_slot[1, :m], per_slot[2, :m] = self.size[variables] ** 2, units[variables]
         per_slot[0, :m] = np.maximum(self.hessian.diagonal, 1e-12 * self.bend * per_slot[1, :m])
         self.penalty = cast(Penalty, penalty.take(slots))
-        if isinstance(self.penalty, RowNorms) and self.hessian.copies > 1:
-            self.penalty = self.penalty.replace(width=self.hessian.copies)
+        if self.hessian.copies > 1:
+            self.penalty = self.penalty.in_whole_rows(self.hessian.copies)
         self.arguments = self.hessian.operand(), self.penalty, box, per_slot
 
 
 def first_form(model: Model, inputs: Inputs) -> Form:
     """It depends on the size of the data alone, so that other data of that size needs no other program."""
-    (n, p), C = inputs.X.shape, inputs.response.n_outputs
+    (n, p), C = inputs.data.X.shape, inputs.data.response.n_outputs
     expected = min(p * C, (settings.SUPPORT_PER_ROW * n + settings.SMALLEST_PROGRAM) * C, settings.FIRST_PROGRAM_UP_TO)
     if model.loss.quadratic and C > 1 and not np.ptp(1 * free_variables(inputs).reshape(p, C), axis=1).any():
         most = min(p, _largest_gram(model)) if isinstance(model, RowModel) else p
         return Repeated(model, C, min(p, settings.SUPPORT_PER_ROW * n, settings.FIRST_SLOTS / C), most)
     if not isinstance(model, RowModel):
         return Gram(model, expected, p * C)
-    if scipy.sparse.issparse(inputs.X) and min(p, n * settings.USUAL_SUPPORT) * C > settings.FIRST_PROGRAM_UP_TO:
+    if scipy.sparse.issparse(inputs.data.X) and min(p, n * settings.USUAL_SUPPORT) * C > settings.FIRST_PROGRAM_UP_TO:
         half = settings.FIRST_PROGRAM_UP_TO // 2
         if _products_pay(model, half, np.linspace(0, p - 1, min(p, half)).astype(int)):
             return Products(model)

@@ -1,12 +1,10 @@
-"""Results in files: a zip archive of JSON and NumPy arrays, with no pickle in it. `docs/models.md` has the format."""
+"""Reading what `results/saving.py` wrote."""
 
 import contextlib
 import dataclasses
 import io
 import json
-import math
 import os
-import pathlib
 import zipfile
 from collections.abc import Iterator
 from typing import Any, BinaryIO
@@ -14,25 +12,19 @@ from typing import Any, BinaryIO
 import numpy as np
 import scipy.sparse
 
-from .. import __version__
 from ..problem.losses.amounts import Rowwise
-from ..problem.penalties.penalty import Penalty
 from .consistency import Saved, check_result
-from .files import writing
 from .many.results import ManyCrossValidations, ManyPaths
 from .results.baseline import Baseline
 from .results.path import Path
-from .selection.candidates import PLAIN, label, plain_numbers
+from .results.penalty_names import PLAIN
+from .results.saving import INDEX, VERSION
 from .selection.result import CrossValidation
 from .table.categories import Encoding
 from .table.response import LOSSES
 
-VERSION = 1
-_INDEX = "jaxdca.json"
 # By default a file may unpack to so many bytes, and so many times its own size more. Real coefficients hardly shrink.
 _FREE_BYTES, _EXPANSION = 500e6, 50
-# A record's keys are its class's fields without their underscores. A new field needs a default, and if it changes
-# what a result predicts, a new version.
 _RECORDS: dict[str, Any] = {
     "path": Path,
     "cross-validation": CrossValidation,
@@ -41,91 +33,6 @@ _RECORDS: dict[str, Any] = {
     "encoding": Encoding,
     "baseline": Baseline,
 }
-
-
-def save(result: Any, file: str | os.PathLike[str]) -> None:
-    packer = _Packer()
-    index = {"version": VERSION, "written_by": f"jaxdca {__version__}", "result": packer.pack(result)}
-    with writing(pathlib.Path(file)) as stream, zipfile.ZipFile(stream, "w") as archive:
-        for name, content in {_INDEX: index, **packer.members}.items():
-            member = zipfile.ZipInfo(name)  # without a date, so that the same result gives the same bytes
-            member.compress_type, member.external_attr = zipfile.ZIP_DEFLATED, 0o644 << 16
-            with archive.open(member, "w", force_zip64=True) as part:
-                if isinstance(content, np.ndarray):
-                    np.lib.format.write_array(part, content, allow_pickle=False)
-                else:
-                    part.write(json.dumps(content, allow_nan=False).encode())
-
-
-class _Packer:
-    """Turns a result into JSON, whose arrays become `members` of the archive. Each is stored once."""
-
-    def __init__(self) -> None:
-        self.members: dict[str, Any] = {}
-        self.seen: dict[int, tuple[np.ndarray, Any]] = {}  # the array is kept so that its id stays its own
-
-    def pack(self, value: Any) -> Any:
-        if isinstance(value, np.ndarray):
-            if id(value) not in self.seen:
-                self.seen[id(value)] = value, self._array(value)
-            return self.seen[id(value)][1]
-        if isinstance(value, scipy.sparse.csr_array):
-            parts = {name: self.pack(getattr(value, name)) for name in ("data", "indices", "indptr")}
-            return {"kind": "rows", "shape": value.shape, **parts}
-        if isinstance(value, tuple):
-            return list(map(self.pack, value))
-        if isinstance(value, Penalty):
-            if (numbers := plain_numbers(value)) is None:
-                return label(value)
-            arguments = {name: n if math.isfinite(n) else str(n) for name, n in numbers.items()}  # JSON has no infinity
-            return {"kind": "penalty", "name": type(value).__name__, "arguments": arguments}
-        for kind, cls in _RECORDS.items():
-            if isinstance(value, cls):
-                return {"kind": kind} | {name.lstrip("_"): self.pack(each) for name, each in _fields(value).items()}
-        return value.item() if isinstance(value, np.generic) else value
-
-    def _array(self, array: np.ndarray) -> dict[str, Any]:
-        if array.dtype.kind in "OT":
-            return {"kind": "labels", "file": self._add(list(map(_as_json, array.tolist())), "json")}
-        if array.ndim > 1 and 3 * np.count_nonzero(array) < array.size:
-            places = np.flatnonzero(array)
-            parts = {"places": self._add(places, "npy"), "values": self._add(array.flat[places], "npy")}
-            return {"kind": "sparse", "shape": array.shape, **parts}
-        return {"kind": "array", "file": self._add(array, "npy")}
-
-    def _add(self, content: Any, suffix: str) -> str:
-        self.members[name := f"{len(self.members)}.{suffix}"] = content
-        return name
-
-
-def _fields(record: Any) -> dict[str, Any]:
-    found = {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
-    if isinstance(record, ManyPaths | ManyCrossValidations):
-        found = record.__getstate__()
-        del found["_table"]
-    if isinstance(record, Encoding):
-        for name in "levels", "absent":
-            found[name] = found[name] and tuple(map(found[name].get, range(len(record.columns))))
-    if isinstance(record, Path):
-        named, kind = LOSSES.get(record.loss, Rowwise), record._kind
-        if (kind.inverse_link, kind.has_dispersion) != (named.inverse_link, named.has_dispersion):
-            raise ValueError(
-                f"the predictions of {kind.__name__} need its code, which this format cannot hold; use pickle"
-            )
-        state = record.__getstate__()
-        found = {name: state.get(name, value) for name, value in found.items() if name != "_family"}
-        found["own_family"] = record.loss not in (*LOSSES, Rowwise.family)
-    return found
-
-
-def _as_json(value: Any) -> Any:
-    """Return a label as a number or as text. A date or an interval is recognised by its text when it is met again."""
-    plain = value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value
-    if isinstance(plain, str | int) or (isinstance(plain, float) and math.isfinite(plain)):
-        return plain
-    if type(value).__str__ is object.__str__ and type(value).__repr__ is object.__repr__:
-        raise ValueError(f"the label {value!r} cannot be saved; convert such classes, levels or strata to text")
-    return str(value)
 
 
 def load(file: str | os.PathLike[str], *, max_bytes: float | None = None) -> Saved:
@@ -142,7 +49,7 @@ def load(file: str | os.PathLike[str], *, max_bytes: float | None = None) -> Sav
     with open(file, "rb") as stream:
         archive = _open_archive(stream, name, max_bytes)
         with _intact(name):
-            index = _json(archive, _INDEX)
+            index = _json(archive, INDEX)
             if index["version"] < 1:
                 raise ValueError(f"there is no format version {index['version']}")
             if index["version"] <= VERSION:
@@ -164,7 +71,7 @@ def _open_archive(stream: BinaryIO, name: str, max_bytes: float | None) -> zipfi
     limit = _FREE_BYTES + _EXPANSION * stream.seek(0, os.SEEK_END) if max_bytes is None else max_bytes
     with _intact(name):
         archive = zipfile.ZipFile(stream)
-    if _INDEX not in archive.namelist():
+    if INDEX not in archive.namelist():
         raise ValueError(foreign)
     if (unpacked := sum(member.file_size for member in archive.infolist())) > limit:
         raise ValueError(

@@ -1,0 +1,80 @@
+"""What a proximal gradient method and its certificate ask of a penalty."""
+
+from typing import ClassVar, Self
+
+import jax.numpy as jnp
+
+from ....tracing.inheritance import overrides
+from ....tracing.types import Array, PyTree, Scalar
+from ...constraints import Box, Constraint
+from .formula import Formula
+
+
+class Proximal(Formula):
+    equal_steps: ClassVar[bool] = False  # The prox may be wrong if the entries of `step` differ.
+    dear_prox: ClassVar[bool] = False  # The prox costs far more than the loss, so rejected trials must be rare.
+
+    def accepts(self, constraint: Constraint) -> bool:
+        """Whether the prox of `g` within `constraint` can be computed exactly."""
+        return False
+
+    def check_constraint(self, constraint: Constraint) -> None:
+        if not self.accepts(constraint):
+            raise ValueError(
+                f"the prox of {type(self).__name__} within this {type(constraint).__name__} cannot be computed "
+                "exactly. Entrywise penalties take any built-in constraint, group penalties NonNegative, total "
+                "variation a Box with scalar bounds, Custom a Box if it is separable, and Spectral none"
+            )
+
+    def admissible(self, diagonal: Array) -> Array:
+        """The nearest metric to `diagonal` in which the prox can be taken."""
+        return jnp.full_like(diagonal, jnp.mean(diagonal)) if self.equal_steps else diagonal
+
+    def first_dual(self, x: Array) -> PyTree:
+        """What the prox gives beside its result: the warm start of an inexact one, or what it has learnt of x."""
+        return None
+
+    def dual_at(self, x: Array, dual: PyTree) -> PyTree:
+        """The same after x has been moved by anything but the prox."""
+        return dual
+
+    def knowing(self, dual: PyTree) -> Self:
+        """The penalty, for use at no other x than the one that came with this `dual`."""
+        return self
+
+    def prox_within(
+        self, v: Array, step: Array, box: Box | None, dual: PyTree, accuracy: Scalar
+    ) -> tuple[Array, PyTree]:
+        """The prox of `g` on a box. Clipping is exact when `g` is a sum over entries."""
+        x = self.prox(v, step)
+        return (x if box is None else box.project(x)), dual
+
+    def violation(self, x: Array, gradient: Array, box: Box | None, step: Array, dual: PyTree) -> Array:
+        """The distance, entry by entry, of `-gradient` from the subdifferential of `g` on the box.
+
+        In general that is the proximal gradient step, plus what rounding could hide of it.
+        """
+        step = jnp.min(step) if self.equal_steps else step
+        moved = self.prox_within(x - step * gradient, step, box, None, 0.0)[0]
+        return (abs(x - moved) + jnp.finfo(x.dtype).eps * abs(x)) / step
+
+    def slopes(self, x: Array) -> Array:
+        """Return how steeply `g` rises, in each entry or in all. In general it is measured from 0 to the positive x."""
+        return jnp.full_like(x, abs(self.g(x) - self.g(jnp.zeros_like(x))) / jnp.sum(x))
+
+    @property
+    def hides_bounds(self) -> bool:
+        """Whether the prox may hold x to a set that moves with a parameter, without `g` showing it."""
+        return overrides(type(self), "prox")
+
+    def piece(self, x: Array) -> Array:
+        """Labels that stay the same as long as x stays on one smooth piece of the penalty."""
+        return jnp.sign(x)
+
+    def whole_prox_obstacle(self, constraint: Constraint | None) -> str | None:
+        """Return why `whole_prox` has no closed form within the constraint, or `None` if it has one."""
+        return f"none is known for {type(self).__name__}"
+
+    def whole_prox(self, v: Array, step: Array, box: Box | None) -> Array:
+        """Return a global minimiser of `g(x) - h(x) + sum((x - v)^2 / step) / 2`, for equal steps and no ridge term."""
+        raise NotImplementedError

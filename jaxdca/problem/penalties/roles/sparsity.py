@@ -1,0 +1,72 @@
+"""What the proximal Newton method asks of a penalty: where its zeros are, and how to leave them out."""
+
+from collections.abc import Callable
+from typing import ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from ....tracing.types import Array, Data, Scalar
+from .formula import Formula
+
+
+class Sparsity(Formula):
+    has_zeros: ClassVar[bool] = False  # `g` is a sum over entries or groups, so it can be solved for some of them.
+    working_sets: ClassVar[bool] = False  # Neither the entries at 0 nor the order of the entries matter to it.
+    separable_h: ClassVar[bool] = False  # `h` is a sum over entries and flat at 0, so only `g` keeps an entry there.
+    has_kinks: ClassVar[bool] = True  # `stop_at_zero` knows its kinks, so Newton steps can stay between them.
+
+    @property
+    def concavity(self) -> Scalar | None:
+        """The second derivative of `h` in each entry, if that is constant from 0 until the penalty is flat."""
+        return None
+
+    def sizes(self, x: Array) -> tuple[Array, Scalar, Scalar]:
+        """The sizes whose weighted sum is `g`, the weight of each, and how often each is repeated in this array."""
+        return abs(x), self.level, 1
+
+    def knots(self, level: Scalar) -> tuple[Scalar, ...]:
+        """The sizes at which `h` is not twice differentiable."""
+        return ()
+
+    def stage(self, x: Array) -> Array:
+        """For each size: 0 at 0, then one more beyond each knot. It is 0 too where there is no penalty."""
+        t, level, _ = self.sizes(x)
+        return jnp.where(level > 0, jnp.sign(t) + sum((t > knot).astype(t.dtype) for knot in self.knots(level)), 0)
+
+    def take(self, entries: Data) -> Self | None:
+        """The bound penalty on some entries (-1 is padding), the others being 0; `None` if there is none."""
+        return None
+
+    def in_whole_rows(self, width: int) -> Self:
+        """Return the result of `take`, told that its entries are whole rows of this width, in order."""
+        return self
+
+    def entry_lams(self, gradient: np.ndarray) -> np.ndarray:
+        """On the host: the `level` below which each entry, now 0, would leave 0, before any factor."""
+        return abs(gradient)
+
+    def n_unpenalised(self) -> int:
+        """On the host: how many entries can leave 0 at no cost, however large `lam` is."""
+        return 0
+
+    def companions(self, chosen: np.ndarray) -> np.ndarray:
+        """On the host: the mask `chosen`, with the entries that a working set must hold along with those."""
+        return chosen
+
+    def stop_at_zero(self, new: Array, old: Array) -> Array:
+        """`new`, with 0 wherever the way from `old` crosses a kink of `g`."""
+        return new
+
+    def way_to_zero(self, new: Array, old: Array, by_entry: Array) -> Array:
+        """The share of that way before the kink, given the share at which each entry alone would get to its stop."""
+        return by_entry
+
+    def signs(self, x: Array) -> Array:
+        """Labels that change where x crosses a kink of `g`."""
+        return jnp.sign(x)
+
+    def preconditioner(self, x: Array, diagonal: Array) -> Callable[[Array], Array]:
+        """The product with the inverse of `diagonal` plus whatever is sharply curved in `g` at x."""
+        inverse = 1 / diagonal
+        return lambda r: r * inverse
