@@ -67,7 +67,7 @@ def gradient(form: str) -> Program:
 
 def cross_validation(form: str) -> Program:
     """The device route's search for five folds of a logistic lasso, as `cross_validate` calls it."""
-    from jaxdca.regression.device import searches
+    from jaxdca.regression.device import programs
     from jaxdca.regression.device.lanes import Lanes
     from jaxdca.regression.placement import open_route
     from jaxdca.regression.table.options import Options
@@ -78,7 +78,7 @@ def cross_validation(form: str) -> Program:
     def stop(*arguments: Any) -> None:
         raise Called(*arguments)
 
-    advance, searches.advance = searches.advance, stop
+    advance, programs.advance_searches = programs.advance_searches, stop
     width, Lanes.width = Lanes.width, lambda *_: 100  # as on a GPU with room
     try:
         with open_route(*_table(form), Options(loss="logistic", penalty="l1", route="device")) as route:
@@ -86,7 +86,7 @@ def cross_validation(form: str) -> Program:
     except Called as call:
         return advance, call.args
     finally:
-        searches.advance, Lanes.width = advance, width
+        programs.advance_searches, Lanes.width = advance, width
     raise RuntimeError("the device route did not use working sets")
 
 

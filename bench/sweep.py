@@ -22,7 +22,7 @@ import scipy.sparse
 
 import jaxdca
 from jaxdca import constraints, penalties
-from jaxdca.regression.host.working_sets.working_set import WorkingSet
+from jaxdca.regression.host.eager.working_set import WorkingSet
 from jaxdca.regression.many import squares
 from jaxdca.regression.table import terms
 from jaxdca.regression.table.response import LOSSES

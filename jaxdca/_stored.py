@@ -34,7 +34,7 @@ OLD_MODULES = {
     "regression.table.categories": (".", "Encoding"),
     "regression.validation": (".", "CrossValidation"),
     "solver.adca": (".solvers", "ADCA"),
-    "solver.gauge": (".solver.loop.gauge", "Gauge"),
+    "solver.gauge": (".solver.certificate", "Gauge=Scales"),
     "solver.metrics": (".solver.metrics", "AdaGrad Curvature Identity MetricState SplitGradient"),
     "solver.momentum": (".solvers", "Contract Restart"),
     "solver.result": (".", "History Solution Status"),

@@ -115,9 +115,9 @@ class Fitter:
     ) -> RawPath:
         """Each lambda from a start of its own, above which it does not end.
 
-        What is unfinished when the `allowance` of effort has been spent stays blank. A `penalty`
-        stands in for the fitter's own. A descent that settles just above the `known` objective at its lambda has found
-        nothing new, and may stay blank too.
+        What is unfinished when the `allowance` of effort has been spent stays blank.
+        A `penalty` stands in for the fitter's own. A descent that settles just above the `known` objective at its
+        lambda has found nothing new, and may stay blank too.
         """
         raise NotImplementedError
 

@@ -35,10 +35,12 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def has_second_core() -> bool:
-    """Not if another fit is running, or if BLAS has been kept to one thread, as in joblib's workers."""
-    threads = [blas.num_threads for blas in _blas().lib_controllers]  # some packages bring a build that has only one
-    return cores() > 1 and not _shared_limit.users and max(threads, default=2) > 1
+def free_cores() -> int:
+    """Return how many cores a fit may use: one if another fit is running, and no more than BLAS has been given."""
+    if _shared_limit.users:
+        return 1
+    threads = [blas.num_threads for blas in _blas().lib_controllers]  # Some packages bring a build that has only one.
+    return min(cores(), max(threads, default=cores()))
 
 
 class _SharedLimit:

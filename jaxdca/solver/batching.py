@@ -12,6 +12,7 @@ differs between them:
 - anything else: together, and if they are many, in a pool where finished ones give way to the next.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -21,17 +22,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..tracing.lanes import Team
+from ..tracing.lanes import Batch
 from ..tracing.mapped import Mapped
 from ..tracing.process import at_full_precision
 from ..tracing.types import Array, PyTree
 from .devices import lanes_over_devices
+from .job import Found, Job
 from .loop.driver import Driver, Run
 from .loop.flattened import advance_flattened
+from .newton.traced.covariance import Covariance
+from .newton.traced.plan import Plan
 from .paths import Grid, follow, in_batches
-from .running import Found, Job
-from .working_sets.covariance import Covariance
-from .working_sets.plan import Plan
 
 POOL = 32  # lanes that run at a time on a CPU: more make better products, but leave the cache and idle at the end
 SHIFT = 24  # iterations after which finished lanes are replaced: fewer waste less, but move the lanes more often
@@ -42,8 +43,8 @@ LEAVES_CACHE = 2**20  # entries of a matrix, from which reading it once for a gr
 OWN_SETS_UP_TO = 16  # lanes with data of their own, off the CPU; more share the whole matrix in one product
 
 
-def _run(job: Job, x0: Array, team: Team | None = None) -> Found:
-    return job.run(job.start(x0), team or Team())[0]
+def _run(job: Job, x0: Array, batch: Batch | None = None) -> Found:
+    return job.run(job.start(x0), batch or Batch())[0]
 
 
 run_alone = jax.custom_batching.custom_vmap(lambda job, x0: _run(job, x0))
@@ -54,10 +55,10 @@ def _lanes_of_solve(lanes: Mapped) -> Found:
     own_data = any(jax.tree.leaves(lanes.batched[0].problem.loss))
 
     def whole(job: Job, x0: Array) -> Found:
-        return _run(job.replace(plan=None), x0, Team(size))
+        return _run(job.replace(plan=None), x0, Batch(size))
 
     def together(job: Job, x0: Array) -> Found:
-        return _run(job.replace(plan=Plan.of(job.problem, size) or job.plan), x0, Team(size, "lanes"))
+        return _run(job.replace(plan=Plan.of(job.problem, size) or job.plan), x0, Batch(size, "lanes"))
 
     at_once = functools.partial(lanes.map, whole)
     if size < 2:
@@ -129,7 +130,9 @@ def _share_products(lanes: Mapped) -> bool:
 def _plan_with_gram(lanes: Mapped, n_lams: int) -> Plan | None:
     job = lanes.take(jnp.int32(0))[0]
     plan = Plan.with_gram(job.problem, lanes.size, n_lams) if job.allows_sets else None
-    return plan if plan is not None and _share_a_hessian(lanes) else None
+    if plan is None or not _share_a_hessian(lanes):
+        return None
+    return dataclasses.replace(plan, escapes=job.plan is not None and job.plan.escapes)
 
 
 def _sharing_gram(run: Callable[..., Found], lanes: Mapped, plan: Plan, width: int) -> Found:

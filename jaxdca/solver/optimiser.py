@@ -13,8 +13,8 @@ from ..tracing.lanes import when
 from ..tracing.layout import Layout
 from ..tracing.process import at_full_precision
 from ..tracing.types import Array, Module, PyTree
+from .certificate import Scales
 from .loop.driver import Driver
-from .loop.gauge import Gauge
 from .metrics import MetricState
 from .solve import Task
 from .state import Solver, State
@@ -40,7 +40,7 @@ class Progress(Module):
     """The same state on the flat vector. Version 0.1.0 handed this one to the user."""
 
     inner: State
-    gauge: Gauge
+    gauge: Scales  # Stored files know the field by this name.
     residual: Array
 
     @property
@@ -53,9 +53,9 @@ _NUMBERS = ("k", "n_trials", "L", "streak", "theta", "dual", "recent", "failed")
 
 
 def _pack(progress: Progress, layout: Layout) -> SPDCAeState:
-    inner, gauge = progress.inner, progress.gauge
+    inner, scales = progress.inner, progress.gauge
     memory = jnp.zeros_like(inner.pull) if inner.metric.memory is None else inner.metric.memory
-    vectors = inner.previous.x, inner.pull, inner.metric.diagonal, memory, gauge.curvature, gauge.units
+    vectors = inner.previous.x, inner.pull, inner.metric.diagonal, memory, scales.curvature, scales.units
     rest = {name: jnp.zeros_like(inner.L) if (value := getattr(inner, name)) is None else value for name in _NUMBERS}
     per_parameter = dict(zip(_VECTORS, map(layout.unflatten, vectors), strict=True))
     return SPDCAeState(inner.objective, progress.residual, per_parameter, rest)
@@ -63,7 +63,9 @@ def _pack(progress: Progress, layout: Layout) -> SPDCAeState:
 
 def _unpack(state: SPDCAeState, like: Progress, layout: Layout) -> Progress:
     """`like` has the shapes. The point is left at 0, since each update is given its own."""
-    previous, pull, diagonal, memory, *gauge = (layout.flatten(state.per_parameter[name]) for name in _VECTORS)
+    previous, pull, diagonal, memory, curvature, units = (
+        layout.flatten(state.per_parameter[name]) for name in _VECTORS
+    )
     inner = jax.tree.map(jnp.zeros_like, like.inner)
     inner = inner.replace(
         **{name: state.rest[name] for name in _NUMBERS if getattr(inner, name) is not None},
@@ -72,7 +74,7 @@ def _unpack(state: SPDCAeState, like: Progress, layout: Layout) -> Progress:
         pull=pull,
         metric=MetricState(diagonal, None if inner.metric.memory is None else memory),
     )
-    return jax.tree.map(lambda a, b: a.astype(b.dtype), Progress(inner, Gauge(*gauge), state.residual), like)
+    return jax.tree.map(lambda a, b: a.astype(b.dtype), Progress(inner, Scales(curvature, units), state.residual), like)
 
 
 def spdcae(
@@ -132,7 +134,7 @@ def _keywords_of(function: Any, offered: dict[str, Any]) -> dict[str, Any]:
 def _begin(task: Task) -> Progress:
     problem, x0 = task.problem()
     driver, run = Driver.start(problem, task.solver, x0, task.tol, task.max_iter)
-    return Progress(run.state, driver.gauge, run.residual)
+    return Progress(run.state, driver.scales, run.residual)
 
 
 @jax.jit
@@ -144,6 +146,6 @@ def _update(task: Task, state: SPDCAeState | Progress) -> tuple[PyTree, SPDCAeSt
     # The caller may have changed the parameters, or the loss, since the last update.
     point = problem.point(problem.project(x))
     inner = known.inner.moved_to(problem, point)
-    residual = known.gauge.residual(problem, point, problem.gradient(point), inner.step, inner.dual)
+    residual = known.gauge.residual_at(problem, point, problem.gradient(point), inner.step, inner.dual)
     inner = task.solver.resolve(problem).iterate(problem, inner, jnp.array(True))
     return problem.layout.unflatten(inner.point.x - x), _pack(Progress(inner, known.gauge, residual), problem.layout)

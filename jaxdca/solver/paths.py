@@ -9,11 +9,14 @@ from jax import lax
 
 from ..problem.penalties.penalty import Penalty
 from ..problem.problem import Problem
-from ..tracing.lanes import Team
+from ..tracing.lanes import Batch
 from ..tracing.process import at_full_precision
 from ..tracing.types import Array, Module, PyTree, static
-from .running import Found, Job
-from .working_sets import settings
+from . import nonconvex
+from .job import Found, Job
+from .newton.predict import window_width
+
+Solve = Callable[[PyTree, Array, Batch], tuple[PyTree, PyTree]]
 
 
 class Grid(Module):
@@ -41,8 +44,7 @@ class Grid(Module):
         """Return the width that takes the least work: the fewer lambdas share a working set, the smaller it is."""
         if self.batch_size is not None or job.plan is None:
             return self.width
-        batches = -(-self.size // settings.WINDOW)
-        return -(-self.size // batches)
+        return window_width(self.size)
 
     def job_at(self, job: Job, lam: Array) -> Job:
         problem = job.problem
@@ -65,32 +67,37 @@ def in_batches(job: Job, x0: Array, grid: Grid, width: int) -> Found:
     # A convex solution does not depend on its start, so it gets the nearest one whatever the batch size.
     follows = width < grid.size and (grid.batch_size is not None or job.problem.penalty.convex)
 
-    def solve(start: PyTree, lam: Array, team: Team) -> tuple[Found, PyTree]:
-        found, onward = grid.job_at(job, lam).run(start, team)
+    def in_one_step(start: PyTree, lam: Array, batch: Batch) -> tuple[Found, PyTree]:
+        found, onward = grid.job_at(job, lam).run(start, batch)
         return found, onward if follows else start
 
-    start = job.start(x0, follows)
+    solve: Solve = in_one_step
+    start: PyTree = job.start(x0, follows)
+    job_at = functools.partial(grid.job_at, job)
+    is_close = grid.batch_size == 1 and nonconvex.applies(job)
+    if is_close:
+        solve, start = nonconvex.follower(job_at, x0, start, jnp.nanmax(grid.lams))
     if width == grid.size:
         return down_the_lambdas(solve, start, grid.lams, width)
     order = jnp.argsort(-grid.lams)
     found = down_the_lambdas(solve, start, grid.lams[order], width)
+    if is_close and nonconvex.restarts(job):
+        found = nonconvex.settled(job_at, grid.lams[order], found)
     return jax.tree.map(lambda field: field[jnp.argsort(order)], found)
 
 
-def down_the_lambdas(
-    solve: Callable[[PyTree, Array, Team], tuple[PyTree, PyTree]], start: PyTree, lams: Array, width: int
-) -> PyTree:
-    """Return the results of `solve(start, lam, team)` for teams of `width` lambdas. It also gives the next start."""
-    team = Team(width, "lams" if width > 1 else None)
+def down_the_lambdas(solve: Solve, start: PyTree, lams: Array, width: int) -> PyTree:
+    """Return the results of `solve(start, lam, batch)` for batches of `width` lambdas. It also gives the next start."""
+    batch = Batch(width, "lams" if width > 1 else None)
 
-    def batch(start: PyTree, lams: Array) -> tuple[PyTree, PyTree]:
+    def one_batch(start: PyTree, lams: Array) -> tuple[PyTree, PyTree]:
         if width > 1:
-            return jax.vmap(lambda lam: solve(start, lam, team), out_axes=(0, None), axis_name=team.axis)(lams)[::-1]
-        found, start = solve(start, lams[0], team)
+            return jax.vmap(lambda lam: solve(start, lam, batch), out_axes=(0, None), axis_name=batch.axis)(lams)[::-1]
+        found, start = solve(start, lams[0], batch)
         return start, jax.tree.map(lambda field: field[None], found)
 
     if width == len(lams):
-        return batch(start, lams)[1]
+        return one_batch(start, lams)[1]
     padded = jnp.pad(lams, (0, -len(lams) % width), mode="edge")
-    batches = lax.scan(batch, start, padded.reshape(-1, width))[1]
+    batches = lax.scan(one_batch, start, padded.reshape(-1, width))[1]
     return jax.tree.map(lambda field: field.reshape(len(padded), *field.shape[2:])[: len(lams)], batches)

@@ -23,16 +23,16 @@ from ..tracing.meshes import require_auto_context
 from ..tracing.process import at_full_precision
 from ..tracing.types import Array, Count, Given, Module, PyTree, Scalar, is_traced, static
 from .batching import run_alone, run_path
+from .certificate import DEFAULT_TOL, SLOPE_SHARE
 from .derivatives.implicit import with_derivatives
 from .devices import mesh_of, over_devices
-from .loop.gauge import DEFAULT_TOL, SLOPE_SHARE
+from .job import Found, Job
 from .loop.result import Solution
+from .newton.traced.plan import Plan
 from .paths import Grid
-from .running import Found, Job
 from .spdcae import SPDCAe
 from .state import Solver
 from .steps import Backtracking
-from .working_sets.plan import Plan
 
 
 def solve(
@@ -98,8 +98,8 @@ def solve_path(
         lams: The strengths. Every field of the result gains a leading axis in this order.
         x0: As in `solve`.
         batch_size: A number solves that many lambdas at a time, from large to small, each batch starting from the last
-            solution of the one before; 1 follows a nonconvex path most closely. `None` takes the batches that are
-            fastest. Under a nonconvex penalty each lambda then starts from `x0`.
+            solution of the one before; 1 follows a nonconvex path as `fit_path` does, with its waypoints and escapes.
+            `None` takes the batches that are fastest. Under a nonconvex penalty each lambda then starts from `x0`.
         mesh: Share the lambdas among the devices of this mesh, which then work without communicating.
             By default, the mesh that `lams` is already sharded over, if any.
 
@@ -196,10 +196,10 @@ class Task(Module):
     def at(self, lam: Array) -> "Task":
         return self.replace(penalty=self.penalty.replace(lam=lam))
 
-    def job(self, n_lams: int) -> Job:
-        """For one of so many lambdas."""
+    def job(self, n_lams: int, escapes: bool = False) -> Job:
+        """Return the job for one of so many lambdas. `escapes` is as in `Plan`."""
         problem = (task := lax.stop_gradient(self)).problem()[0]
-        plan = Plan.of(problem, n_lams) if self.working_sets else None
+        plan = Plan.of(problem, n_lams, escapes) if self.working_sets else None
         return Job(
             problem, task.solver, task.tol, task.slope_share, task.max_iter, self.history, self.working_sets, plan
         )
@@ -222,7 +222,7 @@ def _solve(task: Task) -> Solution:
 @functools.partial(jax.jit, static_argnames="batch_size")
 @at_full_precision
 def _solve_path(task: Task, lams: Array, batch_size: int | None) -> Solution:
-    job = task.job(len(lams))
+    job = task.job(len(lams), escapes=batch_size == 1)
     x0, grid = lax.stop_gradient((task.problem()[1], Grid(task.penalty, lams, batch_size)))
 
     def attach(each: tuple[Array, Found]) -> Solution:

@@ -50,7 +50,7 @@ def map_in_batches(function: Callable[[PyTree], PyTree], tree: PyTree, size: int
 
 
 @dataclass(frozen=True)
-class Team:
+class Batch:
     """The lanes of one `vmap`, named `axis`, which act together. What they agree on is held once, not by each."""
 
     size: int = 1

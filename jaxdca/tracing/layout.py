@@ -57,6 +57,10 @@ class Layout:
         return sum(map(self._places, range(len(self.shapes))))
 
     @property
+    def n_free(self) -> int:
+        return self.size - self.n_penalised
+
+    @property
     def penalises_complex(self) -> bool:
         return any(i in self.complex_leaves for i in self.penalised)
 
@@ -107,7 +111,7 @@ class Layout:
 
 
 class Flat(Layout):
-    """Of an x that is the vector itself."""
+    """The layout of an x that is the vector itself."""
 
     @classmethod
     def split(cls, n_penalised: int, n_skipped: int) -> Self:
@@ -118,3 +122,17 @@ class Flat(Layout):
 
     def unflatten(self, vector: Array) -> Array:
         return vector
+
+
+class Stacked(Flat):
+    """The layout of one array whose last row is skipped."""
+
+    @classmethod
+    def of_rows(cls, n_penalised: int, trailing: tuple[int, ...]) -> Self:
+        return cls(None, ((n_penalised, *trailing), trailing), (0,), (1,))
+
+    def flatten(self, x: Array) -> Array:
+        return x.ravel()
+
+    def unflatten(self, vector: Array) -> Array:
+        return vector.reshape(-1, *self.shapes[1])

@@ -41,8 +41,12 @@ class Taken(Protocol[In, Out]):
 
 
 def namespace(*arrays: object) -> Any:
-    """`jax.numpy` if any of `arrays` is JAX's, else `numpy`."""
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+    """Return `jax.numpy` if any of `arrays` is JAX's, and otherwise `numpy`."""
+    for array in arrays:
+        # The first test is only a shortcut. The eager driver calls this a dozen times in each round.
+        if type(array) not in (np.ndarray, float) and isinstance(array, jax.Array):
+            return jnp
+    return np
 
 
 def is_complex(array: Any) -> bool:

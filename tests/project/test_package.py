@@ -17,7 +17,7 @@ PACKAGE = Path(jaxdca.__file__).parent
 ORDERS = [
     ["tracing", "arguments", "problem", "solver", "regression", "cli"],
     ["problem.operators", "problem.losses"],
-    ["solver.loop", "solver.working_sets", "solver.derivatives"],
+    ["solver.loop", "solver.newton", "solver.derivatives"],
     [f"regression.{name}" for name in "programs table search device host results selection many".split()],  # noqa: SIM905
 ]
 FOLDERS = [file.parent for file in PACKAGE.glob("*/**/__init__.py")]

@@ -165,8 +165,8 @@ class RowLoss(Loss, Family):
     def hessian_diagonal(self, x: Array, z: Array) -> Array | None:
         return self.A.gram_diagonal(self.row_curvature(z))
 
-    def bend(self, z: Array) -> Callable[[Array], Array]:
-        """The product with the Hessian in the image, at `z`."""
+    def image_hessian(self, z: Array) -> Callable[[Array], Array]:
+        """Return the product with the Hessian in the image, at `z`."""
         return jax.linearize(lambda z: self.evaluate(z, z)[1], z)[1]
 
     def matrix_size(self) -> MatrixSize | None:
@@ -203,13 +203,13 @@ class RowLoss(Loss, Family):
         return self.replace(b=np.zeros(self.b.shape, self.b.dtype), offset=None)
 
     def hessian_on(self, z: Array, entries: Array) -> Callable[[Array], Array]:
-        (columns, output), bend = self._columns(entries, z.dtype), self.bend(z)
+        (columns, output), multiply = self._columns(entries, z.dtype), self.image_hessian(z)
         if output is None:
-            return lambda v: dot(bend(dot(columns, v)), columns)
+            return lambda v: dot(multiply(dot(columns, v)), columns)
         hot = jax.nn.one_hot(output, math.prod(self.outputs), dtype=z.dtype)
 
         def times(v: Array) -> Array:
-            slope = bend(dot(columns, v[:, None] * hot).reshape(z.shape)).reshape(len(z), -1)
+            slope = multiply(dot(columns, v[:, None] * hot).reshape(z.shape)).reshape(len(z), -1)
             return jnp.sum(dot(slope.T, columns) * hot.T, axis=0)
 
         return times

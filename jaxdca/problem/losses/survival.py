@@ -121,8 +121,8 @@ class Cox(RowLoss):
     def hessian_block(self, z: Array, entries: Array, dtype: DTypeLike = jnp.float32) -> Array:
         columns, expected = self.A.columns(entries, z.dtype).T, self.row_curvature(z)
         columns -= (dot(columns, expected) / jnp.sum(expected))[:, None]
-        bent = jax.vmap(self.bend(z))(columns)
-        block = dot(bent.astype(dtype), columns.astype(dtype).T)
+        products = jax.vmap(self.image_hessian(z))(columns)
+        block = dot(products.astype(dtype), columns.astype(dtype).T)
         return (block + block.T) / 2
 
     @staticmethod

@@ -241,9 +241,9 @@ class GroupLasso(Penalty):
     def preconditioner(self, x: Array, diagonal: Array) -> Callable[[Array], Array]:
         """Across its own direction a group is curved by `level / norm`, which has no bound."""
         norm = jnp.where((norm := self._norm(x)) > 0, norm, jnp.inf)
-        bend, way = self.group_level(x) / norm, x / norm
-        inverse = 1 / (diagonal + bend)
-        gain = jnp.where(bend > 0, bend / self._total(way**2 * diagonal * inverse), 0) * way * inverse
+        curvature, way = self.group_level(x) / norm, x / norm
+        inverse = 1 / (diagonal + curvature)
+        gain = jnp.where(curvature > 0, curvature / self._total(way**2 * diagonal * inverse), 0) * way * inverse
         return lambda r: r * inverse + gain * self._total(way * inverse * r)
 
     def piece(self, x: Array) -> Array:

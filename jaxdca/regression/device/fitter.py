@@ -11,7 +11,7 @@ from ...tracing.types import Floats
 from ..route import Fitter, RawPath, Tick
 from ..table.columns import Columns
 from ..table.grid import Null
-from . import batches
+from . import measures
 from .folds import Fold
 from .lanes import Lanes
 
@@ -23,7 +23,7 @@ class DeviceFitter(Fitter):
     lanes: Lanes
     columns: Columns
     null: Null
-    fold: Fold  # at the null model, with its gauge
+    fold: Fold  # at the null model, with its scales
     pulse: Tick
 
     def __post_init__(self) -> None:
@@ -32,7 +32,7 @@ class DeviceFitter(Fitter):
 
     @property
     def effort(self) -> float:  # type: ignore[override]
-        return self.lanes.effort
+        return self.lanes.effort.total
 
     def _at(self, coef: Floats, intercept: Floats) -> Fold:
         return self.fold.replace(coef=coef, intercept=intercept - self.lanes.level)
@@ -62,9 +62,9 @@ class DeviceFitter(Fitter):
         return raw
 
     def gradient(self, coef: Floats, intercept: Floats) -> Floats:
-        self.lanes.effort += self.lanes.price(0, 1)
+        self.lanes.effort.add_round(1, 0, 0)
         return np.asarray(
-            batches.gradients(self.lanes.shared, self.lanes.stack([self._at(coef, intercept)]))[1], float
+            measures.gradients(self.lanes.shared, self.lanes.stack([self._at(coef, intercept)]))[1], float
         )[0]
 
     def hessian(self, coef: Floats, intercept: Floats, variables: np.ndarray) -> Floats:
@@ -72,6 +72,6 @@ class DeviceFitter(Fitter):
         while size < len(entries):
             size *= 4
         padded = np.resize(entries, min(size, len(coef) + len(intercept))).astype(np.int32)
-        self.lanes.effort += self.lanes.price(0, 1)
-        block = batches.hessian(self.lanes.shared, cast(self._at(coef, intercept), self.inputs.data.dtype), padded)
+        self.lanes.effort.add_round(1, 0, 0)
+        block = measures.hessian(self.lanes.shared, cast(self._at(coef, intercept), self.inputs.data.dtype), padded)
         return np.asarray(block, float)[: len(entries), : len(entries)]

@@ -7,17 +7,17 @@ import scipy.sparse
 
 from ...problem.operators.matrices import as_operator
 from ...tracing.arrays import cast
-from ...tracing.layout import Layout
+from ...tracing.layout import Layout, Stacked
 from ...tracing.types import Floats
 from ..route import RawPath, Route, Tick
 from ..search.grid import choose_lams
 from ..search.starts import finish
 from ..table.columns import Columns, moments, require_finite, require_no_underflow, shifted, variances
-from ..table.gauge import ColumnGauge
 from ..table.grid import fit_nulls
 from ..table.inputs import Inputs, refuse_tracing
 from ..table.matrix import on_host
-from . import batches
+from ..table.scales import FitScales
+from . import measures
 from .fitter import DeviceFitter
 from .folds import Fold, Shared
 from .lanes import Lanes
@@ -39,7 +39,7 @@ class DeviceRoute(Route):
         elif not scipy.sparse.issparse(X):
             X = jnp.asarray(X)
             shares = weights.astype(inputs.data.dtype)
-            centred, shift = batches.centred(X, shares) if inputs.data.centres else (X, self.shift)
+            centred, shift = measures.centred(X, shares) if inputs.data.centres else (X, self.shift)
             if np.all(np.isfinite(shift)):
                 X, self.shift = centred, np.asarray(shift, float)
         self.X, self.A = X, cast(as_operator(X), inputs.data.dtype)
@@ -53,7 +53,7 @@ class DeviceRoute(Route):
     def shared(self) -> Shared:
         inputs = self.inputs
         coef = jax.ShapeDtypeStruct((self.X.shape[1], *inputs.data.response.loss.outputs), inputs.data.dtype)
-        layout = Layout.of((coef, jax.ShapeDtypeStruct(coef.shape[1:], inputs.data.dtype)), ("1",))
+        layout = Stacked.of_rows(coef.shape[0], coef.shape[1:])
         alone = Layout.of(coef)
         penalty = inputs.options.penalty.trace(alone, coef)
         refuse_tracing(penalty)
@@ -68,11 +68,11 @@ class DeviceRoute(Route):
         width = lanes.width(len(weightings))
         columns, folds = map(list, zip(*map(self._prepare, weightings), strict=True))
 
-        def refit(movable: np.ndarray, gauges: list[ColumnGauge], tol: float) -> list[np.ndarray]:
+        def refit(movable: np.ndarray, scales: list[FitScales], tol: float) -> list[np.ndarray]:
             on = movable.reshape(len(self.shift), -1).any(axis=1)
             masked = [
-                f.replace(gain=f.gain * (on | f.coef.reshape(len(on), -1).any(axis=1)), gauge=gauge)
-                for f, gauge in zip(folds, gauges, strict=True)
+                f.replace(gain=f.gain * (on | f.coef.reshape(len(on), -1).any(axis=1)), scales=own)
+                for f, own in zip(folds, scales, strict=True)
             ]
             found = lanes.chain(masked, tick).solve(np.ones(width), tol, 10_000)
             for i, fold in enumerate(folds):
@@ -80,16 +80,18 @@ class DeviceRoute(Route):
             return gradients()
 
         def gradients() -> list[np.ndarray]:
-            value, gradient = jax.device_get(batches.gradients(lanes.shared, lanes.stack(folds)))
+            value, gradient = jax.device_get(measures.gradients(lanes.shared, lanes.stack(folds)))
             self.require_finite_start(value, gradient)
             return list(gradient.astype(float))
 
         nulls = fit_nulls(inputs, columns, gradients(), refit)
         lanes.inputs = inputs.with_options(slope_share=max(null.slope_share(inputs) for null in nulls))
         if lams is None:
-            first = DeviceFitter(lanes, columns[0], nulls[0], folds[0].replace(gauge=nulls[0].gauge), lambda n: tick(0))
+            first = DeviceFitter(
+                lanes, columns[0], nulls[0], folds[0].replace(scales=nulls[0].scales), lambda n: tick(0)
+            )
             lams, nulls[0] = choose_lams(first), first.null
-        folds = [fold.replace(gauge=null.gauge) for fold, null in zip(folds, nulls, strict=True)]
+        folds = [fold.replace(scales=null.scales) for fold, null in zip(folds, nulls, strict=True)]
         known = list(zip(columns, nulls, folds, strict=True))
         raw = [RawPath.empty(inputs, c, null, lams) for c, null, _ in known]
         lanes.follow(folds, raw, tick, max_nonzero=inputs.options.max_nonzero)
@@ -102,7 +104,7 @@ class DeviceRoute(Route):
             mean, square = moments(self.X, shares)
             variance = variances(self.X, shares, mean, square)[0]
         else:
-            mean, variance, varies = np.asarray(batches.moments(self.X, shares.astype(inputs.data.dtype)), float)
+            mean, variance, varies = np.asarray(measures.moments(self.X, shares.astype(inputs.data.dtype)), float)
             if not np.all((square := variance + mean**2) < np.finfo(inputs.data.dtype).max / 1e8):
                 require_finite(on_host(inputs.data.X), square, inputs.data.names)
             require_no_underflow(np.flatnonzero(varies * (variance == 0)))

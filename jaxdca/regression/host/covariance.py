@@ -1,21 +1,22 @@
 """Least squares on few columns: after one Gram matrix, the rows are never read again."""
 
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 import scipy.sparse
 
+from ...solver.newton import settings
 from ...tracing.types import Floats, HostMatrix
-from ..runtime import cores, has_second_core, one_blas_thread
+from ..effort import Effort
+from ..runtime import free_cores, one_blas_thread
 from ..table.columns import Columns, require_finite
 from ..table.inputs import Inputs
 from ..table.matrix import pieces
-from . import settings
-from .effort import Effort
-from .halves import worth_halving
 from .models import Fit, Model
+from .threads import in_parts, on_cores
+
+_FOLDS_KEPT = 10  # The Gram matrices of this many folds wait for another grid or penalty.
 
 
 @dataclass(frozen=True)
@@ -28,12 +29,12 @@ class Sums:
 
     @classmethod
     def of(cls, X: HostMatrix, target: Floats, weights: Floats) -> Self:
-        """Each core takes some rows. BLAS's own threads share this product out badly, and spin on after it."""
-        parts = min(cores(), 8, len(target) // 2)
-        if scipy.sparse.issparse(X) or parts < 2 or not worth_halving(len(target), X.size * X.shape[1] / 10):
+        """Give each core some rows. BLAS's own threads share this product out badly, and spin on after it."""
+        if scipy.sparse.issparse(X):
             return cls._of(X, target, weights)
-        with ThreadPoolExecutor(parts if has_second_core() else 1) as pool, one_blas_thread():
-            first, *rest = pool.map(cls._of, *(np.array_split(array, parts) for array in (X, target, weights)))
+        with on_cores(free_cores()), one_blas_thread():
+            work = X.size * X.shape[1] / 10
+            first, *rest = in_parts(lambda rows: cls._of(X[rows], target[rows], weights[rows]), len(target), work)
         with np.errstate(all="ignore"):
             return cls(*(sum((vars(other)[name] for other in rest), total) for name, total in vars(first).items()))
 
@@ -67,17 +68,17 @@ class Covariances:
     @staticmethod
     def pay_off(X: HostMatrix, inputs: Inputs) -> bool:
         (n, p), precise = X.shape, X.dtype == np.float64
-        return inputs.data.response.loss.quadratic and precise and p <= min(n, settings.COVARIANCE_UP_TO)
+        return inputs.data.response.loss.quadratic and precise and p <= min(n, settings.LARGEST_SET)
 
     def model(self, weights: Floats, inputs: Inputs) -> "CovarianceModel | None":
-        """For the inputs' weights less some rows. `None` where rounding would spoil a variance."""
+        """Return the model for the inputs' weights less some rows, or `None` where rounding would spoil a variance."""
         sums, lost = self.whole, inputs.data.weights - weights
         if len(rows := np.flatnonzero(lost)):
             if lost.min() < 0:
                 return None
             key = lost.tobytes()
             sums = self.folds.get(key) or sums - Sums.of(self.X[rows], self.target[rows], lost[rows])
-            if len(self.folds) < settings.FOLDS_KEPT:
+            if len(self.folds) < _FOLDS_KEPT:
                 self.folds[key] = sums
         total, squares = sums.small[0, 0], np.diag(self.whole.gram)
         mean = sums.cross[0] / total

@@ -7,11 +7,11 @@ import numpy as np
 from ...problem.penalties.penalty import Penalty
 from ...tracing.types import Floats
 from ..route import Fitter, RawPath, Route, Tick
-from ..table.gauge import ColumnGauge
 from ..table.grid import fit_nulls
+from ..table.scales import FitScales
+from .eager.path import PathFollower
+from .eager.restarts import Restarts
 from .models import Fit, Model
-from .working_sets.restarts import Restarts
-from .working_sets.tracker import Tracker
 
 
 class HostFitter(Fitter):
@@ -34,19 +34,21 @@ class HostFitter(Fitter):
         with np.errstate(all="ignore"):
             return self.model.evaluate(coef[None], intercept[None])[0]
 
-    def _refit(self, movable: np.ndarray, gauges: list[ColumnGauge], tol: float) -> list[np.ndarray]:
+    def _refit(self, movable: np.ndarray, scales: list[FitScales], tol: float) -> list[np.ndarray]:
         inputs = self.inputs.with_options(tol=tol, slope_share=np.inf, max_iter=10_000)
-        self.start = Tracker(inputs, self.model, gauges[0], self.start, 1.0, movable).follow(
+        self.start = PathFollower(inputs, self.model, scales[0], self.start, 1.0, movable).follow(
             np.ones(1), None, self.pulse
         )
         return [self.start.gradient]
 
     def fill(self, raw: RawPath, tick: Tick, convex: bool = False, max_nonzero: int | None = None) -> RawPath:
-        """`follow`, into a blank path. It may stay blank after a fit with more than `max_nonzero` variables."""
+        """Follow the path into a blank one. It may stay blank after a fit with more than `max_nonzero` variables."""
         inputs = self.inputs.with_options(penalty=(self.penalty.convex_part() if convex else None) or self.penalty)
         lams = raw.descending
-        tracker = Tracker(inputs, self.model, self.null.gauge, self.start, max(self.lam_max, lams[0]), self.everything)
-        tracker.follow(lams, raw, tick, max_nonzero)
+        follower = PathFollower(
+            inputs, self.model, self.null.scales, self.start, max(self.lam_max, lams[0]), self.everything
+        )
+        follower.follow(lams, raw, tick, max_nonzero)
         return raw
 
     def follow(self, lams: Floats, convex: bool = False) -> RawPath:
@@ -62,7 +64,7 @@ class HostFitter(Fitter):
         known: Floats | None = None,
     ) -> RawPath:
         raw, inputs = self.blank(lams), self.inputs.with_options(penalty=penalty or self.penalty)
-        restarts = Restarts(inputs, self.model, self.null.gauge, self.start, self.everything)
+        restarts = Restarts(inputs, self.model, self.null.scales, self.start, self.everything)
         restarts.descend(coef, intercept, raw, self.pulse, allowance, known)
         return raw
 

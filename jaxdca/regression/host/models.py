@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...problem.losses.rows import RowLoss
+from ...solver.newton import settings
 from ...tracing.arrays import aligned_zeros
 from ...tracing.types import Data, Floats
+from ..effort import Effort
 from ..table.columns import Columns
 from ..table.inputs import Inputs
-from . import settings
 from .designs.design import Design
-from .effort import Effort
-from .halves import in_halves
-from .hessians.kernels import Bend, RowBend
+from .hessians.kernels import DiagonalHessian, RowsHessian
+from .threads import in_parts
 
 
 @dataclass
@@ -34,15 +34,14 @@ class Model:
     columns: Columns
     loss: RowLoss
     effort: Effort
-    width = 1  # how many lambdas of a convex path to solve at once, if the loss is curved
     eps = float(np.finfo(float).eps)
 
     def evaluate(self, coef: Floats, intercept: Floats) -> list[Fit]:
-        """For coefficients (fits, variables) and intercepts (fits, outputs)."""
+        """Return the fits for coefficients (fits, variables) and intercepts (fits, outputs)."""
         raise NotImplementedError
 
     def hessian(self, at: Fit, new: np.ndarray, old: np.ndarray, rounded: bool) -> tuple[Floats, Floats]:
-        """Its rows for the variables `new`: the part against `old`, and that against the intercepts.
+        """Return the Hessian's rows for the variables `new`: the part against `old`, and that against the intercepts.
 
         If the result is to be `rounded`, float32 will do for computing it.
         """
@@ -51,26 +50,30 @@ class Model:
     def intercept_hessian(self, at: Fit) -> Floats:
         return np.eye(len(at.intercept))
 
-    def rounding(self, at: Fit) -> float:
-        """How far off the value may be. A softmax is only exact to the rounding of 1."""
-        return 30 * self.eps * abs(at.value) + 1e-15 * (len(at.intercept) > 1 and not self.loss.quadratic)
+    def terms(self, values: Floats) -> Floats:
+        """Return the size of the terms whose rounding errors are in these values of the loss."""
+        is_softmax = bool(self.loss.outputs) and not self.loss.quadratic  # That is only exact to the rounding of 1.
+        return abs(values) + (0.2 * np.finfo(float).eps / self.eps if is_softmax else 0.0)
+
+    @property
+    def on_rows(self) -> "RowModel | None":
+        """The model itself, if it can still read the rows of X."""
+        return None
 
     def hessian_cost(self, variables: np.ndarray) -> float:
-        """In gradient evaluations."""
+        """Return the cost of the Hessian among these variables, in gradients."""
         return np.inf
 
 
 class RowModel(Model):
-    """Any family, on any design."""
+    """The model of any family, on any design."""
 
     def __init__(self, design: Design, weights: Floats, inputs: Inputs) -> None:
         self.design, self.columns, self.weights = design, design.columns, weights / weights.sum()
         self.response, self.loss = inputs.data.response, inputs.data.response.loss
         self.n_outputs, self.eps = inputs.data.response.n_outputs, float(np.finfo(inputs.data.dtype).eps)
         self.effort = Effort.of(inputs, design.entries, self.response.b.size)
-        affordable = settings.PREDICTORS_PER_ROUND // self.response.b.size
-        self.width = min(max(affordable, design.least_width), settings.WIDEST_CURVED)
-        # The latest `curvature`
+        # This is the latest fit that `curvature` was asked for, and the answer.
         self._curved: tuple[Fit | None, Floats, Floats | None] = None, np.tile(self.weights, (self.n_outputs, 1)), None
 
     def evaluate(self, coef: Floats, intercept: Floats) -> list[Fit]:
@@ -86,29 +89,34 @@ class RowModel(Model):
         def fill(some: slice) -> None:
             values[some], by_fit[some] = self._totals_and_slopes(predictors[some])
 
-        in_halves(fill, len(coef), settings.ROW_WORK * z.size / (1 + 4 * self.loss.quadratic))
+        work = settings.SLOT_WORK * z.size  # A row's loss and slope take about as long as a slot's vectors.
+        in_parts(fill, len(coef), work / 3 if self.loss.quadratic else 2 * work)
         pull = slopes.sum(axis=1)
         gradient = self.design.adjoint(slopes, pull).reshape(*intercept.shape, -1).mT.reshape(coef.shape)
         return list(map(Fit, coef, intercept, values.tolist(), gradient, pull.reshape(intercept.shape), predictors))
+
+    @property
+    def on_rows(self) -> "RowModel":
+        return self
 
     def _totals_and_slopes(self, predictors: Floats) -> tuple[Data, Data]:
         return self.response.totals_and_slopes(predictors, self.weights)
 
     def curvature(self, at: Fit) -> tuple[Floats, Floats | None]:
-        """`d` and `v`, shaped (outputs, rows), of each row's weighted Hessian `diag(d) - v v'`."""
+        """Return `d` and `v`, shaped (outputs, rows), of each row's weighted Hessian `diag(d) - v v'`."""
         if self._curved[0] is not at and not self.loss.quadratic and at.predictors is not None:
             diagonal = np.where(self.weights > 0, np.maximum(self.response.curvature(at.predictors).T, 0), 0)
             v = self.loss.coupling(at.predictors)
             self._curved = at, np.atleast_2d(diagonal * self.weights), None if v is None else v.T * self.weights**0.5
         return self._curved[1:]
 
-    def _bend(self, at: Fit, z: Floats) -> Floats:
-        """The Hessian in the predictors, times a stack of (outputs, rows)."""
+    def _times_rows_hessian(self, at: Fit, z: Floats) -> Floats:
+        """Multiply the Hessian in the predictors by a stack of (outputs, rows)."""
         d, v = self.curvature(at)
         return d * z - (0 if v is None else v * np.sum(v * z, axis=1, keepdims=True))
 
-    def bend(self, at: Fit, rows: int, dtype: np.dtype) -> Bend:
-        """The same for the compiled core, padded to so many rows."""
+    def rows_hessian(self, at: Fit, rows: int, dtype: np.dtype) -> RowsHessian:
+        """Return that Hessian for the compiled program, padded to so many rows."""
 
         def padded(by_output: Floats) -> np.ndarray:
             array = aligned_zeros((rows, len(by_output)), dtype)
@@ -116,7 +124,7 @@ class RowModel(Model):
             return array
 
         d, v = self.curvature(at)
-        return RowBend(padded(d), None if v is None else padded(v))
+        return DiagonalHessian(padded(d), None if v is None else padded(v))
 
     def hessian(self, at: Fit, new: np.ndarray, old: np.ndarray, rounded: bool) -> tuple[Floats, Floats]:
         self.effort.add_hessian(self.hessian_cost(old) * len(new) / max(len(old), 1))
@@ -136,7 +144,7 @@ class RowModel(Model):
         return block, sums
 
     def hessian_margins(self, at: Fit, variables: np.ndarray, rounded: bool) -> tuple[Floats, Floats]:
-        """Its rows for these variables against the intercepts, and its diagonal."""
+        """Return the Hessian's rows for these variables against the intercepts, and its diagonal."""
         self.effort.add_hessian(1)
         (d, v), C = self.curvature(at), self.n_outputs
         sums, diagonal = np.zeros((len(variables), C)), np.zeros(len(variables))
@@ -148,13 +156,13 @@ class RowModel(Model):
         return sums, diagonal
 
     def hessian_times(self, at: Fit, variables: np.ndarray, steps: Floats, shifts: Floats, rounded: bool) -> Floats:
-        """On these variables, for `steps` in them that come with `shifts` of the intercepts."""
+        """Multiply the Hessian on these variables by `steps` in them, which come with `shifts` of the intercepts."""
         columns, places = np.unique(variables // (C := self.n_outputs), return_inverse=True)
         by_output = np.zeros((len(steps), C, len(columns)))
         by_output[:, variables % C, places] = steps
         z = self.design.times(columns, by_output.reshape(shifts.size, -1), shifts.ravel(), rounded)
-        bent = self._bend(at, z.reshape(*shifts.shape, -1))
-        sums = self.design.sums(columns, bent.reshape(shifts.size, -1), rounded)
+        slopes = self._times_rows_hessian(at, z.reshape(*shifts.shape, -1))
+        sums = self.design.sums(columns, slopes.reshape(shifts.size, -1), rounded)
         return sums.reshape(by_output.shape)[:, variables % C, places]
 
     def intercept_hessian(self, at: Fit) -> Floats:

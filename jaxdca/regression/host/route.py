@@ -1,6 +1,5 @@
 """The host route: working sets and Gram matrices, one path per thread."""
 
-import contextlib
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -12,7 +11,7 @@ import scipy.sparse
 from ...tracing.process import double_precision
 from ...tracing.types import Floats
 from ..route import RawPath, Route, Tick
-from ..runtime import cores, has_second_core, one_blas_thread
+from ..runtime import cores, free_cores, one_blas_thread
 from ..search.grid import choose_lams
 from ..search.starts import finish
 from ..table.columns import columns_of
@@ -24,8 +23,8 @@ from .designs.dense import DenseDesign
 from .designs.design import Design
 from .designs.sparse import SparseDesign
 from .fitter import HostFitter
-from .halves import second_core
 from .models import Model
+from .threads import on_cores
 
 
 class HostRoute(Route):
@@ -48,7 +47,7 @@ class HostRoute(Route):
 
         if len(weightings) == 1:
             return [fit_one(weightings[0])]
-        with one_blas_thread(), ThreadPoolExecutor(min(cores(), 8)) as pool:
+        with one_blas_thread(), ThreadPoolExecutor(cores()) as pool:
             try:
                 return list(pool.map(fit_one, weightings))
             finally:
@@ -64,7 +63,7 @@ class HostRoute(Route):
         return (SparseDesign if scipy.sparse.issparse(X) else DenseDesign)(X, columns, centre)
 
     def _fit(self, weights: Floats, lams: Floats | None, tick: Callable[[int], object]) -> RawPath:
-        with second_core() if has_second_core() else contextlib.nullcontext(), one_blas_thread():
+        with on_cores(free_cores()), one_blas_thread():
             fitter = HostFitter(self, self._model(weights), weights, tick)
             lams = choose_lams(fitter) if lams is None else lams
             return finish(

@@ -165,7 +165,7 @@ def _survey(
     inputs, count = table.inputs, len(table.targets)
     on_host_route = choose(inputs)[1] is HostRoute
     with progress_bar(progress, count, "target") as tick:
-        survey, left = Survey(table, like, min(cores(), 8) if on_host_route else 1, tick), np.arange(count)
+        survey, left = Survey(table, like, cores() if on_host_route else 1, tick), np.arange(count)
         with placed(inputs):
             if (shared := batches(on_host_route)) is not None:
                 left = survey.in_batches(shared)

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from ...problem.constraints import Box
 from ...problem.penalties.penalty import Penalty
 from ...problem.problem import Point, Problem
-from ...solver.loop.gauge import Gauge, Origin
+from ...solver.certificate import Origin, Scales
+from ...solver.newton.traced.covariance import Covariance
+from ...solver.newton.traced.driver import ProximalNewton
+from ...solver.newton.traced.plan import Plan
+from ...solver.newton.traced.start import Start
 from ...solver.paths import down_the_lambdas
-from ...solver.working_sets.covariance import Covariance
-from ...solver.working_sets.plan import Plan
-from ...solver.working_sets.rounds import Rounds
-from ...solver.working_sets.start import Start
-from ...tracing.lanes import Team
+from ...tracing.lanes import Batch
 from ...tracing.layout import Flat
 from ...tracing.mapped import Mapped
 from ...tracing.process import at_full_precision
@@ -86,23 +86,26 @@ def _paths(common: Common, chunk: Target, in_turn: bool) -> Array:
 def _path(common: Common, target: Target) -> Array:
     zeros = jnp.zeros_like(target.start)
     origin = Origin(zeros, common.curvature, target.gradient, zeros[0])
-    loss, gauge = Covariance(common.gram, origin, target.value, common.roundings), Gauge(common.curvature, target.units)
+    loss, scales = (
+        Covariance(common.gram, origin, target.value, common.roundings),
+        Scales(common.curvature, target.units),
+    )
 
     def problem_at(lam: Array) -> Problem:
         penalty = common.penalty.replace(lam=lam, ridge_gain=target.ridge_gain)
         return Problem(loss, penalty, common.box, None, Flat.split(len(zeros), 0))
 
-    def solve(start: Start, lam: Array, team: Team) -> tuple[Array, Start]:
+    def solve(start: Start, lam: Array, batch: Batch) -> tuple[Array, Start]:
         problem = problem_at(lam)
-        tol = gauge.tolerance(problem, common.tol, common.slope_share)
-        rounds = Rounds(problem, gauge, AIM * tol, common.max_iter, start, common.plan, team)
-        end = rounds.valued(rounds.advance(rounds.first()))
-        certified = rounds.certifies(end) & loss.vouches(end.point.x, end.objective, end.residual, gauge.units, tol)
+        tol = scales.tolerance(problem, common.tol, common.slope_share)
+        newton = ProximalNewton(problem, scales, AIM * tol, common.max_iter, start, common.plan, batch)
+        end = newton.solve()
+        certified = newton.certifies(end) & loss.vouches(end.point.x, end.objective, end.residual, scales.units, tol)
         # Fused with this product, the reduction takes XLA's CPU library fifty times as long.
-        violation = jnp.max(jax.lax.optimization_barrier(end.excess * gauge.units))
+        violation = jnp.max(jax.lax.optimization_barrier(end.violations * scales.units))
         numbers = Numbers(end.objective, end.point.f, violation, end.k, certified)
         row = jnp.append(end.point.x, jnp.stack([number.astype(zeros.dtype) for number in numbers]))
-        return row, start.after(end.point, end.gradient, lam, certified, team)
+        return row, newton.next_start(end, certified)
 
     first = problem_at(target.lams[0])
     # Without free columns the start is 0, which needs no product.

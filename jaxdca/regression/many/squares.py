@@ -7,15 +7,16 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from ...solver.working_sets import settings
-from ...solver.working_sets.covariance import roundings
-from ...solver.working_sets.plan import Plan
+from ...solver.newton import settings
+from ...solver.newton.predict import waypoints, window_width
+from ...solver.newton.traced.covariance import roundings
+from ...solver.newton.traced.plan import Plan
 from ...tracing.arrays import cast
 from ...tracing.types import Data, Floats, HostMatrix
 from ..host.covariance import Sums
 from ..table.columns import columns_of, dense_columns
 from ..table.compiled import LEAST_FITS, needs_one_pass, working_dtype
-from ..table.grid import LONGEST_JUMP, entry_lams, free_variables, null_tol, waypoints
+from ..table.grid import entry_lams, free_variables, null_tol
 from ..table.inputs import Inputs
 from .program import Common, Numbers, Target, compiled, gram_of
 
@@ -115,11 +116,11 @@ class Squares:
     def _width(self) -> int:
         """A window starts from the end of the one before. A nonconvex fit must not jump far from there."""
         stops = np.array(waypoints(self.inputs.options.penalty.convex, (ratios := self._ratios())[0], ratios)[0])
-        width = min(settings.WINDOW, len(stops))
+        width = window_width(len(stops))
         while (
             not self.inputs.options.penalty.convex
             and width > 1
-            and np.any(stops[width:] < LONGEST_JUMP * stops[:-width])
+            and np.any(stops[width:] < settings.LONGEST_JUMP * stops[:-width])
         ):
             width -= 1
         return width
@@ -192,7 +193,7 @@ class Squares:
         stops[:, kept] = lams
         if convex:
             return stops, kept
-        last = np.maximum(first, 1e-3 * top)
+        last = np.maximum(first, settings.LAST_WAYPOINT * top)
         lead = np.geomspace(np.maximum(top, last), last, _LEAD_IN, endpoint=False, axis=1)
         return np.hstack([lead, stops]), kept + _LEAD_IN
 

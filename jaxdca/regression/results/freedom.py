@@ -83,7 +83,7 @@ def _hessian(fits: HeldFits, i: int, bases: list[Floats]) -> Floats:
         return bases[0].T @ (shares * bases[0])
     u = fits.predictors(np.array([i]))[0]
     if response.loss.couples_rows:
-        return response.coupled(fits.inputs.data.weights).bend(u, bases[0].T) @ bases[0]
+        return response.coupled(fits.inputs.data.weights).hessian_times(u, bases[0].T) @ bases[0]
     diagonal = np.where(shares > 0, shares * response.curvature(u).reshape(len(u), -1), 0)
     hessian = scipy.linalg.block_diag(*(Z.T @ (diagonal[:, [c]] * Z) for c, Z in enumerate(bases)))
     if (v := response.loss.coupling(u)) is None:

@@ -12,15 +12,14 @@ from .starts import from_lasso, needs_lasso
 
 
 def choose_lams(fitter: Fitter) -> Floats:
-    """If they start below lambda_max, the fitter's gauge follows, so that they are solved as finely as the lasso's."""
-    inputs, gauge = fitter.inputs, fitter.null.gauge
+    """If they start below lambda_max, the fitter's scales follows, so that they are solved as finely as the lasso's."""
+    inputs, scales = fitter.inputs, fitter.null.scales
     if inputs.options.lams is not None:
         return inputs.options.lams
     top = (needs_lasso(fitter) and _last_free(fitter)) or fitter.lam_max
     if top < fitter.lam_max and inputs.options.tol > settings.ROOM_BELOW_TOL * np.finfo(inputs.data.dtype).eps:
-        share = max(top / fitter.lam_max, settings.FINEST_GAUGE)
-        finer = gauge.replace(units=share * gauge.units, intercept_unit=share * gauge.intercept_unit)
-        fitter.null = replace(fitter.null, gauge=finer)
+        share = max(top / fitter.lam_max, settings.FINEST_SCALES)
+        fitter.null = replace(fitter.null, scales=scales.finer(share))
     # The ratio does not depend on the number of rows, so that weights and repeated rows give one grid.
     return top * np.geomspace(1, inputs.options.lam_ratio or 0.01, inputs.options.n_lams)
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from ...problem.constraints import Box
 from ...tracing.types import Floats
-from .settings import ADDITIONS, DROPS, SWAPS
+from .settings import ADDITIONS
+from .values import FITS
 
 
 class Moves(NamedTuple):
@@ -39,8 +40,8 @@ def moves(x: Floats, gradient: Floats, hessian: Floats, intercepts: bool, box: B
         value = np.clip(value, box.lower[free], box.upper[free])
     change = lost[:, None] + value * (pull + curvature * value / 2)
 
-    swaps = np.unravel_index(np.argsort(change[:-1], axis=None)[:SWAPS], change.shape)
-    added, dropped = np.argsort(change[-1])[:ADDITIONS], np.argsort(lost[:-1])[:DROPS]
+    swaps = np.unravel_index(np.argsort(change[:-1], axis=None)[: FITS - 2 * ADDITIONS], change.shape)
+    added, dropped = np.argsort(change[-1])[:ADDITIONS], np.argsort(lost[:-1])[:ADDITIONS]
     out, into = np.concatenate([swaps[0], np.full(len(added), len(held)), dropped]), np.append(swaps[1], added)
     rows, entering = np.arange(len(into)), value[out[: len(into)], into]
     step, amount = np.zeros((len(out), m)), -weight[out]

@@ -5,9 +5,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ...solver.loop.result import Status
+from ...solver.newton.settings import LONGEST_JUMP
 from ...tracing.types import Floats
 from ..route import Fitter, RawPath
-from . import settings
 from .values import penalty_values
 
 
@@ -115,7 +115,7 @@ class Pool:
                 penalties = self.penalties(variables, found.coef[np.ix_(which, variables)], self.lams)
         objectives = np.nan_to_num(loss + penalties, nan=np.inf)
         if not self.everywhere:
-            beyond = self.lams > settings.REACH * found.descending[which, None]
+            beyond = LONGEST_JUMP * self.lams > found.descending[which, None]
             objectives[beyond | (self.lams == self.lams[0])] = np.inf
         for row in np.flatnonzero(objectives.min(axis=0) < np.fmin(self.challenges, self._least())):
             winner = objectives[:, row].argmin()

@@ -43,7 +43,7 @@ def _leaves_no_row(inputs: Inputs, support: np.ndarray) -> bool:
 
 
 def _unpenalised(fitter: Fitter, coef: Floats, intercept: Floats) -> RawPath:
-    factor = np.where(coef == 0, _BARRIER * fitter.null.gauge.largest, 0.0)
+    factor = np.where(coef == 0, _BARRIER * fitter.null.scales.largest, 0.0)
     penalty = L1().replace(lam=np.ones(()), l1_ratio=np.ones(()), factor=factor)
     return fitter.descend(np.ones(1), [coef], [intercept], penalty=penalty)
 

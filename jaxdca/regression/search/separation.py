@@ -50,7 +50,7 @@ def is_separated(inputs: Inputs, raw: RawPath, coef: Floats, intercept: Floats) 
     # At a stationary point, the penalty is flat in a coefficient exactly where the loss is.
     slope = weights[:, None] * response.row_and_slope(u)[1].reshape(curvature.shape)
     gradient = (X.T @ slope - np.outer(raw.columns.centre[used], slope.sum(axis=0))) * raw.columns.gain[used, None]
-    flat = (abs(gradient) <= 2 * inputs.options.tol * raw.null.gauge.largest) & (coef[used] != 0)
+    flat = (abs(gradient) <= 2 * inputs.options.tol * raw.null.scales.largest) & (coef[used] != 0)
     for c in np.flatnonzero(flat.any(axis=0)):
         if np.count_nonzero(flat[:, c]) > _MOST_VARIABLES:
             return bool(curvature[weights > 0, c].max() < 1)
@@ -70,14 +70,14 @@ def _is_monotone(inputs: Inputs, raw: RawPath, coef: Floats) -> bool:
     X, coupled = on_host(inputs.data.X)[:, used].astype(float), response.coupled(inputs.data.weights)
     u = X @ coef[used] + response.offset
     gradient = coupled.totals_and_slopes(u[None])[1][0] @ X * raw.columns.gain[used]
-    flat = np.flatnonzero(abs(gradient) <= 2 * inputs.options.tol * raw.null.gauge.largest)[:_MOST_VARIABLES]
+    flat = np.flatnonzero(abs(gradient) <= 2 * inputs.options.tol * raw.null.scales.largest)[:_MOST_VARIABLES]
     if not len(flat):
         return False
     X, centre, parts = X[:, flat], raw.columns.centre[used[flat]], []
     for some in np.array_split(np.arange(len(flat)), -(-len(flat) // 64)):
         columns = (dense_columns(X, some) - centre[some]).T
-        bent = coupled.bend(u, columns), coupled.bend(response.offset, columns)
-        parts.append([each @ X - np.outer(each.sum(axis=1), centre) for each in bent])
+        products = coupled.hessian_times(u, columns), coupled.hessian_times(response.offset, columns)
+        parts.append([each @ X - np.outer(each.sum(axis=1), centre) for each in products])
     here, plain = np.concatenate(parts, axis=1)
     return not _is_definite(here / _flatness(inputs) - plain, plain, 1 / _flatness(inputs))
 

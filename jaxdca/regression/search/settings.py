@@ -1,25 +1,19 @@
-"""Every number that steers the search for lower minima, with what it trades. None can make a certificate false."""
+"""The constants that steer the search for lower minima. None can make a certificate false."""
 
-# The top of the grid
-MARGIN = 1 + 1e-3  # above the lambda at which a column enters, so that it has not quite
-CLOSE = 1.03  # the top is sought to within this factor, which is less than a step of the usual grid
-MOST_PROBES = 16
-HIGHEST, LOWEST = 100, 1e-4  # of lambda_max; beyond them the lasso's grid is the better guess
-FINEST_GAUGE = 0.1  # of the usual one, under a low top: small lambdas better resolved, against more iterations
-ROOM_BELOW_TOL = 1e5  # rounding errors; a smaller `tol` is not made finer still
-
-REACH = 1.5  # by default, a fit is a start for lambdas up to so many times its own: lower minima, or fewer descents
+# The top of the automatic grid
+MARGIN = 1 + 1e-3  # The top is this far above the lambda at which a column enters.
+CLOSE = 1.03  # It is sought to within this factor, which is less than a step of the usual grid.
+MOST_PROBES = 16  # That search tries at most this many lambdas.
+HIGHEST = 100  # Above this multiple of lambda_max, the lasso's grid is the better guess.
+LOWEST = 1e-4  # So it is below this one.
+FINEST_SCALES = 0.1  # Under a low top the tolerance tightens, but at most to this share.
+ROOM_BELOW_TOL = 1e5  # A `tol` of fewer rounding errors than this is not tightened.
 
 # The thorough search
-BUDGET = 5.5  # default paths, after which no start is added; the rest of 8 is for settling, and for miscounting
-COARSE_RATIO = 0.75  # between the lambdas that are searched first: more starts for each, or fewer minima overlooked
-SETTLING = 1.0  # default paths that it takes to descend at every lambda from a fit nearby
-MILDER = 3  # times less concave than the penalty, on the way from the convex one
-STARTS_PER_SWEEP = 16  # more share out the fixed cost; fewer are chosen with more knowledge
-HOPE = 0.3  # the share by which a start may lie above the best fit, and still be worth a descent
-
-# Moves of one column
-OUTSIDERS = 48  # variables at 0 that are considered for their gradient; and twice as many that other fits have used
-SWAPS, ADDITIONS, DROPS = 22, 5, 5  # of each fit, judged by the loss; together they fill one call of `penalty_values`
-KEPT_MOVES = 12  # of those, judged by the objective
-LONGEST_MOVE = 10  # times the largest coefficient; where the loss is nearly flat, its model would lead much further
+BUDGET = 5.5  # No start is added after the effort of this many paths. The rest of the promised 8 is for settling.
+MILDER = 3  # The penalty on the way from the convex one is this many times less concave.
+STARTS_PER_SWEEP = 16  # This many moves of a fit are kept, and this many starts are descended from together.
+HOPE = 0.3  # A start may lie above the best fit by this share, and still be worth a descent.
+OUTSIDERS = 48  # Moves consider this many variables at 0 for their gradient, and twice as many from other fits.
+ADDITIONS = 5  # Of the moves of a fit, this many add a column and as many drop one. The others swap two.
+LONGEST_MOVE = 10  # No move leads beyond this multiple of the largest coefficient, as it would on a flat loss.

@@ -8,6 +8,7 @@ import itertools
 
 import numpy as np
 
+from ...solver.newton.settings import LONGEST_JUMP
 from ...tracing.types import Floats
 from ..route import Fitter, RawPath
 from ..table.grid import entry_lams
@@ -29,7 +30,7 @@ class Thorough:
         self.queue, self.ticket = list[tuple[float, int, int, float, SparseFit]](), itertools.count()
         self.searched, last = np.zeros(len(self.lams), bool), np.inf
         for row, lam in enumerate(self.lams):
-            if lam < settings.COARSE_RATIO * last:
+            if lam < LONGEST_JUMP * last:
                 self.searched[row], last = True, lam
         self.explored = set[bytes]()  # the supports whose moves have been queued
 
@@ -49,8 +50,8 @@ class Thorough:
             self.pool.settle(self.searched)
 
     def _paths_left(self) -> float:
-        """Less what it will take to settle the other lambdas."""
-        owed = settings.SETTLING * np.mean(self.pool.beaten() & ~self.searched)
+        """Return the budget that is left, in paths, less what it will take to settle the other lambdas."""
+        owed = np.mean(self.pool.beaten() & ~self.searched)
         return float(settings.BUDGET - owed - (self.fitter.effort + self.pool.effort) / self.one_path)
 
     def _from_convex(self) -> None:
@@ -122,7 +123,7 @@ class Thorough:
         sizes = np.repeat(self.fitter.columns.size, len(intercept))[variables]
         longest = settings.LONGEST_MOVE * (abs(x[variables] * sizes).max() or np.inf)
         gaps[~(abs(found.coef * sizes).max(axis=1) <= longest)] = np.inf
-        for move in np.argsort(gaps.min(axis=1), kind="stable")[: settings.KEPT_MOVES]:
+        for move in np.argsort(gaps.min(axis=1), kind="stable")[: settings.STARTS_PER_SWEEP]:
             start = SparseFit.of(found.coef[move], intercept + found.intercept[move], variables)
             at = gaps[move].argmin()
             heapq.heappush(self.queue, (gaps[move, at], next(self.ticket), near[at], objectives[move, at], start))

@@ -14,13 +14,14 @@ import scipy.sparse
 from jax import lax
 
 from ...solver.loop.result import Status
+from ...solver.newton import settings
+from ...solver.newton.predict import window_width
+from ...solver.newton.traced.driver import ProximalNewton
+from ...solver.newton.traced.plan import Plan
+from ...solver.newton.traced.start import Start
 from ...solver.paths import down_the_lambdas
-from ...solver.working_sets import settings
-from ...solver.working_sets.plan import Plan
-from ...solver.working_sets.rounds import Rounds
-from ...solver.working_sets.start import Start
 from ...tracing.arrays import cast
-from ...tracing.lanes import Team
+from ...tracing.lanes import Batch
 from ...tracing.process import at_full_precision
 from ...tracing.types import Array, Floats, Module, Taken, static
 from ..device.folds import Fold, Shared
@@ -32,10 +33,10 @@ from ..route import Endings, Route
 from ..runtime import cores, on_threads
 from ..table.columns import Columns, variances
 from ..table.compiled import AIM, LEAST_FITS, centred, needs_one_pass, working_dtype
-from ..table.gauge import ColumnGauge
 from ..table.grid import free_variables, gradient_noise
 from ..table.inputs import Inputs
 from ..table.matrix import pieces
+from ..table.scales import FitScales
 from .folds import fits_of
 
 Supports = tuple[np.ndarray, Endings]  # a mask (lambdas, variables) up to the end of the path, and how its fits ended
@@ -76,6 +77,7 @@ class _Common(Module):
     shared: Shared
     lams: Taken[Floats, Array]
     tol: Taken[float, Array]
+    slope_share: Taken[float, Array]
     max_iter: Taken[np.int32, Array]
     max_nonzero: Taken[np.int32, Array]
     plan: Plan = static()
@@ -89,8 +91,10 @@ class _Compiled:
         self.route = DeviceRoute(inputs.with_data(X=self.X.astype(self.dtype, copy=False)))
         self.noise, most = gradient_noise(self.route.inputs), inputs.options.max_nonzero or inputs.data.n_variables
         plan = Plan.for_supports(self.n_rows, inputs.data.n_variables + 1, most)
-        shared = self.route.shared.replace(slope_share=inputs.options.slope_share)
-        common = _Common(shared, lams, inputs.options.tol, np.int32(inputs.options.max_iter), np.int32(most), plan)
+        options = inputs.options
+        common = _Common(
+            self.route.shared, lams, options.tol, options.slope_share, np.int32(options.max_iter), np.int32(most), plan
+        )
         self.common = jax.device_put(cast(common, self.dtype))
 
     def fit(self, weightings: Floats) -> list[Supports | None]:
@@ -101,18 +105,18 @@ class _Compiled:
         slopes = [response.slopes(response.offset + level, w) for level, w in zip(levels, weightings, strict=True)]
         pulls = shares * np.array(slopes)
         sums = zip(weightings, shares @ self.X, shares @ self.squares, pulls @ self.X, pulls.sum(axis=1), strict=True)
-        return list(on_threads(lambda each: self._fit(*each), list(sums), min(cores(), 8)))
+        return list(on_threads(lambda each: self._fit(*each), list(sums), cores()))
 
     def _fit(self, weights: Floats, mean: Floats, square: Floats, pull: Floats, total: float) -> Supports | None:
         inputs, variance = self.inputs, variances(self.X, weights / weights.sum(), mean, square)[0]
         columns = Columns.of(mean, variance, inputs)
         gradient = (pull - total * columns.centre) * columns.gain
-        gauge = ColumnGauge.of(gradient, self.noise, float(np.finfo(self.dtype).eps), columns)
+        scales = FitScales.of(gradient, self.noise, float(np.finfo(self.dtype).eps), columns)
         if np.max(abs(gradient) / columns.size) <= self.noise:
             return None
         if inputs.data.centres and np.any(columns.live & (variance < _LEAST_VARIANCE * square)):
             return None
-        fold = self.route.fold(weights, columns, (mean - self.route.shift) * inputs.data.centres).replace(gauge=gauge)
+        fold = self.route.fold(weights, columns, (mean - self.route.shift) * inputs.data.centres).replace(scales=scales)
         which = np.argsort(weights == 0, kind="stable")[: self.n_rows].astype(np.int32)
         rows = np.asarray(_program(self.common, cast(fold, self.dtype), which))
         end = np.argmax(np.append(rows[:, -1] != _KEPT, True))
@@ -130,29 +134,29 @@ def _path(common: _Common, fold: Fold, rows: Array) -> Array:
     shared, fold = common.shared.on_rows(rows), fold.replace(weights=fold.weights[rows])
     problem = shared.problem(fold, 0.0)
     point = problem.point(fold.x)
-    gauge = fold.core_gauge(problem, point)
+    scales = shared.scales(fold)
 
-    def solve(start: Start, lam: Array, team: Team) -> tuple[Array, Start]:
+    def solve(start: Start, lam: Array, batch: Batch) -> tuple[Array, Start]:
         problem = shared.problem(fold, lam)
-        tol = gauge.tolerance(problem, common.tol, shared.slope_share)
-        rounds = Rounds(problem, gauge, AIM * tol, common.max_iter, start, common.plan, team)
-        end = rounds.advance(rounds.first())
+        tol = scales.tolerance(problem, common.tol, common.slope_share)
+        newton = ProximalNewton(problem, scales, AIM * tol, common.max_iter, start, common.plan, batch)
+        end = newton.advance(newton.first())
         # The rounding of the predictors grows with x.
-        scale = jnp.sqrt(problem.head(gauge.curvature))
+        scale = jnp.sqrt(problem.head(scales.curvature))
         rounding = jnp.finfo(scale.dtype).eps * jnp.linalg.norm(problem.head(end.point.x) * scale)
-        certified = rounds.certifies(end) & (rounding * jnp.max(scale / problem.head(gauge.units)) <= (1 - AIM) * tol)
+        certified = newton.certifies(end) & (rounding * jnp.max(scale / problem.head(scales.units)) <= (1 - AIM) * tol)
         support = problem.head(end.point.x) != 0
         verdict = jnp.where(certified, jnp.where(support.sum() > common.max_nonzero, _TOO_MANY, _KEPT), _UNCERTIFIED)
         row = jnp.append(support.astype(jnp.int8), verdict.astype(jnp.int8))
-        return row, start.after(end.point, end.gradient, lam, certified, team)
+        return row, newton.next_start(end, certified)
 
-    def unless_ended(carry: tuple[Start, Array], lam: Array, team: Team) -> tuple[Array, tuple[Start, Array]]:
+    def unless_ended(carry: tuple[Start, Array], lam: Array, batch: Batch) -> tuple[Array, tuple[Start, Array]]:
         blank = jnp.zeros(problem.layout.n_penalised + 1, jnp.int8)
-        row, start = lax.cond(carry[1], lambda: (blank, carry[0]), lambda: solve(carry[0], lam, team))
-        return row, (start, team.any(row[-1] != _KEPT))
+        row, start = lax.cond(carry[1], lambda: (blank, carry[0]), lambda: solve(carry[0], lam, batch))
+        return row, (start, batch.any(row[-1] != _KEPT))
 
     first = Start.at(problem, common.plan, point, None, True), jnp.array(False)
-    return down_the_lambdas(unless_ended, first, common.lams, min(settings.WINDOW, len(common.lams)))
+    return down_the_lambdas(unless_ended, first, common.lams, window_width(len(common.lams)))
 
 
 _program = Program(_path, "supports", functools.partial(for_small_loops, False))

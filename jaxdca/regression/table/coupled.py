@@ -22,7 +22,7 @@ def _evaluate(loss: Cox, u: Array) -> Array:
 
 
 def _bend(loss: Cox, u: Array, directions: Array) -> Array:
-    return jax.vmap(loss.bend(u))(directions)
+    return jax.vmap(loss.image_hessian(u))(directions)
 
 
 def _log_hazards(loss: Cox, u: Array) -> Array:
@@ -68,7 +68,7 @@ class Coupled:
         """At one fit, the diagonal that bounds the Hessian."""
         return np.maximum(self.totals_and_slopes(u[None])[1][0] + self.died, 0)
 
-    def bend(self, u: Floats, directions: Floats) -> Floats:
+    def hessian_times(self, u: Floats, directions: Floats) -> Floats:
         """Each of `directions` times the Hessian at one fit."""
         return self._call(_bend, directions, DIRECTIONS, np.pad(u, (0, self.rows - self.n)))[:, : self.n]
 

@@ -1,4 +1,4 @@
-"""From the null model to the gauge of the residual and the grid of lambdas."""
+"""From the null model to the scales of the residual and the grid of lambdas."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,16 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...problem.constraints import Box
-from ...solver.loop.gauge import least_slope
+from ...solver.certificate import least_slope
 from ...tracing.types import Floats
 from .columns import Columns
-from .gauge import ColumnGauge
 from .inputs import Inputs
-
-# Following a nonconvex path
-LONGEST_JUMP = 0.7  # between two lambdas; beyond it stops are put in: better basins, more solves
-STOP_RATIO = 0.8  # between those stops
-LAST_STOP = 1e-3  # of lambda_max, below which the penalty is too weak for stops to matter
+from .scales import FitScales
 
 
 def entry_lams(inputs: Inputs, box: Box | None, gradient: Floats) -> np.ndarray:
@@ -31,7 +26,7 @@ def free_variables(inputs: Inputs) -> np.ndarray:
 
 
 def tolerance_per_lam(inputs: Inputs, units: Floats) -> float:
-    """Return the residual that the penalty's slope allows at a lambda of 1. It is `Gauge.tolerance` on the host."""
+    """Return the residual that the penalty's slope allows at a lambda of 1. See `Scales.tolerance`."""
     if inputs.options.slope_share == np.inf:
         return np.inf
     slopes = inputs.options.penalty.l1_ratio / entry_lams(inputs, None, np.ones(inputs.data.n_variables))
@@ -43,49 +38,49 @@ class Null:
     """The model with only the intercept and the free columns."""
 
     gradient: Floats
-    gauge: ColumnGauge
+    scales: FitScales
     noise: float
 
     def slope_share(self, inputs: Inputs) -> float:
         """Return that of the inputs, unless nothing is left to explain. Then lambda_max itself is only rounding."""
-        is_explained = np.max(abs(self.gradient)) <= null_tol(inputs) * self.gauge.largest
+        is_explained = np.max(abs(self.gradient)) <= null_tol(inputs) * self.scales.largest
         return np.inf if is_explained else inputs.options.slope_share
 
     def lam_max(self, inputs: Inputs, columns: Columns) -> float:
         lams = entry_lams(inputs, columns.box(inputs), self.gradient)
         largest = np.max(lams, where=np.isfinite(lams), initial=0.0)
         # A pure ridge has no lambda at which everything is 0, so its grid starts where glmnet's does.
-        return float((largest or self.gauge.largest) / max(inputs.options.penalty.l1_ratio, 1e-3))
+        return float((largest or self.scales.largest) / max(inputs.options.penalty.l1_ratio, 1e-3))
 
 
-Refit = Callable[[np.ndarray, list[ColumnGauge], float], list[np.ndarray]]
+Refit = Callable[[np.ndarray, list[FitScales], float], list[np.ndarray]]
 
 
 def fit_nulls(inputs: Inputs, columns: list[Columns], gradients: list[np.ndarray], refit: Refit) -> list[Null]:
     """Fit the null models of some weightings of the rows, from the `gradients` at their first guesses.
 
-    `refit(movable, gauges, tol)` solves for the intercepts and the variables of the mask `movable`, and
+    `refit(movable, scales, tol)` solves for the intercepts and the variables of the mask `movable`, and
     returns the new gradients.
     """
 
-    def gauges() -> list[ColumnGauge]:
+    def scales() -> list[FitScales]:
         eps = float(np.finfo(inputs.data.dtype).eps)
-        return [ColumnGauge.of(g, noise, eps, c) for g, c in zip(gradients, columns, strict=True)]
+        return [FitScales.of(g, noise, eps, c) for g, c in zip(gradients, columns, strict=True)]
 
     free, noise = free_variables(inputs), gradient_noise(inputs)
     tol = null_tol(inputs)
     at_zero = inputs.options.box is None or np.all((inputs.options.box.lower <= 0) & (inputs.options.box.upper >= 0))
     if inputs.data.fit_intercept and not (at_zero and inputs.data.response.null_intercept(inputs.data.weights)[1]):
         for _ in range(2):  # the first pass is measured against the gradient at a guess
-            gradients = refit(np.zeros_like(free), gauges(), tol)
-    plain = gauges()
+            gradients = refit(np.zeros_like(free), scales(), tol)
+    plain = scales()
     if not free.any():
         return [Null(*pair, noise) for pair in zip(gradients, plain, strict=True)]
     gradients = refit(free, plain, tol)
     # Where the free columns explain everything, what gradient is left is no scale to measure by.
     return [
         Null(g, new if 1e-3 * old.largest < new.largest < old.largest else old, noise)
-        for g, new, old in zip(gradients, gauges(), plain, strict=True)
+        for g, new, old in zip(gradients, scales(), plain, strict=True)
     ]
 
 
@@ -99,17 +94,3 @@ def gradient_noise(inputs: Inputs) -> float:
     spread, gain = np.std(b, axis=0 if loss.quadratic else None).max(), loss.slope_per_error(np.asarray(b.mean()))
     in_y, in_X = np.minimum(gain * np.array([spread + 1e-2 * np.max(abs(b)), spread]), loss.steepest())
     return float(max(100 * np.finfo(float).eps * in_y, np.finfo(inputs.data.dtype).eps * in_X))
-
-
-def waypoints(convex: bool, at: float, lams: Floats, fineness: int = 1) -> tuple[list[float], list[int]]:
-    """The lambdas to solve on the way from `at` through the decreasing `lams`, and the place of each in those, or -1.
-
-    A nonconvex fit that jumps to a small lambda lands in a poor basin, so long jumps get stops between, `fineness`
-    times as many as usual.
-    """
-    stops, least = list[tuple[float, int]](), np.inf if convex else LAST_STOP * at
-    for place, lam in enumerate(lams.tolist()):
-        while LONGEST_JUMP ** (1 / fineness) * at > max(lam, least):
-            stops.append((at := STOP_RATIO ** (1 / fineness) * at, -1))
-        stops.append((at := lam, place))
-    return [lam for lam, _ in stops], [place for _, place in stops]

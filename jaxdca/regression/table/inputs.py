@@ -12,7 +12,7 @@ from ...arguments.checks import read_numbers
 from ...arguments.containers import column_names
 from ...problem.constraints import Box
 from ...problem.penalties.penalty import Penalty
-from ...solver.loop.gauge import SLOPE_SHARE
+from ...solver.certificate import SLOPE_SHARE
 from ...tracing.forks import require_unforked
 from ...tracing.process import cpu_device
 from ...tracing.types import Array, Floats, Given, HostMatrix

@@ -9,7 +9,7 @@ from jax import lax
 from ...problem.problem import Problem
 from ...tracing.lanes import largest_of_lanes
 from ...tracing.types import Array
-from ..working_sets.plan import Plan
+from ..newton.traced.plan import Plan
 
 
 def active_size(plan: Plan, n_variables: int) -> int | None:
@@ -24,9 +24,9 @@ def force_on_active(
     active = largest_of_lanes(active)
     entries, point = lax.top_k(active.astype(jnp.float32), size)[1], problem.point(x)
     hessian, gradient = problem.loss.hessian_on(point.z, entries), problem.gradient(point)
-    bend = jax.linearize(lambda x: problem.subgradient(x, gradient), x)[1]
+    of_h = jax.linearize(lambda x: problem.subgradient(x, gradient), x)[1]
 
     def within(u: Array) -> Array:
-        return jnp.zeros_like(u).at[entries].set(hessian(u[entries]), unique_indices=True) - bend(u)
+        return jnp.zeros_like(u).at[entries].set(hessian(u[entries]), unique_indices=True) - of_h(u)
 
     return lambda u: lax.cond(jnp.sum(active) <= size, within, whole, u)

@@ -20,9 +20,9 @@ from ...problem.problem import Problem
 from ...tracing.process import at_full_precision
 from ...tracing.types import Array, PyTree
 from ..curvature import noise
+from ..job import Found
 from ..loop.result import Solution, Status
-from ..running import Found
-from ..working_sets.plan import Plan
+from ..newton.traced.plan import Plan
 from .active import active_size, force_on_active
 from .minres import minres
 

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from ...problem.operators.batched import only_if
-from ...problem.problem import Point, Problem
+from ...problem.problem import Problem
 from ...tracing.lanes import when
 from ...tracing.types import Array, Module, PyTree, Scalar
+from ..certificate import Scales
 from ..curvature import noise
 from ..state import Solver, State
-from .gauge import Gauge
 from .result import RUNNING, History, Solution, Status
 
 
@@ -35,10 +35,10 @@ class Driver(Module):
 
     problem: Problem
     solver: Solver
-    gauge: Gauge
+    scales: Scales
     tol: Array
     max_iter: Array
-    abyss: Array  # an objective below this is taken to be unbounded
+    floor: Array  # An objective below this is taken to be unbounded.
 
     @classmethod
     def start(
@@ -49,33 +49,18 @@ class Driver(Module):
         tol: Array,
         max_iter: Array,
         history: int | None = None,
-        gauge: Gauge | None = None,
+        scales: Scales | None = None,
         slope_share: Scalar | None = None,
     ) -> tuple[Self, Run]:
         point = problem.point(problem.project(x0))
         gradient = problem.gradient(point)
-        gauge = gauge or Gauge.of(problem, point, gradient, problem.penalty.first_dual(problem.head(x0)))
-        tol = gauge.tolerance(problem, tol, slope_share)
-        return cls.at(problem, solver, point, gradient, tol, max_iter, history, gauge)
-
-    @classmethod
-    def at(
-        cls,
-        problem: Problem,
-        solver: Solver,
-        point: Point,
-        gradient: Array,
-        tol: Array,
-        max_iter: Array,
-        history: int | None,
-        gauge: Gauge,
-    ) -> tuple[Self, Run]:
-        """`start`, at a point whose gradient is known."""
+        scales = scales or Scales.of(problem, point, gradient, problem.penalty.first_dual(problem.head(x0)))
+        tol = scales.tolerance(problem, tol, slope_share)
         solver = solver.resolve(problem)
-        state = solver.init(problem, point, gradient, gauge.curvature)
-        fall = jnp.sum((gauge.units**2 + gradient**2) / gauge.curvature)  # about what one step can gain
-        self = cls(problem, solver, gauge, tol, max_iter, -1e15 * (abs(state.objective) + fall))
-        residual = gauge.residual(problem, point, gradient, state.step, state.dual)
+        state = solver.init(problem, point, gradient, scales.curvature)
+        fall = jnp.sum((scales.units**2 + gradient**2) / scales.curvature)  # about what one step can gain
+        self = cls(problem, solver, scales, tol, max_iter, -1e15 * (abs(state.objective) + fall))
+        residual = scales.residual_at(problem, point, gradient, state.step, state.dual)
         broken = ~jnp.all(jnp.isfinite(gradient)) | ~jnp.isfinite(state.objective)
         log = None if history is None else History(*jnp.full((2, history), jnp.nan, point.x.dtype))
         status = self._status(state, jnp.where(broken, jnp.nan, residual), jnp.array(False))
@@ -94,10 +79,10 @@ class Driver(Module):
 
     def record(self, run: Run, state: State, running: Array) -> Run:
         """Take in the state after one more iteration, and decide whether to go on."""
-        estimate = self.gauge.size(state.pull)
+        estimate = self.scales.residual(state.pull)
 
         blur = 100 * jnp.finfo(estimate.dtype).eps
-        rounding = (estimate <= blur) | (estimate <= blur * self.gauge.size(state.point.x / state.step))
+        rounding = (estimate <= blur) | (estimate <= blur * self.scales.residual(state.point.x / state.step))
         improved = estimate < 0.9 * run.best
         idle = jnp.where(improved, 0, run.idle + rounding.astype(run.idle.dtype))
         stalled = idle > 50 + state.k // 8
@@ -116,18 +101,18 @@ class Driver(Module):
 
     def _certify(self, state: State, due: Array) -> Array:
         gradient = only_if(due, self.problem).gradient(state.point)
-        return self.gauge.residual(self.problem, state.point, gradient, state.step, state.dual)
+        return self.scales.residual_at(self.problem, state.point, gradient, state.step, state.dual)
 
     def _status(self, state: State, residual: Array, stalled: Array) -> Array:
         status = jnp.int32(RUNNING)
         for holds, code in (  # later rows win
             (state.k >= self.max_iter, Status.MAX_ITER),
-            # A slow slide would take too long to reach the abyss, but by the limit it is far on its way.
-            ((state.k >= self.max_iter) & (state.objective < 1e-9 * self.abyss), Status.DIVERGING),
+            # A slow slide would take too long to reach the floor, but by the limit it is far on its way.
+            ((state.k >= self.max_iter) & (state.objective < 1e-9 * self.floor), Status.DIVERGING),
             (stalled, Status.STALLED),
             (state.failed | jnp.isnan(residual), Status.NOT_FINITE),
             (residual <= self.tol, Status.CONVERGED),
-            (state.objective < self.abyss, Status.DIVERGING),
+            (state.objective < self.floor, Status.DIVERGING),
         ):
             status = jnp.where(holds, jnp.int32(code), status)
         return status
@@ -136,7 +121,7 @@ class Driver(Module):
         """The result, with x as a flat vector."""
         state, x = run.state, run.state.point.x
         gradient = self.problem.gradient(state.point)
-        kink = at_kink(self.problem, x, gradient, state.step, state.dual, self.tol * self.gauge.units, state.accuracy)
+        kink = at_kink(self.problem, x, gradient, state.step, state.dual, self.tol * self.scales.units, state.accuracy)
         return Solution(x, state.objective, run.residual, state.k, state.n_trials, run.status, kink, run.history)
 
 

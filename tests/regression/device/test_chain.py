@@ -5,13 +5,13 @@ import pytest
 import scipy.sparse
 
 from jaxdca import cross_validate, fit_path
-from jaxdca.regression.device import batches, chain
+from jaxdca.regression.device import chain, programs
 from tests.textbook import assert_certified, regression
 
 
 @pytest.fixture
 def no_whole_matrix(monkeypatch):
-    monkeypatch.delattr(batches, "start")
+    monkeypatch.delattr(programs, "start_runs")
 
 
 @pytest.mark.parametrize("penalty", ["mcp", "scad"])

@@ -5,8 +5,8 @@ import scipy.sparse
 from sklearn.linear_model import MultiTaskElasticNet
 
 from jaxdca import cross_validate, fit_path, penalties
-from jaxdca.regression.host import settings
 from jaxdca.sklearn import DCRegressor, DCRegressorCV
+from jaxdca.solver.newton import settings
 from tests.textbook import assert_certified, regression
 
 X, Y = regression(n=50, p=8, loss="outputs")
@@ -62,8 +62,8 @@ def test_top_k_frees_whole_rows_even_beside_a_constant_output():
 
 @pytest.mark.slow
 def test_a_set_that_outgrows_its_gram_matrix(monkeypatch):
-    monkeypatch.setattr(settings, "FIRST_SLOTS", 32)
-    monkeypatch.setattr(settings, "SPARSE_WORK", 0)
+    monkeypatch.setattr(settings, "LARGEST_SET", 16)
+    monkeypatch.setattr(settings, "COLUMN_WORK", 0)
     X, Y = regression(0, 40, 90, "outputs")
     path = fit_path(scipy.sparse.csr_array(X), Y, penalty="l1", grouped=True, n_lams=6, tol=1e-7)
     assert_certified(path, X, Y, penalty="l1", grouped=True)

@@ -9,9 +9,9 @@ from sklearn.model_selection import GridSearchCV
 from bench import agreement
 from jaxdca import SeparationWarning, cross_validate, fit_path
 from jaxdca.problem.losses.times import Times
-from jaxdca.regression.host import settings
 from jaxdca.regression.selection.concordance import concordance
 from jaxdca.sklearn import DCCox, DCCoxCV, DCRegressor
+from jaxdca.solver.newton import settings
 from tests.textbook import assert_certified, mean_loss, regression, risk_sets
 
 X, y = regression(n=80, p=6, loss="cox")
@@ -54,8 +54,8 @@ def test_paths_with_late_entry_strata_weights_and_offsets(route, form, penalty):
 
 @pytest.mark.slow
 def test_a_large_support_is_solved_with_the_columns_themselves(monkeypatch):
-    monkeypatch.setattr(settings, "FIRST_PROGRAM_UP_TO", 32)
-    monkeypatch.setattr(settings, "CURVED_GRAM", 1e9)
+    monkeypatch.setattr(settings, "LARGEST_SET", 32)
+    monkeypatch.setattr(settings, "RENEWED_GRAM", 1e9)
     X, y = regression(n=150, p=120, loss="cox")
     path = fit_path(scipy.sparse.csr_array(X), y, **LASSO)
     assert_certified(path, X, y, **LASSO)

@@ -7,12 +7,12 @@ import pytest
 import scipy.sparse
 
 from jaxdca import fit_path, penalties
-from jaxdca.regression.host import settings
-from jaxdca.regression.host.hessians.form import Site
+from jaxdca.regression.host.hessians.base import Anchor
 from jaxdca.regression.host.hessians.gram import Gram
 from jaxdca.regression.host.hessians.products import Products
 from jaxdca.regression.placement import open_route
 from jaxdca.regression.table.options import Options
+from jaxdca.solver.newton import settings
 from jaxdca.tracing.process import double_precision
 from tests.textbook import assert_certified, regression
 
@@ -28,7 +28,7 @@ def table(loss, sparse, n=90, p=70):
 @pytest.mark.parametrize("loss, fit_intercept", [("poisson", True), ("logistic", False), ("multinomial", True)])
 @double_precision()
 def test_every_form_is_the_hessian_with_the_intercepts_eliminated(loss, fit_intercept, sparse, monkeypatch):
-    monkeypatch.setattr(settings, "ROWS_AT_ONCE", 7)
+    monkeypatch.setattr(settings, "LARGEST_SET", 7)
     (X, given, y), rng = table(loss, sparse), np.random.default_rng(2)
     w = rng.integers(0, 3, len(y)) / 1.0
     with open_route(given, y, Options(loss=loss, fit_intercept=fit_intercept, sample_weight=w)) as route:
@@ -46,10 +46,10 @@ def test_every_form_is_the_hessian_with_the_intercepts_eliminated(loss, fit_inte
 
     H = np.asarray(jax.jit(jax.hessian(curved_part))(np.r_[coef, intercept]))
     H = H[:-C, :-C] - fit_intercept * H[:-C, -C:] @ np.linalg.pinv(H[-C:, -C:], 1e-10) @ H[-C:, :-C]
-    site = Site.of(model, model.evaluate(coef[None], intercept[None])[0], fit_intercept, 0)
+    anchor = Anchor.of(model, model.evaluate(coef[None], intercept[None])[0], fit_intercept, 0)
     first, second = rng.random((2, len(coef))) < 0.4
     for form in Gram(model, 32, 1000), Products(model):
-        form.rebuild(site, first, precise=True)
+        form.rebuild(anchor, first, precise=True)
         form.extend(second, np.flatnonzero(second & ~first))
         assert set(form.variables) >= set(np.flatnonzero(second))
         expected, slots = H[np.ix_(form.variables, form.variables)], np.arange(m := len(form.variables))
@@ -71,8 +71,8 @@ CASES = {
 
 @pytest.fixture
 def cramped(monkeypatch):
-    """Gram matrices end at 32 variables, and the first program of products at 40. It lists the slots of those."""
-    for name, value in {"FIRST_PROGRAM_UP_TO": 32, "GRAM_BYTES": 0, "SMALLEST_PRODUCTS": 40, "DENSE_WORK": 0}.items():
+    """Gram matrices end at 32 variables, as does the first program of products. It lists the slots of those."""
+    for name, value in {"LARGEST_SET": 32, "LARGEST_GRAM": 0, "COLUMN_WORK": 0}.items():
         monkeypatch.setattr(settings, name, value)
     seen, operand = [], Products.operand
     monkeypatch.setattr(Products, "operand", lambda form: seen.append(form.capacity) or operand(form))
@@ -85,7 +85,7 @@ def test_a_path_that_outgrows_its_gram_matrix_is_certified(case, cramped):
     sparse, loss, options = CASES[case]
     X, given, y = table(loss, sparse, p=100)
     path = fit_path(given, y, loss=loss, n_lams=12, lam_ratio=0.02, **options)
-    assert max(cramped) > 40 and path.n_nonzero.max() > 32
+    assert max(cramped) > 32 and path.n_nonzero.max() > 32
     assert_certified(path, X, y, loss=loss, **options)
 
 

@@ -6,10 +6,8 @@ import pytest
 from scipy.optimize import minimize
 
 from jaxdca import ConvergenceWarning, Status, fit_path, penalties
-from jaxdca.regression.host import settings
-from jaxdca.regression.host.working_sets import tracker
-from jaxdca.regression.host.working_sets.forecast import Forecast
-from jaxdca.regression.host.working_sets.working_set import WorkingSet
+from jaxdca.regression.host.eager.working_set import WorkingSet
+from jaxdca.solver.newton import escape, settings
 from tests.textbook import assert_certified, check_path, regression
 
 rng = np.random.default_rng(0)
@@ -39,7 +37,7 @@ def test_a_float32_gram_matrix_gives_float64_answers(penalty, gram_types):
 
 
 def test_ill_conditioned_columns_get_a_float64_gram_matrix(gram_types, monkeypatch):
-    monkeypatch.setattr(settings, "ROUNDED_ITERATIONS", 100)
+    monkeypatch.setattr(settings, "SLOW", 100)
     X = Z[:, :1] + 0.03 * Z  # every pair correlates 0.999
     path = fit_path(X, b, penalty="l1", n_lams=10, lam_ratio=1e-5, tol=1e-9)
     assert (gram_types[0], gram_types[-1]) == ("float32", "float64")
@@ -50,11 +48,12 @@ def test_ill_conditioned_columns_get_a_float64_gram_matrix(gram_types, monkeypat
 def test_values_beyond_the_range_of_float32(gram_types):
     options = {"penalty": "l1", "n_lams": 10, "lam_ratio": 1e-3, "standardize": False}
     assert_certified(fit_path(1e25 * Z, b, **options), 1e25 * Z, b, **options)
+    assert set(gram_types) == {"float64"}
     X, weights = Z.copy(), np.r_[0, np.ones(499)]
     X[0] = 1e60
     labels = b + 20 * rng.logistic(size=500) > 0
     path = fit_path(X, labels, loss="logistic", sample_weight=weights, **options)
-    assert set(gram_types) == {"float64"}
+    assert gram_types[-1] == "float64"
     assert_certified(path, Z[1:], labels[1:], loss="logistic", **options)
 
 
@@ -116,7 +115,7 @@ def test_coefficients_that_are_due_enter_together_unless_they_are_alike(monkeypa
         np.testing.assert_allclose(path.objective, best([0, 1]))
         assert_certified(path, X[:, columns], y, loss="logistic")
     assert_certified(fit_path(X, y, bounds=(0, 0.3), **options), X, y, loss="logistic", bounds=(0, 0.3))
-    monkeypatch.setattr(tracker, "joint_entry", lambda *arguments: None)
+    monkeypatch.setattr(escape, "can_enter_jointly", lambda *arguments: False)
     assert fit_path(X, y, **options).n_nonzero == [1]
 
 
@@ -129,20 +128,19 @@ def test_the_logistic_loss_keeps_its_digits_at_extreme_log_odds(weights):
         np.testing.assert_allclose(path.objective, np.average(np.logaddexp(0, -margins), weights=weights), rtol=1e-13)
 
 
-def test_forecasts_are_exact_on_lines_and_parabolas():
-    known, ahead = np.array([1.0, 0.9, 0.7]), np.array([0.6, 0.4])
-    forecast = Forecast.of(list(known), [None] * 3, list(ahead))
-    np.testing.assert_allclose(forecast.line @ (3 - 2 * known), 3 - 2 * ahead)
-    np.testing.assert_allclose(forecast.curve @ (1 + np.log(known)) ** 2, (1 + np.log(ahead)) ** 2)
-    assert Forecast.of([1.0, 1.0], [None] * 2, [0.5]) is None
-    for known, ahead in ([1.0, 1.0, 0.5], [0.1]), ([1.0, 0.9, 0.5], [0.0]):
-        forecast = Forecast.of(known, [None] * 3, ahead)
-        np.testing.assert_array_equal(forecast.curve, forecast.line)
-
-
 @pytest.mark.slow
 def test_predictions_from_rough_fits_cost_no_certificate():
     options = {"loss": "cox", "penalty": "l1"}
     for seed in range(2):
         X, y = regression(seed, 200, 1000, "cox")
         assert_certified(fit_path(X, y, lam_ratio=0.02, tol=1e-2, **options), X, y, 1e-2, **options)
+
+
+@pytest.mark.first_is_quick
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("p", [5000, 50_000])
+def test_a_wide_cox_lasso_on_a_coarse_grid_does_not_stall(p, seed):
+    X, y = regression(seed, 200, p, "cox")
+    path = fit_path(X, y, loss="cox", penalty="l1", n_lams=20, max_nonzero=50)
+    assert len(path.lams) > 2
+    assert_certified(path, X, y, loss="cox", penalty="l1")

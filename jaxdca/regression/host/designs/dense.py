@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from ....solver.newton import cost, settings
 from ....tracing.arrays import aligned_zeros
 from ....tracing.types import Floats, HostMatrix
 from ...table.columns import Columns
 from ...table.matrix import pieces
-from .. import settings
-from ..halves import in_halves, product
-from .design import Design
+from ..threads import in_parts, product
+from .design import IN_CACHE, Design
+from .kernels import BLOCK, Blocks
 
 
 class Store:
@@ -18,20 +19,20 @@ class Store:
 
     def __init__(self, design: Design, dtype: Any) -> None:
         (n, p), self.X, self.centre, self.gain = design.X.shape, design.X, design.centre, design.gain
-        self.rows = aligned_zeros((-(-p // settings.BLOCK) * settings.BLOCK, n), dtype)  # only written rows take memory
-        self.place, self.count, self.at_once = np.full(p, -1), 0, max(settings.COPY_AT_ONCE // n, 16)
+        self.rows = aligned_zeros((-(-p // BLOCK) * BLOCK, n), dtype)  # only written rows take memory
+        self.place, self.count, self.at_once = np.full(p, -1), 0, max(IN_CACHE // n, 16)
 
     def places(self, used: np.ndarray) -> np.ndarray:
         if len(missing := used[self.place[used] < 0]):
             missing = np.unique(missing)
             self.place[missing] = np.arange(self.count, count := self.count + len(missing))
-            work = settings.COPY_WORK * len(self.X) * len(missing)
-            in_halves(lambda part: self._copy(missing, part), len(self.X), work)
+            work = settings.GATHER_PRICE * len(self.X) * len(missing)
+            in_parts(lambda part: self._copy(missing, part), len(self.X), work)
             self.count = count
         return self.place[used]
 
     def _copy(self, columns: np.ndarray, rows: slice) -> None:
-        height, out = max(settings.COPY_AT_ONCE // len(columns), 16), self.rows[self.count : self.count + len(columns)]
+        height, out = max(IN_CACHE // len(columns), 16), self.rows[self.count : self.count + len(columns)]
         for first in range(rows.start, rows.stop, height):
             part = self.X[some := slice(first, min(first + height, rows.stop))]
             block = part.take(columns, axis=1) if part.flags.c_contiguous else part[:, columns]
@@ -39,10 +40,11 @@ class Store:
 
 
 class DenseDesign(Design):
-    least_width = settings.FULL_WIDTH_DENSE
+    is_sparse = False
 
     def __init__(self, X: HostMatrix, columns: Columns, centre: Floats) -> None:
         super().__init__(X, columns, centre)
+        self.n_bytes = X.nbytes
         self.entries, self.stores = X.size, dict[np.dtype, Store]()
 
     def store(self, dtype: Any) -> Store:
@@ -96,8 +98,8 @@ class DenseDesign(Design):
                 return rows @ (rows if square else store.rows[others, part]).T, sums
             return (rows @ store.rows[: store.count, part].T)[:, others], sums
 
-        work = w.nbytes * len(old) * (settings.PASS_WORK + len(new) * settings.VECTOR_WORK / (1 + square))
-        (block, sums), *rest = in_halves(over, len(w), work)
+        work = cost.pass_work(w.nbytes * len(old), len(new) / 2 if square else len(new))
+        (block, sums), *rest = in_parts(over, len(w), work)
         for other in rest:
             block += other[0]
             sums += other[1]
@@ -113,11 +115,16 @@ class DenseDesign(Design):
             return rows
 
         rows = scaled(new)
-        parts = [rows] if new is old else map(scaled, pieces(old, settings.ROWS_AT_ONCE))
+        parts = [rows] if new is old else map(scaled, pieces(old, settings.LARGEST_SET))
         return np.hstack([rows @ part.T for part in parts]), (rows @ v.T).astype(float)
 
+    def lay_out(self, which: np.ndarray, slots: int, dtype: type, old: Any) -> tuple[Blocks, np.ndarray, Floats]:
+        store = self.store(dtype)
+        places = store.places(which)
+        return Blocks.of(store.rows, store.count), places, np.ones(len(which))
+
     def cost_ratio(self, used: np.ndarray) -> float:
-        return len(used) * (len(used) + 60) / (8 * self.X.shape[1] + 600)
+        return cost.hessian_price(len(self.X), len(used)) / cost.gradient_price(self.X.size, len(self.X))
 
     def product_work(self, used: np.ndarray, outputs: int) -> float:
-        return settings.DENSE_WORK * len(self.X) * len(used) * (1 + (outputs - 1) / 4)
+        return cost.column_work(len(self.X) * len(used), outputs)

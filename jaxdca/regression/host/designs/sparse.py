@@ -1,29 +1,34 @@
 """A sparse X. Its raw columns are multiplied, and the result is centred."""
 
+import functools
+import itertools
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from ....solver.newton import cost, settings
 from ....tracing.types import Floats, HostMatrix
+from ...programs.sharing import size_class
 from ...table.columns import Columns
-from .. import settings
-from ..halves import both, in_halves, worth_halving
+from ..threads import in_parts, n_parts, side_by_side
 from .design import Design
+from .kernels import BothStrips
 
 
 class SparseDesign(Design):
-    least_width = settings.FULL_WIDTH_SPARSE
+    is_sparse = True
 
     def __init__(self, X: HostMatrix, columns: Columns, centre: Floats) -> None:
         super().__init__(X, columns, centre)
         self.by_column = scipy.sparse.csr_array(X.T, dtype=float)
-        self.entries, self.lengths = 4 * X.nnz, np.diff(self.by_column.indptr)
+        self.entries, self.lengths = settings.SPARSE_PRICE * X.nnz, np.diff(self.by_column.indptr)
+        self.n_bytes = X.data.nbytes
         self.crowding = np.sum(np.diff(X.indptr).astype(float) ** 2) / max(X.nnz, 1) ** 2
         self.which, self.kept, self.place = np.zeros(0, int), self.by_column[:0], np.full(len(self.gain), -1)
 
     def part(self, which: np.ndarray) -> Any:
-        """These columns, as the rows of a CSR matrix. Slicing costs as much as a product, so a large part is kept."""
+        """Return these columns, as the rows of a CSR matrix. Slicing is slow, so a large part is kept."""
         if np.array_equal(which, self.which):
             return self.kept
         part = self.by_column[which]
@@ -70,12 +75,17 @@ class SparseDesign(Design):
         return product * self.gain[old], sums * self.gain[new]
 
     def _by_sparse(self, left: Any, right: Any) -> Floats:
-        """`left @ right.T`."""
-        m, by_row = left.shape[0], right.T.tocsr()
-        if not worth_halving(m, settings.SPARSE_WORK * (self.crowding * left.nnz * right.nnz + left.nnz)):
+        """Return `left @ right.T`. Each core takes rows of `left` with about as many entries."""
+        by_row = right.T.tocsr()
+        count = n_parts(left.shape[0], _sparse_work(self.crowding * left.nnz * right.nnz + left.nnz, 1))
+        if count == 1:
             return (left @ by_row).toarray()
-        cut = np.searchsorted(left.indptr, left.nnz // 2)
-        return np.vstack(both(lambda: (left[:cut] @ by_row).toarray(), lambda: (left[cut:] @ by_row).toarray()))
+
+        def rows(first: int, end: int) -> Floats:
+            return (left[first:end] @ by_row).toarray()
+
+        cuts = [0, *np.searchsorted(left.indptr, left.nnz * np.arange(1, count) // count), left.shape[0]]
+        return np.vstack(side_by_side([functools.partial(rows, *pair) for pair in itertools.pairwise(cuts)]))
 
     def coupled_gram(self, new: np.ndarray, old: np.ndarray, v: Floats, rounded: bool) -> tuple[Floats, Floats]:
         def scaled(variables: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
@@ -95,12 +105,20 @@ class SparseDesign(Design):
         return (5 * pairs + 20 * entries + 10 * len(used) ** 2) / (self.X.nnz + 10 * sum(self.X.shape))
 
     def product_work(self, used: np.ndarray, outputs: int) -> float:
-        entries = self.lengths[used].sum() * (1 + (outputs - 1) / 4)
-        return float(settings.SPARSE_WORK * (entries + self.X.shape[0] * outputs / 4))
+        return _sparse_work(self.lengths[used].sum(), outputs) + _sparse_work(self.X.shape[0] * outputs / 4, 1)
+
+    def lay_out(self, which: np.ndarray, slots: int, dtype: type, old: Any) -> tuple[BothStrips, np.ndarray, Floats]:
+        shape = size_class(self.X.shape[0], 4), slots
+        return BothStrips.of(self.part(which), self.X.nnz, shape, dtype, old), np.arange(len(which)), self.gain[which]
+
+
+def _sparse_work(entries: float, outputs: int) -> float:
+    """Return `cost.column_work` for sparse columns, which are stored by rows and again by columns."""
+    return cost.column_work(2 * settings.SPARSE_PRICE * float(entries), outputs)
 
 
 def _by_vectors(matrix: Any, vectors: np.ndarray) -> np.ndarray:
-    """`vectors @ matrix.T`. SciPy's product with a block pays off from about four vectors."""
+    """Return `vectors @ matrix.T`. SciPy's product with a block pays off from about four vectors."""
     out = np.empty((len(vectors), matrix.shape[0]))
 
     def fill(part: slice) -> None:
@@ -110,5 +128,5 @@ def _by_vectors(matrix: Any, vectors: np.ndarray) -> np.ndarray:
             for i in range(part.start, part.stop):
                 out[i] = matrix @ vectors[i]
 
-    in_halves(fill, len(vectors), settings.SPARSE_WORK / 4 * matrix.nnz * len(vectors))
+    in_parts(fill, len(vectors), _sparse_work(matrix.nnz * len(vectors), 1) / 4)
     return out

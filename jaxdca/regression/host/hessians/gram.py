@@ -4,19 +4,20 @@ import functools
 
 import numpy as np
 
-from ....solver.working_sets.model import Grams
+from ....solver.newton import settings
+from ....solver.newton.model import Grams
 from ....tracing.arrays import aligned_zeros
 from ....tracing.types import Floats
 from ...programs.sharing import size_class
-from .. import settings
 from ..models import Model
-from .form import Form, Site
+from .base import Anchor, SetHessian
 
 
 def buckets_for(count: float) -> tuple[int, ...]:
-    """The sizes of Gram matrix of the smallest program for `count` variables. It switches among them as it runs."""
-    small = count <= settings.SMALLEST_PROGRAM
-    capacity = settings.SMALLEST_PROGRAM if small else size_class(max(count, settings.SECOND_PROGRAM), 4)
+    """Return the sizes of Gram matrix among which the smallest program for `count` variables switches as it runs."""
+    if count <= settings.SMALLEST_SET:
+        return (settings.SMALLEST_SET,)
+    capacity = size_class(max(count, settings.BUCKETS * settings.SMALLEST_SET), 4)
     n = int(np.clip(capacity // settings.SMALLEST_BUCKET, 1, settings.BUCKETS))
     return tuple(capacity * (i + 1) // n for i in range(n))
 
@@ -26,18 +27,15 @@ def _unused(size: int, dtype: type) -> np.ndarray:
     return aligned_zeros((size, size), dtype)  # never written, so it takes no memory
 
 
-class Gram(Form):
-    def __init__(self, model: Model, expected: float, most: int, growth: int = 4) -> None:
-        """For about `expected` variables at first, then `growth` times as many, and hardly more than `most`."""
+class Gram(SetHessian):
+    def __init__(self, model: Model, expected: float, most: float, growth: int = 4) -> None:
+        """Make room for about `expected` variables, then `growth` times as many, and hardly more than `most`."""
         self.model, self.most, self.growth, self.buckets = model, most, growth, buckets_for(expected)
         self.capacity, self.matrix = self.buckets[-1], np.zeros((0, 0))
 
-    def could_shrink(self, count: int) -> bool:
-        return any(count <= size < len(self.matrix) for size in self.buckets)
-
-    def rebuild(self, site: Site, wanted: np.ndarray, precise: bool) -> None:
-        self.site, self.precise, self.matrix = site, precise, np.zeros((0, 0))
-        self.variables, self.means = np.zeros(0, int), np.zeros((0, len(site.inverse)))
+    def rebuild(self, anchor: Anchor, wanted: np.ndarray, precise: bool) -> None:
+        self.anchor, self.precise, self.matrix = anchor, precise, np.zeros((0, 0))
+        self.variables, self.means = np.zeros(0, int), np.zeros((0, len(anchor.inverse)))
         self.extend(wanted, np.flatnonzero(wanted))
         self.cost = self.model.hessian_cost(self.variables)
 
@@ -46,14 +44,14 @@ class Gram(Form):
         if count > len(self.matrix) or not len(self.matrix):
             old, self.matrix = self.matrix, self._blank(count)
             self.matrix[:m, :m] = old[:m, :m]
-        for first in range(0, len(new), settings.ROWS_AT_ONCE):
-            self._add(wanted, new[first : first + settings.ROWS_AT_ONCE])
+        for first in range(0, len(new), settings.LARGEST_SET):
+            self._add(wanted, new[first : first + settings.LARGEST_SET])
         self.diagonal = self.matrix.diagonal()[: len(self.variables)].astype(float)
 
     def _add(self, wanted: np.ndarray, new: np.ndarray) -> None:
         if not (m := len(self.variables)):
-            block, sums = self.model.hessian(self.site.fit, new, new, self.rounded)
-            self.variables, self.means = new, sums @ self.site.inverse
+            block, sums = self.model.hessian(self.anchor.fit, new, new, self.rounded)
+            self.variables, self.means = new, sums @ self.anchor.inverse
             self.matrix[: len(new), : len(new)] = self._eliminated(block, sums)
             return
         total = min(m + len(new), len(self.matrix))
@@ -62,8 +60,8 @@ class Gram(Form):
         self.variables = np.concatenate([self.variables, new[len(reused) :]])
         self.means = np.concatenate([self.means, np.zeros((total - m, self.means.shape[1]))])
         self.variables[slots] = new
-        block, sums = self.model.hessian(self.site.fit, new, self.variables, self.rounded)
-        self.means[slots] = sums @ self.site.inverse
+        block, sums = self.model.hessian(self.anchor.fit, new, self.variables, self.rounded)
+        self.means[slots] = sums @ self.anchor.inverse
         self.matrix[slots, :total] = block = self._eliminated(block, sums).astype(self.matrix.dtype, copy=False)
         self.matrix[:total, reused], self.matrix[:total, m:total] = block[: len(reused)].T, block[len(reused) :].T
 
@@ -74,9 +72,9 @@ class Gram(Form):
         return np.float64 if self.precise or size <= settings.FITS_IN_CACHE else np.float32
 
     def _blank(self, count: int) -> np.ndarray:
-        """Of the smallest bucket that holds `count` variables."""
+        """Return an empty matrix of the smallest bucket that holds `count` variables."""
         if count > self.capacity:
-            self.buckets = buckets_for(max(count, min(self.growth * self.capacity, self.most)))  # to be rare
+            self.buckets = buckets_for(max(count, min(self.growth * self.capacity, self.most)))
         size = next(size for size in self.buckets if size >= count)
         self.capacity, self.rounded, self.work = self.buckets[-1], self._dtype(size) == np.float32, size**2
         return aligned_zeros((size, size), self._dtype(size))

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from ....solver.newton import cost, settings
 from ....tracing.types import Floats
-from .. import settings
 from ..models import Fit, Model
-from .form import Form, Site
+from .base import Anchor, SetHessian
 from .gram import Gram
 from .kernels import EachOutput
 
@@ -20,10 +20,10 @@ class _FirstOutput(Model):
         return block, 0 * sums  # the columns are centred, or there are no intercepts
 
 
-class Repeated(Form):
+class Repeated(SetHessian):
     """A column brings all its outputs into the set, in slots side by side."""
 
-    def __init__(self, model: Model, outputs: int, expected: float, most: int) -> None:
+    def __init__(self, model: Model, outputs: int, expected: float, most: float) -> None:
         """`expected` and `most` count columns."""
         self.copies, self.gram = outputs, Gram(_FirstOutput(model, outputs), expected, most, growth=2)
         self.capacity = outputs * self.gram.capacity
@@ -31,8 +31,8 @@ class Repeated(Form):
     def _columns(self, wanted: np.ndarray) -> np.ndarray:
         return wanted.reshape(-1, self.copies).any(axis=1)
 
-    def rebuild(self, site: Site, wanted: np.ndarray, precise: bool) -> None:
-        self.gram.rebuild(site, self._columns(wanted), precise)
+    def rebuild(self, anchor: Anchor, wanted: np.ndarray, precise: bool) -> None:
+        self.gram.rebuild(anchor, self._columns(wanted), precise)
         self._repeat()
 
     def extend(self, wanted: np.ndarray, new: np.ndarray) -> None:
@@ -44,10 +44,7 @@ class Repeated(Form):
         self.variables = (gram.variables[:, None] * C + np.arange(C)).ravel()
         self.means, self.diagonal = np.zeros((len(self.variables), C)), np.repeat(gram.diagonal, C)
         self.capacity, self.rounded = C * gram.capacity, gram.rounded
-        self.work = gram.work * (1 + (C - 1) / 4) + settings.SLOT_WORK * self.capacity
-
-    def could_shrink(self, count: int) -> bool:
-        return self.gram.could_shrink(count)  # each variable may have a column of its own
+        self.work = gram.work * cost.block_work(C) + settings.SLOT_WORK * self.capacity
 
     def block(self, rows: np.ndarray, columns: np.ndarray) -> Floats:
         C = self.copies

@@ -1,0 +1,138 @@
+"""Following a path: a window that slides along the lambdas, each of which starts from those before it."""
+
+import itertools
+import math
+
+import numpy as np
+
+from ....solver.newton import accept, escape, predict, settings
+from ....tracing.types import Floats
+from ...route import RawPath, Tick
+from ...table.grid import entry_lams
+from ...table.inputs import Inputs
+from ...table.scales import FitScales
+from ..models import Fit, Model
+from .driver import Window
+from .jumps import joint_entry
+from .search import Search
+from .step import Prediction
+
+
+class PathFollower(Window):
+    """It solves decreasing lambdas for the `movable` variables, from a fit that is optimal at `lam_start`."""
+
+    def __init__(
+        self, inputs: Inputs, model: Model, scales: FitScales, start: Fit, lam_start: float, movable: np.ndarray
+    ) -> None:
+        super().__init__(inputs, model, scales, start, movable)
+        # Under a loss that is not its own model, even a first step must descend.
+        objective = math.inf if model.loss.quadratic or start.coef.any() else start.value
+        # These are the latest searches to have had a round, in order.
+        self.trail = [Search(-1, lam_start, start, accept.Progress(objective, math.inf, 0.0))]
+        self.trusted = settings.WINDOW  # A nonconvex path tries this many lambdas in a round. Failures lower it.
+
+    def follow(self, lams: Floats, out: RawPath | None, tick: Tick, max_nonzero: int | None = None) -> Fit:
+        """Write the fits into `out`, and return the last. The path ends at a fit with over `max_nonzero` variables."""
+        along, places = predict.waypoints(self.penalty.convex, self.trail[-1].lam, lams)
+        searches: list[Search] = []
+        while searches or self.trail[-1].index + 1 < len(along):
+            fresh = self._admit(along, self._width() - len(searches))
+            self._round(searches, fresh)
+            searches = searches + fresh
+            self.trail = self.trail[-3:] + fresh
+            if not self.penalty.convex:
+                self.seek_exchange(list(itertools.takewhile(lambda search: search.on_track, searches)))
+                searches = self._until_first_failure(searches)
+
+            finished = [search for search in searches if search.status is not None and places[search.index] >= 0]
+            for search in finished:
+                if out is not None:
+                    self.record(search, out, places[search.index])
+                if max_nonzero is not None and np.count_nonzero(search.fit.coef) > max_nonzero:
+                    del along[search.index + 1 :]
+            searches = [search for search in searches if search.status is None and search.index < len(along)]
+            self._renew_hessian(searches)
+            tick(len(finished))
+        return self.trail[-1].fit
+
+    def _width(self) -> int:
+        """Return how many lambdas to solve in one round."""
+        if self.penalty.convex:
+            return self.set.widest
+        return min(self.trusted, self.set.widest) if self.model.loss.quadratic else 1
+
+    def _admit(self, lams: list[float], room: int) -> list[Search]:
+        """Return searches for the next lambdas. They all start at the last fit, whose objective is no higher there."""
+        last = self.trail[-1]
+        fresh: list[Search] = []
+        for index in range(last.index + 1, min(last.index + 1 + room, len(lams))):
+            if fresh and lams[index] < settings.WINDOW_REACH * last.lam:
+                break
+            distance = (last.lam - lams[index]) / self.largest or 1.0
+            damping = accept.first_damping(self.model.loss.strictly_convex, distance)
+            progress = accept.Progress(last.progress.objective, math.inf, damping)
+            fresh.append(Search(index, lams[index], last.fit, progress, jump=last.jump))
+        return fresh
+
+    def _round(self, running: list[Search], fresh: list[Search]) -> None:
+        prediction = self._prediction(fresh)
+        self.set.update(self._wanted(running, fresh, prediction))
+        if fresh and escape.can_enter_jointly(self.model.loss, self.penalty):
+            fresh[0].jump = joint_entry(self.set, fresh[0].fit, fresh[0].lam, self.inputs, self.box)
+        searches = running + fresh
+        gaps = abs(self.trail[-1].lam - np.array([search.lam for search in searches]))
+        self.step(searches, gaps, self._chain(len(running), fresh), prediction)
+
+    def _prediction(self, fresh: list[Search]) -> Prediction | None:
+        if not fresh or len(self.trail) < 2:
+            return None
+        past = self.trail[-3:]
+        lams = np.array([search.lam for search in fresh])
+        known = [search.lam for search in past]
+        ratios = predict.step_ratio(lams, known[-1], known[-2])
+        weights = predict.gradient_weights(lams, known) if self.set.predicts_gradients else None
+        return Prediction([search.fit for search in past], ratios, weights)
+
+    def _chain(self, n_running: int, fresh: list[Search]) -> Floats:
+        """Return `Numbers.chain`. Each core takes the models in turn, and starts a new one from its own last two."""
+        stride = self.set.n_calls(n_running + len(fresh))
+        lams = np.array([self.trail[-1].lam] * stride + [search.lam for search in fresh])
+        chain = np.full(n_running + len(fresh), -1.0)
+        if len(fresh) > stride:
+            ratios = predict.step_ratio(lams[2 * stride :], lams[stride:-stride], lams[: -2 * stride])
+            chain[n_running + stride :] = ratios
+        return chain
+
+    def _wanted(self, running: list[Search], fresh: list[Search], prediction: Prediction | None) -> np.ndarray:
+        """Return the mask of the working set, screened by the gradient to expect at the window's last lambda."""
+        vectors = [search.fit.coef for search in running + fresh[:1]]
+        vectors += [search.jump for search in running if search.jump is not None]
+        gradient = self.trail[-1].fit.gradient
+        if prediction is not None and self.penalty.convex:  # A nonconvex path jumps, and has no trend.
+            gradient = predict.extrapolate(gradient, gradient - prediction.fits[-2].gradient, prediction.ratios[-1])
+            if prediction.weights is not None:
+                vectors += [fit.coef for fit in prediction.fits]
+        held = np.any([vector != 0 for vector in vectors], axis=0)
+        entry = entry_lams(self.inputs, self.box, gradient)
+        return self.choose(held, entry, (running + fresh)[-1].lam, self.penalty.convex)
+
+    def _until_first_failure(self, searches: list[Search]) -> list[Search]:
+        """Drop whatever came after a lambda that is not yet on track, since a nonconvex path is followed in order."""
+        for search in searches:
+            if not search.on_track:
+                self.trusted = max(self.trusted // 2, 1)
+                self.trail = [other for other in self.trail if other.index <= search.index]
+                return [other for other in searches if other.index <= search.index]
+            search.passed = True
+        self.trusted = min(2 * self.trusted, settings.WINDOW)
+        return searches
+
+    def _renew_hessian(self, searches: list[Search]) -> None:
+        """Take a new Hessian at the first lambda that the old one fails, or else in the middle of the next window."""
+        failing = [search for search in searches if search.rejected or search.progress.idle]
+        if failing:
+            self.renew_hessian(failing[0].fit, rejected=failing[0].rejected)
+        elif searches:
+            self.renew_hessian(searches[min(self._width() // 2, len(searches) - 1)].fit, rejected=False)
+        else:
+            self.renew_hessian(self.trail[-1].fit, rejected=False)

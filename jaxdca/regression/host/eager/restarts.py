@@ -1,0 +1,91 @@
+"""Descents for lambdas that each come with a start of their own."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ....solver.loop.result import Status
+from ....solver.newton import accept, settings
+from ....tracing.types import Floats
+from ...route import RawPath, Tick
+from ...table.grid import entry_lams
+from .driver import Window
+from .search import Search
+
+
+class Restarts(Window):
+    def descend(
+        self,
+        coef: Sequence[Floats],
+        intercept: Sequence[Floats],
+        out: RawPath,
+        tick: Tick,
+        allowance: float,
+        known: Floats | None,
+    ) -> None:
+        """Descend from one start for each lambda of `out`, as `Fitter.descend` describes."""
+        lams = out.descending.tolist()
+        limit = self.model.effort.total + allowance
+        # Unrelated starts fit a shared Hessian less well than neighbours on a path do.
+        width = settings.WINDOW if self.model.loss.quadratic else settings.WINDOW // 2
+        searches: list[Search] = []
+        admitted = 0
+        while (searches or admitted < len(lams)) and self.model.effort.total <= limit:
+            indices = range(admitted, min(admitted + width - len(searches), len(lams)))
+            admitted += len(indices)
+            fresh = self._admit(indices, lams, coef, intercept)
+            if fresh:
+                self.renew_hessian(fresh[0].fit, rejected=not searches)
+            searches = searches + fresh
+            self.set.update(self._wanted(searches))
+            if fresh and (self.set.hessian.rounded or not self.model.loss.quadratic):
+                self._measure_starts(fresh)
+
+            running = [search for search in searches if search.status is None]
+            if running:
+                self.step(running, np.array([search.lam for search in running]))
+            self.seek_exchange(searches)
+            for search in searches:
+                if search.status is not None:
+                    self.record(search, out, search.index)
+            searches = [search for search in searches if search.status is None and not _is_known(search, known)]
+            if searches:
+                most_damped = max(searches, key=lambda search: search.progress.damping)
+                self.renew_hessian(most_damped.fit, any(search.rejected for search in searches))
+            tick(0)
+
+    def _admit(
+        self, indices: range, lams: list[float], coef: Sequence[Floats], intercept: Sequence[Floats]
+    ) -> list[Search]:
+        if not indices:
+            return []
+        self.model.effort.add_round(len(indices), 0, 0)
+        fits = self.model.evaluate(np.array([coef[i] for i in indices]), np.array([intercept[i] for i in indices]))
+        unknown = accept.Progress(math.inf, math.inf, 0.0)
+        return [Search(i, lams[i], fit, unknown) for i, fit in zip(indices, fits, strict=True)]
+
+    def _wanted(self, searches: list[Search]) -> np.ndarray:
+        vectors = [search.fit.coef for search in searches]
+        vectors += [search.jump for search in searches if search.jump is not None]
+        held = np.any([vector != 0 for vector in vectors], axis=0)
+        lams = np.maximum([search.lam for search in searches], np.finfo(float).tiny)
+        entry = entry_lams(self.inputs, self.box, np.array([search.fit.gradient for search in searches]))
+        return self.choose(held, np.max(entry * (lams.min() / lams[:, None]), axis=0), lams.min(), predicted=False)
+
+    def _measure_starts(self, searches: list[Search]) -> None:
+        """Where a step can go uphill, it must be judged against the start. That may be a solution already."""
+        self.measure(searches)
+        for search in searches:
+            # The Hessian may come from a fit at which some columns are flat, however convex the loss is.
+            damping = accept.first_damping(self.model.loss.quadratic, search.progress.residual)
+            search.progress = search.progress._replace(damping=damping)
+            if search.progress.residual <= self.tolerance(search.lam):
+                search.status = Status.CONVERGED
+
+
+def _is_known(search: Search, known: Floats | None) -> bool:
+    if known is None:
+        return False
+    above = search.progress.objective - known[search.index]
+    return bool(0 <= above < settings.SAME_MINIMUM * abs(search.progress.objective))

@@ -1,1 +1,0 @@
-"""Which variables to solve for, from which start, and how far."""

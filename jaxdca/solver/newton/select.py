@@ -1,0 +1,54 @@
+"""Screening and the choice of the working set.
+
+The set holds the support, then the variables that violate the optimality conditions, and then those that a strong rule
+expects to do so soon. Screening can be wrong at no harm, since every round checks all variables.
+"""
+
+import numpy as np
+
+from ...tracing.types import Data, Either, namespace
+from . import settings
+
+
+def priority(ratio: Either, violates: Data, nonzero: Data, blocks: Data | None = None) -> Either:
+    """Rank the variables for a place in the working set. The support comes first, with an infinite priority.
+
+    Args:
+        ratio: The size of each gradient entry over the penalty's slope at 0.
+        violates: Which variables are known to violate the optimality conditions.
+        nonzero: Which variables are in the support.
+        blocks: Which of the violators hold up the first of several lambdas. They go before the others, which could
+            otherwise keep them out for good.
+    """
+    xp = namespace(ratio)
+    rank = _squashed(xp.fmin(ratio, np.inf))
+    rank = xp.where(violates, rank + 1, rank)
+    if blocks is not None:
+        rank = xp.where(blocks, rank + 1, rank)
+    return xp.where(nonzero, np.inf, rank)
+
+
+def _squashed(ratio: Either | float) -> Either | float:
+    """Map a ratio to a number between 0 and 1, keeping the order."""
+    return 1 - 1 / (1 + ratio)
+
+
+def screen(priorities: Either, predicted: bool) -> Either:
+    """Return which variables are candidates. The margin is narrower if their gradients were `predicted`."""
+    return priorities > _squashed(settings.PREDICTED_SCREENING if predicted else settings.SCREENING)
+
+
+def set_size(priorities: Either, candidates: Data, n_free: int, least_growth: int) -> tuple[Either, Either]:
+    """Return the size of the support and that of the working set. Both include `n_free` unpenalised variables.
+
+    The set grows by steps, so that a long jump in lambda does not take in every column.
+    """
+    xp = namespace(priorities)
+    support = (priorities == np.inf).sum(dtype=np.int32) + n_free
+    growth = xp.maximum((settings.GROWTH * support).astype(np.int32), least_growth)
+    return support, xp.minimum(candidates.sum(dtype=np.int32) + n_free, support + growth)
+
+
+def expected_size(rows: int) -> float:
+    """Return the number of slots that a path on so many rows is likely to need at most."""
+    return min(settings.SUPPORT_PER_ROW * rows + 2 * settings.SMALLEST_SET, settings.LARGEST_SET)
