@@ -19,11 +19,10 @@ from . import data
 from .batch_data import CODES, PATHS, voxels
 from .common import median_time, report, table
 from .loops import CAP, Jobs, race
-from .released import ROOT, Worker, in_turns, workers
+from .workers import ROOT, Case, Worker, in_turns
 
 DTYPES = {1e-4: np.float32, 1e-6: np.float64}
 PENALTIES = {"l1": penalties.L1, "mcp": penalties.MCP, "scad": penalties.SCAD, "l1-l2": penalties.L1MinusL2}
-Case = tuple[Callable[[], Any], Callable[[Any], dict[str, float]], float]  # a call, its judge, seconds to compile
 Rows = Iterator[list[str]]  # first the header
 
 
@@ -101,7 +100,7 @@ def _lead(ours: float, theirs: float) -> str:
     return f"over {theirs / ours:.1f}x" if theirs == CAP else f"{theirs / ours:.1f}x"
 
 
-def paths(ours: Worker, old: Worker) -> Rows:
+def paths(ours: Worker) -> Rows:
     peers = "scikit-learn", "glmnet", "adelie"
     yield ["workload", "tol", "`fit_many`", "`vmap`", *peers, "lead of `fit_many`", "lead of `vmap`", "first calls"]
     for name, make in PATHS.items():
@@ -120,7 +119,7 @@ def paths(ours: Worker, old: Worker) -> Rows:
             ]
 
 
-def nonconvex(ours: Worker, old: Worker) -> Rows:
+def nonconvex(ours: Worker) -> Rows:
     yield ["workload", "penalty", "call", "seconds", "over the lasso's", "mean objective over `fit_path`'s"]
     for name, make in PATHS.items():
         jobs = make()
@@ -134,18 +133,15 @@ def nonconvex(ours: Worker, old: Worker) -> Rows:
                 yield [name, penalty, call, _shown(own["seconds"]), *ratios]
 
 
-def coding(ours: Worker, old: Worker) -> Rows:
-    yield ["workload", "penalty", "`vmap(solve)`", "0.2.0", "our lead", "SPAMS", "scikit-learn"]
+def coding(ours: Worker) -> Rows:
+    yield ["workload", "lasso", "l1-l2", "SPAMS", "scikit-learn"]
     for name, make in CODES.items():
-        for penalty in "l1", "l1-l2":
-            new, before = (
-                each["seconds"] for each in _ours(1e-6, *[(w, vmap_case, name, penalty) for w in (ours, old)])
-            )
-            theirs = [_shown(race(peer, make(), 1e-6)) if penalty == "l1" else "" for peer in ("SPAMS", "scikit-learn")]
-            yield [name, penalty, _shown(new), _shown(before), f"{before / new:.1f}x", *theirs]
+        own = [_ours(1e-6, (ours, vmap_case, name, penalty))[0]["seconds"] for penalty in ("l1", "l1-l2")]
+        theirs = [race(peer, make(), 1e-6) for peer in ("SPAMS", "scikit-learn")]
+        yield [name, *map(_shown, own + theirs)]
 
 
-def resamples(ours: Worker, old: Worker) -> Rows:
+def resamples(ours: Worker) -> Rows:
     yield ["workload", "loss", "ten folds", "glmnet", "our lead", "100 half-samples", "glmnet", "our lead"]
     leads = []
     for name in data.WORKLOADS:
@@ -187,7 +183,7 @@ def _halves(work: data.Workload) -> tuple[Callable[[], Any], Jobs]:
     )
 
 
-def scale(ours: Worker, old: Worker) -> Rows:
+def scale(ours: Worker) -> Rows:
     yield ["voxel targets", "seconds", "data and result, GB", "peak GB", "converged"]
     for targets in 10_000, 100_000:
         with (worker := Worker(ROOT)).process:
@@ -205,10 +201,11 @@ def main() -> None:
     parser.add_argument("--parts", nargs="+", choices=list(parts), default=list(parts))
     names, tables = parser.parse_args().parts, []
     warnings.simplefilter("ignore")
-    with workers("85bc116") as pair:
+    ours = Worker(ROOT)
+    with ours.process:
         for name in names:
             rows = []
-            for row in parts[name](*pair):
+            for row in parts[name](ours):
                 rows.append(row)
                 print(*row, sep=" | ", file=sys.stderr, flush=True)
             tables.append(table(rows[0], rows[1:]))

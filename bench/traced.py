@@ -18,11 +18,10 @@ from jaxdca import losses, penalties, solvers
 from . import data
 from .common import report, table
 from .referee import judge
-from .released import ROOT, Worker, in_turns
+from .workers import ROOT, Case, Worker, in_turns
 
 TOL = 1e-6
 PENALTIES = {"l1": penalties.L1, "mcp": penalties.MCP}
-Case = tuple[Callable[[], Any], Callable[[Any], dict[str, float]], float]  # a call, its judge, seconds to compile
 Row = tuple[str, float, str, float]  # what we measure and its figure; what it is set against and its figure
 
 

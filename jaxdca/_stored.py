@@ -51,7 +51,7 @@ def store_as_public(module: str, name: str | None = None) -> None:
     for value in vars(sys.modules[module]).values():
         if isinstance(value, type) and value.__module__.startswith("jaxdca."):
             value.__module__ = name or module
-    importlib.import_module("jaxdca._public")  # its objects may hold those of any other public module
+    importlib.import_module("jaxdca._public")  # Its objects may hold those of any other public module.
 
 
 def _find(module: str, home: str, names: str, wanted: str) -> Any:
@@ -64,11 +64,12 @@ def _find(module: str, home: str, names: str, wanted: str) -> Any:
 def serve_old_modules() -> None:
     """Make each old name importable, whether or not a source file still has that place."""
     for old, (home, names) in OLD_MODULES.items():
-        spec = importlib.util.find_spec(name := f"jaxdca.{old}")
+        name = f"jaxdca.{old}"
+        spec = importlib.util.find_spec(name)
         if spec is None:
             module = sys.modules.setdefault(name, types.ModuleType(name))
-        elif spec.submodule_search_locations is not None:  # a folder, whose own file imports nothing
+        elif spec.submodule_search_locations is not None:  # This is a folder, whose own file imports nothing.
             module = importlib.import_module(name)
-        else:  # a file is imported only on demand, so it must go on holding its classes itself
+        else:  # A file is imported only on demand, so it must go on holding its classes itself.
             continue
         vars(module)["__getattr__"] = functools.partial(_find, name, home, names)

@@ -8,7 +8,7 @@ __all__ = ["poisson_sensing"]
 def poisson_sensing(
     seed: int = 0, *, n_measurements: int = 1000, n_features: int = 5000, n_nonzero: int = 20
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The paper's compressed sensing problem with Poisson noise.
+    """Generate the paper's compressed sensing problem with Poisson noise.
 
     Each entry of the sensing matrix is `1 / n_measurements` with probability 0.1 and 0 otherwise. The
     non-zero entries of the signal are uniform between 0 and 1e5.

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-_BESIDE = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False}  # so a legend covers no curve
+_BESIDE = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False}  # A legend there covers no curve.
 
 
 def _axes(ax: Any) -> Any:
@@ -19,12 +19,12 @@ def _axes(ax: Any) -> Any:
 
 
 def _lambda_axis(ax: Any, lams: np.ndarray) -> None:
-    """Logarithmic, and running from large to small as the path does."""
+    """Make the axis logarithmic, and let it run from large to small as the path does."""
     if lams.min() > 0:
         from matplotlib.ticker import LogLocator, NullFormatter
 
         ax.set_xscale("log")
-        if lams.max() < 50 * lams.min():  # matplotlib would label so many places that they overlap
+        if lams.max() < 50 * lams.min():  # matplotlib would label so many places that they overlap.
             ax.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
         ax.xaxis.set_major_formatter("{x:g}")
     elif lams.max() > 0:
@@ -50,8 +50,9 @@ def plot_history(objective: np.ndarray, optimum: float | None, label: str | None
 def plot_path(
     lams: np.ndarray, coef: np.ndarray, names: Sequence[str], leading: np.ndarray, label: str, ax: Any
 ) -> Any:
-    """One line per column of `coef` that is ever non-zero; the `leading` ones in colour, and named."""
-    ax, order = _axes(ax), np.argsort(-lams)
+    """Draw one line per column of `coef` that is ever non-zero; the `leading` ones in colour, and named."""
+    ax = _axes(ax)
+    order = np.argsort(-lams)
     others = np.setdiff1d(np.flatnonzero(np.any(coef != 0, axis=0)), leading)
     marker = "o" if len(lams) == 1 else None
     ax.axhline(0, color="0.3", linewidth=0.6)
@@ -82,14 +83,17 @@ def plot_scores(
 
 
 def plot_comparison(winner: str, others: list[tuple[str, np.ndarray, np.ndarray, int]], ax: Any) -> Any:
-    """Beside the scores of `plot_scores`: for each of the `others`, its name, lambdas, mean scores and best place."""
+    """Draw the `others` beside the scores of `plot_scores`. Each has a name, lambdas, mean scores and a best place."""
     ax.containers[-1].set_label(f"{winner} (chosen)")
-    low, high = ax.get_ylim()  # a loser's score can run off, and would flatten the rest
+    low, high = ax.get_ylim()  # A loser's score can run off, and would flatten the rest.
     for i, (name, lams, mean, best) in enumerate(others):
-        order, style = np.argsort(-lams), {"color": f"C{3 + i % 7}", "linestyle": ("-", "--", ":")[i // 7 % 3]}
+        order = np.argsort(-lams)
+        style = {"color": f"C{3 + i % 7}", "linestyle": ("-", "--", ":")[i // 7 % 3]}
         ax.plot(lams[order], mean[order], linewidth=1.2, label=name, **style)
         ax.plot(lams[best], mean[best], "o", color=style["color"])
-        low, high = min(low, mean[best] - 0.05 * (high - low)), max(high, mean[best] + 0.05 * (high - low))
+        margin = 0.05 * (high - low)
+        low = min(low, mean[best] - margin)
+        high = max(high, mean[best] + margin)
     ax.set_ylim(low, high)
     ax.legend(**_BESIDE, fontsize="small")
     return ax

@@ -13,11 +13,12 @@ AnyModule = TypeVar("AnyModule", bound=Module)
 
 
 def in_row_order(**arguments: Any) -> list[Any]:
-    """The per-row arguments, with those that have the first index's labels in another order put in its order.
+    """Return the per-row arguments, with those that have the first index's labels in another order put in its order.
 
     Indexes that hold other labels, as after a lag or `reset_index` on a subset, are taken by position.
     """
-    indexed = {name: index for name, value in arguments.items() if (index := index_of(value)) is not None}
+    indices = {name: index_of(value) for name, value in arguments.items()}
+    indexed = {name: index for name, index in indices.items() if index is not None}
     first, wanted = next(iter(indexed.items()), ("", None))
     for name, index in indexed.items():
         if wanted is None or len(index) != len(wanted) or index.equals(wanted) or set(index) != set(wanted):
@@ -33,17 +34,19 @@ def in_row_order(**arguments: Any) -> list[Any]:
 
 
 def series_labels(value: Any) -> list[Any] | None:
-    return None if (index := index_of(value)) is None else list(index)
+    index = index_of(value)
+    return None if index is None else list(index)
 
 
 def labels_of(value: Any) -> list[Any] | None:
-    """The index of a series, or the keys of a mapping: as text, since they never just count."""
+    """Return the index of a series, or the keys of a mapping, as text, since they never just count."""
     return list(map(str, value)) if isinstance(value, Mapping) else series_labels(value)
 
 
 def order_of(labels: list[Any], names: Sequence[Any] | np.ndarray | None, name: str, items: str) -> np.ndarray:
-    """For each of `names`, its place in `labels`."""
-    given, as_they_are = list(map(str, labels)), np.arange(len(labels))
+    """Return the place of each of `names` in `labels`."""
+    given = list(map(str, labels))
+    as_they_are = np.arange(len(labels))
     wanted = None if names is None else list(map(str, names))
     counts = all(isinstance(label, int | np.integer) for label in labels) and labels == sorted(labels)
     if given == wanted or (counts and set(given) != set(wanted or ())):
@@ -54,11 +57,14 @@ def order_of(labels: list[Any], names: Sequence[Any] | np.ndarray | None, name: 
             f"X, or pass {name} as an array"
         )
         return as_they_are
-    place, known = {label: i for i, label in enumerate(given)}, set(wanted)
+    place = {label: i for i, label in enumerate(given)}
+    known = set(wanted)
     faults = [f"it lacks {other!r}" for other in wanted if other not in place][:1]
     faults += [f"{label!r} is not among them" for label in given if label not in known][:1]
-    faults += ["some names occur twice"] * (len(place) < len(given) or len(known) < len(wanted))
-    faults += ["its index may be labels or may only count"] * (labels == list(range(len(labels))))
+    if len(place) < len(given) or len(known) < len(wanted):
+        faults.append("some names occur twice")
+    if labels == list(range(len(labels))):
+        faults.append("its index may be labels or may only count")
     if faults:
         raise ValueError(
             f"the labels of {name} must be the names of {items}, but {' and '.join(faults)}; mend the labels, or "
@@ -68,8 +74,9 @@ def order_of(labels: list[Any], names: Sequence[Any] | np.ndarray | None, name: 
 
 
 def by_name(value: Any, names: Sequence[Any] | np.ndarray | None, name: str, items: str = "the columns of X") -> Any:
-    """A series or mapping as an array in the order of `names`. Anything else is returned as it is."""
-    if (labels := labels_of(value)) is None:
+    """Return a series or mapping as an array in the order of `names`. Anything else is returned as it is."""
+    labels = labels_of(value)
+    if labels is None:
         return value
     is_mapping = isinstance(value, Mapping)
     if is_mapping and names is None:
@@ -79,12 +86,13 @@ def by_name(value: Any, names: Sequence[Any] | np.ndarray | None, name: str, ite
 
 def keep_labels(module: Module, **labels: list[Any] | None) -> None:
     """Remember the labels that the fields of `module` came with, until the names of the columns are known."""
-    if found := {field: each for field, each in labels.items() if each is not None}:
+    found = {field: each for field, each in labels.items() if each is not None}
+    if found:
         module._set(_labels=module._labels | found)
 
 
 def in_column_order(module: AnyModule, names: np.ndarray | None, items: str = "the columns of X") -> AnyModule:
-    """`module`, with the fields whose labels it kept in the order of `names`."""
+    """Return `module`, with the fields whose labels it kept in the order of `names`."""
     for field, labels in module._labels.items():
         module = module.replace(**{field: getattr(module, field)[order_of(labels, names, field, items)]})
     return module

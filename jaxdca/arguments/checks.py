@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 
 from ..tracing.arrays import snapshot
 from ..tracing.meshes import on_auto_axes
-from ..tracing.types import Count, Data, Floats, Given, Module, PyTree, Scalar, is_complex, is_traced
+from ..tracing.types import ArrayInput, Count, Data, Floats, Module, PyTree, Scalar, is_complex, is_traced
 from .containers import refuse_times, values_of
 from .notices import warn
 
@@ -22,7 +22,10 @@ WHERE_COMPLEX = (
 
 
 def as_array(value: Any, name: str, allow_complex: bool = False) -> Data:
-    """An array of numbers, with half precision widened to float32. JAX's stay where they are; the rest is NumPy."""
+    """Return an array of numbers, with half precision widened to float32.
+
+    JAX's stay where they are; the rest is NumPy.
+    """
     if is_traced(value):
         value = jnp.asarray(value)
     elif not isinstance(value, jax.Array):
@@ -43,8 +46,8 @@ def as_array(value: Any, name: str, allow_complex: bool = False) -> Data:
     return on_auto_axes(value)
 
 
-def read_numbers(values: Given, name: str) -> Floats:
-    """Finite float64 values."""
+def read_numbers(values: ArrayInput, name: str) -> Floats:
+    """Return finite float64 values."""
     array = np.asarray(as_array(values, name), dtype=float)
     require(array, name, np.isfinite, "finite")
     return array
@@ -58,12 +61,13 @@ def as_lams(lams: Data) -> Data:
 
 
 def as_tol(tol: Scalar) -> Scalar:
-    require(tol := as_scalar(tol, "tol"), "tol", lambda tol: tol >= 0, "non-negative")
+    tol = as_scalar(tol, "tol")
+    require(tol, "tol", lambda tol: tol >= 0, "non-negative")
     return tol
 
 
 def as_float(value: Any, name: str, whole_as: DTypeLike = float, allow_complex: bool = False) -> Data:
-    """A snapshot of `as_array`, with integers and booleans converted, by default to JAX's float."""
+    """Return a snapshot of `as_array`, with integers and booleans converted, by default to JAX's float."""
     array = as_array(value, name, allow_complex)
     is_float = jnp.issubdtype(array.dtype, jnp.inexact)
     return snapshot(array, None if is_float else jax.dtypes.canonicalize_dtype(whole_as))
@@ -74,7 +78,7 @@ def _is_numbers(node: Any) -> bool:
 
 
 def as_tree(value: PyTree, name: str, allow_complex: bool = False) -> PyTree:
-    """`as_float` on every leaf."""
+    """Apply `as_float` to every leaf."""
     return jax.tree_util.tree_map_with_path(
         lambda path, leaf: as_float(leaf, name + jax.tree_util.keystr(path), float, allow_complex),
         value,
@@ -83,7 +87,7 @@ def as_tree(value: PyTree, name: str, allow_complex: bool = False) -> PyTree:
 
 
 def as_start(x0: PyTree) -> PyTree:
-    """`as_tree` for the variables, among which a model's functions, flags and random keys have no place."""
+    """Apply `as_tree` to the variables, among which a model's functions, flags and random keys have no place."""
     remedy = "keep it out of x0 and close over it in the loss (see equinox.partition and flax.nnx.split)"
     items = jax.tree_util.tree_leaves_with_path(x0, _is_numbers)
     leaves = {f"x0{jax.tree_util.keystr(path)}": leaf for path, leaf in items}
@@ -100,7 +104,7 @@ def as_start(x0: PyTree) -> PyTree:
 
 
 def as_scalar(value: Any, name: str) -> Scalar:
-    """A single number as a float, so that `2` and `2.0` share a compiled program."""
+    """Return a single number as a float, so that `2` and `2.0` share a compiled program."""
     array = as_float(value, name)
     if array.ndim:
         raise ValueError(f"{name} must be a single number, not an array of shape {array.shape}")
@@ -108,7 +112,7 @@ def as_scalar(value: Any, name: str) -> Scalar:
 
 
 def as_count(value: Any, name: str, least: int = 1) -> Count:
-    """A whole number as an int32. `1e6` will do."""
+    """Return a whole number as an int32. `1e6` will do."""
     if is_traced(value):
         return value.astype(np.int32)
     number = float(as_scalar(value, name))
@@ -138,14 +142,15 @@ def read_number(owner: Module, name: str, holds: Callable[[np.ndarray], Any], ru
 
 def require_memory(n_bytes: float, what: str, remedy: str) -> None:
     """Refuse at once what the machine's memory cannot hold."""
-    if n_bytes > (limit := memory_limit()):
+    limit = memory_limit()
+    if n_bytes > limit:
         raise MemoryError(
             f"{what} needs {n_bytes / 1e9:,.1f} GB, over this machine's limit of {limit / 1e9:.1f} GB; {remedy}"
         )
 
 
 def memory_limit() -> float:
-    """The host's physical memory in bytes, or infinity where the system does not tell."""
+    """Return the host's physical memory in bytes, or infinity where the system does not tell."""
     try:
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError):

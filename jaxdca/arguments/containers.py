@@ -12,7 +12,7 @@ _PLAIN = (np.ndarray, np.generic, jax.Array, list, tuple, dict, numbers.Number, 
 
 
 def pandas(purpose: str = "a data frame as the result") -> Any:
-    """The module, which is optional."""
+    """Import pandas, which is optional."""
     try:
         import pandas
     except ImportError as error:
@@ -21,8 +21,9 @@ def pandas(purpose: str = "a data frame as the result") -> Any:
 
 
 def _as_usual(value: Any) -> Any:
-    """A bare column as its library's series, and a batch of Arrow as a table."""
-    pandas, arrow = sys.modules.get("pandas"), sys.modules.get("pyarrow")
+    """Return a bare column as its library's series, and a batch of Arrow as a table."""
+    pandas = sys.modules.get("pandas")
+    arrow = sys.modules.get("pyarrow")
     if pandas and isinstance(value, pandas.api.extensions.ExtensionArray):
         return pandas.Series(value)
     if arrow and isinstance(value, arrow.Array):
@@ -31,13 +32,14 @@ def _as_usual(value: Any) -> Any:
 
 
 def _narwhals(value: Any, name: str) -> Any:
-    """The narwhals frame or series of `value`, or `None` if it is neither."""
+    """Return the narwhals frame or series of `value`, or `None` if it is neither."""
     if isinstance(value, _PLAIN):
         return None
     import narwhals.stable.v2 as nw
 
-    if nw.dependencies.is_pandas_like_dataframe(value := _as_usual(value)) and not value.columns.is_unique:
-        value = value.set_axis(range(value.shape[1]), axis=1)  # narwhals refuses repeated names
+    value = _as_usual(value)
+    if nw.dependencies.is_pandas_like_dataframe(value) and not value.columns.is_unique:
+        value = value.set_axis(range(value.shape[1]), axis=1)  # narwhals refuses repeated names.
     found = nw.from_native(value, allow_series=True, pass_through=True)
     if isinstance(found, nw.LazyFrame):
         raise ValueError(f"{name} is a lazy frame; collect it first")
@@ -49,16 +51,18 @@ def _is_frame(found: Any) -> bool:
 
 
 def values_of(value: Any, name: str) -> np.ndarray:
-    """A NumPy array of any dtype, in which a null is NaN or `None`. A masked entry is refused."""
+    """Return a NumPy array of any dtype, in which a null is NaN or `None`. A masked entry is refused."""
     if isinstance(value, list | tuple) and value and any(map(np.ma.isMaskedArray, value)):
         value = np.ma.stack(value)
-    if np.ma.isMaskedArray(value) and len(hidden := np.argwhere(np.atleast_1d(np.ma.getmaskarray(value)))):
+    hidden = np.argwhere(np.atleast_1d(np.ma.getmaskarray(value) if np.ma.isMaskedArray(value) else False))
+    if len(hidden):
         place = f"{name}[{', '.join(map(str, hidden[0]))}]" if value.ndim else name
         raise ValueError(f"{name} must have no missing values, but {place} is masked; fill it in or drop it")
-    if (found := _narwhals(value, name)) is None:
+    found = _narwhals(value, name)
+    if found is None:
         return np.asarray(value)
     if _is_frame(found):
-        if found.shape[1] > 1:  # one column may hold labels, but no array holds times beside other values
+        if found.shape[1] > 1:  # One column may hold labels, but no array holds times beside other values.
             refuse_times(value, name)
         return found.to_numpy() if found.shape[1] else np.empty(found.shape)
     # Some libraries put a level in the place of a missing category.
@@ -68,7 +72,8 @@ def values_of(value: Any, name: str) -> np.ndarray:
 
 def refuse_times(value: Any, name: str) -> None:
     """Refuse dates, times and durations as numbers. Some libraries would hand over their counts of an unknown unit."""
-    if (found := _narwhals(value, name)) is None:
+    found = _narwhals(value, name)
+    if found is None:
         return
     for key, dtype in found.schema.items() if _is_frame(found) else [(None, found.dtype)]:
         if dtype.is_temporal():
@@ -80,15 +85,16 @@ def refuse_times(value: Any, name: str) -> None:
 
 
 def column_names(value: Any, name: str = "X") -> np.ndarray | None:
-    """Those of a data frame, as text."""
-    if not _is_frame(found := _narwhals(value, name)):
+    """Return the column names of a data frame, as text."""
+    found = _narwhals(value, name)
+    if not _is_frame(found):
         return None
     names = value.columns if found.implementation.is_pandas_like() and hasattr(value, "index") else found.columns
     return np.array([str(name) for name in names], dtype=object)
 
 
 def labelled_columns(frame: Any, every: bool = False) -> Iterator[tuple[int, np.ndarray, bool]]:
-    """For `every` column, or those that may hold labels: the place, the values, and whether it is categorical."""
+    """Give the place and values of `every` column, or of those that may hold labels, and whether it is categorical."""
     import narwhals.stable.v2 as nw
 
     found = _narwhals(frame, "X")
@@ -111,12 +117,12 @@ def declared_levels(frame: Any, j: int) -> list[Any]:
 
 
 def take_columns(frame: Any, places: list[int]) -> Any:
-    """As a frame of its kind."""
+    """Return some columns as a frame of the same kind."""
     return frame.iloc[:, places] if index_of(frame) is not None else _narwhals(frame, "X")[:, places].to_native()
 
 
 def index_of(value: Any) -> Any:
-    """The row labels of a pandas series or frame, else `None`."""
+    """Return the row labels of a pandas series or frame, else `None`."""
     if isinstance(value, _PLAIN):
         return None
     import narwhals.stable.v2 as nw
@@ -126,8 +132,9 @@ def index_of(value: Any) -> Any:
 
 
 def _declared_order(value: Any, name: str) -> list[Any] | None:
-    """The levels of an ordered categorical."""
-    if (found := _narwhals(value, name)) is None:
+    """Return the levels of an ordered categorical."""
+    found = _narwhals(value, name)
+    if found is None:
         return None
     import narwhals.stable.v2 as nw
 
@@ -139,12 +146,12 @@ def _declared_order(value: Any, name: str) -> list[Any] | None:
 
 
 def _is_missing(label: Any) -> bool:
-    differs = label != label  # true of NaN and NaT; for pandas's NA it is no boolean
+    differs = label != label  # That is true of NaN and NaT; for pandas's NA it is no boolean.
     return label is None or not isinstance(differs, bool | np.bool_) or bool(differs)
 
 
 def read_labels(value: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct labels, sorted or in an ordered categorical's own order, and the number of each entry's."""
+    """Return the distinct labels, sorted or in an ordered categorical's own order, and the number of each entry's."""
     given = values_of(value, name)
     flat = given.ravel()
     if flat.dtype.kind == "O":
@@ -158,15 +165,18 @@ def read_labels(value: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
         labels, codes = np.unique(flat, return_inverse=True)
     except TypeError as error:
         raise ValueError(f"{name} mixes text and numbers as labels") from error
-    if (levels := _declared_order(value, name)) is not None:
+    levels = _declared_order(value, name)
+    if levels is not None:
         rank = {level: i for i, level in enumerate(levels)}
         order = np.argsort([rank[label] for label in labels.tolist()])
-        labels, codes = labels[order], np.argsort(order)[codes]
+        labels = labels[order]
+        codes = np.argsort(order)[codes]
     return labels, codes.reshape(given.shape)
 
 
 def take_rows(value: Any, rows: np.ndarray, otherwise: Any) -> Any:
-    """Those rows of a data frame, as a frame of its kind; or else of the matrix `otherwise`."""
+    """Return those rows of a data frame, as a frame of its kind; or else of the matrix `otherwise`."""
     if index_of(value) is not None:
         return value.iloc[rows]
-    return found[rows].to_native() if _is_frame(found := _narwhals(value, "X")) else otherwise[rows]
+    found = _narwhals(value, "X")
+    return found[rows].to_native() if _is_frame(found) else otherwise[rows]

@@ -21,7 +21,7 @@ def as_objects(labels: np.ndarray) -> list[Any]:
 
 
 def plain_level(word: str) -> str:
-    """`2.0` is `2`, and wide letters and runs of spaces are plain ones."""
+    """Return the plain spelling of a level: `2.0` is `2`, and wide letters and runs of spaces are plain ones."""
     return re.sub(r"^(-?[0-9]+)[.,]0$", r"\1", " ".join(unicodedata.normalize("NFKC", word).split()))
 
 
@@ -80,4 +80,4 @@ def _may_be_spelled(known: Any, label: Any) -> bool:
 
 
 def first_few(labels: Collection[Any]) -> str:
-    return ", ".join(map(repr, list(labels)[:10])) + ", ..." * (len(labels) > 10)
+    return ", ".join(map(repr, list(labels)[:10])) + (", ..." if len(labels) > 10 else "")

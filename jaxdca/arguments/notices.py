@@ -22,12 +22,14 @@ class SeparationWarning(FitWarning):
 
 
 def _is_ours(code: CodeType) -> bool:
-    is_generated = code.co_filename == "<string>" and code.co_name == "__init__"  # by `dataclass`
+    is_generated = code.co_filename == "<string>" and code.co_name == "__init__"  # It was written by `dataclass`.
     return is_generated or code.co_filename.startswith(_OURS)
 
 
 def warn(warning: str | Warning) -> None:
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and _is_ours(frame.f_code):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(FitWarning(warning) if isinstance(warning, str) else warning, stacklevel=level)

@@ -101,7 +101,7 @@ def _add_options(command: argparse.ArgumentParser, is_cv: bool) -> None:
     add("--dispersion", type=float, metavar="D", help="of negative-binomial: the variance is mean + D mean^2")
     add("--ties", choices=get_args(TiesName), default="efron", help="of cox (default: efron)")
     add("--grouped", action="store_true", help="select a column for all outputs or classes, or for none")
-    add("--penalty", choices=[*get_args(PenaltyName), *["auto"] * is_cv], default="mcp", help="default: mcp")
+    add("--penalty", choices=[*get_args(PenaltyName), *(["auto"] if is_cv else [])], default="mcp", help="default: mcp")
     add("--gamma", type=float, help="of mcp (default: 3) or scad (default: 3.7)")
     add("--l1-ratio", type=float, default=1.0, metavar="R", help="the penalty's share of lambda; the rest is ridge")
     add("--n-lams", type=int, default=100, metavar="N", help="the number of lambdas (default: 100)")

@@ -15,8 +15,11 @@ _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "?"}
 
 
 def _number_pattern(decimal: str) -> str:
-    """A number with this decimal mark, whose thousands may be grouped by the other mark or by spaces."""
-    mark, other = re.escape(decimal), re.escape(",.".replace(decimal, ""))
+    """Return the pattern of a number with this decimal mark, whose thousands may be grouped by the other mark or by
+    spaces.
+    """
+    mark = re.escape(decimal)
+    other = re.escape(",.".replace(decimal, ""))
     whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{other} '][0-9]{{3}})+)"
     return rf"[+-]?(?:{whole}(?:{mark}[0-9]*)?|{mark}[0-9]+)(?:[eE][+-]?[0-9]+)?"
 
@@ -47,8 +50,8 @@ class Cells:
         return ValueError(f"line {self.lines[i]}, column {self.names[j]!r}: {what}")
 
     def numbers(self, decimal: str | None, delimiter: str) -> np.ndarray:
-        """Every cell as a float. Unless it is given, the decimal mark is the one that the cells prove."""
-        codes, words = pandas().factorize(self.text.ravel())  # each distinct word is looked at once
+        """Return every cell as a float. Unless it is given, the decimal mark is the one that the cells prove."""
+        codes, words = pandas().factorize(self.text.ravel())  # Each distinct word is looked at once.
         words = [word.translate(_TYPOGRAPHY) if not word.isascii() else word for word in words]
 
         def fitting(mark: str) -> np.ndarray:
@@ -62,12 +65,14 @@ class Cells:
         marks = [mark for mark, fit in fits.items() if fit.all()]
         if not marks:
             mark = max(fits, key=lambda mark: fits[mark][codes].sum())
-            if not (either := np.any(list(fits.values()), axis=0)).all():
+            either = np.any(list(fits.values()), axis=0)
+            if not either.all():
                 raise self._fault(~either[codes], f"is not a number{f' with --decimal {decimal!r}' if decimal else ''}")
             raise self._fault(~fits[mark][codes], f"does not use the decimal mark {mark!r} as other cells do")
         result = values(marks[0])
         # With commas between cells, a point is a decimal point; other readings must be proved by some cell.
-        if len(marks) == 2 and (differ := result != values(",")).any():
+        differ = result != values(marks[-1]) if len(marks) == 2 else np.zeros(0, bool)
+        if differ.any():
             doubtful = differ & np.array(["," in word or delimiter == ";" for word in words])
             if doubtful.any():
                 raise self._fault(doubtful[codes], "is ambiguous; give --decimal . or --decimal ,")
@@ -76,7 +81,7 @@ class Cells:
         return result[codes].reshape(self.text.shape)
 
     def refuse_text(self) -> None:
-        """For one column that is to hold numbers. A stray word among those is left to `numbers`."""
+        """Refuse text in one column that is to hold numbers. A stray word among those is left to `numbers`."""
         words = self.text[:, 0]
         if any(is_number(word) for word in words[:20]) or all(word.casefold() in _MISSING for word in words[:20]):
             return
@@ -85,12 +90,15 @@ class Cells:
         raise self._fault(where, f"is not a number. {remedy.format(shlex.quote(self.names[0]))}")
 
     def levels(self) -> np.ndarray:
-        """One column as the levels of a category."""
+        """Return one column as the levels of a category."""
         plain = {word: plain_level(word) for word in set(self.text[:, 0])}
         return replace(self, text=np.array([[plain[word]] for word in self.text[:, 0]], object))._words()
 
     def known_levels(self, known: KnownLabels) -> list[Any]:
-        """One column as levels of a fit. Cells are stripped, so levels that differ only in their margins are alike."""
+        """Return one column as levels of a fit.
+
+        Cells are stripped, so levels that differ only in their margins are alike.
+        """
         stripped: defaultdict[str, list[int]] = defaultdict(list)
         for i, level in enumerate(known.labels):
             stripped[str(level).strip()].append(i)
@@ -103,18 +111,21 @@ class Cells:
         return [known.labels[found[word][0]] for word in words]
 
     def _words(self) -> np.ndarray:
-        """One column as text, with nothing missing and one spelling for each value."""
+        """Return one column as text, with nothing missing and one spelling for each value."""
         words = self.text[:, 0]
-        distinct, spellings = dict.fromkeys(words), dict[str, str]()
-        if missing := [word for word in distinct if word.casefold() in _MISSING]:
+        distinct = dict.fromkeys(words)
+        spellings = dict[str, str]()
+        missing = [word for word in distinct if word.casefold() in _MISSING]
+        if missing:
             raise self._fault(words == missing[0], "marks a missing value")
         for word in distinct:
-            if (first := spellings.setdefault(word.casefold(), word)) != word and not is_number(word):
+            first = spellings.setdefault(word.casefold(), word)
+            if first != word and not is_number(word):
                 raise self._fault(words == word, f"differs from the label {first!r} only in letter case")
         return words.astype(str)
 
     def labels(self) -> Any:
-        """One column as class labels: `None` if they are all numbers, and otherwise their text."""
+        """Return one column as class labels: `None` if they are all numbers, and otherwise their text."""
         words = self._words()
         distinct = set(words.tolist())
         if all(map(is_number, distinct)):

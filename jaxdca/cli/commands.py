@@ -24,12 +24,13 @@ from .text import reading
 
 
 def run(args: argparse.Namespace) -> int:
-    """Returns the exit status."""
+    """Run the command, and return the exit status."""
     used = [args.file]
     for destination in filter(None, [args.output, args.plot, args.save]):
         check_destination(destination, used)
         used.append(destination)
-    figure, options = args.plot and output.new_figure(args.plot), _fit_options(args)
+    figure = args.plot and output.new_figure(args.plot)
+    options = _fit_options(args)
     source, data = _load(args)
     options |= data.per_row
 
@@ -51,7 +52,8 @@ def _fit_and_report(args: argparse.Namespace, options: dict[str, Any], source: s
     if args.output:
         header, rows = (path._at(path.lams, cv.blend) if cv and cv.blend else path).table()
         if cv:
-            header, rows = [*header, "cv_mean", "cv_stderr"], np.column_stack([rows, cv.mean, cv.stderr])
+            header = [*header, "cv_mean", "cv_stderr"]
+            rows = np.column_stack([rows, cv.mean, cv.stderr])
         output.write_table(args.output, header, ((row + 0.0).tolist() for row in rows))
     if args.save:
         (cv or path).save(args.save)
@@ -62,7 +64,7 @@ def _fit_and_report(args: argparse.Namespace, options: dict[str, Any], source: s
     print(f"{source}: {data.X.shape[0]} rows, {path.coef.shape[1]} features; {args.loss} loss, {args.penalty} penalty")
     if path.intercept.ndim == 1 and path.classes is not None:
         print(f"positive class: {path.classes[1]}")
-    print(f"\n{(cv or path)._summary(12, with_rates=False)}\n")  # scripts may rely on these columns
+    print(f"\n{(cv or path)._summary(12, with_rates=False)}\n")  # Scripts may rely on these columns.
     print(_chosen(cv) + "\n" if cv else _trusted(path), end="")
     if cv and args.save:
         print(
@@ -94,7 +96,7 @@ def _fit_options(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def _roles(args: argparse.Namespace) -> Roles | None:
-    """`None` unless the file is a table."""
+    """Return the roles of the columns, or `None` unless the file is a table."""
     times = [name for name in (args.start, args.time, args.event) if name is not None]
     if args.loss != "cox" and (times or args.strata is not None):
         raise ValueError("--time, --event, --start and --strata need --loss cox")
@@ -103,7 +105,8 @@ def _roles(args: argparse.Namespace) -> Roles | None:
     given = {"sample_weight": args.weights, "offset": args.offset}
     per_row = {keyword: name for keyword, name in given.items() if name is not None}
     if times or args.target is not None:
-        targets, strata = times or _listed(args.target), _listed(args.strata)
+        targets = times or _listed(args.target)
+        strata = _listed(args.strata)
         return Roles(targets, not times, takes_labels(args.loss), args.drop, args.categorical, strata, per_row)
     for option in "drop", "decimal", "categorical", "weights", "offset":
         if getattr(args, option):
@@ -130,19 +133,22 @@ def _load(args: argparse.Namespace) -> tuple[str, Dataset]:
 
 
 def _chosen(cv: CrossValidation) -> str:
-    """The model at `lam_1se`, as far as it fits on a screen."""
+    """Return the model at `lam_1se`, as far as it fits on a screen."""
     header, rows = cv._model("1se").table()
     terms = [(name, value) for name, value in zip(header, rows[0], strict=True) if value][1:]
     lines = [f"  {value:12.5g}  {name}" for name, value in terms[:20]]
     more = [f"  and {len(terms) - 20} more; see --output"] if len(terms) > 20 else []
-    rate = np.nan if (rates := cv.path._sound_rates()) is None else rates[cv.index_1se]
+    rates = cv.path._sound_rates()
+    rate = np.nan if rates is None else rates[cv.index_1se]
     trust = [] if np.isnan(rate) else [f"their marginal false discovery rate (mfdr) is {rate:.3f}"]
     return "\n".join([f"coefficients at lam_1se = {cv.lam_1se:.4g}:", *lines, *more, *trust, ""])
 
 
 def _trusted(path: Path) -> str:
-    """How far down the path the marginal false discovery rate stays low, if it is defined."""
-    if (rates := path._sound_rates()) is None or (last := last_within(rates, path.lams)) is None:
+    """Return how far down the path the marginal false discovery rate stays low, if it is defined."""
+    rates = path._sound_rates()
+    last = None if rates is None else last_within(rates, path.lams)
+    if last is None:
         return ""
     where = f"down to lambda = {path.lams[last]:.4g}, with {path.n_nonzero[last]} non-zeros"
     return f"the marginal false discovery rate (mfdr) stays within {LOW_RATE} {where}\n"

@@ -12,9 +12,9 @@ from ..regression.table.response import LOSSES
 class Dataset:
     X: Any
     y: Any
-    names: np.ndarray  # of the columns of X
-    groups: np.ndarray | None = None  # query ids, which cross-validation keeps together
-    per_row: dict[str, np.ndarray] = field(default_factory=dict)  # keywords of `fit_path`
+    names: np.ndarray  # These are the names of the columns of X.
+    groups: np.ndarray | None = None  # These are query ids, which cross-validation keeps together.
+    per_row: dict[str, np.ndarray] = field(default_factory=dict)  # These are keywords of `fit_path`.
 
 
 @dataclass(frozen=True)
@@ -22,16 +22,16 @@ class Roles:
     """What the columns of a table are for, by name. All others are features."""
 
     targets: list[str]
-    lists_targets: bool  # whether each of those may be a list with commas
-    classes: bool  # whether the target holds labels
+    lists_targets: bool  # This tells whether each of those may be a list with commas.
+    classes: bool  # This tells whether the target holds labels.
     drop: list[str]
     categorical: list[str]
     strata: list[str]
-    per_row: dict[str, str]  # for keywords of `fit_path`
+    per_row: dict[str, str]  # These are for keywords of `fit_path`.
 
 
 def bundled(loss: str) -> tuple[str, Dataset]:
-    """A real data set that ships with scikit-learn and suits the loss, and its name."""
+    """Return a real data set that ships with scikit-learn and suits the loss, and its name."""
     from sklearn import datasets
 
     loss = "logistic" if loss == "binomial" else loss

@@ -15,7 +15,8 @@ _PAIR = re.compile(r"\S+\s+(qid|-?\d+):")
 
 def _records(text: str) -> Iterator[tuple[int, str]]:
     for number, line in enumerate(io.StringIO(text), 1):
-        if content := line.partition("#")[0].strip():
+        content = line.partition("#")[0].strip()
+        if content:
             yield number, content
 
 
@@ -24,13 +25,15 @@ def looks_like_libsvm(text: str) -> bool:
 
 
 def starts_like_libsvm(text: str) -> bool:
-    """Stricter: a table's time of day can pass for a pair, but its header cannot pass for a label."""
+    """Return whether the text begins as LIBSVM. A table's time of day can pass for a pair, but its header not for a
+    label.
+    """
     first = next(_records(text), None)
     return first is not None and _is_number(first[1].split()[0]) and looks_like_libsvm(text)
 
 
 def read_libsvm(text: str) -> Dataset:
-    """Indices start at 1, unless some index is 0. Columns are named by their index in the file."""
+    """Read a LIBSVM file. Indices start at 1, unless some index is 0. Columns are named by their index in the file."""
     from sklearn.datasets import load_svmlight_file
 
     try:

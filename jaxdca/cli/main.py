@@ -12,9 +12,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     args = parser().parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # a console that lacks a column name's letters
+        sys.stdout.reconfigure(errors="backslashreplace")  # A console may lack a column name's letters.
     try:
-        from .commands import run  # only now, so that --help does not wait for JAX
+        from .commands import run  # It is imported only now, so that --help does not wait for JAX.
         from .predict import predict
 
         return predict(args) if args.command == "predict" else run(args)

@@ -10,12 +10,13 @@ from .cells import Cells
 
 _SUMMARY = re.compile(r"(grand |sub-?)?totals?|sum|mean|average|gesamt|summe")
 _RARER = 5  # A slip of a letter is at least so many times rarer than the level that was meant.
-_MOST_NOTES = 5  # for one column
+_MOST_NOTES = 5  # One column gets at most this many notes.
 
 
 def odd_levels(cells: Cells, words: np.ndarray) -> list[str]:
     """Return notes on the levels `words` of the one column of `cells` that look like a summary or a misspelling."""
-    counts, notes = Counter(words.tolist()), list[str]()
+    counts = Counter(words.tolist())
+    notes = list[str]()
     common = [word for word, count in counts.most_common(100) if count > 1]
     for word, count in counts.items():
         meant = next((other for other in common if _is_slip(word, other, counts[other] / count)), None)

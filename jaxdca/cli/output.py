@@ -15,7 +15,7 @@ _INNER_FORMULA = re.compile(r'(?<=[;\t\r\n])(?=[ "]*[=+@-])')
 
 
 def write_table(path: Path | None, header: list[str], rows: Iterable[Iterable[Any]], words: Iterable[str] = ()) -> None:
-    """To the standard output, if there is no `path`. `words` are the cells of `rows` that hold text."""
+    """Write the table to the standard output, if there is no `path`. `words` are the cells of `rows` that hold text."""
     encoding = "utf-8" if all(map(str.isascii, [*header, *words])) else "utf-8-sig"  # Excel needs the mark
     with contextlib.ExitStack() as stack:
         file: Any = sys.stdout
@@ -58,7 +58,7 @@ def as_label(label: Any) -> str:
 
 
 def new_figure(path: Path) -> Any:
-    """A figure that needs no display. Asked for before the work is done, so that it fails early."""
+    """Return a figure that needs no display. Ask for it before the work is done, so that it fails early."""
     try:
         from matplotlib.figure import Figure
     except ImportError as error:

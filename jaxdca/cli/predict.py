@@ -24,7 +24,7 @@ Columns = list[tuple[str, np.ndarray]]
 
 
 def predict(args: argparse.Namespace) -> int:
-    """Returns the exit status."""
+    """Predict from a saved model, and return the exit status."""
     if args.output:
         check_destination(args.output, [args.model, args.file])
     saved = load(args.model)
@@ -45,7 +45,7 @@ def predict(args: argparse.Namespace) -> int:
 
 
 def _chosen(saved: Path | CrossValidation, lam: Any) -> Path:
-    """A path of one fit."""
+    """Return a path of one fit."""
     if isinstance(saved, CrossValidation):
         return saved._model("best" if lam is None else lam)
     if isinstance(lam, str) or (lam is None and len(saved.lams) > 1):
@@ -67,7 +67,7 @@ def _which(saved: Path | CrossValidation, model: Path, lam: Any) -> str:
 
 
 def _features(model: Path) -> list[str]:
-    """The columns that a file must have."""
+    """Return the columns that a file must have."""
     return list(model._column_names() if model._encoding is None else model._encoding.columns)
 
 
@@ -91,9 +91,11 @@ def _from_libsvm(text: str, model: Path, args: argparse.Namespace) -> tuple[Any,
 
 
 def _from_table(text: str, model: Path, args: argparse.Namespace, notes: list[str]) -> tuple[Any, Any, Columns]:
-    names, offset = _features(model), _offset_column(model, args)
+    names = _features(model)
+    offset = _offset_column(model, args)
     table = read_cells(text, names[0], False, notes, alone=len(names) == 1)
-    places, levels = table.each_column(names), {} if model._encoding is None else model._encoding.levels
+    places = table.each_column(names)
+    levels = {} if model._encoding is None else model._encoding.levels
     if len(set(places)) < len(places):
         raise ValueError(
             f"column {table.cells.names[max(places, key=places.count)]!r} would stand for two of the model's"

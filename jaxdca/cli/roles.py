@@ -18,13 +18,15 @@ def read_table(text: str, roles: Roles, decimal: str | None, notes: list[str]) -
     targets = table.columns(*roles.targets) if roles.lists_targets else list(map(table.column, roles.targets))
     per_row = {keyword: table.column(name) for keyword, name in roles.per_row.items()}
     strata = table.columns(*roles.strata)
-    if len(set(taken := targets + list(per_row.values()) + strata)) < len(taken):
+    taken = targets + list(per_row.values()) + strata
+    if len(set(taken)) < len(taken):
         raise ValueError(f"column {cells.names[max(taken, key=taken.count)]!r} is named for two purposes")
     features = _features(table, taken, roles.drop)
     categorical = set(table.columns(*roles.categorical))
 
     words = {j: cells.only([j]).levels() for j in [j for j in features if j in categorical] + strata}
-    if roles.classes and len(targets) == 1 and (labels := cells.only(targets).labels()) is not None:
+    labels = cells.only(targets).labels() if roles.classes and len(targets) == 1 else None
+    if labels is not None:
         words[targets[0]] = labels
     for j, levels in words.items():
         notes += odd_levels(cells.only([j]), levels)
@@ -42,7 +44,8 @@ def read_table(text: str, roles: Roles, decimal: str | None, notes: list[str]) -
         )
 
     X = frame(features) if categorical & set(features) else numbers[:, : len(features)]
-    y, names = values[targets[0]] if len(targets) == 1 else frame(targets), np.array(cells.only(features).names, object)
+    y = values[targets[0]] if len(targets) == 1 else frame(targets)
+    names = np.array(cells.only(features).names, object)
     given = {keyword: values[j] for keyword, j in per_row.items()}
     if strata:
         given["strata"] = _combined([words[j] for j in strata])
@@ -57,10 +60,12 @@ def _combined(columns: list[np.ndarray]) -> np.ndarray:
 
 
 def _features(table: Table, taken: list[int], drop: list[str]) -> list[int]:
-    names, seen = table.cells.names, set[str]()
+    names = table.cells.names
+    seen = set[str]()
     left_out = {j for j, name in enumerate(names) if not name and ("" in drop or not table.cells.text[:, j].any())}
     left_out |= {*taken, *table.columns(*filter(None, drop))}
-    if not (features := [j for j in range(len(names)) if j not in left_out]):
+    features = [j for j in range(len(names)) if j not in left_out]
+    if not features:
         raise ValueError("no column is left to serve as a feature")
     for j in features:
         if not names[j]:

@@ -21,15 +21,18 @@ _OPEN_QUOTE = (
 
 
 def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """The rows that are not blank, each with its first line. pandas's reader would lose the line numbers."""
-    lines, done = [*io.StringIO(text.removesuffix("\n") + "\n"), "\n"], 0  # an open quote swallows that last line
+    """Return the rows that are not blank, each with its first line. pandas's reader would lose the line numbers."""
+    lines = [*io.StringIO(text.removesuffix("\n") + "\n"), "\n"]
+    done = 0  # An open quote swallows that last line.
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
         for row in reader:
-            first, done = done + 1, reader.line_num
+            first = done + 1
+            done = reader.line_num
             if done > first and (done == len(lines) or _swallows_rows(lines[first - 1 : done], delimiter)):
                 raise ValueError(_OPEN_QUOTE.format(first))
-            if any(cells := [cell.strip() for cell in row]):
+            cells = [cell.strip() for cell in row]
+            if any(cells):
                 yield first, cells
     except csv.Error as error:
         reason = _OPEN_QUOTE.format(done + 1) if reader.line_num > done + 1 else f"line {done + 1}: {error}"
@@ -37,11 +40,13 @@ def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
 
 
 def _swallows_rows(lines: list[str], delimiter: str) -> bool:
-    """Whether the lines of one row are rows themselves, joined by a stray quote, and not the lines of a long text."""
+    """Return whether the lines of one row are rows themselves, joined by a stray quote, and not the lines of a long
+    text.
+    """
     tight = [line.replace(f'" {delimiter}', f'"{delimiter}').rstrip(" \n") + "\n" for line in lines]
     try:
         list(csv.reader(tight, delimiter=delimiter, skipinitialspace=True, strict=True))
-    except csv.Error:  # the quote that ends the cell was meant to open another
+    except csv.Error:  # The quote that ends the cell was meant to open another.
         return True
     # A text's first line has the cells before it, and its last those after. Only rows have numbers at the same places.
     first, last = ({j for j, cell in enumerate(lines[i].split(delimiter)) if is_number(cell.strip())} for i in (0, -1))
@@ -53,8 +58,11 @@ def _key(name: str) -> str:
 
 
 def _is_data(cells: list[str], above: list[list[str]], target: str) -> bool:
-    """Whether a row only has the target's name as a label: it holds numbers, under a row that names its columns."""
-    numbers, place = sum(map(is_number, cells)), list(map(_key, cells)).index(_key(target))
+    """Return whether a row only has the target's name as a label: it holds numbers, under a row
+    that names its columns.
+    """
+    numbers = sum(map(is_number, cells))
+    place = list(map(_key, cells)).index(_key(target))
     for names in above if numbers else ():
         missing = len(cells) - len(names)  # R leaves out the name of its column of row names
         if missing in (0, 1) and place >= missing and _key(names[place - missing]) == _key(target):
@@ -63,13 +71,16 @@ def _is_data(cells: list[str], above: list[list[str]], target: str) -> bool:
 
 
 def _find_header(text: str, target: str, alone: bool) -> tuple[str, int]:
-    """The delimiter and the line of the header: the row that names the target among most other columns."""
-    found, widest, faults = [], list[str](), []
+    """Return the delimiter and the line of the header: the row that names the target among most other columns."""
+    found = []
+    widest = list[str]()
+    faults = []
     for delimiter in _DELIMITERS:
-        rows, above = list[tuple[int, list[str]]](), list[list[str]]()
+        rows = list[tuple[int, list[str]]]()
+        above = list[list[str]]()
         try:
             rows.extend(itertools.islice(_rows(text, delimiter), 50))
-        except ValueError as error:  # perhaps only under this delimiter, as when a wide line is one oversized cell
+        except ValueError as error:  # It may fail only under this delimiter, as when a wide line is one oversized cell.
             faults.append(error)
         for line, cells in rows:
             names = [cell for cell in cells if cell]
@@ -87,7 +98,7 @@ def _find_header(text: str, target: str, alone: bool) -> tuple[str, int]:
 
 
 def _is_label(target: str, header: list[str], column: np.ndarray) -> bool:
-    """Whether the supposed header is a row of data. Numbers as names run upwards, as 0, 1, 2 or years do."""
+    """Return whether the supposed header is a row of data. Numbers as names run upwards, as 0, 1, 2 or years do."""
     numbers = [cell for cell in header if is_number(cell)]
     whole = [int(cell) for cell in numbers if cell.isdigit()]
     counts = len(whole) == len(numbers) > 1 and whole == sorted(set(whole))
@@ -98,7 +109,7 @@ def _column(names: list[str], wanted: str, line: int) -> int:
     matches = [j for j, name in enumerate(names) if name == wanted.strip()]
     matches = matches or [j for j, name in enumerate(names) if _key(name) == _key(wanted)]
     if not matches:
-        hint = "; this flag takes one column, not a list" * ("," in wanted)
+        hint = "; this flag takes one column, not a list" if "," in wanted else ""
         raise ValueError(f"line {line}: no column is named {wanted!r}{hint}")
     if len(matches) > 1:
         raise ValueError(f"line {line}: columns {matches[0] + 1} and {matches[1] + 1} are both named {wanted!r}")
@@ -114,8 +125,9 @@ class Table(NamedTuple):
         return _column(self.cells.names, name, self.header_line)
 
     def each_column(self, names: list[str]) -> list[int]:
-        """`column` of each, in time for a wide table."""
-        counts, place = Counter(self.cells.names), {name: j for j, name in enumerate(self.cells.names)}
+        """Apply `column` to each, quickly enough for a wide table."""
+        counts = Counter(self.cells.names)
+        place = {name: j for j, name in enumerate(self.cells.names)}
         return [place[name] if counts[name] == 1 else self.column(name) for name in names]
 
     def columns(self, *lists: str) -> list[int]:
@@ -136,7 +148,8 @@ def read_cells(text: str, target: str, classes: bool, notes: list[str], alone: b
         target = target.split(",")[0]
         delimiter, start = _find_header(text, target, alone)
     rows = list(_rows(text, delimiter))
-    above, ((_, names), *body) = ([row for row in rows if row[0] < start], [row for row in rows if row[0] >= start])
+    above = [row for row in rows if row[0] < start]
+    (_, names), *body = [row for row in rows if row[0] >= start]
     for line, cells in above:
         if sum(map(is_number, cells)) > 1 and len(cells) >= len(names):
             raise ValueError(f"line {line} looks like data, but is above the header on line {start}")

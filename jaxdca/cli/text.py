@@ -23,7 +23,7 @@ _MARKS = {  # UTF-32's little-endian mark begins with UTF-16's, so it comes firs
 
 @contextlib.contextmanager
 def reading(path: Path, encoding: str | None) -> Iterator[tuple[str, list[str]]]:
-    """Yields the text, and a list for notes, which are told at the end. Errors get the file's name."""
+    """Yield the text, and a list for notes, which are told at the end. Errors get the file's name."""
     notes: list[str] = []
     try:
         yield read_text(path, encoding, notes), notes
@@ -35,7 +35,7 @@ def reading(path: Path, encoding: str | None) -> Iterator[tuple[str, list[str]]]
 
 
 def read_text(path: Path, encoding: str | None, notes: list[str]) -> str:
-    """The text, with `\\n` for every line ending. What had to be assumed is added to `notes`."""
+    """Return the text, with `\\n` for every line ending. What had to be assumed is added to `notes`."""
     data = path.read_bytes()
     for magic, decompress in _COMPRESSED.items():
         if data.startswith(magic):
@@ -58,8 +58,9 @@ def _marked_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return encoding
-    for start, encoding in (1, "utf-16-le"), (0, "utf-16-be"):  # no mark, but every other byte is zero
-        if (sample := data[start:2000:2]).count(0) > len(sample) / 2:
+    for start, encoding in (1, "utf-16-le"), (0, "utf-16-be"):  # There is no mark, but every other byte is zero.
+        sample = data[start:2000:2]
+        if sample.count(0) > len(sample) / 2:
             return encoding
     return None
 

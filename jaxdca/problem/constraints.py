@@ -72,15 +72,18 @@ class Box(Constraint):
 
     lower: PyTree = -np.inf
     upper: PyTree = np.inf
-    uniform: bool = static(default=False, init=False, repr=False)  # one pair for all penalised entries
+    uniform: bool = static(default=False, init=False, repr=False)  # One pair holds for all penalised entries.
 
     def __post_init__(self) -> None:
-        lower, upper = -np.inf if self.lower is None else self.lower, np.inf if self.upper is None else self.upper
-        if (labels := series_labels(lower)) is not None and series_labels(upper) is not None:
+        lower = -np.inf if self.lower is None else self.lower
+        upper = np.inf if self.upper is None else self.upper
+        labels = series_labels(lower)
+        if labels is not None and series_labels(upper) is not None:
             upper = by_name(upper, labels, "upper", "lower's entries")
             keep_labels(self, upper=labels)
         keep_labels(self, lower=labels, upper=series_labels(upper))
-        lower, upper = as_tree(lower, "lower"), as_tree(upper, "upper")
+        lower = as_tree(lower, "lower")
+        upper = as_tree(upper, "upper")
         self._set(lower=lower, upper=upper)
         require(lower, "lower", lambda bound: bound < np.inf, "a number or -inf")
         require(upper, "upper", lambda bound: bound > -np.inf, "a number or inf")
@@ -95,7 +98,7 @@ class Box(Constraint):
 
         lower = layout.spread(self.lower, "lower", everywhere=True)
         upper = layout.spread(self.upper, "upper", everywhere=True)
-        lower = jnp.where(lower > upper, jnp.nan, lower)  # traced bounds that cross: report, do not solve
+        lower = jnp.where(lower > upper, jnp.nan, lower)  # Traced bounds that cross must show in the status.
         return self.replace(lower=lower, upper=upper, uniform=is_uniform(self.lower) and is_uniform(self.upper))
 
     @property
@@ -113,7 +116,7 @@ class Box(Constraint):
         return jnp.where(jnp.isnan(v), v, self.lower)
 
     def feasible_part(self, x: Array, gradient: Array) -> Array:
-        """`gradient` without the entries whose descent direction leaves the box."""
+        """Return `gradient` without the entries whose descent direction leaves the box."""
         blocked = ((x <= self.lower) & (gradient > 0)) | ((x >= self.upper) & (gradient < 0))
         return namespace(x, gradient, self.lower).where(blocked, 0, gradient)
 
@@ -147,7 +150,7 @@ class Simplex(Constraint):
         last = jnp.maximum(jnp.sum(knots[order] > shifts) - 1, 0)
         active = ~(knots < knots[order[last]])
         x = jnp.where(active, v, 0)
-        for _ in range(2):  # the second pass removes the rounding error that a large `v` leaves
+        for _ in range(2):  # The second pass removes the rounding error that a large `v` leaves.
             x = x - jnp.where(active, step, 0) * (jnp.sum(x) - 1) / jnp.sum(jnp.where(active, step, 0))
         return jnp.where(x < 0, 0, x)
 

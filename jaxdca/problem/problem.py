@@ -28,12 +28,13 @@ class Problem(Module):
     loss: Loss
     penalty: Penalty
     constraint: Constraint | None
-    held: Array | None  # entries that an infinite factor holds at 0
+    held: Array | None  # These are the entries that an infinite factor holds at 0.
     layout: Layout = static()
 
     @classmethod
     def of(cls, loss: Loss, penalty: Penalty, constraint: Constraint | None, layout: Layout) -> Self:
-        penalty, held = penalty.bind(layout), None
+        penalty = penalty.bind(layout)
+        held = None
         # Traced parameters cannot be refused, so a negative one must show in the status.
         penalty = penalty.replace(lam=jnp.where(penalty.lam < 0, jnp.nan, penalty.lam))
         if penalty.factor is not None:
@@ -68,7 +69,7 @@ class Problem(Module):
         return jax.vjp(lambda x: self.gradient(self.point(x)), x)[1](v)[0]
 
     def bregman(self, x: Point, y: Point, gradient: Array) -> Array:
-        """`f(x) - f(y) - <gradient, x - y>`, for the gradient at y, without cancellation.
+        """Return `f(x) - f(y) - <gradient, x - y>`, for the gradient at y, without cancellation.
 
         The trapezoidal rule keeps its digits when the direct formula has lost them. By convexity the true
         value lies between 0 and twice the rule's.
@@ -82,7 +83,7 @@ class Problem(Module):
         return jnp.where(reliable & (direct >= 0) & (direct <= 2 * rule), direct, rule)
 
     def extrapolate(self, last: Point, before: Point, beta: Array, step: Array) -> Point:
-        """The point `last + beta (last - before)`, projected. It costs a product only if that moves it."""
+        """Return the point `last + beta (last - before)`, projected. It costs a product only if that moves it."""
         y, z = jax.tree.map(lambda a, b: a + beta * (a - b), (last.x, last.z), (before.x, before.z))
         if self.constraint is None:
             return self.point(y, z)
@@ -134,12 +135,13 @@ class Problem(Module):
         return jnp.pad(head, (0, self.layout.size - len(head)))
 
     def admissible(self, diagonal: Array) -> Array:
-        """The nearest metric to `diagonal` in which the prox can be taken."""
-        new = self.penalty.admissible(head := self.head(diagonal))
+        """Return the nearest metric to `diagonal` in which the prox can be taken."""
+        head = self.head(diagonal)
+        new = self.penalty.admissible(head)
         return diagonal if new is head else jnp.concatenate([new, self.tail(diagonal)])
 
     def knowing(self, dual: PyTree) -> Self:
-        """The problem, for use at no other x than the one that the prox gave with this `dual`."""
+        """Return the problem, for use at no other x than the one that the prox gave with this `dual`."""
         return self if dual is None else self.replace(penalty=self.penalty.knowing(dual))
 
     def g_and_h(self, x: Array) -> tuple[Array, Array]:
@@ -150,20 +152,20 @@ class Problem(Module):
         return point.f + (g - h)
 
     def project(self, v: Array, step: Scalar = 1.0) -> Array:
-        """The nearest feasible point in the metric `diag(1 / step)`."""
+        """Return the nearest feasible point in the metric `diag(1 / step)`."""
         if self.coupling is not None:
             return self.coupling.project(self._hold(v, -jnp.inf), step)
         return self._hold(v if self.constraint is None else self.constraint.project(v))
 
     def subgradient(self, x: Array, gradient: Array) -> Array:
-        """A subgradient of `h`, chosen at a kink so that the objective can fall."""
+        """Return a subgradient of `h`, chosen at a kink so that the objective can fall."""
         if self.penalty.convex:
             return jnp.zeros_like(x)
         gradient = self.feasible_part(x, gradient)
         return self._padded(self.penalty.subgradient(self.head(x), self.head(gradient)), x)
 
     def prox(self, v: Array, step: Array, dual: PyTree, accuracy: Scalar) -> tuple[Array, PyTree]:
-        """The prox of `g` and the constraint together. Only an inexact one uses `dual` and `accuracy`."""
+        """Return the prox of `g` and the constraint together. Only an inexact one uses `dual` and `accuracy`."""
         if self.coupling is not None:
             shrink = 1 + step * self._padded(self.penalty.ridge, v)
             return self.project((v - step * self._padded(self.penalty.level, v)) / shrink, step / shrink), dual
@@ -173,7 +175,7 @@ class Problem(Module):
         return self._hold(jnp.concatenate([head, tail])), dual
 
     def violation(self, x: Array, gradient: Array, step: Array, dual: PyTree) -> Array:
-        """How far each entry is from `0 in gradient + dg(x) - dh(x)`."""
+        """Return how far each entry is from `0 in gradient + dg(x) - dh(x)`."""
         force = gradient - self.subgradient(x, gradient)
         if self.coupling is not None:
             force += self._padded(self.penalty.level + self.penalty.ridge * self.head(x), x)
@@ -184,6 +186,6 @@ class Problem(Module):
         return self._hold(jnp.concatenate([head, tail]))
 
     def piece(self, x: Array) -> tuple[Array, ...]:
-        """Labels of the smooth piece of the problem that x lies on."""
+        """Return labels of the smooth piece of the problem that x lies on."""
         faces = () if self.constraint is None else self.constraint.piece(x)
         return self.penalty.piece(self.head(x)), *faces

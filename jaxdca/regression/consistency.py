@@ -39,7 +39,9 @@ def _require_shape(record: Any, shape: tuple[int, ...], *names: str, optional: b
 
 
 def _check_path(path: Path) -> None:
-    n_lams, (n_columns, *outputs), family = len(path.lams), path.coef.shape[1:], path._kind
+    n_lams = len(path.lams)
+    n_columns, *outputs = path.coef.shape[1:]
+    family = path._kind
     _require_shape(path, (n_lams,), "lams", "objective", "residual", "n_iter", "status", "_mean_loss")
     _require_shape(path, (n_lams,), "_mfdr", "_degrees", optional=True)
     _require_shape(path, (n_lams, n_columns, *outputs), "coef")

@@ -26,7 +26,8 @@ class Effort:
         return cls(product, fit + product * inputs.data.response.n_outputs / 6, 1000 + 5 * product)
 
     def add_round(self, fits: int, iterations: int, work: float) -> None:
-        self.total += 300 * (work > 0) + self.product + fits * self.fit + iterations * (1.5 + 1e-4 * work)
+        call = 300 if work > 0 else 0
+        self.total += call + self.product + fits * self.fit + iterations * (1.5 + 1e-4 * work)
 
     def add_hessian(self, gradients: float) -> None:
         """Count a Hessian that costs so many evaluations of the gradient."""

@@ -21,15 +21,15 @@ def check_destination(path: Path, others: list[Path | None]) -> None:
 
 
 def _descriptor(path: Path) -> int | None:
-    """The number of the open file that `path` stands for, as /dev/stdout and /dev/fd/3 do."""
+    """Return the number of the open file that `path` stands for, as /dev/stdout and /dev/fd/3 do."""
     link = path
-    for _ in range(40):  # the system's own limit on a chain of links
+    for _ in range(40):  # This is the system's own limit on a chain of links.
         if link.name.isdigit() and link.parent.name == "fd" and link.parent.resolve() == Path("/dev/fd").resolve():
             return int(link.name)
         if not link.is_symlink():
             break
         link = link.parent / os.readlink(link)
-    for number in 1, 2:  # the file that the shell has opened for us, under its own name
+    for number in 1, 2:  # It may be the file that the shell has opened for us, under its own name.
         with contextlib.suppress(OSError):
             if os.path.samestat(path.stat(), os.fstat(number)):
                 return number
@@ -40,13 +40,13 @@ def _sync(file: BinaryIO) -> None:
     try:
         os.fsync(file.fileno())
     except OSError as error:
-        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS):  # those say that the drive cannot do it
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS):  # Those say that the drive cannot do it.
             raise
 
 
 @contextlib.contextmanager
 def writing(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` once it is complete. A stream or device is written to as it is."""
+    """Yield a file that takes the place of `path` once it is complete. A stream or device is written to as it is."""
     number = _descriptor(path)
     if number is not None or (path.exists() and not (path.is_file() or path.is_dir())):
         with open(path if number is None else os.dup(number), "wb") as file:
@@ -64,10 +64,10 @@ def writing(path: Path) -> Iterator[BinaryIO]:
     try:
         with open(draft, "wb") as file:
             yield file
-        with open(draft, "ab") as file:  # a crash of the machine must not leave the new name on an empty file
+        with open(draft, "ab") as file:  # A crash of the machine must not leave the new name on an empty file.
             _sync(file)
         if mode is not None:
-            with contextlib.suppress(OSError):  # some mounted drives have no modes
+            with contextlib.suppress(OSError):  # Some mounted drives have no modes.
                 os.chmod(draft, mode)
         os.replace(draft, path)
     finally:

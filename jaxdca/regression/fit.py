@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arguments.notices import ConvergenceWarning, SeparationWarning, warn
 from ..solver.loop.result import Status, explain
-from ..tracing.types import Floats, Given
+from ..tracing.types import ArrayInput, Floats
 from .placement import open_route
 from .results.baseline import Baseline
 from .results.held import HeldFits
@@ -22,19 +22,19 @@ from .table.weights import sample_size
 
 
 def fit_path(
-    X: Given,
-    y: Given,
+    X: ArrayInput,
+    y: ArrayInput,
     *,
     loss: LossOption = "squared",
     penalty: PenaltyOption = "mcp",
-    lams: Given | None = None,
+    lams: ArrayInput | None = None,
     n_lams: int = 100,
     lam_ratio: float | None = None,
     l1_ratio: float = 1.0,
     fit_intercept: bool = True,
     standardize: bool = True,
-    sample_weight: Given | None = None,
-    offset: Given | None = None,
+    sample_weight: ArrayInput | None = None,
+    offset: ArrayInput | None = None,
     penalty_factor: PerColumn | None = None,
     bounds: Bounds | None = None,
     tol: float | None = None,
@@ -47,7 +47,7 @@ def fit_path(
     grouped: bool = False,
     tweedie_power: float = 1.5,
     dispersion: float | None = None,
-    strata: Given | None = None,
+    strata: ArrayInput | None = None,
     ties: TiesName = "efron",
     relax: bool = False,
     max_nonzero: int | None = None,
@@ -132,8 +132,8 @@ def fit_path(
     return path
 
 
-def fit_quietly(X: Given, y: Given, options: Options) -> tuple[Path, list[Warning]]:
-    """`fit_path`, which returns its warnings for the caller to issue."""
+def fit_quietly(X: ArrayInput, y: ArrayInput, options: Options) -> tuple[Path, list[Warning]]:
+    """Run `fit_path`, and return its warnings for the caller to issue."""
     with open_route(X, y, options) as route, progress_bar(options.progress, route.inputs.options.path_length) as tick:
         return fit_on(route, tick)
 
@@ -146,14 +146,15 @@ def fit_on(route: Route, tick: Tick) -> tuple[Path, list[Warning]]:
 
 
 def path_of(raw: RawPath, inputs: Inputs) -> tuple[Path, float | None]:
-    """The result of the fit on all rows, and the lambda at which separation begins, if it does."""
+    """Return the result of the fit on all rows, and the lambda at which separation begins, if it does."""
     if not len(raw.lams):
         raise ValueError(
             f"even the largest lambda gives more than max_nonzero={inputs.options.max_nonzero} non-zeros; raise "
             "max_nonzero, or use larger lambdas. Unpenalised columns count, and a ridge has no zeros"
         )
     coef, intercept = raw.in_user_units(inputs)
-    path, separation = _as_path(raw, coef, intercept, inputs), separation_begins(inputs, raw, coef, intercept)
+    path = _as_path(raw, coef, intercept, inputs)
+    separation = separation_begins(inputs, raw, coef, intercept)
     relaxed = None if raw.refits is None else _as_path(raw.refits, *raw.refits.in_user_units(inputs), inputs)
     rates, degrees = pending(HeldFits(inputs, raw.columns, path.lams, path.coef, path.intercept), path._mean_loss)
     path = replace(path, relaxed=relaxed, _convex=bool(inputs.options.penalty.convex), _mfdr=rates, _degrees=degrees)
@@ -161,7 +162,8 @@ def path_of(raw: RawPath, inputs: Inputs) -> tuple[Path, float | None]:
 
 
 def _as_path(raw: RawPath, coef: Floats, intercept: Floats, inputs: Inputs) -> Path:
-    response, shape = inputs.data.response, (len(raw.lams), *inputs.data.response.loss.outputs)
+    response = inputs.data.response
+    shape = (len(raw.lams), *inputs.data.response.loss.outputs)
     given = np.argsort(raw.order) if np.any(np.diff(raw.order) < 0) else slice(None)
     coef = coef.reshape(shape[0], -1, *shape[1:]).astype(inputs.data.dtype, copy=False)[given]
     least = np.average(response.loss.least_loss(response.b) * np.ones(len(response.b)), weights=inputs.data.weights)
@@ -190,10 +192,11 @@ def _as_path(raw: RawPath, coef: Floats, intercept: Floats, inputs: Inputs) -> P
 
 
 def troubles_of(endings: list[Endings], separation: float | None, inputs: Inputs) -> list[Warning]:
-    """One warning for each kind of trouble."""
+    """Return one warning for each kind of trouble."""
     troubles: list[Warning] = []
     status, residual = map(np.concatenate, zip(*endings, strict=True))
-    if (failed := status != Status.CONVERGED).any():
+    failed = status != Status.CONVERGED
+    if failed.any():
         response = inputs.data.response
         advice = response.loss.advice((response.b - response.offset)[inputs.data.weights > 0])
         reasons = "; ".join([*explain(status[failed], residual[failed]), *filter(None, [advice])])

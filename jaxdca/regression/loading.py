@@ -24,7 +24,8 @@ from .table.categories import Encoding
 from .table.response import LOSSES
 
 # By default a file may unpack to so many bytes, and so many times its own size more. Real coefficients hardly shrink.
-_FREE_BYTES, _EXPANSION = 500e6, 50
+_FREE_BYTES = 500e6
+_EXPANSION = 50
 _RECORDS: dict[str, Any] = {
     "path": Path,
     "cross-validation": CrossValidation,
@@ -62,18 +63,20 @@ def load(file: str | os.PathLike[str], *, max_bytes: float | None = None) -> Sav
 
 def _open_archive(stream: BinaryIO, name: str, max_bytes: float | None) -> zipfile.ZipFile:
     """Refuse a file by its first bytes and by its list of members, before anything large is read."""
-    foreign, head = f"{name} is not a model saved by jaxdca", stream.read(4)
+    foreign = f"{name} is not a model saved by jaxdca"
+    head = stream.read(4)
     if not head:
         raise ValueError(f"{name} is empty")
     if not b"PK\x03\x04".startswith(head):
-        raise ValueError(foreign + "; it looks like a pickle" * head.startswith(b"\x80"))
+        raise ValueError(f"{foreign}; it looks like a pickle" if head.startswith(b"\x80") else foreign)
     stream = stream if stream.seekable() else io.BytesIO(head + stream.read())
     limit = _FREE_BYTES + _EXPANSION * stream.seek(0, os.SEEK_END) if max_bytes is None else max_bytes
     with _intact(name):
         archive = zipfile.ZipFile(stream)
     if INDEX not in archive.namelist():
         raise ValueError(foreign)
-    if (unpacked := sum(member.file_size for member in archive.infolist())) > limit:
+    unpacked = sum(member.file_size for member in archive.infolist())
+    if unpacked > limit:
         raise ValueError(
             f"{name} would unpack to {unpacked / 1e6:,.0f} MB, over the limit of {limit / 1e6:,.0f} MB for a file of "
             "its size, so it is probably damaged. If you trust it, give jaxdca.load a larger max_bytes"
@@ -96,7 +99,7 @@ def _has_own_family(path: dict[str, Any]) -> bool:
 
 @contextlib.contextmanager
 def _intact(name: str) -> Iterator[None]:
-    """Damage can surface in zipfile, a decompressor, json, NumPy or our classes, each with errors of its own."""
+    """Return damage can surface in zipfile, a decompressor, json, NumPy or our classes, each with errors of its own."""
     try:
         yield
     except MemoryError as error:
@@ -107,14 +110,16 @@ def _intact(name: str) -> Iterator[None]:
 
 class _Unpacker:
     def __init__(self, archive: zipfile.ZipFile) -> None:
-        self.archive, self.seen = archive, dict[str, Any]()
+        self.archive = archive
+        self.seen = dict[str, Any]()
 
     def unpack(self, value: Any) -> Any:
         if isinstance(value, list):
             return tuple(map(self.unpack, value))
         if not isinstance(value, dict):
             return value
-        if (key := json.dumps(value)) not in self.seen:
+        key = json.dumps(value)
+        if key not in self.seen:
             self.seen[key] = self._object(value["kind"], value)
         return self.seen[key]
 
@@ -124,7 +129,8 @@ class _Unpacker:
         if kind == "labels":
             return np.array(_json(self.archive, value["file"]), object)
         if kind == "sparse":
-            places, values = self._npy(value["places"]), self._npy(value["values"])
+            places = self._npy(value["places"])
+            values = self._npy(value["values"])
             if places.shape != values.shape or np.any(places < 0):
                 raise ValueError("the places of a sparse array do not fit its values")
             array = np.zeros(value["shape"], values.dtype)
@@ -138,7 +144,8 @@ class _Unpacker:
         if kind == "penalty":
             return PLAIN[value["name"]](**{name: float(n) for name, n in value["arguments"].items()})
         names = [field.name for field in dataclasses.fields(_RECORDS[kind])]
-        found = {name: self.unpack(value[key]) for name in names if (key := name.lstrip("_")) in value}
+        keys = {name: name.lstrip("_") for name in names}
+        found = {name: self.unpack(value[key]) for name, key in keys.items() if key in value}
         if kind == "encoding":
             for name in "levels", "absent":
                 found[name] = found.get(name) and {j: each for j, each in enumerate(found[name]) if each is not None}
@@ -149,6 +156,6 @@ class _Unpacker:
     def _npy(self, name: str) -> np.ndarray:
         with self.archive.open(name) as member:
             array = np.lib.format.read_array(member, allow_pickle=False)
-            if member.read(1):  # the checksum is compared at the end of a member
+            if member.read(1):  # The checksum is compared at the end of a member.
                 raise ValueError(f"{name} goes on after its array")
         return array

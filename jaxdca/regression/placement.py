@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ..tracing.process import default_platform, double_precision, on_the_host
-from ..tracing.types import Given
+from ..tracing.types import ArrayInput
 from .device.route import DeviceRoute
 from .host.route import HostRoute
 from .route import Route
@@ -21,7 +21,7 @@ LEAST_FOR_A_DEVICE = 10**7
 
 
 @contextlib.contextmanager
-def open_route(X: Given, y: Given, options: Options) -> Iterator[Route]:
+def open_route(X: ArrayInput, y: ArrayInput, options: Options) -> Iterator[Route]:
     """Check the arguments, and yield their route with JAX set up for it in this thread."""
     with on_the_host():
         inputs = read_inputs(X, y, options)
@@ -57,7 +57,7 @@ def choose(inputs: Inputs) -> tuple[bool, type[HostRoute] | type[DeviceRoute]]:
     inherits_sets = any(vars(kind).get("working_sets") for kind in type(penalty).__mro__)
     if inputs.options.route == "host" and not inherits_sets:
         raise ValueError(f"{type(penalty).__name__} cannot be cut down to a working set; use route='auto'")
-    unfit = platform == "tpu" and inputs.data.dtype == np.float64  # a TPU only emulates float64
+    unfit = platform == "tpu" and inputs.data.dtype == np.float64  # A TPU only emulates float64.
     small = getattr(inputs.data.X, "nnz", inputs.data.X.size) * inputs.data.response.n_outputs < LEAST_FOR_A_DEVICE
     # The host's Hessians across classes are those of the softmax.
     can_host = inputs.options.has_working_sets and not (

@@ -14,8 +14,8 @@ from .table.columns import Columns
 from .table.grid import Null
 from .table.inputs import CheckedOptions, Inputs
 
-Tick = Callable[[int], object]  # told how many lambdas have just been finished
-Endings = tuple[np.ndarray, Floats]  # the statuses and residuals of some fits
+Tick = Callable[[int], object]  # It is told how many lambdas have just been finished.
+Endings = tuple[np.ndarray, Floats]  # These are the statuses and residuals of some fits.
 _NUMBERS = "intercept", "objective", "loss", "residual", "n_iter", "status"
 
 
@@ -25,7 +25,7 @@ class RawPath:
 
     columns: Columns
     null: Null
-    lams: Floats  # as given
+    lams: Floats  # They are in the order as given.
     coef: Floats  # (lambdas, variables)
     intercept: Floats  # (lambdas, outputs)
     objective: Floats
@@ -38,8 +38,10 @@ class RawPath:
     @classmethod
     def empty(cls, inputs: Inputs, columns: Columns, null: Null, lams: Floats) -> Self:
         n = len(lams)
-        coef, intercept = np.zeros((n, inputs.data.n_variables)), np.zeros((n, inputs.data.response.n_outputs))
-        (objective, loss, residual), (n_iter, status) = np.full((3, n), np.nan), np.full((2, n), -1, np.int32)
+        coef = np.zeros((n, inputs.data.n_variables))
+        intercept = np.zeros((n, inputs.data.response.n_outputs))
+        objective, loss, residual = np.full((3, n), np.nan)
+        n_iter, status = np.full((2, n), -1, np.int32)
         return cls(columns, null, lams, coef, intercept, objective, loss, residual, n_iter, status)
 
     @property
@@ -53,13 +55,14 @@ class RawPath:
     @property
     def endings(self) -> Endings:
         """With those of the refits that exist."""
-        if (refits := self.refits) is None:
+        refits = self.refits
+        if refits is None:
             return self.status, self.residual
         exist = refits.status != Status.NO_REFIT
         return np.append(self.status, refits.status[exist]), np.append(self.residual, refits.residual[exist])
 
     def up_to(self, max_nonzero: int | None) -> "RawPath":
-        """Without the first fit that has more non-zeros, and all after it."""
+        """Return the path without the first fit that has more non-zeros, and all after it."""
         if max_nonzero is None:
             return self
         end = next((i for i, coef in enumerate(self.coef) if np.count_nonzero(coef) > max_nonzero), len(self.lams))
@@ -67,13 +70,14 @@ class RawPath:
         return replace(self, lams=self.lams[np.sort(self.order[:end])], **kept)
 
     def copy_fit(self, row: int, other: "RawPath", their: int) -> None:
-        changed = np.flatnonzero(self.coef[row] != other.coef[their])  # so that pages of zeros take no memory
+        # Pages of zeros take no memory as long as they are not written.
+        changed = np.flatnonzero(self.coef[row] != other.coef[their])
         self.coef[row, changed] = other.coef[their, changed]
         for name in _NUMBERS:
             getattr(self, name)[row] = getattr(other, name)[their]
 
     def in_user_units(self, inputs: Inputs) -> tuple[Floats, Floats]:
-        """Coefficients (lambdas, columns, outputs) and intercepts. They are converted in place."""
+        """Return coefficients (lambdas, columns, outputs) and intercepts. They are converted in place."""
         coef = self.coef.reshape(len(self.lams), inputs.data.X.shape[1], inputs.data.response.n_outputs)
         self.columns.to_user(coef, self.intercept, inputs)
         return coef, self.intercept
@@ -101,7 +105,7 @@ class Fitter:
         return RawPath.empty(self.inputs, self.columns, self.null, lams)
 
     def follow(self, lams: Floats, convex: bool = False) -> RawPath:
-        """The path down from the null model; if `convex`, that of the penalty's `convex_part`."""
+        """Follow the path down from the null model, under the penalty's `convex_part` if `convex` is set."""
         raise NotImplementedError
 
     def descend(
@@ -113,7 +117,7 @@ class Fitter:
         penalty: Penalty | None = None,
         known: Floats | None = None,
     ) -> RawPath:
-        """Each lambda from a start of its own, above which it does not end.
+        """Solve each lambda from a start of its own, above which it does not end.
 
         What is unfinished when the `allowance` of effort has been spent stays blank.
         A `penalty` stands in for the fitter's own. A descent that settles just above the `known` objective at its
@@ -122,11 +126,11 @@ class Fitter:
         raise NotImplementedError
 
     def gradient(self, coef: Floats, intercept: Floats) -> Floats:
-        """Of the loss, at one fit."""
+        """Return the gradient of the loss at one fit."""
         raise NotImplementedError
 
     def hessian(self, coef: Floats, intercept: Floats, variables: np.ndarray) -> Floats:
-        """Of the loss among some variables, and after them the intercepts."""
+        """Return the Hessian of the loss among some variables, and after them the intercepts."""
         raise NotImplementedError
 
 
@@ -147,12 +151,13 @@ class Route:
         return other
 
     def fit(self, weightings: list[np.ndarray], lams: Floats | None, tick: Tick) -> list[RawPath]:
-        """One path for each weighting of the rows, on `lams` or else on the inputs' grid."""
+        """Return one path for each weighting of the rows, on `lams` or else on the inputs' grid."""
         raise NotImplementedError
 
     def first_guess(self, weights: Floats, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
-        """Coefficients as near 0 as the bounds allow, and intercepts to go with them."""
-        inputs, box = self.inputs, columns.box(self.inputs)
+        """Return coefficients as near 0 as the bounds allow, and intercepts to go with them."""
+        inputs = self.inputs
+        box = columns.box(self.inputs)
         coef = np.zeros(inputs.data.n_variables) if box is None else np.clip(0.0, box.lower, box.upper)
         return coef, inputs.data.first_intercept(weights)
 
@@ -162,5 +167,5 @@ class Route:
             raise ValueError("the loss or its gradient is not finite at the null model: check y, offset and bounds")
 
     def gram(self) -> np.ndarray | None:
-        """The weighted mean of `x x'` over all rows, if it is at hand."""
+        """Return the weighted mean of `x x'` over all rows, if it is at hand."""
         return None

@@ -17,7 +17,7 @@ import threadpoolctl
 from ..arguments.notices import ConvergenceWarning, SeparationWarning  # noqa: F401 (files of 0.1.0 name them here)
 from ..tracing.process import double_precision
 
-_UNDER_WAY = 256  # items that threads are given at a time
+_UNDER_WAY = 256  # Threads are given this many items at a time.
 
 
 def warn_of_faulty_jax() -> None:
@@ -51,13 +51,16 @@ class _SharedLimit:
     """
 
     def __init__(self) -> None:
-        self.lock, self.users, self.keeper = threading.Lock(), 0, contextlib.ExitStack()
+        self.lock = threading.Lock()
+        self.users = 0
+        self.keeper = contextlib.ExitStack()
 
     def __enter__(self) -> None:
         with self.lock:
             if not self.users:
                 with contextlib.ExitStack() as stack:
-                    thread, limits = stack.enter_context(ThreadPoolExecutor(1)), contextlib.ExitStack()
+                    thread = stack.enter_context(ThreadPoolExecutor(1))
+                    limits = contextlib.ExitStack()
                     stack.callback(lambda: thread.submit(limits.close).result())
                     thread.submit(lambda: limits.enter_context(_blas().limit(limits=1))).result()
                     self.keeper = stack.pop_all()
@@ -76,7 +79,7 @@ _shared_limit = _SharedLimit()
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Keep BLAS to one thread, since its idle workers spin on the cores that XLA and other folds need."""
-    with _shared_limit, _blas().limit(limits=1):  # some libraries have a limit for each thread
+    with _shared_limit, _blas().limit(limits=1):  # Some libraries have a limit for each thread.
         yield
 
 
@@ -98,7 +101,7 @@ def on_threads(function: Callable[[Any], Any], items: list[Any], workers: int) -
 
 @contextlib.contextmanager
 def progress_bar(progress: bool | None, total: int, unit: str = "lambda") -> Iterator[Callable[[int], Any]]:
-    """Yields a function that counts what is finished. By default the bar shows only on long work."""
+    """Yield a function that counts what is finished. By default the bar shows only on long work."""
     # A notebook's stderr is no terminal, but it does redraw a line.
     watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", lambda: False)()
     if progress is False or not (progress or watched):

@@ -34,13 +34,14 @@ from .newton.traced.covariance import Covariance
 from .newton.traced.plan import Plan
 from .paths import Grid, follow, in_batches
 
-POOL = 32  # lanes that run at a time on a CPU: more make better products, but leave the cache and idle at the end
-SHIFT = 24  # iterations after which finished lanes are replaced: fewer waste less, but move the lanes more often
-FITS_IN_CACHE = 2**16  # numbers of one lane; up to here a CPU gains nothing from sharing them
+POOL = 32  # A CPU runs this many lanes at a time. More make better products, but leave the cache and idle at the end.
+SHIFT = 24  # Finished lanes are replaced after this many iterations. Fewer waste less, but move the lanes more often.
+FITS_IN_CACHE = 2**16  # Up to this many numbers in one lane, a CPU gains nothing from sharing them.
 JOINS_LOOPS = jax.__version_info__ >= (0, 12)  # XLA then makes one CPU kernel of a small solve, which no batch beats
-GROUP = 8  # lanes that share their products with the matrix on a CPU: more gain little, and wait for each other
-LEAVES_CACHE = 2**20  # entries of a matrix, from which reading it once for a group outweighs that wait
-OWN_SETS_UP_TO = 16  # lanes with data of their own, off the CPU; more share the whole matrix in one product
+GROUP = 8  # This many lanes share their products with the matrix on a CPU. More gain little, and wait for each other.
+LEAVES_CACHE = 2**20  # From this many entries of a matrix on, reading it once for a group outweighs that wait.
+# Off the CPU, up to this many lanes with their own data get working sets. More share the whole matrix.
+OWN_SETS_UP_TO = 16
 
 
 def _run(job: Job, x0: Array, batch: Batch | None = None) -> Found:
@@ -51,7 +52,8 @@ run_alone = jax.custom_batching.custom_vmap(lambda job, x0: _run(job, x0))
 
 
 def _lanes_of_solve(lanes: Mapped) -> Found:
-    job, size = lanes.arguments[0], lanes.size
+    job = lanes.arguments[0]
+    size = lanes.size
     own_data = any(jax.tree.leaves(lanes.batched[0].problem.loss))
 
     def whole(job: Job, x0: Array) -> Found:
@@ -63,7 +65,8 @@ def _lanes_of_solve(lanes: Mapped) -> Found:
     at_once = functools.partial(lanes.map, whole)
     if size < 2:
         return lanes.map(_run)
-    if own_data and (plan := _plan_with_gram(lanes, 1)):
+    plan = _plan_with_gram(lanes, 1) if own_data else None
+    if plan:
         return _sharing_gram(_run, lanes, plan, 1)
     if job.plan is None and JOINS_LOOPS and lanes.numbers_of_one() <= FITS_IN_CACHE:
         return lax.platform_dependent(cpu=lambda: lanes.in_turn(run_alone), default=at_once)
@@ -91,7 +94,8 @@ def _lanes_of_path(lanes: Mapped) -> Found:
 
     if lanes.size < 2:
         return lanes.map(follow)
-    if plan := _plan_with_gram(lanes, grid.size):
+    plan = _plan_with_gram(lanes, grid.size)
+    if plan:
         return _sharing_gram(in_windows, lanes, plan, grid.window(job.replace(plan=plan)))
     if job.plan is None:
         return side_by_side()
@@ -169,7 +173,7 @@ def _sharing_gram(run: Callable[..., Found], lanes: Mapped, plan: Plan, width: i
 
 
 def _pooled(lanes: Mapped) -> Found:
-    """A few lanes at a time, in which those that have finished give way to the next."""
+    """Run a few lanes at a time, in which those that have finished give way to the next."""
 
     def start(job: Job, x0: Array) -> tuple[Driver, Run]:
         driver, run = job.on_whole_matrix(x0)

@@ -27,7 +27,8 @@ class Origin(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, dtype: np.dtype) -> Self:
-        loss, layout = problem.loss, problem.layout
+        loss = problem.loss
+        layout = problem.layout
         x = layout.flatten(loss.start()) if loss.gradient_units() is not None else jnp.zeros(layout.size, dtype)
         null = problem.point(problem.project(x))
         terms = jnp.nan_to_num(jnp.asarray(loss.gradient_terms(null.z, null.slope), dtype), nan=0, posinf=0)
@@ -53,9 +54,11 @@ class Scales(Module):
     @classmethod
     def of(cls, problem: Problem, start: Point, gradient: Array, dual: PyTree, origin: Origin | None = None) -> Self:
         null, curvature, at_null, terms = origin or Origin.of(problem, start.x.dtype)
-        if (given := problem.loss.gradient_units()) is not None:
+        given = problem.loss.gradient_units()
+        if given is not None:
             return cls(curvature, positive(abs(problem.layout.flatten(given))))
-        root, eps = jnp.sqrt(curvature), jnp.finfo(curvature.dtype).eps
+        root = jnp.sqrt(curvature)
+        eps = jnp.finfo(curvature.dtype).eps
 
         # Where the penalty exerts no force at 0, the scales does not depend on lambda, so a batch shares one.
         rests_at_zero = problem.loss.quadratic and problem.constraint is None and problem.penalty.working_sets
@@ -66,11 +69,13 @@ class Scales(Module):
             return jnp.maximum(abs(gradient), abs(problem.violation(x, gradient, 1 / curvature, dual)))
 
         # A gradient whose terms cancel is only rounding, and one that the penalty dwarfs is soon left behind.
-        terms, forces = jnp.maximum(terms, jnp.max(root * abs(null))), pull(null, at_null)
+        terms = jnp.maximum(terms, jnp.max(root * abs(null)))
+        forces = pull(null, at_null)
         cancelled, finest = _CANCELLED[np.dtype(curvature.dtype).name]
         negligible = jnp.max(abs(at_null) / root) < jnp.maximum(cancelled * terms, eps**0.375 * jnp.max(forces / root))
         units = _units(jnp.where(negligible, jnp.maximum(forces, finest * terms * root), at_null), curvature)
-        if (penalised := problem.penalised()) is not None:
+        penalised = problem.penalised()
+        if penalised is not None:
             units = jnp.where(negligible, units, jnp.minimum(units, _units_among(penalised, at_null, curvature)))
         # Where the null point is outside the domain, or nothing at all acts there, the start has to serve.
         usable = jnp.all((units > 0) & jnp.isfinite(units))

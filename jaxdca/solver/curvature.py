@@ -15,7 +15,7 @@ _PROBES = 8
 
 
 def noise(shape: tuple[int, ...], dtype: jnp.dtype, seed: Count = 0) -> Array:
-    """Fixed pseudo-random numbers in (-1, 1). A hash, because `jax.random` is slow to compile."""
+    """Return fixed pseudo-random numbers in (-1, 1). A hash, because `jax.random` is slow to compile."""
     n = jnp.arange(1, 1 + jnp.empty(shape).size, dtype=jnp.uint32) + jnp.uint32(seed) * jnp.uint32(0x9E3779B9)
     for shift, odd in (16, 0x7FEB352D), (15, 0x846CA68B), (16, 0x9E3779B1):
         n = (n ^ (n >> jnp.uint32(shift))) * jnp.uint32(odd)
@@ -23,9 +23,13 @@ def noise(shape: tuple[int, ...], dtype: jnp.dtype, seed: Count = 0) -> Array:
 
 
 def hessian_diagonal(problem: Problem, point: Point, guess: Array | None = None) -> Array:
-    """Exact if the loss knows it or x is short; otherwise estimated, starting from `guess`."""
+    """Return the Hessian's diagonal.
+
+    It is exact if the loss knows it or x is short, and otherwise estimated from `guess`.
+    """
     x = point.x
-    if (known := problem.loss.hessian_diagonal(problem.layout.unflatten(x), point.z)) is not None:
+    known = problem.loss.hessian_diagonal(problem.layout.unflatten(x), point.z)
+    if known is not None:
         return problem.layout.flatten(known)
     times = jax.vmap(lambda v: problem.hessian_times(x, v))
     if len(x) <= _EXACT_UP_TO:
@@ -40,20 +44,22 @@ def hessian_diagonal(problem: Problem, point: Point, guess: Array | None = None)
 
     diagonal = lax.fori_loop(0, 6, equilibrate, jnp.ones_like(x)) if guess is None else equilibrate(6, guess)
     # Differences between entries that the probes' noise can explain would only harm the conditioning.
-    logs, seen = jnp.log(diagonal), diagonal != 0  # the loss may not depend on an entry, as on a missing pixel
-    kept, middle = jnp.maximum(1 - (0.8 / _PROBES) / jnp.var(logs, where=seen), 0), jnp.mean(logs, where=seen)
+    logs = jnp.log(diagonal)
+    seen = diagonal != 0  # The loss may not depend on an entry, as on a missing pixel.
+    kept = jnp.maximum(1 - (0.8 / _PROBES) / jnp.var(logs, where=seen), 0)
+    middle = jnp.mean(logs, where=seen)
     return jnp.where(seen, jnp.exp(middle + kept * (logs - middle)), 0)
 
 
 def positive(values: Array) -> Array:
-    """`values`, with the mean of the others wherever one is not a positive, finite number."""
+    """Return `values`, with the mean of the others wherever one is not a positive, finite number."""
     good = (values > 0) & jnp.isfinite(values)
     count = jnp.sum(good).astype(values.dtype)
     return jnp.where(good, values, jnp.where(count > 0, jnp.sum(jnp.where(good, values, 0)) / count, 1))
 
 
 def largest_eigenvalue(times: Callable[[Array], Array], like: Array) -> Array:
-    """Of a positive semidefinite matrix, by power iteration."""
+    """Return the largest eigenvalue of a positive semidefinite matrix, by power iteration."""
     precision = jnp.sqrt(jnp.finfo(like.dtype).eps)
 
     def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:

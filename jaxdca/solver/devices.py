@@ -15,7 +15,7 @@ from .loop.result import Solution
 
 
 def mesh_of(array: Array) -> Mesh | None:
-    """The mesh that `array` is spread over, if it is."""
+    """Return the mesh that `array` is spread over, if it is."""
     sharding = None if is_traced(array) else getattr(array, "sharding", None)
     spread = isinstance(sharding, NamedSharding) and not sharding.is_fully_replicated
     return sharding.mesh if spread else None  # type: ignore[union-attr]

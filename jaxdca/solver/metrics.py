@@ -17,7 +17,7 @@ class MetricState(Module):
     memory: PyTree = None
 
     def within(self, problem: Problem) -> "MetricState":
-        """As near as the problem's prox allows."""
+        """Return the metric, as near as the problem's prox allows."""
         return self.replace(diagonal=problem.admissible(self.diagonal))
 
 
@@ -25,15 +25,15 @@ class Metric(Module):
     """A rule for `D_k`. The iteration count `k` starts at 1."""
 
     def init(self, problem: Problem, point: Point, curvature: Array) -> MetricState:
-        """The state before the first iteration; `curvature` is the Hessian's diagonal at the null point."""
+        """Return the state before the first iteration; `curvature` is the Hessian's diagonal at the null point."""
         return MetricState(jnp.ones_like(point.x))
 
     def refresh(self, state: MetricState, problem: Problem, point: Point, k: Array, running: Array) -> MetricState:
-        """Called once per iteration, at `x^(k-1)`."""
+        """Return the metric for an iteration. It is called once, at `x^(k-1)`."""
         return state
 
     def update(self, state: MetricState, y: Array, gradient: Array, k: Array) -> MetricState:
-        """Called in each trial, at `y^k`. The result of a rejected trial is discarded."""
+        """Return the metric for a trial at `y^k`. That of a rejected trial is discarded."""
         return state
 
     def _positive(self, *names: str) -> None:
@@ -88,7 +88,8 @@ class SplitGradient(Metric):
         self._positive("bound", "floor")
 
     def init(self, problem: Problem, point: Point, curvature: Array) -> MetricState:
-        if (split := problem.loss.gradient_units()) is None:
+        split = problem.loss.gradient_units()
+        if split is None:
             raise ValueError("SplitGradient needs losses.KullbackLeibler; use metrics.Curvature() instead")
         state = MetricState(jnp.ones_like(point.x), positive(problem.layout.flatten(split)))
         return self.update(state, point.x, point.x, jnp.int32(1))

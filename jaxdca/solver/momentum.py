@@ -10,12 +10,12 @@ class Momentum(Module):
     """Nesterov's sequence: `beta_k = (theta_(k-1) - 1) / theta_k`."""
 
     def weights(self, theta: Array, growth: Scalar) -> tuple[Array, Array]:
-        """`theta_k` and `beta_k`, given `theta_(k-1)` (0 at first) and `growth = L_k / L_(k-1)`."""
+        """Return `theta_k` and `beta_k`, given `theta_(k-1)` (0 at first) and `growth = L_k / L_(k-1)`."""
         new = (1 + jnp.sqrt(1 + 4 * theta**2 * growth)) / 2
         return new, jnp.maximum(theta - 1, 0) / new
 
     def restarts(self, k: Array, moved: Array, pushed_back: Array, diagonal: Array) -> Array:
-        """Whether to restart after iteration `k`, given `x^k - x^(k-1)` and `y^k - x^k`."""
+        """Return whether to restart after iteration `k`, given `x^k - x^(k-1)` and `y^k - x^k`."""
         return jnp.array(False)
 
 

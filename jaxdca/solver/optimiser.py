@@ -53,10 +53,12 @@ _NUMBERS = ("k", "n_trials", "L", "streak", "theta", "dual", "recent", "failed")
 
 
 def _pack(progress: Progress, layout: Layout) -> SPDCAeState:
-    inner, scales = progress.inner, progress.gauge
+    inner = progress.inner
+    scales = progress.gauge
     memory = jnp.zeros_like(inner.pull) if inner.metric.memory is None else inner.metric.memory
     vectors = inner.previous.x, inner.pull, inner.metric.diagonal, memory, scales.curvature, scales.units
-    rest = {name: jnp.zeros_like(inner.L) if (value := getattr(inner, name)) is None else value for name in _NUMBERS}
+    numbers = {name: getattr(inner, name) for name in _NUMBERS}
+    rest = {name: jnp.zeros_like(inner.L) if value is None else value for name, value in numbers.items()}
     per_parameter = dict(zip(_VECTORS, map(layout.unflatten, vectors), strict=True))
     return SPDCAeState(inner.objective, progress.residual, per_parameter, rest)
 
@@ -80,7 +82,7 @@ def _unpack(state: SPDCAeState, like: Progress, layout: Layout) -> Progress:
 def spdcae(
     penalty: Penalty | PyTree = None, *, constraint: Constraint | None = None, solver: Solver | None = None
 ) -> optax.GradientTransformationExtraArgs:
-    """One SPDCAe iteration per `update`, for the smooth loss `value_fn` plus `penalty`.
+    """Make one SPDCAe iteration per `update`, for the smooth loss `value_fn` plus `penalty`.
 
     Call `update(grads, state, params, value_fn=loss)`, as with optax's line searches; further keywords go
     to `value_fn` if it takes them. The method differentiates `value_fn` itself, at its extrapolated point,
@@ -104,7 +106,8 @@ def spdcae(
         return Task.of(value_fn, penalty, params, constraint, solver, None, 1, False)
 
     def init(params: PyTree) -> SPDCAeState:
-        if not jax.tree.leaves(params):  # optax's placeholder, by which it finds the parts shaped like the parameters
+        if not jax.tree.leaves(params):
+            # This is optax's placeholder, by which it finds the parts shaped like the parameters.
             zero = jnp.zeros(())
             return SPDCAeState(zero, zero, dict.fromkeys(_VECTORS, params), dict.fromkeys(_NUMBERS, zero))
         # The loss is not known yet, so this fixes only the shapes. The first update fills them in.

@@ -61,7 +61,7 @@ def follow(job: Job, x0: Array, grid: Grid) -> Found:
     )
 
 
-@functools.partial(jax.jit, static_argnames="width")  # so that each form is traced once, however often it is asked for
+@functools.partial(jax.jit, static_argnames="width")  # Each form is then traced once, however often it is asked for.
 @at_full_precision
 def in_batches(job: Job, x0: Array, grid: Grid, width: int) -> Found:
     # A convex solution does not depend on its start, so it gets the nearest one whatever the batch size.

@@ -21,7 +21,7 @@ from ..tracing.forks import require_unforked
 from ..tracing.lanes import map_in_batches
 from ..tracing.meshes import require_auto_context
 from ..tracing.process import at_full_precision
-from ..tracing.types import Array, Count, Given, Module, PyTree, Scalar, is_traced, static
+from ..tracing.types import Array, ArrayInput, Count, Module, PyTree, Scalar, is_traced, static
 from .batching import run_alone, run_path
 from .certificate import DEFAULT_TOL, SLOPE_SHARE
 from .derivatives.implicit import with_derivatives
@@ -79,7 +79,7 @@ def solve(
 def solve_path(
     loss: Loss | Callable[[PyTree], Array],
     penalty: Penalty | PyTree,
-    lams: Given,
+    lams: ArrayInput,
     x0: PyTree = None,
     *,
     batch_size: int | None = None,
@@ -120,7 +120,9 @@ def solve_path(
     task = Task.of(loss, penalty, x0, constraint, solver, tol, max_iter, history)
     task.require_memory(len(grid), min(batch_size or len(grid), len(grid)))
     strengths = cast(grid, task.tol.dtype)
-    if mesh is None and (mesh := mesh_of(strengths)) is None:
+    if mesh is None:
+        mesh = mesh_of(strengths)
+    if mesh is None:
         return _solve_path(task, strengths, batch_size)
     return over_devices(_solve_path, task, strengths, batch_size, mesh)
 
@@ -134,10 +136,10 @@ class Task(Module):
     constraint: Constraint | None
     solver: Solver
     tol: Array
-    slope_share: Scalar  # infinite if `tol` was given
+    slope_share: Scalar  # It is infinite if `tol` was given.
     max_iter: Array
     history: int | None = static()
-    working_sets: bool = static()  # whether they are allowed
+    working_sets: bool = static()  # This tells whether they are allowed.
 
     @staticmethod
     def of(
@@ -157,7 +159,8 @@ class Task(Module):
         require_unforked()
         require_auto_context()
         is_object = isinstance(loss, Loss)
-        if is_object and (names := loss._labels.get("A")) is not None:
+        names = loss._labels.get("A") if is_object else None
+        if names is not None:
             x0 = by_name(x0, names, "x0", "the columns of A")
             penalty = in_column_order(penalty, names, "the columns of A") if isinstance(penalty, Penalty) else penalty
             constraint = constraint and in_column_order(constraint, names, "the columns of A")
@@ -189,7 +192,7 @@ class Task(Module):
             checks.require_memory(numbers * self.tol.dtype.itemsize, "this solve", remedy)
 
     def problem(self) -> tuple[Problem, Array]:
-        """The problem on a flat vector, and the start."""
+        """Return the problem on a flat vector, and the start."""
         layout = self.penalty.layout(self.x0)
         return Problem.of(self.loss, self.penalty, self.constraint, layout), layout.flatten(self.x0)
 
@@ -198,7 +201,8 @@ class Task(Module):
 
     def job(self, n_lams: int, escapes: bool = False) -> Job:
         """Return the job for one of so many lambdas. `escapes` is as in `Plan`."""
-        problem = (task := lax.stop_gradient(self)).problem()[0]
+        task = lax.stop_gradient(self)
+        problem = task.problem()[0]
         plan = Plan.of(problem, n_lams, escapes) if self.working_sets else None
         return Job(
             problem, task.solver, task.tol, task.slope_share, task.max_iter, self.history, self.working_sets, plan
@@ -215,7 +219,8 @@ def _default_solver(penalty: PyTree) -> SPDCAe:
 @jax.jit
 @at_full_precision
 def _solve(task: Task) -> Solution:
-    (problem, x0), job = task.problem(), task.job(1)
+    problem, x0 = task.problem()
+    job = task.job(1)
     return with_derivatives(problem, run_alone(job, lax.stop_gradient(x0)), job.tol, job.plan)
 
 

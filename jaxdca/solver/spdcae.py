@@ -10,7 +10,7 @@ from jax import lax
 from ..problem.problem import Point, Problem
 from ..tracing.inheritance import overrides
 from ..tracing.lanes import select
-from ..tracing.types import ABSENT, Array, Module, PyTree, Taken, static
+from ..tracing.types import ABSENT, Array, Converted, Module, PyTree, static
 from .metrics import Curvature, Metric, MetricState, SplitGradient
 from .momentum import Momentum, Restart
 from .state import Solver, State
@@ -48,13 +48,13 @@ class SPDCAe(Solver):
         >>> monotone = solvers.SPDCAe(metrics.AdaGrad(), step=solvers.Backtracking(shrink=1.0))
     """
 
-    metric: Taken[Metric | None, Metric] = ABSENT
+    metric: Converted[Metric | None, Metric] = ABSENT
     step: StepRule = field(default_factory=Backtracking)
     momentum: Momentum = field(default_factory=Restart)
     lookahead: bool = static(default=True)
 
     def iterate(self, problem: Problem, state: State, running: Array) -> State:
-        """Iteration `k`: pick `L_k`, and repeat `attempt` until the descent test holds."""
+        """Make iteration `k`: pick `L_k`, and repeat `attempt` until the descent test holds."""
         metric = self.metric.refresh(state.metric, problem, state.point, state.k + 1, running)
         first = self.first_trial(state, metric)
         trial = lax.while_loop(
@@ -66,7 +66,8 @@ class SPDCAe(Solver):
 
     @jax.named_scope("trial")
     def attempt(self, problem: Problem, state: State, metric: MetricState, trial: Trial) -> Trial:
-        L, lookahead = trial.L, self.lookahead and problem.penalty.smooth_h
+        L = trial.L
+        lookahead = self.lookahead and problem.penalty.smooth_h
 
         theta, beta = self.momentum.weights(state.theta * trial.momentum, self.step.growth(L, state.L))
         y = problem.extrapolate(state.point, state.previous, beta, 1 / metric.diagonal)
@@ -92,12 +93,17 @@ class SPDCAe(Solver):
         return ~trial.accepted & (trial.count < (MAX_TRIALS if self.step.backtracks else 2)) & jnp.isfinite(trial.L)
 
     def first_trial(self, state: State, metric: MetricState) -> Trial:
-        L, x = self.step.guess(state.L, state.k + 1, state.streak), state.point
-        no, one, count = jnp.array(False), jnp.ones_like(L), jnp.int32(0)
+        L = self.step.guess(state.L, state.k + 1, state.streak)
+        x = state.point
+        no = jnp.array(False)
+        one = jnp.ones_like(L)
+        count = jnp.int32(0)
         return Trial(x.x, x, state.objective, state.theta, metric, state.dual, no, L, one, count)
 
     def accept(self, state: State, trial: Trial, guess: Array) -> State:
-        k, x, diagonal = state.k + 1, trial.x.x, trial.metric.diagonal
+        k = state.k + 1
+        x = trial.x.x
+        diagonal = trial.metric.diagonal
         restart = self.momentum.restarts(k, x - state.point.x, trial.y - x, diagonal)
         point, objective = select(trial.accepted, (trial.x, trial.objective), (state.point, state.objective))
         return state.replace(
@@ -141,6 +147,6 @@ class SPDCAe(Solver):
 
 
 def _rose(state: State, x: Point, objective: Array) -> Array:
-    """Whether the objective rose by more than rounding can explain."""
+    """Return whether the objective rose by more than rounding can explain."""
     size = abs(x.f) + abs(objective) + abs(state.recent)
     return objective > state.objective + 16 * jnp.finfo(size.dtype).eps * size

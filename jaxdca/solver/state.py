@@ -14,21 +14,22 @@ class State(Module):
 
     k: Array
     n_trials: Array
-    point: Point  # x^k
-    previous: Point  # x^(k-1), with only its `x` and `z`
+    point: Point  # This is x^k.
+    previous: Point  # This is x^(k-1), with only its `x` and `z`.
     objective: Array
     pull: Array  # L_k D_k (y^k - x^k): the residual at x^k, nearly, and free
     L: Array
-    streak: Array  # iterations since the last rejected trial
+    streak: Array  # This counts the iterations since the last rejected trial.
     theta: Array
     metric: MetricState
-    dual: PyTree  # what the prox gave beside x^k
-    recent: Array  # objective values that the method looks back on
-    failed: Array  # no acceptable step was found
+    dual: PyTree  # This is what the prox gave beside x^k.
+    recent: Array  # These are the objective values that the method looks back on.
+    failed: Array  # No acceptable step was found.
 
     @classmethod
     def at(cls, problem: Problem, point: Point, gradient: Array, L: Scalar, metric: MetricState) -> Self:
-        zero, dual = jnp.int32(0), problem.penalty.first_dual(problem.head(point.x))
+        zero = jnp.int32(0)
+        dual = problem.penalty.first_dual(problem.head(point.x))
         objective = problem.knowing(dual).objective(point)
         return cls(
             k=zero,
@@ -47,7 +48,7 @@ class State(Module):
         )
 
     def moved_to(self, problem: Problem, point: Point) -> Self:
-        """At a point that did not come from the prox."""
+        """Return the state at a point that did not come from the prox."""
         dual = problem.penalty.dual_at(problem.head(point.x), self.dual)
         return self.replace(point=point, objective=problem.knowing(dual).objective(point), dual=dual)
 
@@ -78,5 +79,5 @@ class Solver(Module):
         raise NotImplementedError
 
     def iterate(self, problem: Problem, state: State, running: Array) -> State:
-        """One iteration. Under `vmap`, lanes that are not `running` must not keep the others waiting."""
+        """Make one iteration. Under `vmap`, lanes that are not `running` must not keep the others waiting."""
         raise NotImplementedError

@@ -9,7 +9,7 @@ from ..problem.problem import Point, Problem
 from ..tracing.types import Array, Count, Module, Scalar, static
 from .curvature import largest_eigenvalue, positive
 
-MAX_TRIALS = 500  # in one iteration
+MAX_TRIALS = 500  # One iteration makes at most this many trials.
 
 
 class StepRule(Module):
@@ -18,19 +18,19 @@ class StepRule(Module):
     backtracks: ClassVar[bool] = False
 
     def first(self, problem: Problem, point: Point, gradient: Array, diagonal: Array) -> Scalar:
-        """`L_1`."""
+        """Return `L_1`."""
         raise NotImplementedError
 
     def guess(self, L: Array, k: Array, streak: Array) -> Array:
-        """The first `L_k` to try, given `L_(k-1)` and the number of iterations since a rejection."""
+        """Return the first `L_k` to try, given `L_(k-1)` and the number of iterations since a rejection."""
         return L
 
     def growth(self, L: Array, before: Array) -> Array:
-        """The ratio `L_k / L_(k-1)` as the momentum should see it."""
+        """Return the ratio `L_k / L_(k-1)` as the momentum should see it."""
         return jnp.ones_like(L)
 
     def raised(self, L: Array, needed: Array) -> Array:
-        """The next `L` to try after a rejected trial, which would have passed with `needed`."""
+        """Return the next `L` to try after a rejected trial, which would have passed with `needed`."""
         return L
 
 
@@ -49,7 +49,8 @@ class FixedStep(StepRule):
     def first(self, problem: Problem, point: Point, gradient: Array, diagonal: Array) -> Scalar:
         if self.L is not None:
             return self.L
-        root, layout = jnp.sqrt(diagonal), problem.layout
+        root = jnp.sqrt(diagonal)
+        layout = problem.layout
         if not problem.loss.opaque:
             bound = problem.loss.hessian_bound()
             most = largest_eigenvalue(lambda v: layout.flatten(bound(layout.unflatten(v / root))) / root, root)
@@ -121,7 +122,7 @@ class Backtracking(StepRule):
 
 
 def needed_L(problem: Problem, x: Point, y: Point, gradient: Array, diagonal: Array) -> Array:
-    """The least `L` with `f(x) <= f(y) + <gradient, x - y> + L ||x - y||_D^2 / 2`. NaN passes no test.
+    """Return the least `L` with `f(x) <= f(y) + <gradient, x - y> + L ||x - y||_D^2 / 2`. NaN passes no test.
 
     The distance counts the rounding error of x, so that noise in `f` cannot drive the step to zero.
     """

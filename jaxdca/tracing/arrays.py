@@ -20,7 +20,10 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> np.n
 
 
 def snapshot(array: Data, dtype: np.dtype | None = None) -> Data:
-    """The values as they are now. The caller may refill a NumPy array later, even while JAX is still reading it."""
+    """Return the values as they are now.
+
+    The caller may refill a NumPy array later, even while JAX is still reading it.
+    """
     if isinstance(array, jax.Array):
         return array if dtype in (None, array.dtype) else array.astype(dtype)
     copy = aligned_zeros(array.shape, array.dtype if dtype is None else dtype)
@@ -30,7 +33,7 @@ def snapshot(array: Data, dtype: np.dtype | None = None) -> Data:
 
 
 def working_dtype(*trees: PyTree) -> np.dtype:
-    """The widest float among the arrays in `trees`, at least float32 and at most what JAX allows."""
+    """Return the widest float among the arrays in `trees`, at least float32 and at most what JAX allows."""
     arrays = [leaf for leaf in jax.tree.leaves(trees) if np.ndim(leaf) or isinstance(leaf, jax.Array)]
     floats = [jnp.finfo(a.dtype).dtype for a in arrays if jnp.issubdtype(a.dtype, jnp.inexact) and not _is_weak(a)]
     narrow = floats and all(dtype.itemsize <= 4 for dtype in floats)
@@ -49,7 +52,8 @@ def cast(tree: PyTree, dtype: np.dtype) -> PyTree:
             wanted = complex_of(dtype) if is_complex(leaf) else dtype
             fits = leaf.dtype == wanted and not _is_weak(leaf)
             return leaf.astype(wanted) if jnp.issubdtype(leaf.dtype, jnp.inexact) and not fits else leaf
-        kind = (leaf := np.asarray(leaf)).dtype.kind
+        leaf = np.asarray(leaf)
+        kind = leaf.dtype.kind
         with np.errstate(over="ignore"):
             return leaf.astype(dtype if kind == "f" else complex_of(dtype), copy=False) if kind in "fc" else leaf
 

@@ -19,7 +19,8 @@ class Code:
     """A traced function. Two are equal when they compute the same, so they share one compilation."""
 
     def __init__(self, jaxpr: Any, out_tree: Any) -> None:
-        self.jaxpr, self.out_tree = jaxpr, out_tree
+        self.jaxpr = jaxpr
+        self.out_tree = out_tree
         self.key = (fingerprint(jaxpr), out_tree)
         self.hash = hash(self.key)
 

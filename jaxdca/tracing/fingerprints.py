@@ -11,7 +11,8 @@ from jax.extend import core
 
 # The parameters that hold a custom derivative. They are new objects in every trace, so what they compute is compared.
 _RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
-_ORDERS = 3  # of derivatives to compare: second derivatives of a solution need third ones of the loss
+# This many orders of derivatives are compared, since second ones of a solution need third ones of the loss.
+_ORDERS = 3
 _JAX = os.path.dirname(jax.__file__) + os.sep
 
 
@@ -29,7 +30,7 @@ class _Same:
 
 
 def fingerprint(value: Any, orders: int = _ORDERS) -> Any:
-    """A hashable summary of a jaxpr. What it cannot see into, it compares by identity."""
+    """Return a hashable summary of a jaxpr. What it cannot see into, it compares by identity."""
     if isinstance(value, tuple | list):
         return tuple(fingerprint(each, orders) for each in value)
     if not hasattr(value, "eqns"):
@@ -38,7 +39,8 @@ def fingerprint(value: Any, orders: int = _ORDERS) -> Any:
         except TypeError:
             return _Same(value)
         return value
-    jaxpr, names = getattr(value, "jaxpr", value), dict[Any, int]()
+    jaxpr = getattr(value, "jaxpr", value)
+    names = dict[Any, int]()
 
     def atom(v: Any) -> Any:
         if isinstance(v, core.Literal):
@@ -55,7 +57,7 @@ def fingerprint(value: Any, orders: int = _ORDERS) -> Any:
 
 
 def _constant(value: Any) -> Any:
-    """An array that is part of the program, such as one that only a custom derivative closes over."""
+    """Return an array that is part of the program, such as one that only a custom derivative closes over."""
     if isinstance(value, jax.core.Tracer) or jnp.issubdtype(value.dtype, jax.dtypes.extended):
         return _Same(value)
     if not getattr(value, "is_fully_addressable", True):
@@ -64,13 +66,14 @@ def _constant(value: Any) -> Any:
 
 
 def _rule(eqn: Any, orders: int) -> Any:
-    """What the custom derivative of an equation computes, if it has one."""
+    """Return what the custom derivative of an equation computes, if it has one."""
     rules = [eqn.params[name] for name in _RULES if name in eqn.params]
     if not rules or not orders:
         return None
-    if all(map(_is_part_of_jax, (rules[0], eqn.params["call_jaxpr"]))):  # it cannot change, and tracing takes time
+    if all(map(_is_part_of_jax, (rules[0], eqn.params["call_jaxpr"]))):  # It cannot change, and tracing takes time.
         return _source(rules[0])
-    avals, n_fixed = [v.aval for v in eqn.invars], eqn.params["num_consts"]
+    avals = [v.aval for v in eqn.invars]
+    n_fixed = eqn.params["num_consts"]
     moving = [i for i, aval in enumerate(avals) if i >= n_fixed and jnp.issubdtype(aval.dtype, jnp.inexact)]
 
     def call(inputs: list[Any], values: list[Any]) -> list[Any]:
@@ -85,18 +88,18 @@ def _rule(eqn: Any, orders: int) -> Any:
     try:
         shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type) for aval in avals]
         return fingerprint(jax.make_jaxpr(derivative)(*shapes), orders - 1)
-    except Exception as error:  # a rule that cannot be traced cannot run either, and says so if it is ever needed
+    except Exception as error:  # A rule that cannot be traced cannot run either, and says so if it is ever needed.
         return type(error), str(error)
 
 
 def _bind(eqn: Any, inputs: list[Any]) -> list[Any]:
     found = eqn.primitive.get_bind_params(eqn.params)
-    functions, params = found if isinstance(found, tuple) else ((), found)  # the form depends on JAX's version
+    functions, params = found if isinstance(found, tuple) else ((), found)  # The form depends on JAX's version.
     return eqn.primitive.bind(*functions, *inputs, **params)
 
 
 def _source(function: Any) -> str:
-    """Such as "name at file:line"."""
+    """Return words such as "name at file:line"."""
     return getattr(getattr(getattr(function, "jaxpr", function), "debug_info", None), "func_src_info", None) or ""
 
 

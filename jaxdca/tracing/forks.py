@@ -8,7 +8,7 @@ _forked_from_jax = False
 
 def _after_fork() -> None:
     global _forked_from_jax
-    bridge = sys.modules.get("jax._src.xla_bridge")  # no public call tells this without starting JAX
+    bridge = sys.modules.get("jax._src.xla_bridge")  # No public call tells this without starting JAX.
     _forked_from_jax = "jax" in sys.modules and bool(getattr(bridge, "_backends", True))
 
 

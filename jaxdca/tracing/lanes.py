@@ -14,7 +14,7 @@ from .types import Array, PyTree
 
 @jax.custom_batching.custom_vmap
 def largest_of_lanes(value: Array) -> Array:
-    """Entry by entry, over every `vmap` that this runs under. Values must not be negative."""
+    """Return the largest value, entry by entry, over every `vmap` that this runs under. Values must not be negative."""
     return value
 
 
@@ -29,12 +29,12 @@ def in_any_lane(flag: Array) -> Array:
 
 
 def select(flag: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
-    """`jnp.where` on whole pytrees."""
+    """Apply `jnp.where` to whole pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), if_true, if_false)
 
 
 def when(flag: Array, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
-    """`compute() if flag else otherwise`, skipping the work unless some lane needs it.
+    """Return `compute() if flag else otherwise`, skipping the work unless some lane needs it.
 
     Under `vmap` a plain `lax.cond` runs both branches every time.
     """
@@ -42,7 +42,7 @@ def when(flag: Array, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTre
 
 
 def map_in_batches(function: Callable[[PyTree], PyTree], tree: PyTree, size: int) -> PyTree:
-    """`lax.map` with a `batch_size`. It repeats the last item to fill the last batch, so one program serves all."""
+    """Run `lax.map` with a `batch_size`. It repeats the last item to fill the last batch, so one program serves all."""
     count = len(jax.tree.leaves(tree)[0])
     places = jnp.minimum(jnp.arange(count + -count % size), count - 1).reshape(-1, size)
     batches = lax.map(jax.vmap(function), jax.tree.map(lambda leaf: leaf[places], tree))
@@ -63,14 +63,14 @@ class Batch:
         return self.max(flag.astype(jnp.int32)) > 0
 
     def last(self, flag: Array, tree: PyTree, otherwise: PyTree) -> PyTree:
-        """The `tree` of the last lane with the `flag`, if there is one."""
+        """Return the `tree` of the last lane with the `flag`, if there is one."""
         if self.axis is None:
             return select(flag, tree, otherwise)
         rank = self.max(jnp.where(flag, lax.axis_index(self.axis), -1))
         return select(rank >= 0, self._of(rank, tree), otherwise)
 
     def middle(self, flag: Array, tree: PyTree) -> PyTree:
-        """The `tree` of the middle one among the lanes with the `flag`."""
+        """Return the `tree` of the middle one among the lanes with the `flag`."""
         if self.axis is None:
             return tree
         counts = jnp.cumsum(lax.all_gather(flag, self.axis), dtype=jnp.int32)
@@ -81,7 +81,10 @@ class Batch:
 
 
 def laid_out(array: Array) -> Array:
-    """`array`, in memory with its last axis contiguous. Behind a plain barrier, XLA would only relabel the axes."""
+    """Return `array`, in memory with its last axis contiguous.
+
+    Behind a plain barrier, XLA would only relabel the axes.
+    """
     return lax.optimization_barrier(array.ravel()).reshape(array.shape)
 
 
@@ -89,7 +92,7 @@ Product = Callable[[PyTree, Array], Array]
 
 
 def with_lanes_last(plain: Product, block: Product) -> Product:
-    """`plain(matrix, x)`, which under a `vmap` over x becomes `block` with the lanes along a last axis."""
+    """Return `plain(matrix, x)`, which under a `vmap` over x becomes `block` with the lanes along a last axis."""
 
     @jax.custom_batching.custom_vmap
     def batched(matrix: PyTree, x: Array) -> Array:
@@ -108,7 +111,7 @@ def with_lanes_last(plain: Product, block: Product) -> Product:
 
 
 def in_needed_lanes(product: Product, matrix: PyTree, x: Array, needed: Array | None) -> Array:
-    """`product(matrix, x)`. Under a `vmap` over x, lanes that are not `needed` may be skipped, and then get 0.
+    """Return `product(matrix, x)`. Under a `vmap` over x, lanes that are not `needed` may be skipped, and then get 0.
 
     The needed lanes are gathered into an eighth, a quarter or a half of the batch, if they fit.
     """

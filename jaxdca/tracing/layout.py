@@ -43,10 +43,13 @@ class Layout:
         return replace(self, penalised=tuple(leaves), skipped=skipped)
 
     def of_leaf(self, i: int) -> "Layout":
-        return Layout(jax.tree.structure(0), (self.shapes[i],), (0,), (), (0,) * (i in self.complex_leaves))
+        return Layout(jax.tree.structure(0), (self.shapes[i],), (0,), (), (0,) if i in self.complex_leaves else ())
+
+    def _width(self, i: int) -> int:
+        return 2 if i in self.complex_leaves else 1
 
     def _places(self, i: int) -> int:
-        return math.prod(self.shapes[i]) * (1 + (i in self.complex_leaves))
+        return math.prod(self.shapes[i]) * self._width(i)
 
     @property
     def n_penalised(self) -> int:
@@ -65,8 +68,8 @@ class Layout:
         return any(i in self.complex_leaves for i in self.penalised)
 
     def entries(self) -> np.ndarray:
-        """For each penalised place, the number of its entry."""
-        widths = [np.full(math.prod(self.shapes[i]), 1 + (i in self.complex_leaves)) for i in self.penalised]
+        """Return for each penalised place, the number of its entry."""
+        widths = [np.full(math.prod(self.shapes[i]), self._width(i)) for i in self.penalised]
         return np.repeat(np.arange(sum(map(len, widths)), dtype=np.int32), np.concatenate(widths))
 
     def flatten(self, x: PyTree) -> Array:
@@ -81,16 +84,18 @@ class Layout:
         return jnp.concatenate([flat(i, leaves[i]) for i in self.penalised + self.skipped])
 
     def unflatten(self, vector: Array) -> PyTree:
-        """The pytree of a vector. Given only the penalised part, the skipped leaves are `None`."""
-        leaves, start = list[Array | None]([None] * len(self.shapes)), 0
+        """Return the pytree of a vector. Given only the penalised part, the skipped leaves are `None`."""
+        leaves = list[Array | None]([None] * len(self.shapes))
+        start = 0
         for i in self.penalised + (self.skipped if len(vector) > self.n_penalised else ()):
-            part, start = vector[start : start + self._places(i)], start + self._places(i)
+            part = vector[start : start + self._places(i)]
+            start = start + self._places(i)
             part = jax.lax.complex(*part.reshape(-1, 2).T) if i in self.complex_leaves else part
             leaves[i] = part.reshape(self.shapes[i])
         return self.tree.unflatten(leaves)
 
     def spread(self, values: PyTree, name: str, *, everywhere: bool = False) -> Array:
-        """One value per place of the penalised leaves, or of all, from an array or a pytree like x."""
+        """Return one value per place of the penalised leaves, or of all, from an array or a pytree like x."""
         if hasattr(values, "shape") or isinstance(values, float):
             per_leaf = [values] * len(self.shapes)
         else:

@@ -15,7 +15,9 @@ class Mapped:
     """Arguments, of which the `batched` leaves have a first axis of length `size`."""
 
     def __init__(self, arguments: tuple[PyTree, ...], batched: tuple[PyTree, ...], size: int) -> None:
-        self.arguments, self.batched, self.size = arguments, batched, size
+        self.arguments = arguments
+        self.batched = batched
+        self.size = size
 
     def numbers_of_one(self) -> int:
         counts = jax.tree.map(
@@ -41,7 +43,7 @@ class Mapped:
         return jax.tree.map(lambda leaf: leaf.reshape(groups.size, *leaf.shape[2:])[: self.size], found)
 
     def in_turn_on_cpu(self, function: Callable[..., PyTree], width: int) -> PyTree:
-        """Elsewhere so many lanes run side by side."""
+        """Run the lanes one after another on a CPU. Elsewhere so many run side by side."""
         return lax.platform_dependent(
             cpu=lambda: self.in_turn(function), default=lambda: self.in_groups(function, width)
         )
@@ -52,7 +54,7 @@ class Mapped:
         def merge(leaf: Array, is_outer: bool, is_inner: bool) -> Array:
             if not (is_outer or is_inner):
                 return leaf
-            shape = jnp.shape(leaf)[is_outer + is_inner :]
+            shape = jnp.shape(leaf)[[is_outer, is_inner].count(True) :]
             leaf = jnp.reshape(leaf, (self.size if is_outer else 1, inner.size if is_inner else 1, *shape))
             return jnp.broadcast_to(leaf, (self.size, inner.size, *shape)).reshape(self.size * inner.size, *shape)
 
@@ -60,7 +62,7 @@ class Mapped:
         return Mapped(arguments, jax.tree.map(operator.or_, self.batched, inner.batched), self.size * inner.size)
 
     def map(self, function: Callable[..., PyTree], *more: PyTree, axis: str | None = None, out_axes: Any = 0) -> PyTree:
-        """`function(*arguments, *more)` under `vmap`; `more` is batched throughout."""
+        """Return `function(*arguments, *more)` under `vmap`; `more` is batched throughout."""
         axes = jax.tree.map(lambda flag: 0 if flag else None, self.batched)
         return jax.vmap(function, (*axes, *[0] * len(more)), out_axes, axis_name=axis, axis_size=self.size)(
             *self.arguments, *more

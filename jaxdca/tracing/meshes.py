@@ -12,12 +12,12 @@ _REMEDY = (
 
 
 def automatic(mesh: Mesh) -> Mesh:
-    """The same devices under automatic axes."""
+    """Return the same devices under automatic axes."""
     return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
 
 
 def on_auto_axes(array: Array) -> Array:
-    """An array that is sharded over explicit axes, on automatic ones. No data moves."""
+    """Return an array that is sharded over explicit axes, on automatic ones. No data moves."""
     if not isinstance(array, jax.Array):
         return array
     sharding = jax.typeof(array).sharding if is_traced(array) else array.sharding

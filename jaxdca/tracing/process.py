@@ -12,7 +12,7 @@ R = TypeVar("R")
 
 
 def default_platform() -> str:
-    """Where JAX would put a new array, `jax.default_device` included."""
+    """Return where JAX would put a new array, `jax.default_device` included."""
     chosen = jax.config.jax_default_device
     return jax.default_backend() if chosen is None else getattr(chosen, "platform", chosen)
 
@@ -22,7 +22,8 @@ def cpu_device() -> Any:
 
     It is `None` if JAX was started without one, as under `JAX_PLATFORMS=cuda`. The default device then has to do.
     """
-    if (chosen := jax.config.jax_default_device) is not None and default_platform() == "cpu":
+    chosen = jax.config.jax_default_device
+    if chosen is not None and default_platform() == "cpu":
         return None if isinstance(chosen, str) else chosen
     try:
         return jax.local_devices(backend="cpu")[0]
@@ -48,7 +49,7 @@ def double_precision() -> contextlib.AbstractContextManager[Any]:
 
 
 def at_full_precision(function: Callable[P, R]) -> Callable[P, R]:
-    """Users' products that `function` traces get the highest precision, unless they ask for another."""
+    """Give the products that `function` traces the highest precision, unless they ask for another."""
 
     @functools.wraps(function)
     def precise(*args: P.args, **kwargs: P.kwargs) -> R:

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-Array: TypeAlias = jax.Array  # in a compiled program, or coming out of one
-Floats: TypeAlias = NDArray[np.floating]  # on the host
-Data: TypeAlias = jax.Array | np.ndarray  # on either side
-Scalar: TypeAlias = jax.Array | float  # of shape ()
+Array: TypeAlias = jax.Array  # It is in a compiled program, or coming out of one.
+Floats: TypeAlias = NDArray[np.floating]  # It is on the host.
+Data: TypeAlias = jax.Array | np.ndarray  # It is on either side.
+Scalar: TypeAlias = jax.Array | float  # It is of shape ().
 Count: TypeAlias = jax.Array | np.int32 | int
-HostMatrix: TypeAlias = Any  # (rows, columns), of NumPy or SciPy's CSR; SciPy ships no types
-PyTree: TypeAlias = Any  # no type can describe one
+HostMatrix: TypeAlias = Any  # It is NumPy's or SciPy's CSR, shaped (rows, columns). SciPy ships no types.
+PyTree: TypeAlias = Any  # No type can describe one.
 
 
 class Shaped(Protocol):
@@ -24,16 +24,16 @@ class Shaped(Protocol):
     def shape(self) -> tuple[int, ...]: ...
 
 
-Given: TypeAlias = ArrayLike | Shaped  # whatever users may pass as an array
+ArrayInput: TypeAlias = ArrayLike | Shaped  # This is whatever users may pass as an array.
 
 
 In = TypeVar("In", contravariant=True)
 Out = TypeVar("Out", covariant=True)
-Either = TypeVar("Either", jax.Array, np.ndarray)  # what comes out is on the side of what went in
-ABSENT: Any = None  # the default of an optional `Taken` field
+Either = TypeVar("Either", jax.Array, np.ndarray)  # What comes out is on the side of what went in.
+ABSENT: Any = None  # This is the default of an optional `Converted` field.
 
 
-class Taken(Protocol[In, Out]):
+class Converted(Protocol[In, Out]):
     """To a type checker, a field that is given as `In` and read as `Out`."""
 
     def __get__(self, instance: object, owner: object) -> Out: ...
@@ -50,12 +50,12 @@ def namespace(*arrays: object) -> Any:
 
 
 def is_complex(array: Any) -> bool:
-    """Of anything with a dtype."""
+    """Return whether anything that has a dtype is complex."""
     return bool(jnp.issubdtype(array.dtype, jnp.complexfloating))
 
 
 def inner(a: Array, b: Array) -> Array:
-    """The inner product of two arrays, for which a complex number is a pair of real ones."""
+    """Return the inner product of two arrays, for which a complex number is a pair of real ones."""
     return jnp.sum(jnp.real(jnp.conj(a) * b))
 
 
@@ -72,7 +72,8 @@ class Module:
     leaves, so unflattening and `replace` go around it.
     """
 
-    _labels: ClassVar[dict[str, list[Any]]] = {}  # of the fields that were given as a series; not part of the pytree
+    # These are the labels of the fields that were given as a series. They are not part of the pytree.
+    _labels: ClassVar[dict[str, list[Any]]] = {}
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
@@ -98,7 +99,7 @@ class Module:
         """Return a copy with some fields changed. The new values are not validated."""
         new = object.__new__(type(self))
         new.__dict__.update(self.__dict__, **changes)
-        if "_labels" in self.__dict__ and "_labels" not in changes:  # those of a field go with its value
+        if "_labels" in self.__dict__ and "_labels" not in changes:  # Those of a field go with its value.
             new._set(_labels={name: labels for name, labels in self._labels.items() if name not in changes})
         return new
 
@@ -120,5 +121,5 @@ def _brief(value: Any) -> str:
 
 
 def is_traced(tree: PyTree) -> bool:
-    """Whether any value in `tree` is unknown until the program runs."""
+    """Return whether any value in `tree` is unknown until the program runs."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

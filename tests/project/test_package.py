@@ -103,3 +103,15 @@ def test_whatever_is_imported_first_classes_are_stored_under_their_public_names(
         "from jaxdca.problem.operators.operator import Dense; print(Path.__module__, Dense.__module__)"
     )
     assert done.stdout == "jaxdca jaxdca.operators\n"
+
+
+def test_each_line_makes_one_assignment():
+    def is_packed(node):
+        is_pair = isinstance(node, ast.Assign) and all(
+            isinstance(side, ast.Tuple) for side in (node.targets[0], node.value)
+        )
+        return is_pair or isinstance(node, ast.NamedExpr)
+
+    assert all(any(map(is_packed, ast.walk(ast.parse(code)))) for code in ("a, b = 1, 2", "f(a := 1)"))
+    nodes = [(file, node) for file in PACKAGE.rglob("*.py") for node in ast.walk(ast.parse(file.read_text()))]
+    assert [f"{file.name}:{node.lineno}" for file, node in nodes if is_packed(node)] == []

@@ -73,7 +73,8 @@ class Squared(RowLoss):
         return namespace(u).ones_like(u)
 
     def null_intercept(self, b: Floats, offset: Floats, weights: Floats) -> tuple[Floats, bool]:
-        centre = np.median((b - offset)[weights > 0], axis=0)  # taken out first, so that a constant is matched exactly
+        # It is taken out first, so that a constant is matched exactly.
+        centre = np.median((b - offset)[weights > 0], axis=0)
         return np.atleast_1d(centre + weights @ (b - offset - centre)), True
 
 
@@ -92,7 +93,8 @@ class ComplexSquared(Squared):
 
     def hessian_diagonal(self, x: Array, z: Array) -> Array | None:
         """Both parts of a complex entry have the same curvature."""
-        return None if (diagonal := super().hessian_diagonal(x, z)) is None else diagonal * (1 + 1j)
+        diagonal = super().hessian_diagonal(x, z)
+        return None if diagonal is None else diagonal * (1 + 1j)
 
 
 class Huber(RowLoss):
@@ -100,7 +102,8 @@ class Huber(RowLoss):
 
     delta: Scalar = 1.345
 
-    family, keywords = "huber", {"delta": "huber_delta"}
+    family = "huber"
+    keywords = {"delta": "huber_delta"}
     of_residuals = True
     max_curvature = 1.0
 
@@ -108,7 +111,8 @@ class Huber(RowLoss):
         read_number(self, "delta", lambda d: d > 0, "positive")
 
     def row_and_slope(self, u: Data, b: Data) -> tuple[Data, Data]:
-        r, xp = u - b, namespace(u, b, self.delta)
+        r = u - b
+        xp = namespace(u, b, self.delta)
         inside = xp.where(xp.abs(r) <= self.delta, r, xp.sign(r) * self.delta)
         return inside * (r - inside / 2), inside
 
@@ -123,7 +127,8 @@ class Huber(RowLoss):
 
     def advice(self, b: Floats) -> str | None:
         deviations = abs(b - np.median(b))
-        spread = 1.4826 * np.median(deviations) or deviations.mean()  # that of normal noise, whatever the outliers
+        # This is the deviation of normal noise, whatever the outliers.
+        spread = 1.4826 * np.median(deviations) or deviations.mean()
         if self.delta > spread / 10:
             return None
         return (

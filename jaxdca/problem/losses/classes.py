@@ -50,17 +50,21 @@ class _Classes(RowLoss):
 
 
 class _Logit(RowLoss):
-    strictly_convex, max_curvature = True, 0.25
+    strictly_convex = True
+    max_curvature = 0.25
     inverse_link = staticmethod(scipy.special.expit)
 
     def row_and_slope(self, u: Data, b: Data) -> tuple[Data, Data]:
         # This form never overflows or cancels, and its derivatives are right at u = 0.
-        xp, above = namespace(u, b), (u > 0).astype(u.dtype)
-        odds = xp.exp((sign := 1 - 2 * above) * u)
+        xp = namespace(u, b)
+        above = (u > 0).astype(u.dtype)
+        sign = 1 - 2 * above
+        odds = xp.exp(sign * u)
         return xp.log1p(odds) + (above - b) * u, sign * odds / (1 + odds) + (above - b)
 
     def curvature(self, u: Data, b: Data) -> Data:
-        odds = (xp := namespace(u)).exp(-xp.abs(u))
+        xp = namespace(u)
+        odds = xp.exp(-xp.abs(u))
         return odds / (1 + odds) ** 2
 
     def null_intercept(self, b: Floats, offset: Floats, weights: Floats) -> tuple[Floats, bool]:
@@ -79,7 +83,8 @@ class Binomial(_Logit):
     @classmethod
     def read_y(cls, y: Any) -> tuple[Floats, None]:
         rule = "a proportion from 0 to 1 (successes over trials, with the trials as sample_weight)"
-        require(b := super().read_y(y)[0], "y", lambda b: (b >= 0) & (b <= 1), rule)
+        b = super().read_y(y)[0]
+        require(b, "y", lambda b: (b >= 0) & (b <= 1), rule)
         return b, None
 
     def least_loss(self, b: Floats) -> Floats:
@@ -98,7 +103,8 @@ class Logistic(_Classes, _Logit):
     `b` holds -1 and 1, or 0 and 1, or proportions between 0 and 1. Other labels are refused.
     """
 
-    family, most_classes = "logistic", 2
+    family = "logistic"
+    most_classes = 2
 
     def score_variance_holds(self, convex_penalty: bool) -> bool:
         return convex_penalty
@@ -116,8 +122,9 @@ class Logistic(_Classes, _Logit):
         self._set(b=xp.where(misread, np.nan, y))
 
     def totals_and_slopes(self, u: Floats, b: Floats, weights: Floats) -> tuple[Data, Data]:
-        """In half the time, for labels 0 and 1. It works in place, since fresh memory is slow."""
-        odds = u * (sign := 1 - 2 * b)  # of the wrong class
+        """Compute these in half the time, for labels 0 and 1. It works in place, since fresh memory is slow."""
+        sign = 1 - 2 * b
+        odds = u * sign  # These are the odds of the wrong class.
         slope = np.exp(odds, out=odds) + 1
         np.divide(odds, slope, out=slope)
         slope *= sign * weights
@@ -133,7 +140,8 @@ class Multinomial(_Classes):
 
     n_classes: int | None = static(default=None, kw_only=True)
 
-    family, most_classes = "multinomial", np.inf
+    family = "multinomial"
+    most_classes = np.inf
     max_curvature = 0.5
 
     def _read_targets(self) -> None:
@@ -157,9 +165,11 @@ class Multinomial(_Classes):
         return -(b * logs).sum(axis=-1), namespace(u).exp(logs) - b
 
     def totals_and_slopes(self, u: Floats, b: Floats, weights: Floats) -> tuple[Data, Data]:
-        """With one exponential, and in the layout of `u`."""
-        u, b = u - u.max(axis=-1, keepdims=True), np.asfortranarray(b * weights[:, None])
-        fitted, slope = np.einsum("lrc,rc->l", u, b), np.exp(u, out=u)
+        """Compute these with one exponential, and in the layout of `u`."""
+        u = u - u.max(axis=-1, keepdims=True)
+        b = np.asfortranarray(b * weights[:, None])
+        fitted = np.einsum("lrc,rc->l", u, b)
+        slope = np.exp(u, out=u)
         total = slope.sum(axis=-1)
         slope *= (weights / total)[..., None]
         slope -= b
@@ -184,15 +194,19 @@ def _log_softmax(u: Data) -> Data:
 
 
 def _sums_of_log1p(odds: Floats, weights: Floats) -> Floats:
-    """Along the last axis. Logarithms are slow, so many rows of equal weight share one."""
-    weight, total, counted = weights.max(), 0.0, weights > 0
+    """Sum along the last axis. Logarithms are slow, so many rows of equal weight share one."""
+    weight = weights.max()
+    total = 0.0
+    counted = weights > 0
     if odds.size < 5000 or np.count_nonzero(weights == weight) < np.count_nonzero(counted):
         return np.log1p(odds) @ weights
     odds = odds if counted.all() else odds * counted
     for _ in range(4):
         half = odds.shape[1] // 2
-        a, b, total = odds[:, :half], odds[:, half : 2 * half], total + np.log1p(odds[:, 2 * half :]).sum(axis=1)
-        odds = a * b  # (1 + a) (1 + b) - 1, without cancellation
+        a = odds[:, :half]
+        b = odds[:, half : 2 * half]
+        total = total + np.log1p(odds[:, 2 * half :]).sum(axis=1)
+        odds = a * b  # This is (1 + a) (1 + b) - 1, without cancellation.
         odds += a
         odds += b
     return weight * (total + np.log1p(odds).sum(axis=1))

@@ -40,7 +40,8 @@ class NegativeBinomial(LogLink):
 
     dispersion: Scalar
 
-    family, keywords = "negative-binomial", {"dispersion": "dispersion"}
+    family = "negative-binomial"
+    keywords = {"dispersion": "dispersion"}
 
     def _read_targets(self) -> None:
         super()._read_targets()
@@ -54,7 +55,8 @@ class NegativeBinomial(LogLink):
     def row_and_slope(self, u: Data, b: Data) -> tuple[Data, Data]:
         # In the odds `dispersion m` or their inverse, whichever is below 1, so that nothing overflows or cancels.
         xp = namespace(u, b, self.dispersion)
-        log, size = xp.log(self.dispersion), 1 / self.dispersion
+        log = xp.log(self.dispersion)
+        size = 1 / self.dispersion
         above = u + log > 0
         odds = xp.exp(xp.where(above, -(u + log), u + log))
         value = (b + size) * xp.log1p(odds) + xp.where(above, size * (u + log) + b * log, -b * u)
@@ -101,12 +103,13 @@ class KullbackLeibler(RowLoss):
 
     def row(self, u: Array, b: Data) -> Array:
         u = u + self.background
-        safe_u, safe_b = jnp.where(b > 0, u, 1), jnp.where(b > 0, b, 1)
+        safe_u = jnp.where(b > 0, u, 1)
+        safe_b = jnp.where(b > 0, b, 1)
         # Near u = b the three terms cancel to first order; log1p keeps what is left.
         near = abs(safe_u - safe_b) < safe_b / 2
         excess = jnp.where(near, safe_u - safe_b, 0) / safe_b
         return (u - b) - b * jnp.where(near, jnp.log1p(excess), jnp.log(safe_u) - jnp.log(safe_b))
 
     def gradient_units(self) -> Array:
-        """`A' 1`, the positive part of the gradient."""
+        """Return `A' 1`, the positive part of the gradient."""
         return self.pullback(self.weighted(jnp.ones_like(self.b)))

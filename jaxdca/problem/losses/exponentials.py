@@ -17,7 +17,8 @@ from jax import lax
 from ...tracing.types import Array
 
 Binary = Callable[[Array, Array], Array]
-_BLOCK_BITS = 4  # ranges are cut at blocks of 16 places, so that the table of whole blocks is no larger than the places
+# Ranges are cut at blocks of 16 places, so that the table of whole blocks is no larger than the places.
+_BLOCK_BITS = 4
 
 
 class Exponentials(NamedTuple):
@@ -43,7 +44,7 @@ class Exponentials(NamedTuple):
 
 
 def _nothing(like: Array) -> Array:
-    """The scale of an empty sum. It is finite, so that differences are never NaN."""
+    """Return the scale of an empty sum. It is finite, so that differences are never NaN."""
     return jnp.asarray(jnp.finfo(like.dtype).min / 2, like.dtype)
 
 
@@ -53,7 +54,7 @@ def _joined(*parts: Exponentials) -> Exponentials:
 
 @jax.jit
 def running(terms: Exponentials, restarts: Array) -> Exponentials:
-    """Cumulative sums, which begin anew wherever `restarts` is true, as it is at first."""
+    """Return cumulative sums, which begin anew wherever `restarts` is true, as it is at first."""
     scale = _recurrence(jnp.maximum, jnp.add, jnp.where(restarts, -jnp.inf, 0 * terms.scale), terms.scale)
     decay = jnp.where(restarts, 0, jnp.exp(jnp.roll(scale, 1) - scale))
     # As a linear system, so that autodiff need not look into the loops.
@@ -67,20 +68,24 @@ def running(terms: Exponentials, restarts: Array) -> Exponentials:
 
 
 def _recurrence(plus: Binary, times: Binary, factors: Array, terms: Array, reverse: bool = False) -> Array:
-    """`x[k] = plus(times(factors[k], x[k - 1]), terms[k])`. The first factor wipes out what it multiplies."""
+    """Solve the recurrence `x[k] = plus(times(factors[k], x[k - 1]), terms[k])`.
+
+    The first factor wipes out what it multiplies.
+    """
     cpu, default = (functools.partial(form, plus, times, reverse) for form in (in_turn, by_doubling))
     return lax.platform_dependent(factors, terms, cpu=cpu, default=default)
 
 
 def in_turn(plus: Binary, times: Binary, reverse: bool, factors: Array, terms: Array) -> Array:
     def step(before: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
-        return (new := plus(times(item[0], before), item[1])), new
+        new = plus(times(item[0], before), item[1])
+        return new, new
 
     return lax.scan(step, jnp.zeros((), terms.dtype), (factors, terms), reverse=reverse)[1]
 
 
 def by_doubling(plus: Binary, times: Binary, reverse: bool, factors: Array, terms: Array) -> Array:
-    """For an accelerator, on which a few passes over all terms are faster than one pass for each."""
+    """Solve it by doubling, since on an accelerator a few passes over all terms are faster than one pass for each."""
 
     def step(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         factors, terms = (jnp.roll(values, (-1 if reverse else 1) * (1 << i)) for values in carry)
@@ -91,10 +96,15 @@ def by_doubling(plus: Binary, times: Binary, reverse: bool, factors: Array, term
 
 @jax.jit
 def covering(terms: Exponentials, first: Array, last: Array) -> Exponentials:
-    """For as many places as there are terms: the sum of those whose range, from `first` to `last`, holds the place."""
-    n, size = len(first), 2**_BLOCK_BITS
+    """Return, for as many places as there are terms, the sum of those whose range from `first` to `last` holds the
+    place.
+    """
+    n = len(first)
+    size = 2**_BLOCK_BITS
     levels = max(((n - 1) >> _BLOCK_BITS).bit_length(), 1)
-    head, tail, starts = first >> _BLOCK_BITS, last >> _BLOCK_BITS, jnp.arange(0, n, size, dtype=first.dtype)
+    head = first >> _BLOCK_BITS
+    tail = last >> _BLOCK_BITS
+    starts = jnp.arange(0, n, size, dtype=first.dtype)
     between = tail - head > 1
     inner = jnp.where(between, head + 1, 0), jnp.where(between, tail - 1, 0)
     blocks = _table(terms.only(between), *inner, levels, 2**levels).take(starts >> _BLOCK_BITS)
@@ -105,7 +115,7 @@ def covering(terms: Exponentials, first: Array, last: Array) -> Exponentials:
 
 
 def _table(terms: Exponentials, first: Array, last: Array, levels: int, length: int) -> Exponentials:
-    """`covering`, for ranges that each lie within an aligned block of `2**levels` places.
+    """Return `covering`, for ranges that each lie within an aligned block of `2**levels` places.
 
     The highest bit in which its ends differ cuts a range in two. Each half then reaches the edge of a block of that
     level, so it is one term of a running sum towards that edge.
@@ -115,7 +125,8 @@ def _table(terms: Exponentials, first: Array, last: Array, levels: int, length: 
         return level * length + (place ^ (((place >> level) & 1) * ((1 << level) - 1)))
 
     level = jnp.maximum(31 - lax.clz(first ^ last), 0)
-    cells, terms = jnp.concatenate([cell(level, first), cell(level, last)]), _joined(terms, terms.only(last > first))
+    cells = jnp.concatenate([cell(level, first), cell(level, last)])
+    terms = _joined(terms, terms.only(last > first))
     scale = jnp.full(levels * length, _nothing(terms.scale)).at[cells].max(terms.scale)
     gathered = Exponentials(scale, jnp.zeros_like(scale).at[cells].add(terms.in_units(scale[cells])))
     level, place = (lax.broadcasted_iota(first.dtype, (levels, length), axis) for axis in (0, 1))

@@ -14,12 +14,12 @@ class Family:
     Formulas take predictors `u` and targets `b` of NumPy or JAX alike, with any classes along the last axis.
     """
 
-    family: ClassVar[str] = "custom"  # its name as `loss=`
-    keywords: ClassVar[dict[str, str]] = {}  # for each field, the keyword of `fit_path` that sets it
-    most_classes: ClassVar[float] = 0  # above 0, y holds labels
+    family: ClassVar[str] = "custom"  # This is its name as `loss=`.
+    keywords: ClassVar[dict[str, str]] = {}  # This maps each field to the keyword of `fit_path` that sets it.
+    most_classes: ClassVar[float] = 0  # Above 0, y holds labels.
     default_score: ClassVar[str] = "deviance"
-    of_residuals: ClassVar[bool] = False  # it depends on `u - b` alone
-    has_dispersion: ClassVar[bool] = False  # the size of the noise is unknown, so a likelihood must estimate it
+    of_residuals: ClassVar[bool] = False  # It depends on `u - b` alone.
+    has_dispersion: ClassVar[bool] = False  # The size of the noise is unknown, so a likelihood must estimate it.
     is_likelihood: ClassVar[bool] = False  # It is a negative log likelihood.
     weights_are_trials: ClassVar[bool] = False  # A row's target is a proportion of that many trials.
     written_as_row: ClassVar[bool] = False  # It has no `row_and_slope`, so its derivatives come from autodiff.
@@ -27,20 +27,26 @@ class Family:
     couples_rows: ClassVar[bool] = False
 
     def row_and_slope(self, u: Data, b: Data) -> tuple[Data, Data]:
-        """The loss of each row and its derivative. Given in place of `row`, with `curvature`, it spares compiling."""
+        """Return the loss of each row and its derivative.
+
+        Given in place of `row`, with `curvature`, it spares compiling.
+        """
         raise NotImplementedError
 
     def totals_and_slopes(self, u: Floats, b: Floats, weights: Floats) -> tuple[Data, Data]:
-        """On the host, for a stack of `u`: the weighted sums of the losses, and weighted slopes. It may overflow."""
+        """Return the weighted sums of the losses and the weighted slopes for a stack of `u`, in NumPy.
+
+        It may overflow.
+        """
         values, slopes = self.row_and_slope(u, b)
         return values @ weights, slopes * weights.reshape(-1, *[1] * (b.ndim - 1))
 
     def curvature(self, u: Data, b: Data) -> Data:
-        """The second derivative; with several outputs, the `d` of the Hessian `diag(d) - v v'`."""
+        """Return the second derivative. With several outputs, that is the `d` of the Hessian `diag(d) - v v'`."""
         raise NotImplementedError
 
     def coupling(self, u: Either) -> Either | None:
-        """That `v`."""
+        """Return the `v` of the Hessian `diag(d) - v v'`, if there is one."""
         return None
 
     @staticmethod
@@ -48,30 +54,32 @@ class Family:
         return u
 
     def least_loss(self, b: Floats) -> Floats | float:
-        """That of a perfect fit. The deviance is twice the loss above it."""
+        """Return the loss of a perfect fit. The deviance is twice the loss above it."""
         return 0.0
 
     @classmethod
     def read_y(cls, y: Any) -> tuple[Floats, np.ndarray | None]:
-        """The targets `b`, checked, and any classes."""
+        """Return the targets `b`, checked, and any classes."""
         b = read_numbers(y, "y").ravel()
         require(b, "y", lambda b: abs(b) < 1e150, "below 1e150 in size, or its squares overflow")
         return b, None
 
     def needed_rows(self, b: Floats, classes: Any, fit_intercept: bool) -> dict[str, np.ndarray]:
-        """Masks of rows, of which each must hold some weight for an optimum to exist; by what is amiss otherwise."""
+        """Return masks of rows that must each hold some weight for an optimum to exist, keyed by what is amiss
+        otherwise.
+        """
         return {}
 
     def null_intercept(self, b: Floats, offset: Floats, weights: Floats) -> tuple[Floats, bool]:
-        """The fit without columns, one number per output, and whether it is exact rather than a guess."""
+        """Return the fit without columns, one number per output, and whether it is exact rather than a guess."""
         return np.zeros(b[0].size), False
 
     def usual_curvature(self, mean: Floats) -> Floats | None:
-        """About that of a row at the mean target. `None` if the loss never goes flat, so no data is separable."""
+        """Return about the curvature of a row at the mean target, or `None` if the loss never goes flat."""
         return None
 
     def slope_per_error(self, mean: Floats) -> Floats | float:
-        """At the mean target, the slope over `mean - b`."""
+        """Return the slope over `mean - b`, at the mean target."""
         return 1.0
 
     def score_variance_holds(self, convex_penalty: bool) -> bool:
@@ -83,5 +91,5 @@ class Family:
         return None
 
     def steepest(self) -> float:
-        """A bound on the slope."""
+        """Return a bound on the slope."""
         return np.inf

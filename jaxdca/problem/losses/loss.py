@@ -19,13 +19,13 @@ class Loss(Module):
     those, so a trial costs one `image` and one `pullback`.
     """
 
-    quadratic: ClassVar[bool] = False  # the Hessian is the same everywhere
-    strictly_convex: ClassVar[bool] = False  # in its image
-    opaque: ClassVar[bool] = False  # nothing is known of the loss's scale or domain
-    splits: ClassVar[bool] = False  # the gradient is `gradient_units()` less a positive part, as in KL
+    quadratic: ClassVar[bool] = False  # The Hessian is the same everywhere.
+    strictly_convex: ClassVar[bool] = False  # It is so in its image.
+    opaque: ClassVar[bool] = False  # Nothing is known of the loss's scale or domain.
+    splits: ClassVar[bool] = False  # The gradient is `gradient_units()` less a positive part, as in KL.
 
     def __call__(self, x: PyTree) -> Array:
-        """The value `f(x)`."""
+        """Return the value `f(x)`."""
         loss = self.bind(x)
         return loss.evaluate(x, loss.image(x))[0]
 
@@ -34,35 +34,35 @@ class Loss(Module):
         return self
 
     def start(self) -> PyTree:
-        """The default `x0`."""
+        """Return the default `x0`."""
         raise ValueError("x0 is required when the loss is a plain function: it gives the shape of x")
 
     def image(self, x: PyTree) -> PyTree:
-        """The linear part, such as `A x`."""
+        """Return the linear part, such as `A x`."""
         return None
 
     def evaluate(self, x: PyTree, z: Array) -> tuple[Array, PyTree]:
-        """The value, and the slope from which `pullback` makes the gradient."""
+        """Return the value, and the slope from which `pullback` makes the gradient."""
         raise NotImplementedError
 
     def pullback(self, slope: PyTree) -> PyTree:
-        """The gradient, such as `A' slope`."""
+        """Return the gradient, such as `A' slope`."""
         return slope
 
     def secant(self, dx: PyTree, dz: Array, dslope: PyTree) -> Array:
-        """The inner product of a change in the gradient with the change `dx` that caused it."""
+        """Return the inner product of a change in the gradient with the change `dx` that caused it."""
         return jax.tree.reduce(jnp.add, jax.tree.map(inner, dx, dslope))
 
     def hessian_diagonal(self, x: PyTree, z: Array) -> PyTree | None:
-        """The diagonal of the Hessian, or `None` to have it estimated from Hessian-vector products."""
+        """Return the diagonal of the Hessian, or `None` to have it estimated from Hessian-vector products."""
         return None
 
     def matrix_size(self) -> MatrixSize | None:
-        """`None` unless the loss has `hessian_block` and `hessian_on`."""
+        """Return the size of the matrix, or `None` unless the loss has `hessian_block` and `hessian_on`."""
         return None
 
     def hessian_block(self, z: Array, entries: Array, dtype: DTypeLike = jnp.float32) -> Array:
-        """The Hessian among some entries of the flat vector, at the image `z`."""
+        """Return the Hessian among some entries of the flat vector, at the image `z`."""
         raise NotImplementedError
 
     def without_targets(self) -> Self:
@@ -70,19 +70,19 @@ class Loss(Module):
         return self
 
     def hessian_on(self, z: Array, entries: Array) -> Callable[[Array], Array]:
-        """The product with that block, at full precision."""
+        """Return the product with `hessian_block`, at full precision."""
         raise NotImplementedError
 
     def gradient_units(self) -> PyTree | None:
-        """The natural size of each gradient entry, for a loss whose gradient at 0 is no guide."""
+        """Return the natural size of each gradient entry, for a loss whose gradient at 0 is no guide."""
         return None
 
     def gradient_terms(self, z: Array, slope: PyTree) -> Scalar:
-        """The size of the terms that add up to a gradient entry of curvature 1, as far as it is known."""
+        """Return the size of the terms that add up to a gradient entry of curvature 1, as far as it is known."""
         return 0.0
 
     def hessian_bound(self) -> Callable[[PyTree], PyTree]:
-        """The product with a matrix that bounds the Hessian everywhere, for fixed-step methods."""
+        """Return the product with a matrix that bounds the Hessian everywhere, for fixed-step methods."""
         raise ValueError(
             f"the gradient of {type(self).__name__} has no usable Lipschitz constant, so a fixed step cannot "
             "be chosen for it: use solvers.SPDCAe(), which backtracks, or pass L yourself"

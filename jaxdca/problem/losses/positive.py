@@ -32,7 +32,8 @@ class LogLink(RowLoss):
 
     @classmethod
     def read_y(cls, y: Any) -> tuple[Floats, None]:
-        cls._require(b := super().read_y(y)[0], "y")
+        b = super().read_y(y)[0]
+        cls._require(b, "y")
         return b, None
 
     def needed_rows(self, b: Floats, classes: Any, fit_intercept: bool) -> dict[str, np.ndarray]:
@@ -48,7 +49,9 @@ class LogLink(RowLoss):
 class Gamma(LogLink):
     """Positive amounts with the mean `exp(u)` and a deviation in proportion to it: the mean of `b exp(-u) + u`."""
 
-    family, takes_zero, has_dispersion = "gamma", False, True
+    family = "gamma"
+    takes_zero = False
+    has_dispersion = True
 
     def row_and_slope(self, u: Data, b: Data) -> tuple[Data, Data]:
         ratio = self.curvature(u, b)
@@ -75,7 +78,9 @@ class Tweedie(LogLink):
 
     power: Scalar = 1.5
 
-    family, keywords, has_dispersion = "tweedie", {"power": "tweedie_power"}, True
+    family = "tweedie"
+    keywords = {"power": "tweedie_power"}
+    has_dispersion = True
 
     def _read_targets(self) -> None:
         super()._read_targets()
@@ -102,7 +107,8 @@ class Tweedie(LogLink):
         return b ** (2 - power) / ((2 - power) * (power - 1))
 
     def null_intercept(self, b: Floats, offset: Floats, weights: Floats) -> tuple[Floats, bool]:
-        power, total = float(self.power), scipy.special.logsumexp
+        power = float(self.power)
+        total = scipy.special.logsumexp
         return np.atleast_1d(total((1 - power) * offset, b=weights * b) - total((2 - power) * offset, b=weights)), True
 
     def slope_per_error(self, mean: Floats) -> Floats:

@@ -44,7 +44,7 @@ class RowLoss(Loss, Family):
     sample_weight: Data | None = None
     offset: Data | None = None
 
-    max_curvature: ClassVar[float | None] = None  # a bound on the second derivative of `row`
+    max_curvature: ClassVar[float | None] = None  # This is a bound on the second derivative of `row`.
     per_row: ClassVar[tuple[str, ...]] = ("b", "sample_weight", "offset")
 
     def __init_subclass__(cls) -> None:
@@ -57,13 +57,14 @@ class RowLoss(Loss, Family):
         return overrides(cls, *_FORMULAS)
 
     def row(self, u: Array, b: Data) -> Data:
-        """The loss of each row, given the linear predictors `u`."""
+        """Return the loss of each row, given the linear predictors `u`."""
         return self.row_and_slope(u, b)[0]
 
     def __post_init__(self) -> None:
         per_row = {name: getattr(self, name) for name in self.per_row}
         per_row = dict(zip(per_row, in_row_order(A=self.A, **per_row)[1:], strict=True))
-        if (names := column_names(self.A, "A")) is not None:
+        names = column_names(self.A, "A")
+        if names is not None:
             keep_labels(self, A=list(names))
         # Integers must not widen a float32 problem.
         is_narrow = as_array(self.b, "b", self._takes_complex).dtype in (np.float32, np.complex64)
@@ -111,7 +112,8 @@ class RowLoss(Loss, Family):
         self._refuse_complex("x", is_complex(x))
         loss = self.replace(A=shaped(self.A, x.shape[: x.ndim - len(self.outputs)], x.dtype))
         loss._check_rows()
-        if x.shape != (shape := loss.A.in_shape + self.outputs):
+        shape = loss.A.in_shape + self.outputs
+        if x.shape != shape:
             raise ValueError(f"x0 has shape {x.shape}, but the columns of A call for {shape}")
         return loss
 
@@ -139,7 +141,7 @@ class RowLoss(Loss, Family):
         return z if self.offset is None else z + self.offset
 
     def weighted(self, values: Data) -> Array:
-        """Each row's share of the total, for values with any trailing axes."""
+        """Return each row's share of the total, for values with any trailing axes."""
         if self.sample_weight is None:
             return jnp.divide(values, self.b.size // int(np.prod(self.outputs)))
         w = self.sample_weight / jnp.sum(self.sample_weight)
@@ -157,8 +159,10 @@ class RowLoss(Loss, Family):
         return inner(dz, dslope)
 
     def row_curvature(self, z: Array) -> Array:
-        """The weighted second derivative of each row."""
-        if (v := self.coupling(u := self.predictors(z))) is not None:
+        """Return the weighted second derivative of each row."""
+        u = self.predictors(z)
+        v = self.coupling(u)
+        if v is not None:
             return self.weighted(self.curvature(u, self.b) - v**2)
         return jax.jvp(lambda z: self.evaluate(z, z)[1], (z,), (jnp.ones_like(z),))[1]
 
@@ -176,7 +180,7 @@ class RowLoss(Loss, Family):
         return size._replace(outputs=math.prod(self.outputs))
 
     def _columns(self, entries: Array, dtype: DTypeLike) -> tuple[Array, Array | None]:
-        """The column of each of `entries`; and its output, if there are several."""
+        """Return the column of each of `entries`; and its output, if there are several."""
         if not self.outputs:
             return self.A.columns(entries, dtype), None
         which, output = jnp.divmod(entries, math.prod(self.outputs))
@@ -203,7 +207,8 @@ class RowLoss(Loss, Family):
         return self.replace(b=np.zeros(self.b.shape, self.b.dtype), offset=None)
 
     def hessian_on(self, z: Array, entries: Array) -> Callable[[Array], Array]:
-        (columns, output), multiply = self._columns(entries, z.dtype), self.image_hessian(z)
+        columns, output = self._columns(entries, z.dtype)
+        multiply = self.image_hessian(z)
         if output is None:
             return lambda v: dot(multiply(dot(columns, v)), columns)
         hot = jax.nn.one_hot(output, math.prod(self.outputs), dtype=z.dtype)
@@ -218,6 +223,7 @@ class RowLoss(Loss, Family):
         return jnp.sqrt(inner(slope, slope) / jnp.sum(self.row_curvature(z)))
 
     def hessian_bound(self) -> Callable[[Array], Array]:
-        if (most := self.max_curvature) is None:
+        most = self.max_curvature
+        if most is None:
             return super().hessian_bound()
         return lambda v: most * self.pullback(self.weighted(self.image(v)))

@@ -101,12 +101,12 @@ def shard_rows(loss: AnyRowLoss, mesh: Mesh) -> AnyRowLoss:
     else:
         A = RowBlocks(jax.tree.map(place, _blocks(loss.A, height, n_local, mesh)), mesh)
     weights = np.ones(n_rows, loss.b.dtype) if loss.sample_weight is None else loss.sample_weight
-    per_row = {name: value for name in loss.per_row if np.shape(value := getattr(loss, name))[:1] == (n_rows,)}
+    per_row = {name: getattr(loss, name) for name in loss.per_row if np.shape(getattr(loss, name))[:1] == (n_rows,)}
     return loss.replace(A=A, _labels=loss._labels, **jax.tree.map(padded, per_row | {"sample_weight": weights}))
 
 
 def _largest(count: int, mesh: Mesh) -> int:
-    """The largest `count` among the processes."""
+    """Return the largest `count` among the processes."""
     if not mesh.is_multi_process:
         return count
     from jax.experimental import multihost_utils
@@ -115,19 +115,21 @@ def _largest(count: int, mesh: Mesh) -> int:
 
 
 def _blocks(A: Sparse, height: int, n_blocks: int, mesh: Mesh) -> Sparse:
-    """`A` cut into blocks of `height` rows, all padded to the same number of entries, and stacked."""
+    """Return `A` cut into blocks of `height` rows, all padded to the same number of entries, and stacked."""
     strips = A.by_row
     if is_traced(strips.rows):
         raise ValueError("shard the rows of a sparse matrix outside jit, and pass the sharded loss in")
     values: Any = strips.values.ravel() if is_traced(strips.values) else np.ravel(strips.values)
-    columns, rows = np.ravel(strips.columns), np.tile(np.asarray(strips.rows), len(strips.values))
+    columns = np.ravel(strips.columns)
+    rows = np.tile(np.asarray(strips.rows), len(strips.values))
     real = np.ones(len(rows), bool) if is_traced(values) else values != 0
     members = [np.flatnonzero(real & (rows // height == block)) for block in range(n_blocks)]
     size = _largest(max(1, *map(len, members)), mesh)
 
     def block(entries: np.ndarray) -> Sparse:
         taken = np.pad(entries, (0, size - len(entries)))
-        places = np.where(np.arange(size) < len(entries), rows[taken] % height, height)  # outside: padding
+        # A place outside stands for padding.
+        places = np.where(np.arange(size) < len(entries), rows[taken] % height, height)
         return Sparse.from_entries(values[taken], places, columns[taken], (height, A.in_shape[0]))
 
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *map(block, members))

@@ -21,10 +21,10 @@ from .times import RiskSets, Times, read_strata
 class _Terms(NamedTuple):
     """For each place of the risk sets. Weights are shares of the total."""
 
-    died: Array  # the weight, if the row has an event
-    times: Array  # how often its denominator counts
-    log_total: Array  # of that denominator, in units of the largest risk in it
-    lead: Array  # the logarithm of that unit, less the row's own predictor
+    died: Array  # This is the weight, if the row has an event.
+    times: Array  # This is how often its denominator counts.
+    log_total: Array  # This is the logarithm of that denominator, in units of the largest risk in it.
+    lead: Array  # This is the logarithm of that unit, less the row's own predictor.
 
 
 class Cox(RowLoss):
@@ -50,7 +50,8 @@ class Cox(RowLoss):
     ties: str = static(default="efron")
     sets: RiskSets = field(init=False, repr=False)
 
-    family, keywords = "cox", {"strata": "strata", "ties": "ties"}
+    family = "cox"
+    keywords = {"strata": "strata", "ties": "ties"}
     strictly_convex = couples_rows = is_likelihood = True
 
     def score_variance_holds(self, convex_penalty: bool) -> bool:
@@ -74,42 +75,54 @@ class Cox(RowLoss):
         super().__post_init__()
 
     def _terms(self, u: Array) -> _Terms:
-        sets, weights = self.sets, self.weighted(jnp.ones_like(u))
+        sets = self.sets
+        weights = self.weighted(jnp.ones_like(u))
         u, weights, events = (jnp.asarray(values)[sets.order] for values in (u, weights, self.b))
-        risks, died, last = Exponentials.of(weights, u), weights * events, jnp.asarray(sets.last_tied)
+        risks = Exponentials.of(weights, u)
+        died = weights * events
+        last = jnp.asarray(sets.last_tied)
         if sets.last_at_risk is None:
             at_risk = running(risks, jnp.asarray(sets.opens)).take(last)
         else:
             at_risk = covering(risks, jnp.arange(len(u), dtype=jnp.int32), jnp.asarray(sets.last_at_risk)).take(last)
         counts = died > 0
-        lead, total, count = jnp.where(counts, at_risk.scale - u, 0), at_risk.share, died
-        if self.ties == "efron":  # the k-th of d tied events sees the risk set less k / d of them all
+        lead = jnp.where(counts, at_risk.scale - u, 0)
+        total = at_risk.share
+        count = died
+        if self.ties == "efron":  # The k-th of d tied events sees the risk set less k / d of them all.
             parts = jnp.stack([counts.astype(u.dtype), died, died * jnp.exp(-lead)], axis=1)
             tied, weight, risk = jnp.zeros_like(parts).at[last].add(parts, indices_are_sorted=True)[last].T
-            seen, tied = jnp.cumsum(counts, dtype=jnp.int32), jnp.maximum(tied, 1)
+            seen = jnp.cumsum(counts, dtype=jnp.int32)
+            tied = jnp.maximum(tied, 1)
             total -= (seen[last] - seen).astype(u.dtype) / tied * risk
             count = jnp.where(counts, weight / tied, 0)
         return _Terms(died, count, jnp.log(jnp.where(counts, total, 1)), lead)
 
     def evaluate(self, x: Array, z: Array) -> tuple[Array, Array]:
         def value(u: Array) -> Array:
-            terms, total = self._terms(u), len(u) if self.sample_weight is None else jnp.sum(self.sample_weight)
+            terms = self._terms(u)
+            total = len(u) if self.sample_weight is None else jnp.sum(self.sample_weight)
             return jnp.sum(terms.times * terms.log_total + terms.died * (terms.lead + jnp.log(total).astype(u.dtype)))
 
         return jax.value_and_grad(value)(self.predictors(z))
 
     def log_hazards(self, z: Array) -> Array:
-        """For each place of the risk sets, the logarithm of what its event adds to the cumulative baseline hazard."""
-        terms = self._terms(u := self.predictors(z))
+        """Return the logarithm of what the event at each place of the risk sets adds to the
+        cumulative baseline hazard.
+        """
+        u = self.predictors(z)
+        terms = self._terms(u)
         logs = jnp.log(terms.times) - terms.log_total - terms.lead - u[self.sets.order]
         return jnp.where(terms.times > 0, logs, -jnp.inf)
 
     def row_curvature(self, z: Array) -> Array:
-        """The events that each row is expected to have. That diagonal bounds the Hessian."""
+        """Return the events that each row is expected to have. That diagonal bounds the Hessian."""
         return jnp.maximum(self.evaluate(z, z)[1] + self.weighted(self.b), 0)
 
     def hessian_diagonal(self, x: Array, z: Array) -> Array | None:
-        if (squares := self.A.gram_diagonal(expected := self.row_curvature(z))) is None:
+        expected = self.row_curvature(z)
+        squares = self.A.gram_diagonal(expected)
+        if squares is None:
             return None
         # A common shift of the predictors changes nothing, so a column counts from its mean.
         spread = squares - self.A.adjoint(expected) ** 2 / jnp.sum(expected)
@@ -119,7 +132,8 @@ class Cox(RowLoss):
         return None if overrides(type(self), "image", "pullback") else self.A.size()
 
     def hessian_block(self, z: Array, entries: Array, dtype: DTypeLike = jnp.float32) -> Array:
-        columns, expected = self.A.columns(entries, z.dtype).T, self.row_curvature(z)
+        columns = self.A.columns(entries, z.dtype).T
+        expected = self.row_curvature(z)
         columns -= (dot(columns, expected) / jnp.sum(expected))[:, None]
         products = jax.vmap(self.image_hessian(z))(columns)
         block = dot(products.astype(dtype), columns.astype(dtype).T)

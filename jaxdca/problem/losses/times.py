@@ -19,12 +19,12 @@ class Times(NamedTuple):
 
     @classmethod
     def read(cls, y: Any, name: str) -> Self:
-        """From the columns (time, event) or (start, stop, event), or from an array with such fields."""
+        """Read the times from the columns (time, event) or (start, stop, event), or from an array with such fields."""
         if isinstance(y, np.ndarray) and y.dtype.names:
-            fields = sorted(y.dtype.names, key=lambda field: y.dtype[field].kind == "b")  # the event may come first
+            fields = sorted(y.dtype.names, key=lambda field: y.dtype[field].kind == "b")  # The event may come first.
             y = np.ma.stack([y[field] for field in fields], axis=-1)
         y = as_array(y, name)
-        y = y if is_traced(y) else np.asarray(y, float)  # float32 would tie times that differ
+        y = y if is_traced(y) else np.asarray(y, float)  # float32 would tie times that differ.
         if y.ndim != 2 or y.shape[1] not in (2, 3):
             raise ValueError(
                 f"for the Cox loss, {name} must have the columns (time, event) or (start, stop, event), but has shape "
@@ -44,7 +44,7 @@ class Times(NamedTuple):
                 remedy = "if 2 marks an event, as in R's survival data, give `status == 2`"
             elif len(codes) > 3 and np.isin(self.stop, (0, 1)).all():
                 remedy = "the time must come before the event, so swap the columns"
-            found = ", ".join(f"{code:g}" for code in codes[:5]) + ", ..." * (len(codes) > 5)
+            found = ", ".join(f"{code:g}" for code in codes[:5]) + (", ..." if len(codes) > 5 else "")
             raise ValueError(
                 f"the event column of {name} must be 0 (censored) or 1 (event), but holds {found}; {remedy}"
             )
@@ -68,7 +68,7 @@ class Times(NamedTuple):
 
 
 def read_strata(strata: Any, n: int) -> tuple[np.ndarray | None, Data]:
-    """The labels, unless they are traced or absent, and a number for each row."""
+    """Return the labels, unless they are traced or absent, and a number for each row."""
     if strata is None:
         return None, np.zeros(n, np.int32)
     labels, codes = (None, jnp.asarray(strata)) if is_traced(strata) else read_labels(strata, "strata")
@@ -94,15 +94,19 @@ class RiskSets(Module):
 
     @classmethod
     def of(cls, times: Times, strata: Data) -> Self:
-        xp, n = namespace(times.stop, strata), len(strata)
+        xp = namespace(times.stop, strata)
+        n = len(strata)
         if times.start is None:
-            order, last_at_risk = xp.lexsort((-times.stop, strata)), None
-        else:  # the sort is stable, so a start comes before the stops at its time
+            order = xp.lexsort((-times.stop, strata))
+            last_at_risk = None
+        else:  # The sort is stable, so a start comes before the stops at its time.
             both = xp.lexsort((-xp.concatenate([times.start, times.stop]), xp.tile(strata, 2)))
             places = _inverse(both, xp.cumsum(both >= n) - 1)
             order = _inverse(places[n:], xp.arange(n))
             last_at_risk = xp.maximum(places[:n], places[n:])[order].astype(np.int32)
-        stop, strata, first = times.stop[order], strata[order], xp.ones(1, bool)
+        stop = times.stop[order]
+        strata = strata[order]
+        first = xp.ones(1, bool)
         opens = xp.concatenate([first, strata[1:] != strata[:-1]])
         ties = xp.cumsum(opens | xp.concatenate([first, stop[1:] != stop[:-1]]))
         last_tied = xp.searchsorted(ties, ties, side="right") - 1
@@ -110,8 +114,9 @@ class RiskSets(Module):
 
 
 def _inverse(permutation: Data, values: Data) -> Data:
-    """The array that holds `values` at the places `permutation`."""
+    """Return the array that holds `values` at the places `permutation`."""
     if not isinstance(permutation, np.ndarray):
         return jnp.zeros_like(values).at[permutation].set(values)
-    (result := np.empty_like(values))[permutation] = values
+    result = np.empty_like(values)
+    result[permutation] = values
     return result

@@ -40,7 +40,7 @@ class DenseBothWays(Dense):
 class Skipping(Wrapper):
     """A matrix whose products may skip the lanes that are not `needed`, and give 0 there."""
 
-    needed: Array | None = None  # by default, all are
+    needed: Array | None = None  # By default, all lanes are needed.
 
     def apply(self, x: Array) -> Array:
         return self._product(type(self.inner).apply, x)
@@ -58,7 +58,7 @@ class Skipping(Wrapper):
 
 
 def for_lanes(tree: PyTree, lanes: int) -> PyTree:
-    """`tree`, with its dense matrices in the forms that pay at that many lanes."""
+    """Return `tree`, with its dense matrices in the forms that pay at that many lanes."""
 
     def prepare(A: Any) -> Any:
         if not isinstance(A, Dense) or not A.is_plain_matrix:
@@ -75,7 +75,7 @@ def for_lanes(tree: PyTree, lanes: int) -> PyTree:
 
 
 def only_if(needed: Array, tree: PyTree) -> PyTree:
-    """`tree`, for work whose result is discarded in the lanes that are not `needed`."""
+    """Return `tree`, for work whose result is discarded in the lanes that are not `needed`."""
     return jax.tree.map(
         lambda node: node.replace(needed=needed) if isinstance(node, Skipping) else node,
         tree,

@@ -25,30 +25,39 @@ class Unshaped(Operator):
 
 
 def is_jax_sparse(A: Any) -> bool:
-    """Whether `A` is a sparse matrix of JAX; asked without importing those."""
+    """Return whether `A` is a sparse matrix of JAX, without importing those."""
     return isinstance(A, getattr(sys.modules.get("jax.experimental.sparse"), "JAXSparse", ()))
 
 
 def entries_of(A: Any) -> tuple[Array, Array, Array]:
-    """The values, rows and columns of a JAX sparse matrix in any format. Each place occurs once, but for padding."""
+    """Return the values, rows and columns of a JAX sparse matrix in any format.
+
+    Each place occurs once, but for padding.
+    """
     from jax.experimental import sparse
 
     A = A.to_bcoo() if hasattr(A, "to_bcoo") else A
     if hasattr(A, "n_batch"):
         A = A.update_layout(n_batch=0, n_dense=0, on_inefficient=None) if A.n_batch or A.n_dense else A
-        values, rows, columns = A.data, A.indices[:, 0], A.indices[:, 1]
+        values = A.data
+        rows = A.indices[:, 0]
+        columns = A.indices[:, 1]
     elif isinstance(A, sparse.COO):
-        values, rows, columns = A.data, A.row, A.col
+        values = A.data
+        rows = A.row
+        columns = A.col
     else:
         lines = jnp.searchsorted(A.indptr, jnp.arange(len(A.data), dtype=A.indptr.dtype), side="right") - 1
-        values, (rows, columns) = A.data, (lines, A.indices) if isinstance(A, sparse.CSR) else (A.indices, lines)
+        values = A.data
+        rows, columns = (lines, A.indices) if isinstance(A, sparse.CSR) else (A.indices, lines)
     xp: Any = jnp if is_traced((rows, columns)) else np
     rows, columns = (xp.asarray(index).astype(np.int32) for index in (rows, columns))
     rows, columns = (xp.where(index < 0, index + n, index) for index, n in zip((rows, columns), A.shape, strict=True))
     if not len(values):
         return values, rows, columns
     order = xp.lexsort((columns, rows))
-    rows, columns = rows[order], columns[order]
+    rows = rows[order]
+    columns = columns[order]
     first = xp.concatenate([xp.ones(1, bool), (xp.diff(rows) != 0) | (xp.diff(columns) != 0)])
     leader = jax.lax.cummax(jnp.where(first, jnp.arange(len(first)), 0))
     totals = jnp.zeros_like(values).at[leader].add(values[order])
@@ -74,7 +83,9 @@ def as_operator(A: Any, whole_as: Any = float) -> Operator:
         return Dense(jnp.asarray(snapshot(A, dtype)))
     if scipy.sparse.issparse(A):
         entries = canonical(A).tocoo()
-        values, rows, columns = entries.data, entries.row, entries.col
+        values = entries.data
+        rows = entries.row
+        columns = entries.col
     else:
         values, rows, columns = entries_of(A)
     parts = (values.real, values.imag) if is_complex(values) else (values,)
@@ -83,7 +94,7 @@ def as_operator(A: Any, whole_as: Any = float) -> Operator:
 
 
 def canonical(A: Any) -> scipy.sparse.csr_array:
-    """A SciPy matrix by rows, with each place once. It is copied only if need be."""
+    """Return a SciPy matrix by rows, with each place once. It is copied only if need be."""
     A = scipy.sparse.csr_array(A)
     if not A.has_canonical_format:
         A = A.copy()
@@ -92,5 +103,5 @@ def canonical(A: Any) -> scipy.sparse.csr_array:
 
 
 def shaped(A: Operator, shape: tuple[int, ...], dtype: np.dtype) -> Operator:
-    """`A`, with a bare function traced for such inputs."""
+    """Return `A`, with a bare function traced for such inputs."""
     return Linear(A.function, shape, dtype) if isinstance(A, Unshaped) else A

@@ -37,8 +37,10 @@ class Linear(Operator):
     dtype: Any = static(default=None)
 
     def __post_init__(self) -> None:
-        shape, real = tuple(int(n) for n in np.atleast_1d(self.shape)), jnp.result_type(float)
-        function, wants_complex = self.function, self.dtype is not None and np.dtype(self.dtype).kind == "c"
+        shape = tuple(int(n) for n in np.atleast_1d(self.shape))
+        real = jnp.result_type(float)
+        function = self.function
+        wants_complex = self.dtype is not None and np.dtype(self.dtype).kind == "c"
 
         def trace(dtype: np.dtype) -> None:
             self._set(shape=shape, dtype=dtype, function=Closure.trace(function, jax.ShapeDtypeStruct(shape, dtype)))
@@ -46,7 +48,8 @@ class Linear(Operator):
         guesses = self.dtype is None
         trace(complex_of(real) if wants_complex else real)
         if guesses and is_complex(self._output):
-            with contextlib.suppress(TypeError, ValueError):  # as from `rfft`, which takes only real numbers
+            with contextlib.suppress(TypeError, ValueError):
+                # It may come as from `rfft`, which takes only real numbers.
                 trace(complex_of(real))
         try:
             example = jax.ShapeDtypeStruct(shape, self.dtype)
@@ -87,5 +90,5 @@ class Linear(Operator):
 
 
 def _kind_of(example: Any, dtype: np.dtype) -> np.dtype:
-    """Real or complex as `example` is, in the precision of `dtype`."""
+    """Return the dtype that is real or complex as `example` is, in the precision of `dtype`."""
     return complex_of(dtype) if is_complex(example) else jnp.finfo(dtype).dtype

@@ -10,14 +10,14 @@ from ...tracing.lanes import with_lanes_last
 from ...tracing.products import dot
 from ...tracing.types import Array, Module
 
-_SQUARED_AT_ONCE = 2**20  # entries
+_SQUARED_AT_ONCE = 2**20  # This counts entries.
 
 
 class MatrixSize(NamedTuple):
     rows: int
-    entries: int  # as stored
+    entries: int  # They are counted as stored.
     sparse: bool
-    outputs: int = 1  # predictors of each row
+    outputs: int = 1  # Each row has this many predictors.
 
 
 class Operator(Module):
@@ -39,23 +39,23 @@ class Operator(Module):
         return False
 
     def apply(self, x: Array) -> Array:
-        """`A x`."""
+        """Return `A x`."""
         raise NotImplementedError
 
     def adjoint(self, r: Array) -> Array:
-        """`A' r`, with the conjugate transpose if `A` is complex."""
+        """Return `A' r`, with the conjugate transpose if `A` is complex."""
         raise NotImplementedError
 
     def gram_diagonal(self, w: Array) -> Array | None:
-        """The diagonal of `A' diag(w) A`, or `None` if the entries of `A` are not known."""
+        """Return the diagonal of `A' diag(w) A`, or `None` if the entries of `A` are not known."""
         return None
 
     def size(self) -> MatrixSize | None:
-        """`None` unless it can give `columns`."""
+        """Return the size of the matrix, or `None` unless it can give `columns`."""
         return None
 
     def columns(self, which: Array, dtype: DTypeLike) -> Array:
-        """`A[:, which]`, dense. A column that is asked for again, or lies beyond the last, is not to be used."""
+        """Return `A[:, which]`, dense. A column that is asked for again, or lies beyond the last, is not to be used."""
         raise NotImplementedError
 
 
@@ -134,12 +134,15 @@ class Dense(Operator):
 
 
 def _squares_times_block(matrix: Array, w: Array) -> Array:
-    """`(matrix**2).T @ w`, a few columns at a time, so that the squares never take the room of a second matrix."""
-    (n, p), block = matrix.shape, w.reshape(len(w), -1).T
+    """Return `(matrix**2).T @ w`, a few columns at a time, so that the squares never take the room
+    of a second matrix.
+    """
+    n, p = matrix.shape
+    block = w.reshape(len(w), -1).T
     width = min(max(_SQUARED_AT_ONCE // n, -(-p // 32)), p)
 
     def add(i: Array, total: Array) -> Array:
-        start = jnp.minimum(i * width, p - width)  # the last chunk overlaps the one before
+        start = jnp.minimum(i * width, p - width)  # The last chunk overlaps the one before.
         part = dot(block, lax.dynamic_slice_in_dim(matrix, start, width, 1) ** 2)
         return lax.dynamic_update_slice_in_dim(total, part, start, 1)
 

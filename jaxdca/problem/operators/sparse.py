@@ -42,25 +42,27 @@ class Strips(Module):
         place = place[None, :] + xp.arange(width)[:, None]
         source = _padded(order, len(values))[xp.where(place < starts[row + 1][None, :], place, len(values))]
         columns = _padded(columns, 0)
-        if n_columns > n_rows:  # go through the longer vector in order; the shorter one stays in the cache
+        if n_columns > n_rows:  # Go through the longer vector in order; the shorter one stays in the cache.
             order = xp.argsort(columns[source[0]], stable=True)
-            source, row = source[:, order], row[order]
+            source = source[:, order]
+            row = row[order]
         parts = _padded(values, 0)[source], columns[source].astype(np.int32), row.astype(np.int32)
         return cls(jnp.asarray(parts[0]), jnp.asarray(parts[1]), jnp.asarray(parts[2]), n_rows)
 
     def times(self, x: Array) -> Array:
-        """The product with `x`, which may have trailing axes."""
+        """Return the product with `x`, which may have trailing axes."""
         return jax.ops.segment_sum(strip_sums(self.values, self.columns, x), self.rows, self.n_rows, mode=IN_BOUNDS)
 
     def times_block(self, x: Array) -> Array:
-        """The same for many vectors, on a CPU a few strips at a time, so that their sums stay in the cache."""
-        n, lanes = len(self.rows), x.size // len(x)
+        """Multiply by many vectors. A CPU takes a few strips at a time, so that their sums stay in the cache."""
+        n = len(self.rows)
+        lanes = x.size // len(x)
         if n * lanes <= 2**20:
             return self.times(x)
         height = max(2**15 // lanes, 1)
 
         def add(i: Array, total: Array) -> Array:
-            start = jnp.minimum(i * height, n - height)  # the last chunk overlaps the one before
+            start = jnp.minimum(i * height, n - height)  # The last chunk overlaps the one before.
             whole = self.values, self.columns, self.rows
             values, columns, rows = (lax.dynamic_slice_in_dim(a, start, height, a.ndim - 1) for a in whole)
             values = jnp.where(start + jnp.arange(height)[None] >= i * height, values, 0)
@@ -73,7 +75,7 @@ class Strips(Module):
 
 
 def strip_sums(values: Array, columns: Array, x: Array) -> Array:
-    """The product of each strip with `x`."""
+    """Return the product of each strip with `x`."""
     trailing = (slice(None),) + (None,) * (x.ndim - 1)
     gathered = (x.at[column].get(mode=IN_BOUNDS, wrap_negative_indices=False) for column in columns)
     return functools.reduce(jnp.add, (value[trailing] * part for value, part in zip(values, gathered, strict=True)))
@@ -96,11 +98,12 @@ class Sparse(Operator):
 
     @classmethod
     def from_entries(cls, values: Data, rows: Data, columns: Data, shape: tuple[int, int]) -> Self:
-        """From coordinates. Repeated entries add up, and those outside `shape` are JAX's padding."""
+        """Build it from coordinates. Repeated entries add up, and those outside `shape` are JAX's padding."""
         if is_traced((rows, columns)):
             values = jnp.asarray(values)
         else:
-            rows, columns = np.asarray(rows), np.asarray(columns)
+            rows = np.asarray(rows)
+            columns = np.asarray(columns)
         inside = (rows < shape[0]) & (columns < shape[1])
         values = values * inside.astype(values.dtype)
         rows, columns = (index * inside.astype(index.dtype) for index in (rows, columns))
@@ -115,7 +118,7 @@ class Sparse(Operator):
         return (self.by_row.n_rows,)
 
     def apply(self, x: Array) -> Array:
-        return _product(self.by_row, 1 * x)  # under `jit`, custom rules reject a `vmap` of a NumPy constant
+        return _product(self.by_row, 1 * x)  # Under `jit`, custom rules reject a `vmap` of a NumPy constant.
 
     def adjoint(self, r: Array) -> Array:
         return _product(self.by_column, r)
@@ -127,9 +130,10 @@ class Sparse(Operator):
         return MatrixSize(self.by_row.n_rows, self.by_column.values.shape[-2] * self.by_column.values.shape[-1], True)
 
     def columns(self, which: Array, dtype: DTypeLike) -> Array:
-        strips, k = self.by_column, len(which)
+        strips = self.by_column
+        k = len(which)
         places = jnp.full(strips.n_rows, k, jnp.int32).at[which].min(jnp.arange(k, dtype=jnp.int32), mode="drop")
-        places = jnp.where(strips.values != 0, places[strips.rows][None], k)  # without the padding, nothing collides
+        places = jnp.where(strips.values != 0, places[strips.rows][None], k)  # Without the padding, nothing collides.
         zeros = jnp.zeros((k, self.by_row.n_rows), dtype)
         return (
             zeros.at[places, strips.columns]

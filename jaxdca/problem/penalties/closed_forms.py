@@ -71,5 +71,5 @@ def top_k(v: Array, step: Array, level: Scalar, k: Scalar, box: Box | None) -> A
 
 
 def safe_sqrt(square: Array) -> Array:
-    """A square root whose derivatives at 0 are 0, not NaN."""
+    """Return a square root whose derivatives at 0 are 0, not NaN."""
     return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))

@@ -86,7 +86,8 @@ class Custom(Penalty):
                 return jnp.concatenate([jnp.ravel(a) for a in jax.tree.leaves(out)]).astype(vector.dtype)
 
             closure = Closure.trace(flat, *[vector] * (2 if name == "prox" else 1))
-            size, wanted = closure.program.jaxpr.out_avals[0].size, 1 if name in "gh" else vector.size
+            size = closure.program.jaxpr.out_avals[0].size
+            wanted = 1 if name in "gh" else vector.size
             if size != wanted:
                 raise ValueError(f"the penalty's {name} must return {wanted} numbers, but returned {size}")
             return closure
@@ -105,11 +106,13 @@ class Custom(Penalty):
         return self.level * h(x)[0] if h else super().h(x)
 
     def prox(self, v: Array, step: Array) -> Array:
-        prox, (v, step) = self._function("prox", v), self.without_ridge(v, step)
+        prox = self._function("prox", v)
+        v, step = self.without_ridge(v, step)
         return prox(v, jnp.broadcast_to(self.level * step, v.shape)) if prox else v
 
     def subgradient(self, x: Array, gradient: Array | None = None) -> Array:
-        if given := self._function("subgradient", x):
+        given = self._function("subgradient", x)
+        if given:
             return self.level * given(x)
         undefined = jnp.isnan(jax.grad(self.h)(jax.lax.stop_gradient(x))) & ~jnp.isnan(x)
         return jnp.where(undefined, 0, jax.grad(self.h)(jnp.where(undefined, 1, x)))

@@ -10,7 +10,9 @@ from ...tracing.types import Array, Count, Module, Scalar, static
 from ..constraints import Box
 from .differences import Differences, totals
 
-_BETWEEN_CHECKS, _WORTH_FEWER_CHECKS = 5, 1024  # steps, and entries: a check costs more than a step
+_BETWEEN_CHECKS = 5
+# From this many steps and entries on, fewer checks pay, since a check costs more than a step.
+_WORTH_FEWER_CHECKS = 1024
 
 
 class Denoising(Module):
@@ -29,9 +31,12 @@ class Denoising(Module):
         return self.v - self.step * self.level * self.D.adjoint(dual)
 
     def ascend(self, dual: Array, accuracy: Scalar, max_steps: Count) -> Array:
-        """Accelerated projected gradient ascent, with adaptive restarts."""
-        D, level, reach = self.D, self.level, self.D.reach(self.step)
-        gain, between = 1 / (reach * level), _BETWEEN_CHECKS if self.v.size >= _WORTH_FEWER_CHECKS else 1
+        """Run accelerated projected gradient ascent, with adaptive restarts."""
+        D = self.D
+        level = self.level
+        reach = self.D.reach(self.step)
+        gain = 1 / (reach * level)
+        between = _BETWEEN_CHECKS if self.v.size >= _WORTH_FEWER_CHECKS else 1
 
         def climb(q: Array) -> Array:
             return D.project(q + gain * D(self._within(self._primal(q))))
@@ -44,7 +49,8 @@ class Denoising(Module):
             p, q, theta = carry[:3]
             if between > 1:
                 p, q, theta = lax.fori_loop(1, between, lambda _, c: onward(c[0], climb(c[1]), c[2]), (p, q, theta))
-            theta = jnp.where(jnp.sum(reach * (q - (new := climb(q))) * (new - p)) > 0, 1, theta)
+            new = climb(q)
+            theta = jnp.where(jnp.sum(reach * (q - new) * (new - p)) > 0, 1, theta)
             return *onward(p, new, theta), level * jnp.max(abs(new - q)), carry[4] + between
 
         def unfinished(carry: tuple[Array, ...]) -> Array:
@@ -61,29 +67,35 @@ class Denoising(Module):
 
     def _levelled(self, dual: Array, accuracy: Scalar) -> Array:
         """Averaging over the level regions makes them so, and is the closed form from which the derivatives come."""
-        rough, regions, step = self._primal(dual), self.D.regions(abs(dual) < 1), self.step
-        rough, flat = self._within(rough), self._within(totals(rough / step, regions) / totals(1 / step, regions))
+        rough = self._primal(dual)
+        regions = self.D.regions(abs(dual) < 1)
+        step = self.step
+        flat = self._within(totals(rough / step, regions) / totals(1 / step, regions))
+        rough = self._within(rough)
         rounding = jnp.finfo(step.dtype).eps * jnp.max(abs(self.v) / step)
         return jnp.where(jnp.max(abs(flat - rough) / step) <= 100 * (accuracy + rounding), flat, rough)
 
     def _rounded(self, dual: Array) -> Array:
         """With Euclidean norms the jumps can turn, so there is no closed form. The derivatives are implicit."""
-        known, D = lax.stop_gradient(self), self.D
+        known = lax.stop_gradient(self)
+        D = self.D
         x = known._within(known._primal(dual))
         pushed = dual + D(x) / (D.reach(known.step) * known.level)
         turns = (D.squares(pushed) > 1 + 16 * jnp.finfo(x.dtype).eps) | ~(known.level > 0)
         regions = D.regions(jnp.broadcast_to(~turns, dual.shape))
         counts = totals(jnp.ones_like(x), regions)
-        pinned, bound = jnp.zeros(x.shape, bool), jnp.zeros_like(x)
+        pinned = jnp.zeros(x.shape, bool)
+        bound = jnp.zeros_like(x)
         if self.box is not None:
             low, high = (totals(1.0 * at, regions) > 0 for at in (x <= known.box.lower, x >= known.box.upper))  # type: ignore[union-attr]
-            pinned, bound = low | high, jnp.where(low, self.box.lower, jnp.where(high, self.box.upper, 0))
+            pinned = low | high
+            bound = jnp.where(low, self.box.lower, jnp.where(high, self.box.upper, 0))
 
         def free(y: Array) -> Array:
             return jnp.where(pinned, 0, totals(y, regions) / counts)
 
         def force(y: Array) -> Array:
-            """0 at the solution, with a symmetric and definite Jacobian."""
+            """Return a function that is 0 at the solution, with a symmetric and definite Jacobian."""
             level_part = free(y) + bound
             pull = (level_part - self.v) / self.step + self.level * D.adjoint(D.directions(D(level_part)))
             return free(pull) + (y - level_part) / jnp.mean(known.step)
@@ -92,7 +104,7 @@ class Denoising(Module):
 
 
 def _conjugate_gradients(times: Callable[[Array], Array], b: Array) -> Array:
-    """NaN unless they converge."""
+    """Return the solution, or NaN unless they converge."""
     eps = jnp.finfo(b.dtype).eps
 
     def solve(times: Callable[[Array], Array], b: Array) -> Array:

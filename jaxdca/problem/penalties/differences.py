@@ -13,7 +13,7 @@ from .closed_forms import safe_sqrt
 
 
 def _neighbour(x: Array, axis: int, shift: int, mode: str = "edge") -> Array:
-    """The next (`shift` 1) or previous (-1) entry along `axis`."""
+    """Return the next (`shift` 1) or previous (-1) entry along `axis`."""
     inner = lax.slice_in_dim(x, max(shift, 0), x.shape[axis] + min(shift, 0), axis=axis)
     edge = lax.index_in_dim(x, x.shape[axis] - 1 if shift > 0 else 0, axis)
     edge = edge if mode == "edge" else jnp.zeros_like(edge)
@@ -35,13 +35,16 @@ class Differences:
         return jnp.stack([_neighbour(x, axis, 1) - x for axis in self.axes])
 
     def adjoint(self, p: Array) -> Array:
-        """For a `p` that is 0 where the differences are 0 by construction."""
+        """Return the adjoint for a `p` that is 0 where the differences are 0 by construction."""
         return functools.reduce(
             jnp.add, (_neighbour(p[i], axis, -1, "zero") - p[i] for i, axis in enumerate(self.axes))
         )
 
     def _fold(self, values: Array, combine: Callable[[Array, Array], Array]) -> Array:
-        """Over `together`, keeping the axes. XLA fuses this with its neighbours, which it would not a reduction."""
+        """Reduce over `together`, keeping the axes.
+
+        XLA fuses this with its neighbours, which it would not a reduction.
+        """
         for axis in self.together:
             values = functools.reduce(combine, jnp.split(values, values.shape[axis], axis))
         return values
@@ -50,23 +53,23 @@ class Differences:
         return self._fold(jumps**2, jnp.add)
 
     def directions(self, jumps: Array) -> Array:
-        """Each jump over its size, and 0 where that is 0."""
+        """Return each jump over its size, and 0 where that is 0."""
         if not self.together:
             return jnp.sign(jumps)
         sizes = safe_sqrt(self.squares(jumps))
-        return jumps / jnp.where(sizes > 0, sizes, 1) * (sizes > 0)
+        return jnp.where(sizes > 0, jumps / jnp.where(sizes > 0, sizes, 1), 0)
 
     def project(self, p: Array) -> Array:
-        """Onto the subgradients at 0: sizes of at most 1."""
+        """Project onto the subgradients at 0, whose sizes are at most 1."""
         return p / jnp.sqrt(jnp.maximum(self.squares(p), 1)) if self.together else jnp.clip(p, -1, 1)
 
     def reach(self, step: Array) -> Array:
-        """Gershgorin's bound on each row of `D diag(step) D'`, the same for those that count together."""
+        """Return Gershgorin's bound on each row of `D diag(step) D'`, the same for those that count together."""
         rows = jnp.stack([2 * len(self.axes) * (step + _neighbour(step, axis, 1)) for axis in self.axes])
         return self._fold(rows, jnp.maximum)
 
     def regions(self, joined: Array) -> Array:
-        """For each entry, the least index among those that `joined` edges connect it to."""
+        """Return for each entry the least index among those that `joined` edges connect it to."""
         shape = joined.shape[1:]
 
         def spread(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -74,7 +77,7 @@ class Differences:
             for axis, edge in zip(self.axes, joined, strict=True):
                 new = jnp.where(edge, jnp.minimum(new, _neighbour(new, axis, 1)), new)
                 new = jnp.where(_neighbour(edge, axis, -1, "zero"), jnp.minimum(new, _neighbour(new, axis, -1)), new)
-            roots = old.ravel().at[old.ravel()].min(new.ravel())  # tell each entry's root, then follow roots
+            roots = old.ravel().at[old.ravel()].min(new.ravel())  # Tell each entry's root, then follow roots.
             new = roots[roots[jnp.minimum(new, roots.reshape(shape))]]
             return new, jnp.any(new != old)
 
@@ -83,5 +86,5 @@ class Differences:
 
 
 def totals(values: Array, regions: Array) -> Array:
-    """For each entry, the sum over its region."""
+    """Return for each entry the sum over its region."""
     return jax.ops.segment_sum(values.ravel(), regions, values.size)[regions].reshape(values.shape)

@@ -48,7 +48,8 @@ class L1Minus(Penalty):
         return self._as(L1)
 
     def violation(self, x: Array, gradient: Array, box: Box | None, step: Array, dual: PyTree) -> Array:
-        gradient, level = gradient + self.ridge * x, jnp.asarray(self.level, x.dtype)
+        gradient = gradient + self.ridge * x
+        level = jnp.asarray(self.level, x.dtype)
         rest = gradient - jnp.where(x == 0, jax.lax.clamp(-level, gradient, level), -level * jnp.sign(x))
         return rest if box is None else box.feasible_part(x, rest)
 
@@ -135,7 +136,7 @@ class L1MinusL2(_BuiltIn):
     def subgradient(self, x: Array, gradient: Array | None = None) -> Array:
         level = jnp.broadcast_to(self.level, x.shape)
         largest = jax.lax.stop_gradient(jnp.max(abs(level * x)))
-        unit = level * x / jnp.where(largest > 0, largest, 1)  # so that the squares cannot underflow
+        unit = level * x / jnp.where(largest > 0, largest, 1)  # It is scaled so that the squares cannot underflow.
         smooth = level * unit / jnp.sqrt(jnp.where(largest > 0, jnp.sum(unit**2), 1))
         if gradient is None:
             return smooth
@@ -203,7 +204,7 @@ class CappedL1(shapes.OfSizes, _BuiltIn):
 
     def subgradient(self, x: Array, gradient: Array | None = None) -> Array:
         beyond = abs(x) > self.theta
-        if gradient is not None:  # on the knot, take the side that falls more steeply
+        if gradient is not None:  # On the knot, take the side that falls more steeply.
             beyond |= (abs(x) == self.theta) & (-jnp.sign(x) * gradient > self.level / 2)
         return jnp.where(beyond, self.level * jnp.sign(x), 0)
 
@@ -252,7 +253,7 @@ class TopK(_BuiltIn):
         read_number(self, "k", lambda k: (k >= 0) & (k == np.floor(k)), "a whole number, 0 or more")
 
     def _largest(self, x: Array, pull: Array) -> Array:
-        """Which entries are among the `k` largest. Ties go to the greater `pull`."""
+        """Return which entries are among the `k` largest. Ties go to the greater `pull`."""
         size = jax.lax.stop_gradient(self.level * abs(x))
         order = jnp.lexsort((-jnp.where(self.level > 0, jax.lax.stop_gradient(pull), -jnp.inf), -size))
         return jnp.zeros(len(x), bool).at[order].set(jnp.arange(len(x), dtype=x.dtype) < self.k)

@@ -12,7 +12,7 @@ from ...arguments.alignment import by_name, keep_labels, labels_of
 from ...arguments.checks import as_float, require
 from ...arguments.containers import read_labels
 from ...tracing.layout import Layout
-from ...tracing.types import ABSENT, Array, Data, Given, PyTree, Scalar, Taken, is_traced
+from ...tracing.types import ABSENT, Array, ArrayInput, Converted, Data, PyTree, Scalar, is_traced
 from ..constraints import Box, Constraint
 from . import shapes
 from .closed_forms import safe_sqrt
@@ -37,8 +37,8 @@ class GroupLasso(Penalty):
         7.0
     """
 
-    groups: Taken[Given | Mapping[Any, Any], Array] = ABSENT
-    weights: Taken[Given | Mapping[Any, float] | None, Array | None] = ABSENT
+    groups: Converted[ArrayInput | Mapping[Any, Any], Array] = ABSENT
+    weights: Converted[ArrayInput | Mapping[Any, float] | None, Array | None] = ABSENT
 
     convex: ClassVar[bool] = True
     has_zeros: ClassVar[bool] = True
@@ -60,7 +60,7 @@ class GroupLasso(Penalty):
             if weights is not None and weights.shape != distinct.shape:
                 raise ValueError(f"weights has shape {weights.shape}, but there are {len(distinct)} groups")
             self._set(groups=ids.astype(np.int32))
-            if labels is None and "factor" not in self._labels:  # else `in_column_order` may yet move them
+            if labels is None and "factor" not in self._labels:  # Or else `in_column_order` may yet move them.
                 self.check_factor(self.factor)
         keep_labels(self, groups=labels, weights=None if weights is None else labels)
         # From here on everything has one value per entry, which a working set can slice.
@@ -79,7 +79,8 @@ class GroupLasso(Penalty):
             and factor.shape == np.shape(self.groups) != ()
             and not is_traced((self.groups, factor))
         ):
-            ids, factor = np.ravel(self.groups), np.ravel(factor)
+            ids = np.ravel(self.groups)
+            factor = np.ravel(factor)
             if np.any(factor[np.unique(ids, return_index=True)[1]][ids] != factor):
                 raise ValueError("the penalty factor must be the same for every entry of a group")
 
@@ -97,10 +98,12 @@ class GroupLasso(Penalty):
 
         if self.groups is None:
             raise ValueError(GROUPS_REQUIRED)
-        groups, weights = per_entry(self.groups), None if self.weights is None else per_entry(self.weights)
-        if entries is not None:  # a complex entry counts once towards the size of its group
+        groups = per_entry(self.groups)
+        weights = None if self.weights is None else per_entry(self.weights)
+        if entries is not None:  # A complex entry counts once towards the size of its group.
             sizes = self.replace(groups=groups)._count(jnp.zeros(count, jnp.result_type(self.lam)))
-            groups, weights = groups[entries], (jnp.sqrt(sizes) if weights is None else weights)[entries]
+            groups = groups[entries]
+            weights = (jnp.sqrt(sizes) if weights is None else weights)[entries]
         return super().bind(layout).replace(groups=groups, weights=weights)
 
     def on_table(self, sources: np.ndarray | None, n_columns: int, n_outputs: int, grouped: bool) -> Penalty:
@@ -151,12 +154,12 @@ class GroupLasso(Penalty):
         return self._host_total(chosen) > 0
 
     def _host_total(self, values: np.ndarray) -> np.ndarray:
-        """`_total` in NumPy, along the last axis."""
+        """Return `_total` in NumPy, along the last axis."""
         totals = [np.bincount(self.groups, row)[self.groups] for row in np.atleast_2d(values)]
         return np.reshape(totals, values.shape)
 
     def _total(self, values: Array) -> Array:
-        """For each entry, the sum of `values` over its group."""
+        """Return for each entry the sum of `values` over its group."""
         return jax.ops.segment_sum(values, self.groups, len(values))[self.groups]
 
     def _largest(self, values: Array) -> Array:
@@ -169,7 +172,7 @@ class GroupLasso(Penalty):
         return safe_sqrt(self._total(x**2))
 
     def group_level(self, x: Array) -> Array:
-        """For each entry, the slope at 0 of its group's penalty."""
+        """Return for each entry the slope at 0 of its group's penalty."""
         weights = jnp.sqrt(self._count(x)) if self.weights is None else self.weights
         if self.factor is None:
             return self.level * weights
@@ -179,13 +182,13 @@ class GroupLasso(Penalty):
         return jnp.sum(self.group_level(x) * self._norm(x) / self._count(x) + self.ridge * x**2 / 2)
 
     def prox(self, v: Array, step: Array) -> Array:
-        """`x = v r / (r + cut)`, where the group's norm `r` solves `||v / (r + cut)|| = 1`."""
+        """Return `x = v r / (r + cut)`, where the group's norm `r` solves `||v / (r + cut)|| = 1`."""
         v, step = self.without_ridge(v, step)
         cut = step * self.group_level(v)
         free = ~(self._total(cut) > 0)
         cut = jnp.where(free, 1, cut)
         dead = self._total((v / cut) ** 2) <= 1
-        w = jnp.where(dead | free, 2 * cut, v)  # harmless values where the root is not needed
+        w = jnp.where(dead | free, 2 * cut, v)  # These are harmless values where the root is not needed.
 
         def newton(r: Array, w: Array, cut: Array) -> Array:
             # 1 / ||w / (r + cut)|| is concave and nearly linear in r, so the steps rise to the root.
@@ -198,9 +201,10 @@ class GroupLasso(Penalty):
             return new, jnp.any(new - carry[0] > 1e-3 * (new + known[1])), carry[2] + 1
 
         known = lax.stop_gradient((w, cut))
-        low = jnp.maximum(self._norm(known[0]) - self._largest(known[1]), 0)  # the root itself, if the steps are equal
+        # This is the root itself, if the steps are equal.
+        low = jnp.maximum(self._norm(known[0]) - self._largest(known[1]), 0)
         r = lax.while_loop(lambda c: c[1] & (c[2] < 50), search, (low, jnp.array(True), jnp.int32(0)))[0]
-        for _ in range(3):  # to full precision, and differentiable
+        for _ in range(3):  # These steps reach full precision, and are differentiable.
             r = newton(r, w, cut)
         return jnp.where(free, v, jnp.where(dead, 0, v * r / (r + cut)))
 
@@ -218,7 +222,9 @@ class GroupLasso(Penalty):
     def violation(self, x: Array, gradient: Array, box: Box | None, step: Array, dual: PyTree) -> Array:
         gradient = gradient + self.ridge * x
         gradient = gradient if box is None else box.feasible_part(x, gradient)
-        level, norm, pull = self.group_level(x), self._norm(x), self._norm(gradient)
+        level = self.group_level(x)
+        norm = self._norm(x)
+        pull = self._norm(gradient)
         at_zero = jnp.where(pull <= level, 0, gradient * (1 - level / pull))
         return jnp.where(norm == 0, at_zero, gradient + level * x / norm)
 
@@ -240,8 +246,10 @@ class GroupLasso(Penalty):
 
     def preconditioner(self, x: Array, diagonal: Array) -> Callable[[Array], Array]:
         """Across its own direction a group is curved by `level / norm`, which has no bound."""
-        norm = jnp.where((norm := self._norm(x)) > 0, norm, jnp.inf)
-        curvature, way = self.group_level(x) / norm, x / norm
+        norm = self._norm(x)
+        norm = jnp.where(norm > 0, norm, jnp.inf)
+        curvature = self.group_level(x) / norm
+        way = x / norm
         inverse = 1 / (diagonal + curvature)
         gain = jnp.where(curvature > 0, curvature / self._total(way**2 * diagonal * inverse), 0) * way * inverse
         return lambda r: r * inverse + gain * self._total(way * inverse * r)

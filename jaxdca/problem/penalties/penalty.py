@@ -77,24 +77,26 @@ class Penalty(Proximal, Sparsity):
         require(self.factor, "factor", lambda factor: factor >= 0, "non-negative")
 
     def _arguments(self) -> dict[str, Any]:
-        """Those that would make this penalty again."""
+        """Return the arguments that would make this penalty again."""
         return {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.init}
 
     def _changed(self, changes: dict[str, Any]) -> Self:
-        """A new penalty with some arguments changed. Unlike `replace`, it checks them."""
+        """Return a new penalty with some arguments changed. Unlike `replace`, it checks them."""
         arguments = self._arguments()
-        if unknown := set(changes) - set(inspect.signature(type(self)).parameters):
+        unknown = set(changes) - set(inspect.signature(type(self)).parameters)
+        if unknown:
             raise ValueError(f"{type(self).__name__} has no parameter {min(unknown)!r}; it has {', '.join(arguments)}")
         new = type(self)(**arguments | changes)
         keep_labels(new, **{name: labels for name, labels in self._labels.items() if name not in changes})
         return new
 
     def __call__(self, x: PyTree) -> Array:
-        """The value `g(x) - h(x)`, for an array or a pytree."""
+        """Return the value `g(x) - h(x)`, for an array or a pytree."""
         x = as_tree(x, "x", allow_complex=True)
         x, penalty = cast((x, self), working_dtype(x))
         layout = self.layout(x)
-        vector, penalty = layout.flatten(x)[: layout.n_penalised], penalty.trace(layout, x).bind(layout)
+        vector = layout.flatten(x)[: layout.n_penalised]
+        penalty = penalty.trace(layout, x).bind(layout)
         if penalty.factor is None:
             return penalty.g(vector) - penalty.h(vector)
         held = jnp.isinf(penalty.factor)
@@ -111,7 +113,7 @@ class Penalty(Proximal, Sparsity):
         return self
 
     def bind(self, layout: Layout) -> Self:
-        """The penalty on the flat vector."""
+        """Return the penalty on the flat vector."""
         return self if self.factor is None else self.replace(factor=layout.spread(self.factor, "factor"))
 
     def check_factor(self, factor: Any) -> None:
@@ -145,11 +147,11 @@ class Penalty(Proximal, Sparsity):
         return self.replace(factor=factor, ridge_gain=np.asarray(1.0 if self.ridge_gain is None else self.ridge_gain))
 
     def convex_part(self) -> "Penalty | None":
-        """`g` alone, if it is one of the library's penalties."""
+        """Return `g` alone, if it is one of the library's penalties."""
         return None
 
     def milder(self, times: float) -> "Penalty | None":
-        """The penalty with so many times less concavity, if it has a parameter for that."""
+        """Return the penalty with so many times less concavity, if it has a parameter for that."""
         return None
 
     def _as(self, kind: type["Penalty"]) -> "Penalty":

@@ -49,10 +49,13 @@ class PerLeaf(Penalty):
         except (TypeError, ValueError) as error:
             raise ValueError(f"a pytree of penalties must be shaped like x0: {error}") from error
         firsts = itertools.accumulate((len(jax.tree.leaves(subtree)) for subtree in subtrees), initial=0)
-        parts, layouts, penalised = [], [], list[int]()
+        parts = []
+        layouts = []
+        penalised = list[int]()
         for part, subtree, first in zip(given, subtrees, firsts, strict=False):
             if part is not None:
-                layouts.append(layout := part.layout(subtree))
+                layout = part.layout(subtree)
+                layouts.append(layout)
                 parts.append(part.trace(layout, subtree))
                 penalised += [first + i for i in layout.penalised]
         return cls(parts=tuple(parts), layouts=tuple(layouts), whole=Layout.of(x).penalising(penalised))

@@ -40,7 +40,8 @@ class RowNorms(GroupLasso):
     def of_moduli(cls, penalty: Penalty, layout: Layout) -> Self:
         """A complex entry is a row of two."""
         entries = layout.entries()
-        if len(entries) == 2 * (count := int(entries[-1]) + 1):
+        count = int(entries[-1]) + 1
+        if len(entries) == 2 * count:
             return cls.of(penalty, count, 2)
         return cls.of(penalty, 1, 1).replace(groups=entries, width=0)
 
@@ -83,7 +84,7 @@ class RowNorms(GroupLasso):
         return np.sqrt(self._host_total(gradient**2))
 
     def _once(self, values: Array) -> Array:
-        """Of values that are the same throughout each row: one for each, and perhaps zeros."""
+        """Return one of the values for each row, and perhaps zeros, given values that are the same throughout a row."""
         if self.width:
             return jnp.asarray(values)[:: self.width]
         places = jnp.arange(len(values), dtype=jnp.int32)
@@ -101,8 +102,10 @@ class RowNorms(GroupLasso):
 
     def subgradient(self, x: Array, gradient: Array | None = None) -> Array:
         norm = self._norm(x)
-        way = x if gradient is None else jnp.where(norm > 0, x, -gradient)  # in which a row grows, or would
-        way /= jnp.where((length := self._norm(way)) > 0, length, 1)
+        # This is the way in which a row grows, or would.
+        way = x if gradient is None else jnp.where(norm > 0, x, -gradient)
+        length = self._norm(way)
+        way /= jnp.where(length > 0, length, 1)
         along = None if gradient is None else self._once(self._total(gradient * way))
         return way * self._throughout(self._on_norms(x).subgradient(self._once(norm), along))
 
@@ -116,7 +119,8 @@ class RowNorms(GroupLasso):
         return self.replace(inner=self.inner.convex_part())
 
     def milder(self, times: float) -> Penalty | None:
-        return (inner := self.inner.milder(times)) and self.replace(inner=inner)
+        inner = self.inner.milder(times)
+        return inner and self.replace(inner=inner)
 
     def n_unpenalised(self) -> int:
         return self.inner.n_unpenalised() * self.width

@@ -37,8 +37,10 @@ class _Shape(OfSizes):
 
     gamma: Scalar = 3.0
 
-    convex, smooth_h, least_gamma = False, True, 1
-    starts_convex = False  # along a path these are convex at first, and their speed is worth more than a second start
+    convex = False
+    smooth_h = True
+    least_gamma = 1
+    starts_convex = False  # Along a path these are convex at first, and their speed is worth more than a second start.
 
     def __post_init__(self) -> None:
         super().__post_init__()

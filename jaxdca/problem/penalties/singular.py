@@ -12,8 +12,8 @@ from ...tracing.lanes import largest_of_lanes
 from ...tracing.products import dot
 from ...tracing.types import Array, PyTree
 
-_ROUNDING = 32  # times the precision and the largest singular value: anything below is 0
-_WORTH_A_BRANCH = 20  # singular values
+_ROUNDING = 32  # Below this many times the precision and the largest singular value, a value is 0.
+_WORTH_A_BRANCH = 20  # From this many singular values on, a branch pays.
 
 
 class Factors(NamedTuple):
@@ -21,15 +21,16 @@ class Factors(NamedTuple):
 
     left: Array
     values: Array
-    right: Array  # by rows, as `jnp.linalg.svd` gives them
+    right: Array  # They come by rows, as `jnp.linalg.svd` gives them.
 
     def matrix(self, values: Array) -> Array:
-        """With other singular values. The product is short if only the first few are not 0."""
+        """Return the matrix with other singular values. The product is short if only the first few are not 0."""
 
         def up_to(rank: int) -> Array:
             return dot(self.left[:, :rank] * values[None, :rank], self.right[:rank])
 
-        if (few := len(values) // 5) < _WORTH_A_BRANCH:
+        few = len(values) // 5
+        if few < _WORTH_A_BRANCH:
             return up_to(len(values))
         return lax.cond(largest_of_lanes(jnp.any(values[few:] != 0)), lambda: up_to(len(values)), lambda: up_to(few))
 
@@ -58,9 +59,12 @@ def decompose(matrix: Array, keeps_rank: bool = True) -> Factors:
 
 
 def _split(factors: Factors, change: Array) -> tuple[Array, Array, Array]:
-    """`change` between the singular vectors, and its parts that leave their span on the left and on the right."""
+    """Return `change` between the singular vectors, and its parts that leave their span on the left
+    and on the right.
+    """
     left, _, right = factors
-    tall, wide = dot(change, _flipped(right)), dot(_flipped(left), change)
+    tall = dot(change, _flipped(right))
+    wide = dot(_flipped(left), change)
     inside = dot(_flipped(left), tall)
     return inside, tall - dot(left, inside), wide - dot(inside, right)
 
@@ -69,12 +73,16 @@ def _split(factors: Factors, change: Array) -> tuple[Array, Array, Array]:
 def _decompose_jvp(keeps_rank: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Factors, Factors]:
     left, s, right = factors = decompose(primals[0], keeps_rank)
     inside, tall, wide = _split(factors, tangents[0])
-    gaps, sums, apart = s[None] - s[:, None], s[None] + s[:, None], ~jnp.eye(len(s), dtype=bool)
+    gaps = s[None] - s[:, None]
+    sums = s[None] + s[:, None]
+    apart = ~jnp.eye(len(s), dtype=bool)
     repeats = apart & (abs(gaps) <= jnp.finfo(s.dtype).eps ** 0.75 * s[0]) & ((sums > 0) | (not keeps_rank))
     valid = jnp.where(jnp.any(repeats), jnp.nan, jnp.ones_like(s[0]))
     even = (inside + _flipped(inside)) * _over(valid / 2, gaps)
-    odd, inverse = (inside - _flipped(inside)) * _over(valid / 2, sums), _over(valid, s)
-    d_left, d_right = dot(left, even + odd) + tall * inverse[None], dot(odd - even, right) + inverse[:, None] * wide
+    odd = (inside - _flipped(inside)) * _over(valid / 2, sums)
+    inverse = _over(valid, s)
+    d_left = dot(left, even + odd) + tall * inverse[None]
+    d_right = dot(odd - even, right) + inverse[:, None] * wide
     return factors, Factors(d_left, jnp.diagonal(inside).real, d_right)
 
 
@@ -82,7 +90,8 @@ def _decompose_jvp(keeps_rank: bool, primals: tuple[Array], tangents: tuple[Arra
 def through_values(
     function: Callable[[PyTree, Array], Array], keeps_rank: bool, parameters: PyTree, matrix: Array
 ) -> tuple[Array, Factors]:
-    """The matrix whose singular values are `function(parameters, values)`, and its factors, which have no derivative.
+    """Return the matrix whose singular values are `function(parameters, values)`, and its factors, which have no
+    derivative.
 
     The function must not mind the order of the values, and must leave 0 at 0.
     """
@@ -101,10 +110,13 @@ def _through_values_jvp(function: Any, keeps_rank: bool, primals: Any, tangents:
     # Where two values are equal, the divided difference has a limit, which any direction that parts them shows.
     way = jnp.arange(1, len(s) + 1, dtype=s.dtype)
     along = jax.jvp(lambda s: function(primals[0], s), (s,), (way,))[1]
-    rises, gaps, limit = (new[None] - new[:, None]), s[None] - s[:, None], along[None] - along[:, None]
+    rises = new[None] - new[:, None]
+    gaps = s[None] - s[:, None]
+    limit = along[None] - along[:, None]
     limit = _over(limit, way[None] - way[:, None])
     agrees = abs(limit * gaps - rises) <= rounding_of(jnp.maximum(abs(new[None]), abs(new[:, None]))) / 8
-    even, ratio = _over(rises, jnp.where(agrees, 0, gaps), limit), _over(new, s, along / way)
+    even = _over(rises, jnp.where(agrees, 0, gaps), limit)
+    ratio = _over(new, s, along / way)
     odd = _over(new[None] + new[:, None], s[None] + s[:, None], (ratio[None] + ratio[:, None]) / 2)
 
     middle = (even * (inside + _flipped(inside)) + odd * (inside - _flipped(inside))) / 2 + jnp.diag(d_new)

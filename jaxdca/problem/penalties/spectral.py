@@ -34,7 +34,7 @@ class Spectral(Penalty):
 
     penalty: L1Minus = ABSENT
     grid: Layout | None = static(default=None, repr=False)
-    known: Factors | None = None  # of the x that the methods will be given
+    known: Factors | None = None  # These are the factors of the x that the methods will be given.
 
     equal_steps = dear_prox = True
     convex = property(lambda self: self.penalty.convex)
@@ -104,9 +104,11 @@ class Spectral(Penalty):
     def subgradient(self, x: Array, gradient: Array | None = None) -> Array:
         penalty = self._on_values()
         if self.known is None:
-            smooth, factors = through_values(_slopes, True, penalty, self._matrix(x))[0], self._factors(x)
+            smooth = through_values(_slopes, True, penalty, self._matrix(x))[0]
+            factors = self._factors(x)
         else:
-            smooth, factors = self.known.matrix(_slopes(penalty, self.known.values)), self.known
+            smooth = self.known.matrix(_slopes(penalty, self.known.values))
+            factors = self.known
         if gradient is None or penalty.smooth_h:
             return self._vector(smooth)
         # Values that the penalty leaves free, but that are still 0, get the directions in which the loss falls most.
@@ -123,7 +125,8 @@ class Spectral(Penalty):
 
     def violation(self, x: Array, gradient: Array, box: Box | None, step: Array, dual: PyTree) -> Array:
         """Beside x's own singular vectors, the subdifferential holds any matrix whose values are at most the level."""
-        factors, force = self._factors(x), self._matrix(gradient + self.ridge * x)
+        factors = self._factors(x)
+        force = self._matrix(gradient + self.ridge * x)
         rest = decompose(_beside(factors, force))
         balanced = rest.matrix(jnp.minimum(rest.values, self.level))
         return self._vector(force + factors.matrix(self.level * jnp.sign(factors.values)) - balanced)
@@ -144,8 +147,9 @@ def _slopes(penalty: L1Minus, values: Array) -> Array:
 
 
 def _beside(factors: Factors, matrix: Array) -> Array:
-    """The part of `matrix` that is orthogonal, on both sides, to the vectors whose values are not 0."""
+    """Return the part of `matrix` that is orthogonal, on both sides, to the vectors whose values are not 0."""
     used = factors.values > 0
-    left, right = factors.left * used[None], factors.right * used[:, None]
+    left = factors.left * used[None]
+    right = factors.right * used[:, None]
     matrix = matrix - dot(left, dot(left.conj().T, matrix))
     return matrix - dot(dot(matrix, right.conj().T), right)

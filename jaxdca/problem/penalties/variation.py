@@ -15,8 +15,8 @@ from .denoising import Denoising
 from .differences import Differences
 from .penalty import Penalty
 
-_INNER_STEPS = 200  # per call of the solver; the warm start carries the work over to the next call
-_FINE = 1e-6  # of the level
+_INNER_STEPS = 200  # One call of the prox takes at most this many. The warm start carries the work over to the next.
+_FINE = 1e-6  # This is a share of the level.
 
 
 class TotalVariation(Penalty):
@@ -41,7 +41,7 @@ class TotalVariation(Penalty):
     isotropic: bool = static(default=False, kw_only=True)
     axes: Any = static(default=None, kw_only=True)
     shape: tuple[int, ...] | None = static(default=None, init=False, repr=False)
-    paired: bool = static(default=False, init=False, repr=False)  # the last axis holds the parts of complex numbers
+    paired: bool = static(default=False, init=False, repr=False)  # The last axis holds the parts of complex numbers.
 
     convex: ClassVar[bool] = True
 
@@ -57,25 +57,30 @@ class TotalVariation(Penalty):
             self._set(axes=tuple(map(int, axes)))
 
     def bind(self, layout: Layout) -> Self:
-        found, paired = [layout.shapes[i] for i in layout.penalised], layout.penalises_complex
+        found = [layout.shapes[i] for i in layout.penalised]
+        paired = layout.penalises_complex
         if len(found) != 1 or not found[0]:
             raise ValueError(
                 f"total variation needs one array, but the penalised leaves of x have the shapes {found}; give each "
                 "leaf a penalty of its own, or skip the others"
             )
-        bound = self.replace(shape=found[0] + (2,) * paired, paired=paired)
-        bound._differences(len(found[0]) + paired)
+        shape = (*found[0], 2) if paired else found[0]
+        bound = self.replace(shape=shape, paired=paired)
+        bound._differences(len(shape))
         return bound
 
     def _grid(self, x: Array) -> tuple[Array, Differences]:
-        return (grid := x.reshape(self.shape or x.shape)), self._differences(grid.ndim)
+        grid = x.reshape(self.shape or x.shape)
+        return grid, self._differences(grid.ndim)
 
     def _differences(self, ndim: int) -> Differences:
-        count = ndim - self.paired
+        count = ndim - 1 if self.paired else ndim
         axes = tuple(range(count)) if self.axes is None else self.axes
         if not all(-count <= axis < count for axis in axes) or len({axis % count for axis in axes}) < len(axes):
             raise ValueError(f"axes must be distinct axes of x, which has {count}, but is {self.axes}")
-        together = (0,) * (self.isotropic and len(axes) > 1) + (ndim,) * self.paired
+        together: tuple[int, ...] = (0,) if self.isotropic and len(axes) > 1 else ()
+        if self.paired:
+            together += (ndim,)
         return Differences(tuple(axis % count for axis in axes), together)
 
     def g(self, x: Array) -> Array:
@@ -85,7 +90,7 @@ class TotalVariation(Penalty):
         return constraint.box is not None and constraint.box.uniform
 
     def first_dual(self, x: Array) -> Array:
-        """One number per difference: a subgradient of the size that it counts towards."""
+        """Return one number per difference: a subgradient of the size that it counts towards."""
         grid, D = self._grid(x)
         return jnp.zeros_like(D(grid))
 
@@ -104,7 +109,7 @@ class TotalVariation(Penalty):
     def _solve(
         self, v: Array, step: Array, box: Box | None, dual: Array, accuracy: Scalar, max_steps: Count
     ) -> tuple[Array, Array]:
-        """The prox to within `accuracy`, in the units of a gradient, from a warm `dual`."""
+        """Return the prox to within `accuracy`, in the units of a gradient, from a warm `dual`."""
         (grid, D), (steps, _) = map(self._grid, self.without_ridge(v, jnp.broadcast_to(step, v.shape)))
         task = Denoising(grid, steps, self.level, box and box.replace(lower=box.lower[0], upper=box.upper[0]), D)
         dual = lax.stop_gradient(task).ascend(*lax.stop_gradient((dual, accuracy)), max_steps)
@@ -143,7 +148,8 @@ class TotalVariationMCP(shapes.MCPShape, TotalVariation):
     def subgradient(self, x: Array, gradient: Array | None = None) -> Array:
         grid, D = self._grid(x)
         # Autodiff would take the root of a jump that is nearly 0, whose derivatives overflow.
-        squares = D.squares(jumps := D(grid))
+        jumps = D(grid)
+        squares = D.squares(jumps)
         beyond = squares > (self.gamma * self.level) ** 2
         slopes = jnp.where(beyond, self.level * lax.rsqrt(jnp.where(beyond, squares, 1)), 1 / self.gamma)
         return D.adjoint(slopes * jumps).reshape(x.shape)

@@ -15,7 +15,7 @@ from . import measures
 from .folds import Fold
 from .lanes import Lanes
 
-_SMALLEST_HESSIAN = 64  # then four times as many variables each time, so that few programs are compiled
+_SMALLEST_HESSIAN = 64  # Each larger program has four times as many variables, so that few are compiled.
 
 
 @dataclass
@@ -23,11 +23,12 @@ class DeviceFitter(Fitter):
     lanes: Lanes
     columns: Columns
     null: Null
-    fold: Fold  # at the null model, with its scales
+    fold: Fold  # It is at the null model, with its scales.
     pulse: Tick
 
     def __post_init__(self) -> None:
-        self.inputs, self.lanes = self.lanes.inputs, replace(self.lanes)  # with an effort of its own
+        self.inputs = self.lanes.inputs
+        self.lanes = replace(self.lanes)  # The copy has an effort of its own.
         self.penalty = self.lanes.shared.penalty.replace(ridge_gain=self.fold.ridge_gain)
 
     @property
@@ -38,7 +39,8 @@ class DeviceFitter(Fitter):
         return self.fold.replace(coef=coef, intercept=intercept - self.lanes.level)
 
     def follow(self, lams: Floats, convex: bool = False) -> RawPath:
-        self.lanes.follow([self.fold], [raw := self.blank(lams)], self.pulse, convex)
+        raw = self.blank(lams)
+        self.lanes.follow([self.fold], [raw], self.pulse, convex)
         return raw
 
     def descend(
@@ -50,7 +52,9 @@ class DeviceFitter(Fitter):
         penalty: Penalty | None = None,
         known: Floats | None = None,
     ) -> RawPath:
-        raw, width, limit = self.blank(lams), self.lanes.starts_at_once(), self.effort + allowance
+        raw = self.blank(lams)
+        width = self.lanes.starts_at_once()
+        limit = self.effort + allowance
         for first in range(0, len(lams), width):
             if self.effort > limit:
                 break
@@ -68,7 +72,8 @@ class DeviceFitter(Fitter):
         )[0]
 
     def hessian(self, coef: Floats, intercept: Floats, variables: np.ndarray) -> Floats:
-        entries, size = np.append(variables, len(coef) + np.arange(len(intercept))), _SMALLEST_HESSIAN
+        entries = np.append(variables, len(coef) + np.arange(len(intercept)))
+        size = _SMALLEST_HESSIAN
         while size < len(entries):
             size *= 4
         padded = np.resize(entries, min(size, len(coef) + len(intercept))).astype(np.int32)

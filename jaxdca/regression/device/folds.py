@@ -14,21 +14,21 @@ from ...problem.problem import Point, Problem
 from ...solver.certificate import Scales
 from ...solver.curvature import hessian_diagonal, positive
 from ...tracing.layout import Layout
-from ...tracing.types import Array, Data, Floats, Module, Scalar, Taken, static
+from ...tracing.types import Array, Converted, Data, Floats, Module, Scalar, static
 from ..table.scales import FitScales
 
 
 class Fold(Module):
     """What differs between weightings of the rows. Stacked along a first axis, it is a batch of folds."""
 
-    weights: Taken[Floats, Array]  # (rows,)
-    centre: Taken[Floats, Array]  # (columns,)
-    gain: Taken[Floats, Array]
+    weights: Converted[Floats, Array]  # (rows,)
+    centre: Converted[Floats, Array]  # (columns,)
+    gain: Converted[Floats, Array]
     ridge_gain: Data | None
     box: Box | None
-    scales: Taken[None, FitScales]  # They are known once the null model is.
-    coef: Taken[Floats, Array]  # This is the start.
-    intercept: Taken[Floats, Array]
+    scales: Converted[None, FitScales]  # They are known once the null model is.
+    coef: Converted[Floats, Array]  # This is the start.
+    intercept: Converted[Floats, Array]
     strength: Scalar = 1.0  # It multiplies lambda, so that lanes which are folds can differ in it
 
     @property
@@ -38,7 +38,9 @@ class Fold(Module):
     def report(self, problem: Problem, point: Point, violation: Array) -> dict[str, Array]:
         """Return the fields of a `RawPath`, but for `n_iter` and `status`."""
         residual = self.scales.reported.residual(violation)
-        coef, intercept, objective = problem.head(point.x), problem.tail(point.x), problem.objective(point)
+        coef = problem.head(point.x)
+        intercept = problem.tail(point.x)
+        objective = problem.objective(point)
         return {"coef": coef, "intercept": intercept, "objective": objective, "loss": point.f, "residual": residual}
 
 
@@ -53,8 +55,10 @@ class Shared(Module):
 
     def on_rows(self, which: Array) -> "Shared":
         """Return the same for some rows of a dense matrix."""
-        rows, count = self.rows, len(self.rows.b)
-        per_row = {name: each[which] for name in rows.per_row if np.shape(each := getattr(rows, name))[:1] == (count,)}
+        rows = self.rows
+        count = len(self.rows.b)
+        fields = {name: getattr(rows, name) for name in rows.per_row}
+        per_row = {name: each[which] for name, each in fields.items() if np.shape(each)[:1] == (count,)}
         A = Dense(cast(Dense, self.A).matrix[which])
         return self.replace(A=A, rows=rows.replace(A=A, **per_row))
 

@@ -36,7 +36,8 @@ class Lanes:
 
     def room(self, n_folds: int) -> int:
         """Return how many lanes each of so many folds can have."""
-        inputs, stats = self.inputs, self.device.memory_stats() or {}
+        inputs = self.inputs
+        stats = self.device.memory_stats() or {}
         free = stats.get("bytes_limit", memory_limit()) - stats.get("bytes_in_use", 0)
         per_lane = 32 * (inputs.data.response.loss.b.size + inputs.data.n_variables) * inputs.data.dtype.itemsize
         if n_folds * per_lane > free:
@@ -61,7 +62,7 @@ class Lanes:
     def chain(self, folds: list[Fold], tick: Tick, penalty: Penalty | None = None) -> Chain:
         """A `penalty` stands in for that of the fit."""
         shared = self.shared
-        if penalty is not None:  # each fold has a ridge gain of its own
+        if penalty is not None:  # Each fold has a ridge gain of its own.
             shared = shared.replace(
                 penalty=jax.device_put(cast(penalty.replace(ridge_gain=None), self.inputs.data.dtype))
             )
@@ -80,13 +81,16 @@ class Lanes:
         self, folds: list[Fold], raw: list[RawPath], tick: Tick, convex: bool = False, max_nonzero: int | None = None
     ) -> None:
         """Fill in each fold's path, until each has had a fit with more than `max_nonzero` variables."""
-        inputs, asked, width = self.inputs, raw[0].descending, self.width(len(folds), convex)
+        inputs = self.inputs
+        asked = raw[0].descending
+        width = self.width(len(folds), convex)
         at = max(asked[0], *(path.null.lam_max(inputs, path.columns) for path in raw))
         chain = self.chain(folds, tick, self.shared.penalty.convex_part() if convex else None)
         lams, places = waypoints(chain.shared.penalty.convex, at, asked)
         ended = np.zeros(len(folds), bool)
         for start in range(0, len(lams), width):
-            some, rows = lams[start : start + width], np.array(places[start : start + width])
+            some = lams[start : start + width]
+            rows = np.array(places[start : start + width])
             kept = np.flatnonzero(rows >= 0)
             for name, values in self.solve(chain, np.pad(some, (0, width - len(some)), mode="edge")).items():
                 for path, lanes in zip(raw, values, strict=True):

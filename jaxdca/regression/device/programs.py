@@ -21,7 +21,7 @@ from ...solver.newton.traced.start import Start
 from ...solver.spdcae import SPDCAe
 from ...tracing.lanes import Batch
 from ...tracing.process import at_full_precision
-from ...tracing.types import Array, Module, PyTree, Taken, static
+from ...tracing.types import Array, Converted, Module, PyTree, static
 from .folds import Fold, Shared
 
 Fields = dict[str, Array]  # These are the fields of a `RawPath`.
@@ -36,7 +36,7 @@ class FoldGrid(Module):
     lams: Array
     tol: Array
     slope_share: Array
-    max_iter: Taken[np.int32, Array]
+    max_iter: Converted[np.int32, Array]
     plan: Plan | None = static()
 
     @property

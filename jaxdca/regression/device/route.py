@@ -41,10 +41,13 @@ class DeviceRoute(Route):
             shares = weights.astype(inputs.data.dtype)
             centred, shift = measures.centred(X, shares) if inputs.data.centres else (X, self.shift)
             if np.all(np.isfinite(shift)):
-                X, self.shift = centred, np.asarray(shift, float)
-        self.X, self.A = X, cast(as_operator(X), inputs.data.dtype)
-        loss, self.level = inputs.data.response.loss, np.zeros(inputs.data.response.n_outputs)
-        if loss.of_residuals:  # float32 cannot resolve a large intercept, so y is shifted
+                X = centred
+                self.shift = np.asarray(shift, float)
+        self.X = X
+        self.A = cast(as_operator(X), inputs.data.dtype)
+        loss = inputs.data.response.loss
+        self.level = np.zeros(inputs.data.response.n_outputs)
+        if loss.of_residuals:  # float32 cannot resolve a large intercept, so y is shifted.
             self.level += inputs.data.first_intercept(weights)
             loss = loss.replace(b=loss.b - inputs.data.response.offset - self.level, offset=None)
         self.loss = jax.device_put(cast(loss, inputs.data.dtype))
@@ -64,7 +67,8 @@ class DeviceRoute(Route):
         )
 
     def fit(self, weightings: list[np.ndarray], lams: Floats | None, tick: Tick) -> list[RawPath]:
-        inputs, lanes = self.inputs, Lanes(self.inputs, self.shared, self.level)
+        inputs = self.inputs
+        lanes = Lanes(self.inputs, self.shared, self.level)
         width = lanes.width(len(weightings))
         columns, folds = map(list, zip(*map(self._prepare, weightings), strict=True))
 
@@ -90,7 +94,8 @@ class DeviceRoute(Route):
             first = DeviceFitter(
                 lanes, columns[0], nulls[0], folds[0].replace(scales=nulls[0].scales), lambda n: tick(0)
             )
-            lams, nulls[0] = choose_lams(first), first.null
+            lams = choose_lams(first)
+            nulls[0] = first.null
         folds = [fold.replace(scales=null.scales) for fold, null in zip(folds, nulls, strict=True)]
         known = list(zip(columns, nulls, folds, strict=True))
         raw = [RawPath.empty(inputs, c, null, lams) for c, null, _ in known]
@@ -99,23 +104,27 @@ class DeviceRoute(Route):
         return list(map(finish, fitters, raw, weightings))
 
     def _prepare(self, weights: Floats) -> tuple[Columns, Fold]:
-        inputs, shares = self.inputs, weights / weights.sum()
+        inputs = self.inputs
+        shares = weights / weights.sum()
         if scipy.sparse.issparse(self.X):
             mean, square = moments(self.X, shares)
             variance = variances(self.X, shares, mean, square)[0]
         else:
             mean, variance, varies = np.asarray(measures.moments(self.X, shares.astype(inputs.data.dtype)), float)
-            if not np.all((square := variance + mean**2) < np.finfo(inputs.data.dtype).max / 1e8):
+            square = variance + mean**2
+            if not np.all(square < np.finfo(inputs.data.dtype).max / 1e8):
                 require_finite(on_host(inputs.data.X), square, inputs.data.names)
-            require_no_underflow(np.flatnonzero(varies * (variance == 0)))
+            require_no_underflow(np.flatnonzero((varies > 0) & (variance == 0)))
         columns = Columns.of(mean + self.shift, variance, inputs)
-        return columns, self.fold(weights, columns, mean * inputs.data.centres)
+        return columns, self.fold(weights, columns, inputs.data.centre(mean))
 
     def fold(self, weights: Floats, columns: Columns, centre: Floats) -> Fold:
-        box, C = columns.box(self.inputs), self.inputs.data.response.n_outputs
+        box = columns.box(self.inputs)
+        C = self.inputs.data.response.n_outputs
         if box is not None:
             box = box.replace(lower=np.append(box.lower, [-np.inf] * C), upper=np.append(box.upper, [np.inf] * C))
-        ridge_gain, (coef, intercept) = self.inputs.ridge_gain(weights), self.first_guess(weights, columns)
+        ridge_gain = self.inputs.ridge_gain(weights)
+        coef, intercept = self.first_guess(weights, columns)
         # Cox's value has the scale of the weights.
         shares = weights if self.inputs.data.response.loss.couples_rows else weights / weights.sum()
         return Fold(shares, centre, columns.gain, ridge_gain, box, None, coef, intercept - self.level)

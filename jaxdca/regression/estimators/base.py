@@ -14,7 +14,7 @@ from ...arguments.containers import column_names, index_of, values_of
 from ...arguments.notices import ConvergenceWarning, warn
 from ...problem.operators.matrices import is_jax_sparse
 from ...problem.penalties.penalty import Penalty
-from ...tracing.types import Given
+from ...tracing.types import ArrayInput
 from ..fit import fit_quietly
 from ..results.path import Path, with_offset
 from ..selection.validation import validate_quietly
@@ -34,7 +34,9 @@ _SHARED = (
 
 
 def _is_foreign(X: Any) -> bool:
-    """Whether some version of scikit-learn would refuse `X`, misread its types, or overlook its names or its mask."""
+    """Return whether some version of scikit-learn would refuse `X`, misread its types, or overlook its names or its
+    mask.
+    """
     if column_names(X) is None:
         return is_jax_sparse(X) or np.ma.isMaskedArray(X) or getattr(getattr(X, "dtype", 0), "kind", 0) in ("m", "M")
     return index_of(X) is None or any(dtype.kind not in "biufc" for dtype in X.dtypes)
@@ -48,7 +50,7 @@ class Estimator(BaseEstimator):
     search: SearchName = "path"
     route: RouteName = "auto"
     _encoding: Encoding | None = None
-    _labels: np.ndarray | None = None  # of the rows of `coef_`
+    _labels: np.ndarray | None = None  # These are the labels of the rows of `coef_`.
     _had_offset = False
 
     def _keep(self, **parameters: object) -> None:
@@ -60,7 +62,7 @@ class Estimator(BaseEstimator):
         return tags
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The parameters, and with `deep` those of a penalty object too, as `penalty__gamma`."""
+        """Return the parameters, and with `deep` those of a penalty object too, as `penalty__gamma`."""
         params = super().get_params(deep)
         if deep and isinstance(params["penalty"], Penalty):
             params |= {f"penalty__{name}": value for name, value in params["penalty"]._arguments().items()}
@@ -73,14 +75,17 @@ class Estimator(BaseEstimator):
             params["penalty"] = as_penalty(params.get("penalty", self.penalty))._changed(nested)
         return super().set_params(**params)
 
-    def _fit(self, X: Given, y: Given, **per_row: Any) -> Self:
+    def _fit(self, X: ArrayInput, y: ArrayInput, **per_row: Any) -> Self:
         refuse_tracing(X, y, per_row["sample_weight"])
         X, y, *values = in_row_order(X=X, y=y, **per_row)
-        per_row, names, encoding = dict(zip(per_row, values, strict=True)), column_names(X), Encoding.of(X)
+        per_row = dict(zip(per_row, values, strict=True))
+        names = column_names(X)
+        encoding = Encoding.of(X)
         checked = read_matrix(X, encoding) if encoding or _is_foreign(X) else X
         checked, y = self._validated(checked, values_of(y, "y") if np.ma.isMaskedArray(y) else y)
         if names is not None and (encoding or _is_foreign(X)):
-            self.feature_names_in_, self.n_features_in_ = names, len(names)
+            self.feature_names_in_ = names
+            self.n_features_in_ = len(names)
         groups = per_row.pop("groups", None)
         shared = {name: getattr(self, name) for name in _SHARED if hasattr(self, name)}
         options = self._options(y, Options(progress=False, **shared, **per_row))
@@ -95,17 +100,23 @@ class Estimator(BaseEstimator):
         return validate_data(self, X, y, accept_sparse="csr", dtype=[float, np.float32], **how)
 
     def _options(self, y: Any, options: Options) -> Options:
-        """With the loss checked or chosen."""
+        """Return the options with the loss checked or chosen."""
         raise NotImplementedError
 
-    def _choose(self, X: Given, y: Given, options: Options, groups: Given | None) -> tuple[Path, list[Warning]]:
-        """A path of one fit."""
+    def _choose(
+        self, X: ArrayInput, y: ArrayInput, options: Options, groups: ArrayInput | None
+    ) -> tuple[Path, list[Warning]]:
+        """Return a path of one fit."""
         raise NotImplementedError
 
     def _adopt(self, path: Path) -> None:
-        self.coef_, self.intercept_ = path.coef[0].T.copy(), path.intercept[0].copy()
-        self.n_iter_, self.coef_names_ = int(path.n_iter[0]), path.feature_names
-        self._encoding, self._labels, self._had_offset = path._encoding, path._labels, path._had_offset
+        self.coef_ = path.coef[0].T.copy()
+        self.intercept_ = path.intercept[0].copy()
+        self.n_iter_ = int(path.n_iter[0])
+        self.coef_names_ = path.feature_names
+        self._encoding = path._encoding
+        self._labels = path._labels
+        self._had_offset = path._had_offset
 
     @property
     def feature_importances_(self) -> np.ndarray:
@@ -116,8 +127,10 @@ class Estimator(BaseEstimator):
             return norms
         return np.hypot.reduceat(norms, np.unique(self._encoding.source, return_index=True)[1])
 
-    def _predictors(self, X: Given, offset: Given | None) -> np.ndarray:
-        """`(n_samples,)`, with a last axis if there are several classes or outputs."""
+    def _predictors(self, X: ArrayInput, offset: ArrayInput | None) -> np.ndarray:
+        """Return the linear predictors, shaped `(n_samples,)`, with a last axis if there are several classes or
+        outputs.
+        """
         check_is_fitted(self)
         offset = in_row_order(X=X, offset=offset)[1]
         if self._encoding:
@@ -134,11 +147,15 @@ class Estimator(BaseEstimator):
 class OneAlpha(Estimator):
     alpha: float
 
-    def fit(self, X: Given, y: Given, sample_weight: Given | None = None, offset: Given | None = None) -> Self:
+    def fit(
+        self, X: ArrayInput, y: ArrayInput, sample_weight: ArrayInput | None = None, offset: ArrayInput | None = None
+    ) -> Self:
         """Follow the path from lambda_max down to `alpha`, which keeps a nonconvex fit in a good basin."""
         return self._fit(X, y, sample_weight=sample_weight, offset=offset)
 
-    def _choose(self, X: Given, y: Given, options: Options, groups: Given | None) -> tuple[Path, list[Warning]]:
+    def _choose(
+        self, X: ArrayInput, y: ArrayInput, options: Options, groups: ArrayInput | None
+    ) -> tuple[Path, list[Warning]]:
         alpha = as_scalar(self.alpha, "alpha")
         require(alpha, "alpha", lambda alpha: (alpha >= 0) & np.isfinite(alpha), "finite and non-negative")
         return fit_quietly(X, y, replace(options, lams=float(alpha)))
@@ -155,16 +172,19 @@ class ChosenAlpha(Estimator):
     max_nonzero: int | None = None
     weight_type: WeightType | None = None
 
-    __metadata_request__fit = {"groups": True}  # as scikit-learn's own CV estimators pass them to their splitter
+    # This is how scikit-learn's own CV estimators pass them to their splitter.
+    __metadata_request__fit = {"groups": True}
 
     def fit(
-        self, X: Given, y: Given, sample_weight: Given | None = None, groups: Given | None = None,
-        offset: Given | None = None,
+        self, X: ArrayInput, y: ArrayInput, sample_weight: ArrayInput | None = None, groups: ArrayInput | None = None,
+        offset: ArrayInput | None = None,
     ) -> Self:  # fmt: skip
         """Cross-validate a path, and keep its fit on all rows at the chosen `alpha_`."""
         return self._fit(X, y, sample_weight=sample_weight, groups=groups, offset=offset)
 
-    def _choose(self, X: Given, y: Given, options: Options, groups: Given | None) -> tuple[Path, list[Warning]]:
+    def _choose(
+        self, X: ArrayInput, y: ArrayInput, options: Options, groups: ArrayInput | None
+    ) -> tuple[Path, list[Warning]]:
         if self.rule not in ("best", "1se"):
             raise ValueError(f"unknown rule {self.rule!r}; choose from best, 1se")
         if self.alphas is not None:
@@ -174,6 +194,10 @@ class ChosenAlpha(Estimator):
         if result.path._encoding is None:
             result._amend(feature_names=getattr(self, "feature_names_in_", None))
         model = result._model(self.rule)
-        self.cv_, self.alphas_, self.alpha_ = result, result.path.lams, float(model.lams[0])
-        self.penalty_, self.l1_ratio_, self.blend_ = result.penalty, result.l1_ratio, result.blend
+        self.cv_ = result
+        self.alphas_ = result.path.lams
+        self.alpha_ = float(model.lams[0])
+        self.penalty_ = result.penalty
+        self.l1_ratio_ = result.l1_ratio
+        self.blend_ = result.blend
         return model, troubles

@@ -12,7 +12,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from ...arguments.alignment import in_row_order
 from ...arguments.checks import read_numbers, require
 from ...problem.losses.classes import Logistic, Multinomial
-from ...tracing.types import Floats, Given
+from ...tracing.types import ArrayInput, Floats
 from ..results.path import Path
 from ..table.names import RouteName, SearchName, WeightType
 from ..table.options import Bounds, LossOption, Options, PenaltyChoice, PenaltyOption, PerColumn
@@ -43,14 +43,16 @@ class _Classifier(ClassifierMixin, Estimator):
         return replace(options, sample_weight=weights * self._class_weights(np.bincount(codes, weights))[codes])
 
     def _class_weights(self, totals: Floats) -> Floats:
-        """Given the weight that each class has without them."""
-        given, labels = self.class_weight, self.classes_.tolist()
+        """Return the weight of each class, given the weight that each class has without them."""
+        given = self.class_weight
+        labels = self.classes_.tolist()
         if isinstance(given, str) and given == "balanced":
             return totals.mean() / np.where(totals > 0, totals, 1)
         if not isinstance(given, Mapping):
             raise ValueError(f"class_weight must be None, 'balanced' or a dict from classes to weights, not {given!r}")
         # A fold may lack a class, so a further label is a mistake only if some class goes without a weight.
-        if (unknown := [label for label in given if label not in labels]) and any(c not in given for c in labels):
+        unknown = [label for label in given if label not in labels]
+        if unknown and any(c not in given for c in labels):
             raise ValueError(f"class_weight has the label {unknown[0]!r}, but the classes are {labels}")
         weights = read_numbers([given.get(label, 1.0) for label in labels], "class_weight")
         require(weights, "class_weight", lambda w: w >= 0, "non-negative")
@@ -58,25 +60,29 @@ class _Classifier(ClassifierMixin, Estimator):
 
     def _adopt(self, path: Path) -> None:
         super()._adopt(path)
-        self.coef_, self.intercept_ = np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)
+        self.coef_ = np.atleast_2d(self.coef_)
+        self.intercept_ = np.atleast_1d(self.intercept_)
 
-    def decision_function(self, X: Given, offset: Given | None = None) -> np.ndarray:
-        """The log-odds of `classes_[1]`; with more than two classes, one score per class."""
+    def decision_function(self, X: ArrayInput, offset: ArrayInput | None = None) -> np.ndarray:
+        """Return the log-odds of `classes_[1]`; with more than two classes, one score per class."""
         scores = self._predictors(X, offset)
         return scores[:, 1] - scores[:, 0] if scores.shape[1:] == (2,) else scores
 
-    def predict_proba(self, X: Given, offset: Given | None = None) -> np.ndarray:
-        """The probability of each of `classes_`."""
+    def predict_proba(self, X: ArrayInput, offset: ArrayInput | None = None) -> np.ndarray:
+        """Return the probability of each of `classes_`."""
         scores = self._predictors(X, offset)
         return Multinomial.inverse_link(np.column_stack([0 * scores, scores]) if scores.ndim == 1 else scores)
 
-    def predict(self, X: Given, offset: Given | None = None) -> np.ndarray:
-        """The most probable class."""
-        chances = self.predict_proba(X) if offset is None else self.predict_proba(X, offset)  # a subclass may know none
+    def predict(self, X: ArrayInput, offset: ArrayInput | None = None) -> np.ndarray:
+        """Return the most probable class."""
+        # A subclass may know none.
+        chances = self.predict_proba(X) if offset is None else self.predict_proba(X, offset)
         return self.classes_[chances.argmax(axis=1)]
 
-    def score(self, X: Given, y: Given, sample_weight: Given | None = None, offset: Given | None = None) -> float:
-        """The accuracy."""
+    def score(
+        self, X: ArrayInput, y: ArrayInput, sample_weight: ArrayInput | None = None, offset: ArrayInput | None = None
+    ) -> float:
+        """Return the accuracy."""
         X, y, sample_weight, offset = in_row_order(X=X, y=y, sample_weight=sample_weight, offset=offset)
         predicted = self.predict(X) if offset is None else self.predict(X, offset)
         return accuracy_score(y, predicted, sample_weight=sample_weight)

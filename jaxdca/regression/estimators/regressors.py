@@ -9,7 +9,7 @@ from sklearn.metrics import r2_score
 
 from ...arguments.alignment import in_row_order, order_of
 from ...arguments.containers import column_names, refuse_times, take_columns
-from ...tracing.types import Given
+from ...tracing.types import ArrayInput
 from ..results.path import mean_response
 from ..table.names import RouteName, SearchName, WeightType
 from ..table.options import Bounds, LossOption, Options, PenaltyChoice, PenaltyOption, PerColumn
@@ -43,18 +43,20 @@ class _Regressor(RegressorMixin, Estimator):
     def _options(self, y: Any, options: Options) -> Options:
         return options
 
-    def predict(self, X: Given, offset: Given | None = None) -> np.ndarray:
-        """The mean response. After a fit with an offset, give that of the new rows."""
+    def predict(self, X: ArrayInput, offset: ArrayInput | None = None) -> np.ndarray:
+        """Return the mean response. After a fit with an offset, give that of the new rows."""
         return mean_response(family_of(self.loss), self._predictors(X, offset))
 
-    def score(self, X: Given, y: Given, sample_weight: Given | None = None, offset: Given | None = None) -> float:
-        """The coefficient of determination."""
+    def score(
+        self, X: ArrayInput, y: ArrayInput, sample_weight: ArrayInput | None = None, offset: ArrayInput | None = None
+    ) -> float:
+        """Return the coefficient of determination."""
         X, y, sample_weight, offset = in_row_order(X=X, y=y, sample_weight=sample_weight, offset=offset)
         refuse_times(y, "y")
         names = column_names(y, "y")
         if names is not None and self._labels is not None and sorted(names) == sorted(set(self._labels)):
             y = take_columns(y, order_of(list(names), self._labels, "y", "the outputs").tolist())
-        predicted = self.predict(X) if offset is None else self.predict(X, offset)  # a subclass may know no offset
+        predicted = self.predict(X) if offset is None else self.predict(X, offset)  # A subclass may know no offset.
         return r2_score(y, predicted, sample_weight=sample_weight)
 
 

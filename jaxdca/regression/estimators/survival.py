@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.utils.validation import validate_data
 
 from ...problem.losses.survival import Cox
-from ...tracing.types import Given
+from ...tracing.types import ArrayInput
 from ..results.path import Path
 from ..selection.survival import SurvivalModel
 from ..table.names import RouteName, SearchName, TiesName, WeightType
@@ -48,8 +48,8 @@ class DCCox(_Cox, OneAlpha):
         )  # fmt: skip
 
     def fit(
-        self, X: Given, y: Given, sample_weight: Given | None = None, offset: Given | None = None,
-        strata: Given | None = None,
+        self, X: ArrayInput, y: ArrayInput, sample_weight: ArrayInput | None = None, offset: ArrayInput | None = None,
+        strata: ArrayInput | None = None,
     ) -> Self:  # fmt: skip
         """Follow the path from lambda_max down to `alpha`."""
         return self._fit(X, y, sample_weight=sample_weight, offset=offset, strata=strata)
@@ -73,8 +73,8 @@ class DCCoxCV(_Cox, ChosenAlpha):
         )  # fmt: skip
 
     def fit(
-        self, X: Given, y: Given, sample_weight: Given | None = None, groups: Given | None = None,
-        offset: Given | None = None, strata: Given | None = None,
+        self, X: ArrayInput, y: ArrayInput, sample_weight: ArrayInput | None = None, groups: ArrayInput | None = None,
+        offset: ArrayInput | None = None, strata: ArrayInput | None = None,
     ) -> Self:  # fmt: skip
         """Cross-validate a path. If a subject has several rows, `groups` keeps them in one fold."""
         return self._fit(X, y, sample_weight=sample_weight, groups=groups, offset=offset, strata=strata)

@@ -21,7 +21,8 @@ class CoupledModel(RowModel):
 
     def __init__(self, design: Design, weights: Floats, inputs: Inputs) -> None:
         super().__init__(design, weights, inputs)
-        self.given, self.coupled = weights, Coupled(self.loss, weights)
+        self.given = weights
+        self.coupled = Coupled(self.loss, weights)
 
     def _totals_and_slopes(self, predictors: Floats) -> tuple[Data, Data]:
         return self.coupled.totals_and_slopes(predictors)

@@ -59,7 +59,8 @@ class Covariances:
     """The sums over all rows, from which the model of the whole and of each fold are made."""
 
     def __init__(self, X: HostMatrix, inputs: Inputs) -> None:
-        self.X, self.folds = X, dict[bytes, Sums]()  # by the weights that they have lost
+        self.X = X
+        self.folds = dict[bytes, Sums]()  # They are keyed by the weights that they have lost.
         self.shift = inputs.data.first_intercept(inputs.data.weights)
         self.target = inputs.data.response.b - inputs.data.response.offset - self.shift
         self.whole = Sums.of(X, self.target, inputs.data.weights)
@@ -67,20 +68,24 @@ class Covariances:
 
     @staticmethod
     def pay_off(X: HostMatrix, inputs: Inputs) -> bool:
-        (n, p), precise = X.shape, X.dtype == np.float64
+        n, p = X.shape
+        precise = X.dtype == np.float64
         return inputs.data.response.loss.quadratic and precise and p <= min(n, settings.LARGEST_SET)
 
     def model(self, weights: Floats, inputs: Inputs) -> "CovarianceModel | None":
         """Return the model for the inputs' weights less some rows, or `None` where rounding would spoil a variance."""
-        sums, lost = self.whole, inputs.data.weights - weights
-        if len(rows := np.flatnonzero(lost)):
+        sums = self.whole
+        lost = inputs.data.weights - weights
+        rows = np.flatnonzero(lost)
+        if len(rows):
             if lost.min() < 0:
                 return None
             key = lost.tobytes()
             sums = self.folds.get(key) or sums - Sums.of(self.X[rows], self.target[rows], lost[rows])
             if len(self.folds) < _FOLDS_KEPT:
                 self.folds[key] = sums
-        total, squares = sums.small[0, 0], np.diag(self.whole.gram)
+        total = sums.small[0, 0]
+        squares = np.diag(self.whole.gram)
         mean = sums.cross[0] / total
         variance = np.diag(sums.gram) / total - mean**2
         doubtful = np.flatnonzero((variance * total <= 1e-4 * squares) & ((squares > 0) | (mean != 0)))
@@ -94,16 +99,21 @@ class Covariances:
 
 class CovarianceModel(Model):
     def __init__(self, sums: Sums, columns: Columns, shift: Floats, inputs: Inputs) -> None:
-        total, centre, gain = sums.small[0, 0], columns.centre, columns.gain
-        level = sums.small[0, 1:] / total * inputs.data.fit_intercept
-        self.columns, self.loss, self.mean = columns, inputs.data.response.loss, shift + level
+        total = sums.small[0, 0]
+        centre = columns.centre
+        gain = columns.gain
+        level = sums.small[0, 1:] / total if inputs.data.fit_intercept else np.zeros(len(sums.small) - 1)
+        self.columns = columns
+        self.loss = inputs.data.response.loss
+        self.mean = shift + level
         self.gram = (sums.gram / total - np.outer(centre, centre)) * np.outer(gain, gain)
         self.pull = ((sums.cross[1:] / total - np.outer(level, centre)) * gain).T.ravel()
         self.effort = Effort.of(inputs, self.gram.size, 0)
         self.spread = np.trace(sums.small[1:, 1:]) / total - level @ level
 
     def evaluate(self, coef: Floats, intercept: Floats) -> list[Fit]:
-        by_output, excess = coef.reshape(len(coef), len(self.gram), -1).mT, intercept - self.mean
+        by_output = coef.reshape(len(coef), len(self.gram), -1).mT
+        excess = intercept - self.mean
         product = by_output.reshape(intercept.size, -1) @ self.gram
         gradient = product.reshape(by_output.shape).mT.reshape(coef.shape) - self.pull
         value = (np.einsum("lj,lj->l", coef, gradient - self.pull) + self.spread + np.sum(excess**2, axis=1)) / 2
@@ -112,4 +122,6 @@ class CovarianceModel(Model):
     def hessian(self, at: Fit, new: np.ndarray, old: np.ndarray, rounded: bool) -> tuple[np.ndarray, np.ndarray]:
         C = len(self.mean)
         block = self.gram[new // C][:, old // C]
-        return block if C == 1 else block * (new[:, None] % C == old % C), np.zeros((len(new), C))
+        if C > 1:
+            block = np.where(new[:, None] % C == old % C, block, 0)
+        return block, np.zeros((len(new), C))

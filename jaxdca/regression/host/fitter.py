@@ -16,9 +16,11 @@ from .models import Fit, Model
 
 class HostFitter(Fitter):
     def __init__(self, route: Route, model: Model, weights: Floats, tick: Tick) -> None:
-        self.model, self.columns = model, model.columns
+        self.model = model
+        self.columns = model.columns
         self.penalty = route.inputs.options.penalty.replace(ridge_gain=route.inputs.ridge_gain(weights))
-        self.inputs, self.pulse = route.inputs.with_options(penalty=self.penalty), lambda n: tick(0)
+        self.inputs = route.inputs.with_options(penalty=self.penalty)
+        self.pulse = lambda n: tick(0)
         self.everything = np.ones(self.inputs.data.n_variables, bool)
         self.start = self._at(*route.first_guess(weights, self.columns))
         route.require_finite_start(self.start.value, self.start.gradient)
@@ -63,7 +65,8 @@ class HostFitter(Fitter):
         penalty: Penalty | None = None,
         known: Floats | None = None,
     ) -> RawPath:
-        raw, inputs = self.blank(lams), self.inputs.with_options(penalty=penalty or self.penalty)
+        raw = self.blank(lams)
+        inputs = self.inputs.with_options(penalty=penalty or self.penalty)
         restarts = Restarts(inputs, self.model, self.null.scales, self.start, self.everything)
         restarts.descend(coef, intercept, raw, self.pulse, allowance, known)
         return raw

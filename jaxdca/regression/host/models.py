@@ -25,7 +25,7 @@ class Fit:
     value: float
     gradient: Floats
     intercept_gradient: Floats
-    predictors: Floats | None = None  # shaped like the targets, if the Hessian depends on them
+    predictors: Floats | None = None  # They are shaped like the targets, if the Hessian depends on them.
 
 
 class Model:
@@ -69,9 +69,13 @@ class RowModel(Model):
     """The model of any family, on any design."""
 
     def __init__(self, design: Design, weights: Floats, inputs: Inputs) -> None:
-        self.design, self.columns, self.weights = design, design.columns, weights / weights.sum()
-        self.response, self.loss = inputs.data.response, inputs.data.response.loss
-        self.n_outputs, self.eps = inputs.data.response.n_outputs, float(np.finfo(inputs.data.dtype).eps)
+        self.design = design
+        self.columns = design.columns
+        self.weights = weights / weights.sum()
+        self.response = inputs.data.response
+        self.loss = inputs.data.response.loss
+        self.n_outputs = inputs.data.response.n_outputs
+        self.eps = float(np.finfo(inputs.data.dtype).eps)
         self.effort = Effort.of(inputs, design.entries, self.response.b.size)
         # This is the latest fit that `curvature` was asked for, and the answer.
         self._curved: tuple[Fit | None, Floats, Floats | None] = None, np.tile(self.weights, (self.n_outputs, 1)), None
@@ -83,7 +87,8 @@ class RowModel(Model):
         predictors = z.reshape(len(coef), *self.response.b.T.shape).swapaxes(1, -1)
         if self.loss.offset is not None:
             predictors += self.response.offset
-        values, slopes = np.empty(len(coef)), np.empty(z.shape)
+        values = np.empty(len(coef))
+        slopes = np.empty(z.shape)
         by_fit = slopes.reshape(len(coef), *self.response.b.T.shape).swapaxes(1, -1)
 
         def fill(some: slice) -> None:
@@ -128,15 +133,18 @@ class RowModel(Model):
 
     def hessian(self, at: Fit, new: np.ndarray, old: np.ndarray, rounded: bool) -> tuple[Floats, Floats]:
         self.effort.add_hessian(self.hessian_cost(old) * len(new) / max(len(old), 1))
-        (d, v), C = self.curvature(at), self.n_outputs
+        d, v = self.curvature(at)
+        C = self.n_outputs
         if C == 1:
             block, sums = self.design.gram(new, old, d[0], rounded)
             return block, sums[:, None]
-        block, sums = np.zeros((len(new), len(old))), np.zeros((len(new), C))
+        block = np.zeros((len(new), len(old)))
+        sums = np.zeros((len(new), C))
         if v is not None:
             block, sums = map(np.negative, self.design.coupled_gram(new, old, v, rounded))
         for c in np.unique(new % C):
-            rows, others = np.flatnonzero(new % C == c), np.flatnonzero(old % C == c)
+            rows = np.flatnonzero(new % C == c)
+            others = np.flatnonzero(old % C == c)
             columns = new[rows] // C
             part = self.design.gram(columns, columns if new is old else old[others] // C, d[c], rounded)
             block[np.ix_(rows, others)] += part[0]
@@ -146,18 +154,23 @@ class RowModel(Model):
     def hessian_margins(self, at: Fit, variables: np.ndarray, rounded: bool) -> tuple[Floats, Floats]:
         """Return the Hessian's rows for these variables against the intercepts, and its diagonal."""
         self.effort.add_hessian(1)
-        (d, v), C = self.curvature(at), self.n_outputs
-        sums, diagonal = np.zeros((len(variables), C)), np.zeros(len(variables))
+        d, v = self.curvature(at)
+        C = self.n_outputs
+        sums = np.zeros((len(variables), C))
+        diagonal = np.zeros(len(variables))
         for c in range(C):
-            rows, w = np.flatnonzero(variables % C == c), np.zeros_like(d) if v is None else -v * v[c]
+            rows = np.flatnonzero(variables % C == c)
+            w = np.zeros_like(d) if v is None else -v * v[c]
             w[c] += d[c]
-            sums[rows] = self.design.sums(columns := variables[rows] // C, w, rounded).T
+            columns = variables[rows] // C
+            sums[rows] = self.design.sums(columns, w, rounded).T
             diagonal[rows] = self.design.squares(columns, w[c], sums[rows, c], rounded)
         return sums, diagonal
 
     def hessian_times(self, at: Fit, variables: np.ndarray, steps: Floats, shifts: Floats, rounded: bool) -> Floats:
         """Multiply the Hessian on these variables by `steps` in them, which come with `shifts` of the intercepts."""
-        columns, places = np.unique(variables // (C := self.n_outputs), return_inverse=True)
+        C = self.n_outputs
+        columns, places = np.unique(variables // C, return_inverse=True)
         by_output = np.zeros((len(steps), C, len(columns)))
         by_output[:, variables % C, places] = steps
         z = self.design.times(columns, by_output.reshape(shifts.size, -1), shifts.ravel(), rounded)

@@ -34,7 +34,8 @@ class HostRoute(Route):
         self.covariances = Covariances(self.X, inputs) if Covariances.pay_off(self.X, inputs) else None
 
     def fit(self, weightings: list[np.ndarray], lams: Floats | None, tick: Tick) -> list[RawPath]:
-        cancelled, device = threading.Event(), jax.config.jax_default_device  # other threads do not inherit it
+        cancelled = threading.Event()
+        device = jax.config.jax_default_device  # Other threads do not inherit it.
 
         def count(n: int) -> None:
             if cancelled.is_set():
@@ -54,7 +55,8 @@ class HostRoute(Route):
                 cancelled.set()
 
     def _model(self, weights: Floats) -> Model:
-        if self.covariances is not None and (model := self.covariances.model(weights, self.inputs)) is not None:
+        model = None if self.covariances is None else self.covariances.model(weights, self.inputs)
+        if model is not None:
             return model
         return row_model(self._design(weights / weights.sum()), weights, self.inputs)
 

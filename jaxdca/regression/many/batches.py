@@ -20,8 +20,8 @@ from .squares import Fits, Nulls, Squares
 from .stacks import Part, some_of
 from .targets import Table
 
-POWERS = {"deviance": 2, "mse": 2, "mae": 1}  # the scores that are a mean of a power of the errors
-_LEAST_SLAB = 64  # targets whose null gradients are one product
+POWERS = {"deviance": 2, "mse": 2, "mae": 1}  # These are the scores that are a mean of a power of the errors.
+_LEAST_SLAB = 64  # The null gradients of at least this many targets are one product.
 _ERRORS_AT_ONCE = 2**18
 
 
@@ -30,7 +30,9 @@ class PathBatches:
 
     def __init__(self, table: Table, like: Path, on_cpu: bool) -> None:
         """`like` is a stack with the fields that all targets share."""
-        self.table, self.like, self.matrix = table, like, centred(table.inputs)
+        self.table = table
+        self.like = like
+        self.matrix = centred(table.inputs)
         self.whole = Squares(table.inputs, *self.matrix, table.inputs.data.weights, on_cpu)
 
     @property
@@ -58,12 +60,16 @@ class ValidationBatches(PathBatches):
         self, table: Table, like: CrossValidation, on_cpu: bool, weightings: list[Floats], tests: list[np.ndarray]
     ) -> None:
         super().__init__(table, like.path, on_cpu)
-        inputs, self.result, self.tests = table.inputs, like, tests
+        inputs = table.inputs
+        self.result = like
+        self.tests = tests
         self.folds = [Squares(inputs, *self.matrix, weights, on_cpu) for weights in weightings]
         held = np.array([inputs.data.weights[rows].sum() for rows in tests])
         self.sizes = FoldSizes(held, independent_folds(tests, inputs.data.weights))
         self.n = observations(inputs)
-        self.gram, columns, self.whitening = np.asarray(self.whole.common.gram), self.whole.columns, None
+        self.gram = np.asarray(self.whole.common.gram)
+        columns = self.whole.columns
+        self.whitening = None
         # Bounds close some columns, which can make a test of the others possible.
         if can_test_together(self.n, columns.live.sum() if inputs.options.box is None else 1, len(self.gram)):
             self.whitening = whitening(self.gram / np.outer(columns.size, columns.size), self.whole.dtype)
@@ -72,7 +78,8 @@ class ValidationBatches(PathBatches):
         Y = self._targets(places)
         nulls = self.whole.nulls(Y)
         fits = _paths(self.whole, nulls, None)
-        finished, by_fold = fits.certified & ~self._may_leave_signal(nulls, fits), []
+        finished = fits.certified & ~self._may_leave_signal(nulls, fits)
+        by_fold = []
         for fold, rows in zip(self.folds, self.tests, strict=True):
             own = fold.nulls(Y)
             trained = _paths(fold, own._replace(usable=own.usable & finished), fits.lams)
@@ -91,7 +98,8 @@ class ValidationBatches(PathBatches):
     @np.errstate(all="ignore")
     def _scores(self, fits: Fits, Y: Floats, rows: np.ndarray) -> Floats:
         """Return them as (targets, lambdas), for the held-out `rows` of the targets."""
-        inputs, total = self.table.inputs, np.zeros(fits.lams.shape)
+        inputs = self.table.inputs
+        total = np.zeros(fits.lams.shape)
         for some in pieces(np.arange(len(rows)), max(_ERRORS_AT_ONCE // fits.lams.size, 16)):
             u = fits.coef @ on_host(inputs.data.X)[rows[some]].T.astype(float)
             errors = (u.toarray() if scipy.sparse.issparse(u) else u).reshape(*total.shape, -1)
@@ -103,9 +111,11 @@ class ValidationBatches(PathBatches):
     @np.errstate(all="ignore")
     def _may_leave_signal(self, nulls: Nulls, fits: Fits) -> np.ndarray:
         """Return for each target whether the tests of `Leftover` could find any at its smallest lambda."""
-        inputs, columns = self.table.inputs, self.whole.columns
+        inputs = self.table.inputs
+        columns = self.whole.columns
         last = np.arange(len(fits.lams)) * inputs.options.path_length + fits.lams.argmin(axis=1)
-        coef, squares = fits.coef[last], 2 * fits.loss.ravel()[last]
+        coef = fits.coef[last]
+        squares = 2 * fits.loss.ravel()[last]
         gradient = (nulls.pull + (coef @ scipy.sparse.diags_array(columns.scale)) @ self.gram) / columns.size
         largest = abs(gradient).max(axis=1)
         found = largest**2 > bar_for_one(self.n, len(self.gram)) * squares

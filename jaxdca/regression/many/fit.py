@@ -9,7 +9,7 @@ import numpy as np
 from ...arguments.alignment import in_row_order
 from ...arguments.notices import warn
 from ...tracing.process import on_the_host
-from ...tracing.types import Given
+from ...tracing.types import ArrayInput
 from ..fit import fit_on, path_of
 from ..host.route import HostRoute
 from ..placement import choose, placed, route_for
@@ -36,7 +36,7 @@ from .survey import Survey, none_can_be_fitted
 from .targets import Table, Targets
 
 
-def fit_many(X: Given, Y: Given, **options: Any) -> ManyPaths:
+def fit_many(X: ArrayInput, Y: ArrayInput, **options: Any) -> ManyPaths:
     """Fit a path for each column of Y. Each is a problem of its own, with its own grid and certificate.
 
     Least squares runs in compiled batches on one Gram matrix. Other losses run as `fit_path` does, on all cores.
@@ -72,7 +72,7 @@ def fit_many(X: Given, Y: Given, **options: Any) -> ManyPaths:
 
 
 def cross_validate_many(
-    X: Given, Y: Given, *, cv: Any = 5, scoring: Any = None, groups: Given | None = None, **options: Any
+    X: ArrayInput, Y: ArrayInput, *, cv: Any = 5, scoring: Any = None, groups: ArrayInput | None = None, **options: Any
 ) -> ManyCrossValidations:
     """Cross-validate a path for each column of Y, and so give each target its own best lambda.
 
@@ -98,9 +98,11 @@ def cross_validate_many(
     cv, groups = in_row_order(X=X, Y=Y, **given.per_row, cv=cv, groups=groups)[-2:]
     targets, own, y = _read_targets(X, Y, given)
     first, *rivals = read_candidates(X, y, own)
-    table, path = Table(first.inputs, targets, own), _blank_path(first.inputs)
+    table = Table(first.inputs, targets, own)
+    path = _blank_path(first.inputs)
     with on_the_host():
-        name, (cv, groups) = read_score(scoring, X, first.inputs).name, reusable(X, first.inputs, cv, groups)
+        name = read_score(scoring, X, first.inputs).name
+        cv, groups = reusable(X, first.inputs, cv, groups)
     unknown = np.full(len(path.lams), np.nan)
     choice: dict[str, Any] = {"penalty": first.penalty, "l1_ratio": float(first.inputs.options.penalty.l1_ratio)}
     like = stack_of(CrossValidation(path, name, unknown[None], unknown, unknown, 0, 0, **choice))
@@ -118,14 +120,16 @@ def cross_validate_many(
     return _survey(ManyCrossValidations, table, like, batches, validate, given.progress)
 
 
-def _read_targets(X: Given, Y: Given, options: Options) -> tuple[Targets, Options, Given]:
+def _read_targets(X: ArrayInput, Y: ArrayInput, options: Options) -> tuple[Targets, Options, ArrayInput]:
     """Return the targets, the options for each of them, and the first target that has an optimum."""
     refuse_tracing(X, Y, list(vars(options).values()))
     _, Y, *per_row = in_row_order(X=X, Y=Y, **options.per_row)
     options = replace(options, **dict(zip(options.per_row, per_row, strict=True)), progress=False)
-    targets, errors = Targets.read(Y, family_of(options.loss)), list[ValueError]()
+    targets = Targets.read(Y, family_of(options.loss))
+    errors = list[ValueError]()
     rows = targets.values.shape[0]
-    if (wanted := np.shape(X)[:1]) not in ((), (rows,)):
+    wanted = np.shape(X)[:1]
+    if wanted not in ((), (rows,)):
         raise ValueError(f"Y has {rows} rows, but X has {wanted[0]}; Y needs a column for each target")
     with on_the_host():
         weights = read_weights(options.sample_weight, rows)
@@ -162,12 +166,15 @@ def _survey(
     progress: bool | None,
 ) -> Any:
     """Return the results of all targets as that `kind`. What the `batches` leave is given to `fit` one by one."""
-    inputs, count = table.inputs, len(table.targets)
+    inputs = table.inputs
+    count = len(table.targets)
     on_host_route = choose(inputs)[1] is HostRoute
     with progress_bar(progress, count, "target") as tick:
-        survey, left = Survey(table, like, cores() if on_host_route else 1, tick), np.arange(count)
+        survey = Survey(table, like, cores() if on_host_route else 1, tick)
+        left = np.arange(count)
         with placed(inputs):
-            if (shared := batches(on_host_route)) is not None:
+            shared = batches(on_host_route)
+            if shared is not None:
                 left = survey.in_batches(shared)
         del shared
         survey.one_by_one(fit, left)

@@ -38,16 +38,16 @@ class Common(Module):
     slope_share: Any
     max_iter: Any
     plan: Plan = static()
-    width: int = static()  # lambdas that are solved together
+    width: int = static()  # This many lambdas are solved together.
 
 
 class Target(NamedTuple):
     """Stacked along a first axis, these are a chunk."""
 
-    gradient: Any  # at 0
-    value: Any  # of the loss at 0
+    gradient: Any  # It is taken at 0.
+    value: Any  # This is the value of the loss at 0.
     start: Any
-    units: Any  # of each violation
+    units: Any  # These are the units of each violation.
     lams: Any
     ridge_gain: Any
 
@@ -57,7 +57,7 @@ class Numbers(NamedTuple):
 
     objective: Any
     loss: Any
-    violation: Any  # the largest, and not in the units
+    violation: Any  # This is the largest, and not in the units.
     n_iter: Any
     certified: Any
 
@@ -86,10 +86,8 @@ def _paths(common: Common, chunk: Target, in_turn: bool) -> Array:
 def _path(common: Common, target: Target) -> Array:
     zeros = jnp.zeros_like(target.start)
     origin = Origin(zeros, common.curvature, target.gradient, zeros[0])
-    loss, scales = (
-        Covariance(common.gram, origin, target.value, common.roundings),
-        Scales(common.curvature, target.units),
-    )
+    loss = Covariance(common.gram, origin, target.value, common.roundings)
+    scales = Scales(common.curvature, target.units)
 
     def problem_at(lam: Array) -> Problem:
         penalty = common.penalty.replace(lam=lam, ridge_gain=target.ridge_gain)

@@ -12,7 +12,7 @@ import scipy.sparse
 
 from ...arguments.alignment import in_row_order
 from ...solver.loop.result import Status, count_statuses
-from ...tracing.types import Floats, Given
+from ...tracing.types import ArrayInput, Floats
 from ..results.path import Path, mean_response, with_offset
 from ..results.pending import PendingDegrees, PendingRates
 from ..results.saving import save
@@ -26,9 +26,9 @@ from .targets import Table
 @dataclass(frozen=True, eq=False, repr=False)
 class _Many(Generic[Result]):
     target_names: np.ndarray | None
-    _places: tuple[np.ndarray, ...]  # of the targets in each stack
+    _places: tuple[np.ndarray, ...]  # These are the places of the targets in each stack.
     _stacks: tuple[Result, ...]
-    _table: Table | None = field(default=None, kw_only=True)  # if statistics that are still pending need it
+    _table: Table | None = field(default=None, kw_only=True)  # It is kept if statistics that are still pending need it.
 
     def __getstate__(self) -> dict[str, Any]:
         """What is pending is computed now, so that no file holds the table."""
@@ -66,7 +66,8 @@ class _Many(Generic[Result]):
         """Give a path the pending statistics that `fit_path` would have."""
         makers = {"_mfdr": lambda fits: PendingRates(fits, path._mean_loss), "_degrees": PendingDegrees}
         for name, make in makers.items():
-            if isinstance(deferred := getattr(path, name), Deferred):
+            deferred = getattr(path, name)
+            if isinstance(deferred, Deferred):
                 fits = replace(deferred.fits, lams=path.lams, coef=path.coef, intercept=path.intercept)
                 vars(path)[name] = make(fits if self._table is None else self._table.restore(fits, place))
 
@@ -74,7 +75,8 @@ class _Many(Generic[Result]):
         if isinstance(target, str):
             if self.target_names is None:
                 raise KeyError(f"the targets have no names, since Y was no data frame; use a place, not {target!r}")
-            if len(places := self._by_name.get(target, [])) != 1:
+            places = self._by_name.get(target, [])
+            if len(places) != 1:
                 raise KeyError(f"{'several targets are' if places else 'no target is'} named {target!r}")
             return places[0]
         if not isinstance(target, numbers.Integral) or isinstance(target, bool):
@@ -149,7 +151,7 @@ class ManyPaths(_Many[Path]):
     """
 
     def summary(self, rows: int | None = 12) -> str:
-        """A table of so many evenly spaced targets, or of all, and of as many that did not converge."""
+        """Return a table of so many evenly spaced targets, or of all, and of as many that did not converge."""
         columns = {
             "largest lambda": self._each(lambda stack: stack.lams.max(axis=1)),
             "most non-zeros": self._each(_most_nonzeros),
@@ -188,18 +190,21 @@ class ManyCrossValidations(_Many[CrossValidation]):
         """The intercepts at `lam_best`. It is NaN for a target that could not be fitted."""
         return self._intercept("best")
 
-    def predict(self, X: Given, offset: Given | None = None, *, lam: Literal["best", "1se"] = "best") -> np.ndarray:
-        """The mean response of each target at its own lambda: `(n_samples, n_targets)`. See `Path.predict`."""
+    def predict(
+        self, X: ArrayInput, offset: ArrayInput | None = None, *, lam: Literal["best", "1se"] = "best"
+    ) -> np.ndarray:
+        """Return the mean response of each target at its own lambda: `(n_samples, n_targets)`. See `Path.predict`."""
         if not isinstance(lam, str) or lam not in ("best", "1se"):
             raise ValueError(f"lam must be 'best' or '1se', not {lam!r}; for any other, use result[i].predict")
-        path, offset = self._stacks[0].path, in_row_order(X=X, offset=offset)[1]
+        path = self._stacks[0].path
+        offset = in_row_order(X=X, offset=offset)[1]
         X = fitted_columns(X, path.feature_names, path._encoding)
         u = read_new_rows(X, path.coef.shape[1], path.feature_names, path._encoding) @ self._coef(lam).T
         u = (u.toarray() if scipy.sparse.issparse(u) else u) + self._intercept(lam)
         return mean_response(path._kind, with_offset(u, offset, None, path._had_offset))
 
     def summary(self, rows: int | None = 12) -> str:
-        """A table of so many evenly spaced targets, or of all, and of as many that did not converge."""
+        """Return a table of so many evenly spaced targets, or of all, and of as many that did not converge."""
         scores = self._each(lambda cv: cv.mean.ravel()[_chosen(cv, "best")])
         counts = np.diff(self.coef.indptr)
         return self._summary(rows, {"lam_best": self.lam_best, "non-zeros": counts, self._stacks[0].scoring: scores})
@@ -230,7 +235,8 @@ def _chosen(stack: CrossValidation, choice: str) -> np.ndarray:
 
 
 def _blended(stack: CrossValidation, choice: str, of_path: Callable[[Path], Any]) -> Any:
-    rows, refits = _chosen(stack, choice), stack.path.relaxed
+    rows = _chosen(stack, choice)
+    refits = stack.path.relaxed
     if not stack.blend or refits is None:
         return of_path(stack.path)[rows]
     return (1 - stack.blend) * of_path(stack.path)[rows] + stack.blend * of_path(refits)[rows]

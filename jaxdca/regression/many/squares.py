@@ -20,9 +20,10 @@ from ..table.grid import entry_lams, free_variables, null_tol
 from ..table.inputs import Inputs
 from .program import Common, Numbers, Target, compiled, gram_of
 
-_HOST_CHUNK = 2**19  # coefficients that one call returns on the host: they stay in the cache until they are made sparse
+# One call on the host returns this many coefficients, which stay in the cache until they are made sparse.
+_HOST_CHUNK = 2**19
 _DEVICE_CHUNK = 2**26
-_LEAD_IN = 10  # stops from a target's lambda_max down to its grid, under a nonconvex penalty
+_LEAD_IN = 10  # Under a nonconvex penalty, this many waypoints lead from a target's lambda_max down to its grid.
 
 
 def shares_a_gram(inputs: Inputs, n_targets: int, n_weightings: int) -> bool:
@@ -35,27 +36,27 @@ def shares_a_gram(inputs: Inputs, n_targets: int, n_weightings: int) -> bool:
 class Nulls(NamedTuple):
     """The null models of some targets, in the solver's units."""
 
-    level: Floats  # the mean that the intercept takes off
-    value: Floats  # of the loss, and
-    pull: Floats  # its gradient, before any free column is fitted
+    level: Floats  # This is the mean that the intercept takes off.
+    value: Floats  # This is the loss before any free column is fitted.
+    pull: Floats  # This is its gradient there.
     start: Floats
     gradient: Floats
     largest: Floats
     units: Floats
-    usable: np.ndarray  # whether there is more than rounding left to explain
+    usable: np.ndarray  # This tells whether there is more than rounding left to explain.
 
 
 class Fits(NamedTuple):
     """The paths of some targets, in the user's units. Arrays are (targets, lambdas)."""
 
     lams: Floats
-    coef: scipy.sparse.csr_array  # a row for each target and lambda
+    coef: scipy.sparse.csr_array  # It has a row for each target and lambda.
     intercept: Floats
     objective: Floats
     loss: Floats
     residual: Floats
     n_iter: np.ndarray
-    certified: np.ndarray  # for each target
+    certified: np.ndarray  # There is one flag for each target.
 
 
 class Squares:
@@ -63,7 +64,9 @@ class Squares:
 
     def __init__(self, inputs: Inputs, X: HostMatrix, shift: Floats, weights: Floats, on_cpu: bool) -> None:
         """`X` and `shift` come from `centred`."""
-        self.inputs, self.shares, self.on_cpu = inputs, weights / weights.sum(), on_cpu
+        self.inputs = inputs
+        self.shares = weights / weights.sum()
+        self.on_cpu = on_cpu
         columns, self.X, self.centre = columns_of(X, self.shares, inputs)
         self.columns = replace(columns, centre=columns.centre + shift)
         self.dtype = working_dtype(inputs, columns.size)
@@ -115,12 +118,13 @@ class Squares:
 
     def _width(self) -> int:
         """A window starts from the end of the one before. A nonconvex fit must not jump far from there."""
-        stops = np.array(waypoints(self.inputs.options.penalty.convex, (ratios := self._ratios())[0], ratios)[0])
-        width = window_width(len(stops))
+        ratios = self._ratios()
+        along = np.array(waypoints(self.inputs.options.penalty.convex, ratios[0], ratios)[0])
+        width = window_width(len(along))
         while (
             not self.inputs.options.penalty.convex
             and width > 1
-            and np.any(stops[width:] < settings.LONGEST_JUMP * stops[:-width])
+            and np.any(along[width:] < settings.LONGEST_JUMP * along[:-width])
         ):
             width -= 1
         return width
@@ -128,17 +132,20 @@ class Squares:
     @np.errstate(all="ignore")
     def nulls(self, Y: Floats) -> Nulls:
         """Return them for targets (targets, rows) from which any offset has been taken."""
-        size, eps = self.columns.size, np.finfo(self.inputs.data.dtype).eps
-        level = Y @ self.shares * self.inputs.data.fit_intercept
+        size = self.columns.size
+        eps = np.finfo(self.inputs.data.dtype).eps
+        level = Y @ self.shares if self.inputs.data.fit_intercept else np.zeros(len(Y))
         rest = Y - level[:, None]
         value = np.einsum("ti,ti,i->t", rest, rest, self.shares) / 2
         gradient = pull = -self.pulls(rest)
-        start, scale = np.zeros_like(pull), abs(pull)
+        start = np.zeros_like(pull)
+        scale = abs(pull)
         if len(self.free):
             start[:, self.free] = -pull[:, self.free] @ self.to_free
             gradient = pull + start[:, self.free] @ self.free_rows
             scale = np.where((abs(gradient).max(axis=1) < scale.max(axis=1))[:, None], abs(gradient), scale)
-        largest, per_size = scale.max(axis=1), (scale / size).max(axis=1)
+        largest = scale.max(axis=1)
+        per_size = (scale / size).max(axis=1)
         # Near these limits `fit_nulls` measures otherwise, so such targets are left to it.
         noise = 1000 * (eps * np.sqrt(value) + np.finfo(float).eps * abs(level))
         left = abs(gradient).max(axis=1) > max(1e-3, null_tol(self.inputs)) * abs(pull).max(axis=1)
@@ -148,7 +155,9 @@ class Squares:
 
     def fit(self, nulls: Nulls, lams: Floats | None = None) -> Fits:
         """Return the paths of at most a `chunk` of targets, on the inputs' grid or on such `lams` for each."""
-        inputs, p, count = self.inputs, len(self.centre), len(nulls.value)
+        inputs = self.inputs
+        p = len(self.centre)
+        count = len(nulls.value)
         entries = entry_lams(inputs, self.columns.box(inputs), nulls.gradient)
         top = np.max(entries, axis=1, where=np.isfinite(entries), initial=0) / inputs.options.penalty.l1_ratio
         usable = nulls.usable & (top > 0)
@@ -159,28 +168,30 @@ class Squares:
                 if inputs.options.lams is None
                 else np.tile(inputs.options.lams, (count, 1))
             )
-        stops, kept = self._stops(lams, top)
+        along, kept = self._along(lams, top)
         with np.errstate(all="ignore"):
             ridge_gain = 1 / np.sqrt(2 * nulls.value) if inputs.options.scale_y else None
-        targets = Target(nulls.pull, nulls.value, nulls.start, nulls.units, stops, ridge_gain)
+        targets = Target(nulls.pull, nulls.value, nulls.start, nulls.units, along, ridge_gain)
         # Unusable targets and the padding get NaN, at which a search ends at once.
         chunk = jax.tree.map(lambda leaf: _padded(leaf, usable, self.chunk, self.dtype), targets)
         rows = np.asarray(compiled(self.on_cpu)(self.common, chunk))[:count]
-        rows = rows if np.array_equal(kept, np.arange(stops.shape[1])) else rows[:, kept]
+        rows = rows if np.array_equal(kept, np.arange(along.shape[1])) else rows[:, kept]
         numbers = Numbers(*np.moveaxis(rows[..., p:], -1, 0).astype(float))
         coef = self._in_user_units(rows.reshape(lams.size, -1)[:, :p])
-        intercept = nulls.level[:, None] - (coef @ self.columns.centre).reshape(lams.shape) * inputs.data.fit_intercept
+        intercept = nulls.level[:, None] - (coef @ self.columns.centre).reshape(lams.shape)  # Without one, both are 0.
         with np.errstate(all="ignore"):
             residual = numbers.violation / nulls.largest[:, None]
         certified = usable & numbers.certified.all(axis=1)
-        n_iter, loss = numbers.n_iter.astype(np.int32), np.maximum(numbers.loss, 0)
+        n_iter = numbers.n_iter.astype(np.int32)
+        loss = np.maximum(numbers.loss, 0)
         return Fits(
             lams, coef, intercept.astype(inputs.data.dtype), numbers.objective, loss, residual, n_iter, certified
         )
 
-    def _stops(self, lams: Floats, top: Floats) -> tuple[Floats, np.ndarray]:
+    def _along(self, lams: Floats, top: Floats) -> tuple[Floats, np.ndarray]:
         """Return the decreasing lambdas to solve, and where among them each of `lams` is. Paths set out from `top`."""
-        ratios, convex = self._ratios(), self.inputs.options.penalty.convex
+        ratios = self._ratios()
+        convex = self.inputs.options.penalty.convex
         given = (
             np.arange(len(ratios))
             if self.inputs.options.lams is None
@@ -188,14 +199,14 @@ class Squares:
         )
         shares, places = map(np.array, waypoints(convex, ratios[0], ratios))
         first = lams.max(axis=1)
-        stops = np.outer(first, shares / (ratios[0] or 1))
+        along = np.outer(first, shares / (ratios[0] or 1))
         kept = np.flatnonzero(places >= 0)[np.argsort(given)]
-        stops[:, kept] = lams
+        along[:, kept] = lams
         if convex:
-            return stops, kept
+            return along, kept
         last = np.maximum(first, settings.LAST_WAYPOINT * top)
         lead = np.geomspace(np.maximum(top, last), last, _LEAD_IN, endpoint=False, axis=1)
-        return np.hstack([lead, stops]), kept + _LEAD_IN
+        return np.hstack([lead, along]), kept + _LEAD_IN
 
     def _in_user_units(self, x: Floats) -> scipy.sparse.csr_array:
         found = np.flatnonzero(x != 0)

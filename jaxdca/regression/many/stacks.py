@@ -18,7 +18,7 @@ from ..results.pending import PendingDegrees, PendingRates
 from ..selection.result import CrossValidation
 
 Result = TypeVar("Result", Path, CrossValidation)
-Part = tuple[np.ndarray, Any]  # the places of some targets, and their stack
+Part = tuple[np.ndarray, Any]  # These are the places of some targets, and their stack.
 
 _PER_TARGET = {
     Path: (
@@ -123,7 +123,8 @@ def _mapped(function: Callable[..., Any], results: Sequence[Result], seen: dict[
             return _mapped(function, values, seen)
         return None if values[0] is None else function(name, *values)
 
-    if (key := tuple(map(id, results))) not in seen:
+    key = tuple(map(id, results))
+    if key not in seen:
         changes = {name: new(name, [getattr(each, name) for each in results]) for name in _PER_TARGET[type(results[0])]}
         seen[key] = replace(results[0], **changes)
     return seen[key]

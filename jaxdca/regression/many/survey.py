@@ -18,7 +18,7 @@ from .batches import PathBatches
 from .stacks import Part, Result, merged, path_in, some_of, stack_of
 from .targets import Table
 
-_JOINED = 256  # targets of the loop that make one stack
+_JOINED = 256  # This many targets of the loop make one stack.
 
 
 class _Skipped(NamedTuple):
@@ -35,7 +35,9 @@ class Survey(Generic[Result]):
     """
 
     def __init__(self, table: Table, like: Result, workers: int, tick: Tick) -> None:
-        self.table, self.workers, self.tick = table, workers, tick
+        self.table = table
+        self.workers = workers
+        self.tick = tick
         self.like: Result = like
         self.parts: list[Part] = []
         self.troubles: dict[tuple[type, str], tuple[Warning, list[int]]] = {}
@@ -58,7 +60,8 @@ class Survey(Generic[Result]):
             try:
                 response = self.table.response(place)
                 response.check_optimum(self.table.inputs.data.weights, self.table.inputs.data.fit_intercept)
-                if (level := self._constant(response)) is not None:
+                level = self._constant(response)
+                if level is not None:
                     return _Skipped(Status.CONSTANT_TARGET, level), [FitWarning(Status.CONSTANT_TARGET.message)]
                 result, troubles = fit(place, response)
                 return stack_of(result), troubles
@@ -98,10 +101,12 @@ class Survey(Generic[Result]):
     def _constant(self, response: Response) -> float | None:
         """Return the intercept of a target that leaves the columns nothing to explain."""
         inputs = self.table.inputs
-        box, counted = inputs.options.box, inputs.data.weights > 0
+        box = inputs.options.box
+        counted = inputs.data.weights > 0
         if response.kinds is not None or (box is not None and (np.any(box.lower > 0) or np.any(box.upper < 0))):
             return None
-        b, offset = response.b[counted], response.offset[counted]
+        b = response.b[counted]
+        offset = response.offset[counted]
         if response.loss.of_residuals:
             rest = b - offset
             return float(rest[0]) if not np.ptp(rest) and (inputs.data.fit_intercept or not rest[0]) else None
@@ -112,7 +117,8 @@ class Survey(Generic[Result]):
         stack = some_of(self.like, np.zeros(len(skipped), int))
         path = path_in(stack)
         status, intercept = (np.array(values)[:, None] for values in zip(*skipped, strict=True))
-        path.status[:], path.intercept[:] = status, intercept
+        path.status[:] = status
+        path.intercept[:] = intercept
         unknown: dict[str, Any] = {"_mfdr": None, "_degrees": None}
         path = replace(path, **unknown)
         return path if isinstance(stack, Path) else replace(stack, path=path)

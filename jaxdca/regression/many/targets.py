@@ -11,13 +11,13 @@ import scipy.sparse
 from ...arguments.containers import column_names, take_columns, values_of
 from ...problem.losses.rows import RowLoss
 from ...tracing.process import on_the_host
-from ...tracing.types import Floats, Given
+from ...tracing.types import ArrayInput, Floats
 from ..results.held import HeldFits, with_own_matrix
 from ..table.inputs import Inputs
 from ..table.options import Options
 from ..table.response import Response
 
-_NAMED = 5  # targets that a message lists
+_NAMED = 5  # A message lists this many targets.
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Targets:
     frame: Any = None
 
     @classmethod
-    def read(cls, Y: Given, family: type[RowLoss]) -> Self:
+    def read(cls, Y: ArrayInput, family: type[RowLoss]) -> Self:
         if family.most_classes > 2:
             raise ValueError(f"the {family.family} loss has several outputs; call fit_path for each target")
         names = column_names(Y, "Y")
@@ -42,14 +42,14 @@ class Targets:
         wanted = (
             "(rows, targets, 2 or 3), with the times on its last axis" if family.couples_rows else "(rows, targets)"
         )
-        if values.ndim != 2 + family.couples_rows or not values.shape[1]:
+        if values.ndim != (3 if family.couples_rows else 2) or not values.shape[1]:
             raise ValueError(f"Y must have the shape {wanted}, but has {values.shape}")
         return cls(values, names, Y if names is not None and family.most_classes else None)
 
     def __len__(self) -> int:
         return self.values.shape[1]
 
-    def column(self, place: int) -> Given:
+    def column(self, place: int) -> ArrayInput:
         """Return one target, as `fit_path` takes it."""
         if self.frame is not None:
             return take_columns(self.frame, [place])
@@ -67,10 +67,10 @@ class Targets:
         return np.full(block.T.shape, np.nan)
 
     def listed(self, places: Sequence[int]) -> str:
-        """Such as "targets 'a', 'b' and 7 more"."""
+        """Return words such as "targets 'a', 'b' and 7 more"."""
         shown = [str(place) if self.names is None else repr(self.names[place]) for place in places[:_NAMED]]
-        more = f" and {len(places) - _NAMED:,} more" * (len(places) > _NAMED)
-        return f"target{'s' * (len(places) > 1)} {', '.join(shown)}{more}"
+        more = f" and {len(places) - _NAMED:,} more" if len(places) > _NAMED else ""
+        return f"target{'s' if len(places) > 1 else ''} {', '.join(shown)}{more}"
 
 
 @dataclass(frozen=True)

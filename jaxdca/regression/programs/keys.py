@@ -29,7 +29,7 @@ def _code() -> str | None:
 
 @functools.cache
 def _processor() -> str | None:
-    """With its instruction sets: a program that uses others would crash."""
+    """Name the processor with its instruction sets, since a program that uses others would crash."""
     if sys.platform == "darwin":
         command = ["/usr/sbin/sysctl", "machdep.cpu.brand_string", "hw.optional"]
         return subprocess.run(command, capture_output=True, text=True).stdout or None
@@ -40,7 +40,7 @@ def _processor() -> str | None:
 
 
 def _is_ours(structure: Any) -> bool:
-    """Whether no part of a pytree is of a class whose code the key would miss."""
+    """Return whether no part of a pytree is of a class whose code the key would miss."""
     kind, _ = structure.node_data() or (tuple, None)
     known = kind in (tuple, list, dict, type(None)) or kind.__module__.partition(".")[0] == "jaxdca"
     return known and all(map(_is_ours, structure.children()))
@@ -52,7 +52,7 @@ def _spelled(structure: Any) -> str:
 
 
 def key_of(structure: Any, device: Any, *details: object) -> str | None:
-    """For arguments of this `structure`. `None` if something that matters is unknown."""
+    """Return the key for arguments of this `structure`, or `None` if something that matters is unknown."""
     try:
         if device.platform != "cpu" or not _is_ours(structure) or None in (_code(), _processor()):
             return None

@@ -6,7 +6,7 @@ import jax
 
 
 def for_small_loops(one_thread: bool) -> dict[str, Any]:
-    """The options that compile a CPU program of many small kernels fastest, at no cost when it runs.
+    """Return the options that compile a CPU program of many small kernels fastest, at no cost when it runs.
 
     With `one_thread`, products stay out of XLA's threaded library. Only then does XLA join the loops into
     one kernel; otherwise it hands the pieces from thread to thread, which takes as long as running them.
@@ -22,6 +22,6 @@ def for_small_loops(one_thread: bool) -> dict[str, Any]:
 def _understood(options: dict[str, Any]) -> bool:
     try:
         jax.jit(lambda: 0, compiler_options=options)()
-    except Exception:  # the options that XLA knows, and what it raises for others, vary by version
+    except Exception:  # The options that XLA knows, and what it raises for others, vary by version.
         return False
     return True

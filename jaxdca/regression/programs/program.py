@@ -22,14 +22,18 @@ class Program:
     """
 
     def __init__(self, function: Callable[..., Array], name: str, options: Callable[[], dict[str, Any]] = dict) -> None:
-        self.function, self.name, self.options = function, name, options
+        self.function = function
+        self.name = name
+        self.options = options
         self.ready: dict[Any, Callable[..., Array]] = {}
-        self.lock = threading.Lock()  # so that folds do not all compile the same program
+        self.lock = threading.Lock()  # It keeps folds from all compiling the same program.
 
     def __call__(self, *arguments: Any) -> Array:
         leaves, structure = jax.tree.flatten(arguments)
         shapes = tuple([(getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))) for leaf in leaves])
-        if (run := self.ready.get(kind := (structure, shapes, jax.config.jax_default_device))) is None:
+        kind = (structure, shapes, jax.config.jax_default_device)
+        run = self.ready.get(kind)
+        if run is None:
             if jax.config.jax_disable_jit:
                 return self.function(*arguments)
             with self.lock:
@@ -39,22 +43,27 @@ class Program:
     def _obtain(self, structure: Any, shapes: object, leaves: list[Any]) -> Callable[..., Array]:
         device = next(iter(jax.device_put(False).devices()))
         key = folder.location() and key_of(structure, device, self.name, shapes)
-        if key and (stored := folder.read(key)) and (loaded := _load(stored, device, leaves)):
+        stored = folder.read(key) if key else None
+        loaded = _load(stored, device, leaves) if stored else None
+        if loaded:
             return loaded
         flat = jax.jit(lambda *leaves: self.function(*structure.unflatten(leaves)), compiler_options=self.options())
-        if not (key and (place := folder.writable())):
-            flat(*leaves)  # now, while other threads wait for it
+        place = folder.writable() if key else None
+        if not (key and place):
+            flat(*leaves)  # It is compiled now, while other threads wait for it.
             return flat
         compiled = flat.lower(*leaves).compile()
-        with contextlib.suppress(Exception):  # not every program can be stored, and each version of JAX says so its way
+        with contextlib.suppress(Exception):
+            # Not every program can be stored, and each version of JAX says so its way.
             stored = serialize_executable.serialize(compiled)[0]
-            if (loaded := _load(stored, device, leaves)) and np.array_equal(loaded(*leaves), compiled(*leaves), True):
+            loaded = _load(stored, device, leaves)
+            if loaded and np.array_equal(loaded(*leaves), compiled(*leaves), True):
                 folder.write(place, key, stored)
         return compiled
 
 
 def _load(stored: bytes, device: Any, leaves: list[Any]) -> Callable[..., Array] | None:
-    """`None` unless it loads and runs."""
+    """Return the stored program, or `None` unless it loads and runs."""
     trees = jax.tree.structure((tuple(leaves), {})), jax.tree.structure(0)
     try:
         loaded = serialize_executable.deserialize_and_load(stored, *trees, device.client, [device])

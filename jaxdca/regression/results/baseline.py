@@ -9,7 +9,7 @@ from ...arguments.checks import read_numbers
 from ...arguments.labels import KnownLabels
 from ...problem.losses.survival import Cox
 from ...problem.losses.times import Times, read_strata
-from ...tracing.types import Floats, Given
+from ...tracing.types import ArrayInput, Floats
 from ..table.coupled import FITS
 from ..table.inputs import Inputs
 from ..table.matrix import on_host, pieces, predictors
@@ -35,21 +35,26 @@ class Baseline:
 
     @classmethod
     def of(cls, inputs: Inputs, coef: Floats) -> Self:
-        response, loss, X = inputs.data.response, cast(Cox, inputs.data.response.loss), on_host(inputs.data.X)
+        response = inputs.data.response
+        loss = cast(Cox, inputs.data.response.loss)
+        X = on_host(inputs.data.X)
         places = np.flatnonzero((loss.b * inputs.data.weights)[loss.sets.order] > 0)
         stop, strata = (
             np.asarray(a)[loss.sets.order][places] for a in (Times.read(response.y, "y").stop, response.strata)
         )
-        order, coupled, logs = np.lexsort((stop, strata)), response.coupled(inputs.data.weights), []
+        order = np.lexsort((stop, strata))
+        coupled = response.coupled(inputs.data.weights)
+        logs = []
         height = FITS * max(_PREDICTORS_AT_ONCE // (FITS * X.shape[0]), 1)
         for some in pieces(coef, height):
             u = predictors(X, some.astype(float), np.zeros(len(some))).T + response.offset
             logs.append(coupled.log_hazards(u)[:, places[order]])
         return cls(response.strata_labels, strata[order], stop[order], np.vstack(logs))
 
-    def survival(self, u: Floats, times: Given, strata: Given | None) -> Floats:
-        """For predictors (rows, lambdas): an array (rows, lambdas, times)."""
-        times, codes = np.atleast_1d(read_numbers(times, "times")), self._codes(strata, len(u))
+    def survival(self, u: Floats, times: ArrayInput, strata: ArrayInput | None) -> Floats:
+        """Return an array (rows, lambdas, times) for predictors (rows, lambdas)."""
+        times = np.atleast_1d(read_numbers(times, "times"))
+        codes = self._codes(strata, len(u))
         if times.ndim != 1:
             raise ValueError(f"times must be a number or a 1-D array, but has shape {times.shape}")
         curves = np.empty((*u.shape, len(times)))
@@ -63,7 +68,7 @@ class Baseline:
                 curves[codes == code] = np.exp(-np.exp(u[codes == code, :, None] + logs[:, passed]))
         return curves
 
-    def _codes(self, strata: Given | None, n: int) -> np.ndarray:
+    def _codes(self, strata: ArrayInput | None, n: int) -> np.ndarray:
         if self.labels is None:
             if strata is not None:
                 raise ValueError("strata was given, but the fit had none")

@@ -5,9 +5,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ...arguments.checks import as_lams, read_numbers
-from ...tracing.types import Floats, Given
+from ...tracing.types import ArrayInput, Floats
 
-_ROUNDING = 1e-3  # so that an end of the grid may be typed as a summary prints it
+_ROUNDING = 1e-3  # An end of the grid may be typed as a summary prints it.
 
 
 class Between(NamedTuple):
@@ -18,9 +18,10 @@ class Between(NamedTuple):
     share: Floats
 
     @classmethod
-    def of(cls, lams: Floats, lam: Given, interpolates: bool, starts_empty: bool) -> Self:
-        """Above a grid that `starts_empty`, the model stays empty."""
-        asked, order = np.asarray(as_lams(np.atleast_1d(read_numbers(lam, "lam")))), np.argsort(lams, kind="stable")
+    def of(cls, lams: Floats, lam: ArrayInput, interpolates: bool, starts_empty: bool) -> Self:
+        """Place the lambdas on the grid. Above a grid that `starts_empty`, the model stays empty."""
+        asked = np.asarray(as_lams(np.atleast_1d(read_numbers(lam, "lam"))))
+        order = np.argsort(lams, kind="stable")
         least, most = lams[order[[0, -1]]]
         outside = (asked < least * (1 - _ROUNDING)) | ((asked > most * (1 + _ROUNDING)) & (not starts_empty))
         if outside.any():
@@ -30,15 +31,18 @@ class Between(NamedTuple):
             )
         asked = np.clip(asked, least, most)
         above = np.searchsorted(lams[order], asked)
-        upper, lower = order[above], order[np.maximum(above - 1, 0)]
-        high, low = lams[upper], lams[lower]
+        upper = order[above]
+        lower = order[np.maximum(above - 1, 0)]
+        high = lams[upper]
+        low = lams[lower]
         is_upper = asked >= np.where(low > 0, np.sqrt(high) * np.sqrt(low), high / 2)
-        nearest, other = np.where(is_upper, upper, lower), np.where(is_upper, lower, upper)
+        nearest = np.where(is_upper, upper, lower)
+        other = np.where(is_upper, lower, upper)
         share = np.divide(abs(asked - lams[nearest]), high - low, out=np.zeros(len(asked)), where=high > low)
-        return cls(nearest, other, share * interpolates)
+        return cls(nearest, other, np.where(interpolates, share, 0))
 
     def take(self, values: Floats) -> Floats:
-        """Of an array with one entry per lambda."""
+        """Take the values at these lambdas from an array with one entry per lambda of the grid."""
         taken = values[self.nearest]
         for i in np.flatnonzero(self.share):
             taken[i] += self.share[i] * (values[self.other[i]] - taken[i])

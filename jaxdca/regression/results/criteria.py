@@ -53,21 +53,23 @@ class Criteria:
         return np.where(self.saturated(), np.inf, self._deviance() + price * self.k + gamma * self._search())
 
     def _deviance(self) -> np.ndarray:
-        """`-2 log L`, up to a constant."""
+        """Return `-2 log L`, up to a constant."""
         if not self.estimates_variance:
             return 2 * self.size.total * self.mean_loss
         return self.size.n * self.per_sample * np.log(np.maximum(2 * self.mean_loss, np.finfo(float).tiny))
 
     def _search(self) -> np.ndarray:
-        """`2 log(p choose k)`: what the deviance of pure noise falls by, if the best `k` columns are searched for."""
+        """Return `2 log(p choose k)`: what the deviance of pure noise falls by, if the best `k` columns are searched
+        for.
+        """
         return 2 * (gammaln(self.p + 1) - gammaln(self.nonzeros + 1) - gammaln(self.p - self.nonzeros + 1))
 
     def saturated(self) -> np.ndarray:
         n = self.size.n
         size = n * self.per_sample
         left = np.maximum(size - self.k, 1)
-        exact = ((self.k >= size - 1) & (self.k > 0)) | np.isnan(self.mean_loss)  # a refit that does not exist
-        if self.has_classes:  # one row on the wrong side would cost more than this
+        exact = ((self.k >= size - 1) & (self.k > 0)) | np.isnan(self.mean_loss)  # That is a refit that does not exist.
+        if self.has_classes:  # One row on the wrong side would cost more than this.
             exact |= self.size.total * self.mean_loss < np.log(2)
         # So many columns, well chosen, would leave under a tenth of pure noise. Such a fit stands only on evidence
         # that counts the residual's lost degrees of freedom, which the usual criteria do not.

@@ -9,15 +9,18 @@ from ..table.columns import dense_columns
 from ..table.matrix import on_host
 from .held import HeldFits
 
-MOST_ENTRIES = 2**28  # of the non-zero columns of one fit, made dense
+MOST_ENTRIES = 2**28  # The non-zero columns of one fit, made dense, may have this many entries.
 
 
 def work_for(fits: HeldFits) -> float:
     """Return about how many multiplications `degrees_of_freedom` takes; infinity if its matrices are too large."""
-    n, outputs = len(fits.inputs.data.weights), fits.inputs.data.response.n_outputs
+    n = len(fits.inputs.data.weights)
+    outputs = fits.inputs.data.response.n_outputs
     counts = np.count_nonzero(fits.coef.reshape(len(fits.lams), -1), axis=1).astype(float)
-    if fits.inputs.data.response.loss.quadratic:  # the outputs go one at a time, and equal supports share their work
-        counts, repeats, outputs = np.unique(counts) / outputs, outputs, 1
+    if fits.inputs.data.response.loss.quadratic:  # The outputs go one at a time, and equal supports share their work.
+        counts = np.unique(counts) / outputs
+        repeats = outputs
+        outputs = 1
     else:
         repeats = 1
     sizes = np.minimum(counts, n * outputs)
@@ -28,7 +31,8 @@ def work_for(fits: HeldFits) -> float:
 
 def degrees_of_freedom(fits: HeldFits) -> Floats:
     """Return one number for each lambda. The intercepts do not count, and nor does a coefficient on a bound."""
-    inputs, response = fits.inputs, fits.inputs.data.response
+    inputs = fits.inputs
+    response = fits.inputs.data.response
     outputs = list(range(response.n_outputs))
     blocks = [[c] for c in outputs] if response.loss.quadratic else [outputs]
     degrees = np.zeros(len(fits.lams))
@@ -53,21 +57,25 @@ def degrees_of_freedom(fits: HeldFits) -> Floats:
 
 def _spectrum(fits: HeldFits, i: int, active: np.ndarray, outputs: list[int]) -> tuple[int, Floats]:
     """Return the number of free variables, and the Hessian's eigenvalues among the rest, relative to the ridge."""
-    inputs, columns, n = fits.inputs, fits.columns, len(fits.inputs.data.weights)
+    inputs = fits.inputs
+    columns = fits.columns
+    n = len(fits.inputs.data.weights)
     penalty = inputs.options.penalty.replace(ridge_gain=inputs.ridge_gain(inputs.data.weights))
     ridge = np.broadcast_to(penalty.ridge, inputs.data.n_variables).reshape(active.shape)
-    bases, is_free = [], []
+    bases = []
+    is_free = []
     for c in outputs:
         used = np.flatnonzero(active[:, c])
         Z = (dense_columns(on_host(inputs.data.X), used) - columns.centre[used]) * columns.gain[used]
         held = ridge[used, c] > 0
         shrunk = Z[:, held] / np.sqrt(ridge[used[held], c])
-        if shrunk.shape[1] > n:  # any matrix with the same products among its rows has the same hat matrix
+        if shrunk.shape[1] > n:  # Any matrix with the same products among its rows has the same hat matrix.
             shrunk = np.linalg.qr(shrunk.T, mode="r").T
         bases.append(np.hstack([np.ones((n, int(inputs.data.fit_intercept))), Z[:, ~held], shrunk]))
         is_free.append(np.arange(bases[-1].shape[1]) < bases[-1].shape[1] - shrunk.shape[1])
-    hessian, free = _hessian(fits, i, bases), np.concatenate(is_free)
-    n_free = int(free.sum()) - len(outputs) * inputs.data.fit_intercept
+    hessian = _hessian(fits, i, bases)
+    free = np.concatenate(is_free)
+    n_free = int(free.sum()) - len(outputs) * inputs.data.n_intercepts
     if free.all() or not np.isfinite(hessian).all():
         return n_free, np.zeros(0)
     across = hessian[np.ix_(free, ~free)]
@@ -78,7 +86,8 @@ def _spectrum(fits: HeldFits, i: int, active: np.ndarray, outputs: list[int]) ->
 
 def _hessian(fits: HeldFits, i: int, bases: list[Floats]) -> Floats:
     """Return the Hessian of the mean loss at one fit, along the columns of one matrix for each output."""
-    response, shares = fits.inputs.data.response, fits.shares[:, None]
+    response = fits.inputs.data.response
+    shares = fits.shares[:, None]
     if response.loss.quadratic:
         return bases[0].T @ (shares * bases[0])
     u = fits.predictors(np.array([i]))[0]
@@ -86,7 +95,8 @@ def _hessian(fits: HeldFits, i: int, bases: list[Floats]) -> Floats:
         return response.coupled(fits.inputs.data.weights).hessian_times(u, bases[0].T) @ bases[0]
     diagonal = np.where(shares > 0, shares * response.curvature(u).reshape(len(u), -1), 0)
     hessian = scipy.linalg.block_diag(*(Z.T @ (diagonal[:, [c]] * Z) for c, Z in enumerate(bases)))
-    if (v := response.loss.coupling(u)) is None:
+    v = response.loss.coupling(u)
+    if v is None:
         return hessian
     coupled = np.hstack([v[:, [c]] * Z for c, Z in enumerate(bases)])
     return hessian - coupled.T @ (shares * coupled)

@@ -12,8 +12,8 @@ from ..table.columns import Columns
 from ..table.inputs import Inputs
 from ..table.matrix import on_host, pieces, predictors
 
-_COPIED_UP_TO = 2**21  # entries of X
-AT_ONCE = 2**22  # entries of an array in passing
+_COPIED_UP_TO = 2**21  # This counts entries of X.
+AT_ONCE = 2**22  # A temporary array has this many entries.
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ def with_own_matrix(inputs: Inputs) -> Inputs:
 
 
 def _centred_squares(X: HostMatrix, centre: Floats, weights: Floats) -> Floats:
-    """`weights @ (X - centre)^2`."""
+    """Return `weights @ (X - centre)^2`."""
     if scipy.sparse.issparse(X):
         X = X.astype(float)
         return weights @ X.power(2) - 2 * centre * (weights @ X) + np.outer(weights.sum(axis=1), centre**2)

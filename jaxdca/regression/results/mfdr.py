@@ -13,7 +13,7 @@ WHERE_DEFINED = (
     "it needs one output, a likelihood as the loss (not huber or your own), and l1, mcp, scad, capped-l1 or log-sum as "
     "the penalty; refits and paths stored by version 0.1.0 have none"
 )
-LOW_RATE = 0.1  # the usual level at which to choose a model
+LOW_RATE = 0.1  # This is the usual level at which to choose a model.
 
 
 def has_rates(inputs: Inputs) -> bool:
@@ -39,10 +39,12 @@ def last_within(rates: Floats, lams: Floats) -> int | None:
 
 def false_discovery_rates(fits: HeldFits, mean_loss: Floats, repeated: bool) -> Floats:
     """Return the rate at each lambda. If the rows are `repeated`, each unit of weight is an observation of its own."""
-    inputs, live, box = fits.inputs, fits.columns.live, fits.inputs.options.box
+    inputs = fits.inputs
+    live = fits.columns.live
+    box = fits.inputs.options.box
     factor = np.ones(len(live)) if inputs.options.penalty.factor is None else inputs.options.penalty.factor
     tested = live & (factor > 0)
-    tails = 2 if box is None else (1 * (box.lower < 0) + (box.upper > 0))[tested]
+    tails = 2 if box is None else np.count_nonzero([box.lower < 0, box.upper > 0], axis=0)[tested]
     rates = []
     for some in pieces(np.arange(len(fits.lams)), max(AT_ONCE // max(inputs.data.X.shape), 1)):
         level = inputs.options.penalty.l1_ratio * np.outer(fits.lams[some], factor[tested])
@@ -72,13 +74,14 @@ def _variance_by_model(fits: HeldFits, some: np.ndarray, mean_loss: Floats, repe
     n = inputs.data.weights.sum() if repeated else np.count_nonzero(inputs.data.weights)
     if not inputs.data.response.loss.quadratic:
         return fits.mean_squares(_curvatures(fits, fits.predictors(some))) / n
-    left = n - np.count_nonzero(fits.coef[some], axis=1) - inputs.data.fit_intercept
+    left = n - np.count_nonzero(fits.coef[some], axis=1) - inputs.data.n_intercepts
     return np.outer(np.where(left > 0, 2 * np.maximum(mean_loss, 0) / left, np.inf), fits.columns.size**2)
 
 
 def _variance_by_rows(fits: HeldFits, some: np.ndarray, repeated: bool) -> Floats:
     """Return the variance of each column's score from the rows' slopes, of which a noise column is independent."""
-    inputs, u = fits.inputs, fits.predictors(some)
+    inputs = fits.inputs
+    u = fits.predictors(some)
     # The trials of a binomial row share its slope, since only their proportion is known.
     copies = (
         np.maximum(inputs.data.weights, 1e-300)
@@ -90,13 +93,14 @@ def _variance_by_rows(fits: HeldFits, some: np.ndarray, repeated: bool) -> Float
     # cross-validation; the leverage is higher where a few rows carry most of the curvature.
     curvature = _curvatures(fits, u)
     effective_rows = curvature.sum(axis=1) ** 2 / np.sum(curvature**2 / copies, axis=1)
-    leverage = (np.count_nonzero(fits.coef[some], axis=1) + inputs.data.fit_intercept) / effective_rows
+    leverage = (np.count_nonzero(fits.coef[some], axis=1) + inputs.data.n_intercepts) / effective_rows
     return np.outer(np.sum(terms**2 / copies, axis=1) / np.maximum(1 - leverage, 0) ** 2, fits.columns.size**2)
 
 
 def _curvatures(fits: HeldFits, u: Floats) -> Floats:
     """Return each row's share of the curvature of the mean loss, for a stack of predictors."""
-    response, weights = fits.inputs.data.response, fits.inputs.data.weights
+    response = fits.inputs.data.response
+    weights = fits.inputs.data.weights
     if response.loss.couples_rows:
         return np.array(list(map(response.coupled(weights).expected, u)))
     return np.array([np.where(weights > 0, fits.shares * response.curvature(each), 0) for each in u])

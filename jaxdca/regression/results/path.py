@@ -13,7 +13,7 @@ from ...plotting import plot_path
 from ...problem.losses.amounts import Rowwise
 from ...problem.losses.rows import RowLoss
 from ...solver.loop.result import Status, count_statuses
-from ...tracing.types import Floats, Given
+from ...tracing.types import ArrayInput, Floats
 from ..table.categories import Encoding
 from ..table.matrix import fitted_columns, predictors, read_new_rows
 from ..table.response import LOSSES, read_offset
@@ -62,22 +62,27 @@ class Path:
     relaxed: "Path | None" = field(kw_only=True, default=None)
     _mean_loss: Floats = field(kw_only=True)
     _n_samples: float = field(kw_only=True)
-    _scale: Floats = field(kw_only=True)  # the deviation of each column
+    _scale: Floats = field(kw_only=True)  # This is the deviation of each column.
     _had_offset: bool = field(kw_only=True, default=False)
     _family: type[RowLoss] | None = field(kw_only=True, default=None)  # 0.1.0 stored only its name
     _encoding: Encoding | None = field(kw_only=True, default=None)
-    _outputs: np.ndarray | None = field(kw_only=True, default=None)  # their names, if least squares has several
+    # These are their names, if least squares has several.
+    _outputs: np.ndarray | None = field(kw_only=True, default=None)
     _baseline: Baseline | None = field(kw_only=True, default=None)
     _convex: bool = field(kw_only=True, default=False)
     _mfdr: Floats | PendingRates | None = field(kw_only=True, default=None)
-    _offset_column: str | None = field(kw_only=True, default=None)  # in the file that the command read
-    _sizes: tuple[tuple[Any, ...], ...] = field(kw_only=True, default=())  # a `SampleSize` for each of `weight_types`
-    _degrees: Floats | PendingDegrees | None = field(kw_only=True, default=None)  # of freedom, under a ridge term
-    _mfdr_doubt: str | None = field(kw_only=True, default=None)  # a warning that comes with the rates
+    # This is its name in the file that the command read.
+    _offset_column: str | None = field(kw_only=True, default=None)
+    # There is a `SampleSize` for each of `weight_types`.
+    _sizes: tuple[tuple[Any, ...], ...] = field(kw_only=True, default=())
+    # These are the degrees of freedom, under a ridge term.
+    _degrees: Floats | PendingDegrees | None = field(kw_only=True, default=None)
+    _mfdr_doubt: str | None = field(kw_only=True, default=None)  # This is a warning that comes with the rates.
 
     def __getstate__(self) -> dict[str, Any]:
         """What is pending is computed now, so that no file holds the table."""
-        rates, degrees = self._rates(), self._degrees
+        rates = self._rates()
+        degrees = self._degrees
         if isinstance(degrees, PendingDegrees):
             degrees = degrees.compute(WORK_WHEN_STORED)
         return vars(self) | {"_mfdr": rates, "_degrees": degrees}
@@ -107,8 +112,8 @@ class Path:
         """The number of non-zero coefficients, without the intercept."""
         return np.count_nonzero(self.coef.reshape(len(self.lams), -1), axis=1)
 
-    def coef_at(self, lam: Given) -> tuple[Floats, Floats]:
-        """The coefficients and the intercept at one lambda, or at each of several.
+    def coef_at(self, lam: ArrayInput) -> tuple[Floats, Floats]:
+        """Return the coefficients and the intercept at one lambda, or at each of several.
 
         Between two lambdas of the grid, a convex path is interpolated linearly. A nonconvex one may jump there, and
         half a jump solves nothing, so it gives the fit at the nearer of the two on a logarithmic scale. So do refits.
@@ -117,29 +122,33 @@ class Path:
         model = self._usable(lam)
         return (model.coef, model.intercept) if np.asarray(lam).ndim else (model.coef[0], model.intercept[0])
 
-    def _at(self, lam: Given, blend: float = 0.0) -> "Path":
-        """The models at these lambdas, in which the refits have the share `blend`."""
+    def _at(self, lam: ArrayInput, blend: float = 0.0) -> "Path":
+        """Return the models at these lambdas, in which the refits have the share `blend`."""
         starts_empty = not self.coef[np.argmax(self.lams)].any()
         between = Between.of(self.lams, lam, self._convex and not blend, starts_empty)
         nearest = {name: getattr(self, name)[between.nearest] for name in _PER_LAMBDA}
-        coef, intercept = between.take(self.coef), between.take(self.intercept)
+        coef = between.take(self.coef)
+        intercept = between.take(self.intercept)
         if blend:
             assert self.relaxed is not None
             refit = self.relaxed._at(lam)
-            coef, intercept = (1 - blend) * coef + blend * refit.coef, (1 - blend) * intercept + blend * refit.intercept
+            coef = (1 - blend) * coef + blend * refit.coef
+            intercept = (1 - blend) * intercept + blend * refit.intercept
             nearest["status"] = np.maximum(nearest["status"], refit.status)
         baseline = self._baseline and replace(self._baseline, logs=between.take(self._baseline.logs))
         unknown: dict[str, Any] = dict.fromkeys(["relaxed", "_mfdr", "_degrees"])
         return replace(self, coef=coef, intercept=intercept, _baseline=baseline, **unknown, **nearest)
 
-    def _usable(self, lam: Given | None, blend: float = 0.0) -> "Path":
+    def _usable(self, lam: ArrayInput | None, blend: float = 0.0) -> "Path":
         model = self if lam is None else self._at(lam, blend)
         for i in np.flatnonzero(np.isnan(model.intercept.reshape(len(model.lams), -1)).any(axis=1))[:1]:
             raise ValueError(f"there is no model at lambda = {model.lams[i]:.4g}: {Status(model.status[i]).message}")
         return model
 
-    def decision_function(self, X: Given, offset: Given | None = None, *, lam: Given | None = None) -> np.ndarray:
-        """The linear predictors: `(n_samples, n_lams)`, and a last axis if there are several classes or outputs.
+    def decision_function(
+        self, X: ArrayInput, offset: ArrayInput | None = None, *, lam: ArrayInput | None = None
+    ) -> np.ndarray:
+        """Return the linear predictors: `(n_samples, n_lams)`, and a last axis if there are several classes or outputs.
 
         Args:
             X: If it and the fit have names, its columns are matched by them, and any others are ignored.
@@ -153,21 +162,26 @@ class Path:
         rows = read_new_rows(X, self.coef.shape[1], self.feature_names, self._encoding)
         return with_offset(predictors(rows, self.coef, self.intercept), offset, self._labels, self._had_offset)
 
-    def predict(self, X: Given, offset: Given | None = None, *, lam: Given | None = None) -> np.ndarray:
-        """The mean response, shaped as `decision_function`. For classes a probability, and for Cox a risk."""
+    def predict(self, X: ArrayInput, offset: ArrayInput | None = None, *, lam: ArrayInput | None = None) -> np.ndarray:
+        """Return the mean response, shaped as `decision_function`.
+
+        It is a probability for classes, and a risk for Cox.
+        """
         return mean_response(self._kind, self.decision_function(X, offset, lam=lam))
 
-    def predict_class(self, X: Given, offset: Given | None = None, *, lam: Given | None = None) -> np.ndarray:
-        """The most probable of `classes`: `(n_samples, n_lams)`, or `(n_samples,)` at one `lam`."""
+    def predict_class(
+        self, X: ArrayInput, offset: ArrayInput | None = None, *, lam: ArrayInput | None = None
+    ) -> np.ndarray:
+        """Return the most probable of `classes`: `(n_samples, n_lams)`, or `(n_samples,)` at one `lam`."""
         if self.classes is None:
             raise ValueError(f"the {self.loss} loss has no classes; use predict")
         return _squeezed(self.classes[likeliest(self._usable(lam).decision_function(X, offset))], lam)
 
     def survival(
-        self, X: Given, times: Given, *, strata: Given | None = None, offset: Given | None = None,
-        lam: Given | None = None,
+        self, X: ArrayInput, times: ArrayInput, *, strata: ArrayInput | None = None, offset: ArrayInput | None = None,
+        lam: ArrayInput | None = None,
     ) -> np.ndarray:  # fmt: skip
-        """Under the Cox loss, each row's chance to outlive each of `times`: `(n_samples, n_lams, n_times)`.
+        """Return each row's chance under the Cox loss to outlive each of `times`: `(n_samples, n_lams, n_times)`.
 
         The baseline hazard is Breslow's estimate, with Efron's correction if the fit had it. It stays level after the
         last event. After a fit with `strata`, give the label of each row, or one for all.
@@ -180,22 +194,25 @@ class Path:
         return self._baseline.survival(self.decision_function(X, offset), times, strata)
 
     def mfdr(self) -> Floats:
-        """The marginal false discovery rate of Breheny (2019) at each lambda.
+        """Return the marginal false discovery rate of Breheny (2019) at each lambda.
 
         It estimates the share of the selected columns that are pure noise, unrelated to y and to the other columns.
         It is 0 where none is selected, and means nothing at a saturated fit. Except for unweighted least squares, the
         first call reads X again, which the path holds until then.
         """
-        if (rates := self._shown_rates()) is not None:
+        rates = self._shown_rates()
+        if rates is not None:
             return rates.copy()
         if self._mfdr is not None:
             raise ValueError("X has been changed since the fit; call mfdr() before changing it")
         raise ValueError(f"this path has no marginal false discovery rate: {WHERE_DEFINED}")
 
     def _rates(self) -> Floats | None:
-        if not isinstance(pending := self._mfdr, PendingRates):
+        pending = self._mfdr
+        if not isinstance(pending, PendingRates):
             return pending
-        if (found := pending.compute()) is None:
+        found = pending.compute()
+        if found is None:
             return None
         vars(self).update(_mfdr=found[0], _mfdr_doubt=found[1])
         return found[0]
@@ -207,12 +224,12 @@ class Path:
         return rates
 
     def _sound_rates(self) -> Floats | None:
-        """NaN at saturated fits."""
+        """Return the rates, which are NaN at saturated fits."""
         rates = self._shown_rates()
         return None if rates is None else np.where(self._criteria(self.n_nonzero).saturated(), np.nan, rates)
 
     def aic(self) -> np.ndarray:
-        """Akaike's criterion: `-2 log L + 2 k`, for `k` degrees of freedom, up to a constant.
+        """Return Akaike's criterion: `-2 log L + 2 k`, for `k` degrees of freedom, up to a constant.
 
         `k` is the number of non-zero coefficients, or with a ridge term the trace of their hat matrix.
         For the squared loss `-2 log L` is `n log(RSS / n)`, times the outputs. For gamma and Tweedie the deviance
@@ -223,11 +240,11 @@ class Path:
         return self._criterion(is_bayesian=False)
 
     def bic(self) -> np.ndarray:
-        """The Bayesian criterion: `-2 log L + k log n`. See `aic`."""
+        """Return the Bayesian criterion: `-2 log L + k log n`. See `aic`."""
         return self._criterion(is_bayesian=True)
 
     def ebic(self, gamma: float = 1.0) -> np.ndarray:
-        """The extended BIC of Chen and Chen: `bic + 2 gamma log(p choose k)`, for `p` candidates."""
+        """Return the extended BIC of Chen and Chen: `bic + 2 gamma log(p choose k)`, for `p` candidates."""
         if not 0 <= gamma <= 1:
             raise ValueError(f"gamma must be between 0 and 1, but is {gamma}")
         return self._criterion(is_bayesian=True, gamma=gamma)
@@ -255,27 +272,31 @@ class Path:
         # Paths that were stored before `weight_type` have only the one number.
         size = SampleSize(*self._sizes[0]) if self._sizes else SampleSize("frequency", self._n_samples, self._n_samples)
         has_classes = self.classes is not None
-        per_sample = max(self.intercept[0].size - has_classes, 1)
+        per_sample = max(self.intercept[0].size - (1 if has_classes else 0), 1)
         counts = self.n_nonzero, degrees, self.coef[0].size
         return Criteria(self._mean_loss, *counts, size, per_sample, self._kind.has_dispersion, has_classes)
 
     def table(self) -> tuple[list[str], np.ndarray]:
-        """The header and rows of the coefficient table: lambda, the intercept, then the features."""
+        """Return the header and rows of the coefficient table: lambda, the intercept, then the features."""
         intercepts = self._per_class(["intercept"])
         rows = [self.lams[:, None], self.intercept.reshape(len(self.lams), -1), self.coef.reshape(len(self.lams), -1)]
         return ["lambda", *intercepts, *self._names()], np.hstack(rows)
 
     def to_frame(self) -> Any:
-        """The coefficient table as a pandas frame, one row per lambda."""
+        """Return the coefficient table as a pandas frame, one row per lambda."""
         header, rows = self.table()
         return pandas().DataFrame(rows, columns=header)
 
     def summary(self, rows: int | None = 12) -> str:
-        """A table of so many evenly spaced lambdas, or of all. It has any `mfdr`, and the status of any refits."""
+        """Return a table of so many evenly spaced lambdas, or of all.
+
+        It has any `mfdr`, and the status of any refits.
+        """
         return self._summary(rows, with_rates=True)
 
     def _summary(self, rows: int | None, with_rates: bool) -> str:
-        counts, shown = self.n_nonzero, spaced(len(self.lams), rows)
+        counts = self.n_nonzero
+        shown = spaced(len(self.lams), rows)
         lines = [f"{'lambda':>11}  {'non-zeros':>9}  {'objective':>14}  {'residual':>8}  status"]
         for i in shown:
             numbers = f"{self.lams[i]:11.4g}  {counts[i]:9d}  {self.objective[i]:14.8g}  {self.residual[i]:8.1e}"
@@ -286,7 +307,8 @@ class Path:
         return "\n".join(lines)
 
     def _with_rates(self, lines: list[str], shown: np.ndarray) -> list[str]:
-        if (rates := self._sound_rates()) is None:
+        rates = self._sound_rates()
+        if rates is None:
             return lines
         return with_column(lines, ["mfdr", *("-" if np.isnan(rate) else f"{rate:.3f}" for rate in rates[shown])])
 
@@ -337,8 +359,8 @@ class Path:
         return "path", found | {"own_family": self.loss not in (*LOSSES, Rowwise.family)}
 
 
-def with_offset(u: Floats, offset: Given | None, labels: np.ndarray | None, expected: bool) -> Floats:
-    """For predictors (rows, lambdas, ...), whose last axis may have `labels`."""
+def with_offset(u: Floats, offset: ArrayInput | None, labels: np.ndarray | None, expected: bool) -> Floats:
+    """Add the offset to predictors (rows, lambdas, ...), whose last axis may have `labels`."""
     if offset is not None:
         return u + read_offset(offset, u[:, 0].shape, labels)[:, None]
     if expected:
@@ -353,7 +375,8 @@ def mean_response(family: type[RowLoss], u: Floats) -> Floats:
     """Return the inverse link of the predictors, with a warning if it leaves the range of floating point."""
     with np.errstate(over="ignore", under="ignore"):
         means = family.inverse_link(u)
-    if (lost := np.isfinite(u) & (np.isinf(means) | ((means == 0) & family.couples_rows))).any():
+    lost = np.isfinite(u) & (np.isinf(means) | ((means == 0) & family.couples_rows))
+    if lost.any():
         cause = (
             "Relative risks are measured from columns of 0, which is far from one such as a calendar year. Centre "
             "those columns, or use"
@@ -368,9 +391,9 @@ def mean_response(family: type[RowLoss], u: Floats) -> Floats:
 
 
 def likeliest(u: Floats) -> np.ndarray:
-    """The number of the most probable class, for predictors (rows, lambdas, ...)."""
-    return u.argmax(axis=2) if u.ndim == 3 else 1 * (u > 0)
+    """Return the number of the most probable class, for predictors (rows, lambdas, ...)."""
+    return u.argmax(axis=2) if u.ndim == 3 else np.where(u > 0, 1, 0)
 
 
-def _squeezed(values: np.ndarray, lam: Given | None) -> np.ndarray:
+def _squeezed(values: np.ndarray, lam: ArrayInput | None) -> np.ndarray:
     return values if lam is None or np.asarray(lam).ndim else values[:, 0]

@@ -11,7 +11,9 @@ PLAIN: dict[str, type[Penalty]] = {kind.__name__: kind for kind in (*PENALTIES.v
 
 
 def plain_numbers(penalty: Penalty) -> dict[str, float] | None:
-    """The arguments that make a penalty of the library again, but for `lam`; `None` unless they are a few numbers."""
+    """Return the arguments that make a penalty of the library again, but for `lam`; `None` unless they are a few
+    numbers.
+    """
     if type(penalty) not in PLAIN.values() or penalty.factor is not None:
         return None
     numbers = {name: float(n) for name, n in penalty._arguments().items() if name not in ("lam", "factor", "skip")}
@@ -19,11 +21,12 @@ def plain_numbers(penalty: Penalty) -> dict[str, float] | None:
 
 
 def label(penalty: object) -> str:
-    if isinstance(penalty, Penalty) and (numbers := plain_numbers(penalty)) is not None:
+    numbers = plain_numbers(penalty) if isinstance(penalty, Penalty) else None
+    if numbers is not None:
         return f"{type(penalty).__name__}({', '.join(f'{name}={n:g}' for name, n in numbers.items())})"
     return "not recorded" if penalty is None else str(penalty)
 
 
 def portable(penalty: Any) -> Any:
-    """What a file keeps of a penalty: one that holds arrays or code becomes its description."""
+    """Return what a file keeps of a penalty: one that holds arrays or code becomes its description."""
     return label(penalty) if isinstance(penalty, Penalty) and plain_numbers(penalty) is None else penalty

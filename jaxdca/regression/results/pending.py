@@ -11,7 +11,8 @@ from .freedom import degrees_of_freedom, work_for
 from .held import HeldFits
 from .mfdr import LOW_RATE, false_discovery_rates, has_rates, last_within, needs_table
 
-WORK_WHEN_STORED = 1e11  # multiplications: storing a path waits a few seconds for its degrees of freedom, at most
+# Storing a path spends at most this many multiplications, a few seconds, on its degrees of freedom.
+WORK_WHEN_STORED = 1e11
 
 
 @dataclass(frozen=True)
@@ -21,11 +22,12 @@ class PendingRates:
 
     def compute(self) -> tuple[Floats, str | None] | None:
         """Return the rates, and a warning if a guess at the weights decides them; `None` if X has been changed."""
-        fits, (taken, *others) = self.fits, self.fits.inputs.data.weight_types
+        fits = self.fits
+        taken, *others = self.fits.inputs.data.weight_types
         if needs_table(fits.inputs) and not fits.is_intact():
             return None
         rates = false_discovery_rates(fits, self.mean_loss, taken == "frequency")
-        if taken != "frequency" or not others:  # counting each row once is the cautious reading
+        if taken != "frequency" or not others:  # Counting each row once is the cautious reading.
             return rates, None
         both = last_within(rates, fits.lams), last_within(false_discovery_rates(fits, self.mean_loss, False), fits.lams)
         kept, fewer = (0 if i is None else np.count_nonzero(fits.coef[i]) for i in both)
@@ -38,7 +40,7 @@ class PendingDegrees:
     fits: HeldFits
 
     def compute(self, most_work: float = 1e300) -> Floats:
-        """They are NaN if X has been changed, or if they would take more work."""
+        """Compute the values. They are NaN if X has been changed, or if they would take more work."""
         if work_for(self.fits) > most_work or not self.fits.is_intact():
             return np.full(len(self.fits.lams), np.nan)
         return degrees_of_freedom(self.fits)
@@ -51,6 +53,7 @@ def holds_table(inputs: Inputs) -> bool:
 
 def pending(fits: HeldFits, mean_loss: Floats) -> tuple[PendingRates | None, PendingDegrees | None]:
     """Return those that the path has. Without a ridge term, its degrees of freedom are just its non-zeros."""
-    with_rates, with_ridge = has_rates(fits.inputs), fits.inputs.options.penalty.l1_ratio < 1
+    with_rates = has_rates(fits.inputs)
+    with_ridge = fits.inputs.options.penalty.l1_ratio < 1
     fits = fits.with_own_table() if holds_table(fits.inputs) else fits.without_table()
     return PendingRates(fits, mean_loss) if with_rates else None, PendingDegrees(fits) if with_ridge else None

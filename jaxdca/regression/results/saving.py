@@ -28,8 +28,9 @@ def save(result: Any, file: str | os.PathLike[str]) -> None:
     index = {"version": VERSION, "written_by": f"jaxdca {__version__}", "result": packer.pack(result)}
     with writing(pathlib.Path(file)) as stream, zipfile.ZipFile(stream, "w") as archive:
         for name, content in {INDEX: index, **packer.members}.items():
-            member = zipfile.ZipInfo(name)  # without a date, so that the same result gives the same bytes
-            member.compress_type, member.external_attr = zipfile.ZIP_DEFLATED, 0o644 << 16
+            member = zipfile.ZipInfo(name)  # It has no date, so that the same result gives the same bytes.
+            member.compress_type = zipfile.ZIP_DEFLATED
+            member.external_attr = 0o644 << 16
             with archive.open(member, "w", force_zip64=True) as part:
                 if isinstance(content, np.ndarray):
                     np.lib.format.write_array(part, content, allow_pickle=False)
@@ -42,7 +43,7 @@ class _Packer:
 
     def __init__(self) -> None:
         self.members: dict[str, Any] = {}
-        self.seen: dict[int, tuple[np.ndarray, Any]] = {}  # the array is kept so that its id stays its own
+        self.seen: dict[int, tuple[np.ndarray, Any]] = {}  # The array is kept so that its id stays its own.
 
     def pack(self, value: Any) -> Any:
         if isinstance(value, np.ndarray):
@@ -55,7 +56,8 @@ class _Packer:
         if isinstance(value, tuple):
             return list(map(self.pack, value))
         if isinstance(value, Penalty):
-            if (numbers := plain_numbers(value)) is None:
+            numbers = plain_numbers(value)
+            if numbers is None:
                 return label(value)
             arguments = {name: n if math.isfinite(n) else str(n) for name, n in numbers.items()}  # JSON has no infinity
             return {"kind": "penalty", "name": type(value).__name__, "arguments": arguments}
@@ -74,7 +76,8 @@ class _Packer:
         return {"kind": "array", "file": self._add(array, "npy")}
 
     def _add(self, content: Any, suffix: str) -> str:
-        self.members[name := f"{len(self.members)}.{suffix}"] = content
+        name = f"{len(self.members)}.{suffix}"
+        self.members[name] = content
         return name
 
 

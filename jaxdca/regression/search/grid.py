@@ -12,8 +12,9 @@ from .starts import from_lasso, needs_lasso
 
 
 def choose_lams(fitter: Fitter) -> Floats:
-    """If they start below lambda_max, the fitter's scales follows, so that they are solved as finely as the lasso's."""
-    inputs, scales = fitter.inputs, fitter.null.scales
+    """Return the lambdas. If they start below lambda_max, the fitter's scales tighten to solve them as finely."""
+    inputs = fitter.inputs
+    scales = fitter.null.scales
     if inputs.options.lams is not None:
         return inputs.options.lams
     top = (needs_lasso(fitter) and _last_free(fitter)) or fitter.lam_max
@@ -25,19 +26,25 @@ def choose_lams(fitter: Fitter) -> Floats:
 
 
 def _last_free(fitter: Fitter) -> float | None:
-    """The smallest lambda at which the fit has only coefficients that cost nothing, if the penalty has such.
+    """Return the smallest lambda at which the fit has only coefficients that cost nothing, if the penalty has such.
 
     Such a fit stays critical down to the lambda at which another column enters. But a start from the lasso may find
     a lower minimum before that, so each guess is put to the test.
     """
-    inputs, k = fitter.inputs, fitter.penalty.n_unpenalised()
-    lam, low, high, entry = fitter.lam_max / (1 if k else settings.CLOSE), 0.0, np.inf, 0.0
+    inputs = fitter.inputs
+    k = fitter.penalty.n_unpenalised()
+    lam = fitter.lam_max / (1 if k else settings.CLOSE)
+    low = 0.0
+    high = np.inf
+    entry = 0.0
     for _ in range(settings.MOST_PROBES):
-        from_lasso(fitter, fit := fitter.follow(np.array([lam])))
+        fit = fitter.follow(np.array([lam]))
+        from_lasso(fitter, fit)
         if _is_free(fitter, fit, k):
-            high, entry = lam, settings.MARGIN * _next_entry(fitter, fit)
+            high = lam
+            entry = settings.MARGIN * _next_entry(fitter, fit)
             if entry < max(100 * inputs.options.tol, settings.LOWEST) * fitter.lam_max:
-                return None  # the free columns leave nothing to explain
+                return None  # The free columns leave nothing to explain.
         elif not k and high == np.inf:
             return None
         else:
@@ -61,7 +68,8 @@ def _is_free(fitter: Fitter, fit: RawPath, k: int) -> bool:
 
 
 def _next_entry(fitter: Fitter, fit: RawPath) -> float:
-    inputs, gradient = fitter.inputs, fitter.gradient(fit.coef[0], fit.intercept[0])
+    inputs = fitter.inputs
+    gradient = fitter.gradient(fit.coef[0], fit.intercept[0])
     lams = entry_lams(inputs, fitter.columns.box(inputs), gradient)
     return float(
         np.max(lams, where=np.isfinite(lams) & (fit.coef[0] == 0), initial=0.0) / inputs.options.penalty.l1_ratio

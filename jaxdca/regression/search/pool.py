@@ -49,14 +49,20 @@ class Pool:
     """
 
     def __init__(self, fitter: Fitter, best: RawPath, *, proportional: bool, everywhere: bool) -> None:
-        self.proportional, self.everywhere = proportional, everywhere
-        self.fitter, self.best, self.lams, self.effort = fitter, best, best.descending, 0.0
+        self.proportional = proportional
+        self.everywhere = everywhere
+        self.fitter = fitter
+        self.best = best
+        self.lams = best.descending
+        self.effort = 0.0
         self.leaders = list(map(SparseFit.of, best.coef, best.intercept))
-        self.challengers, self.challenges = list(self.leaders), np.full(len(self.lams), np.inf)
+        self.challengers = list(self.leaders)
+        self.challenges = np.full(len(self.lams), np.inf)
         self.others = list[tuple[int, float, float, SparseFit]]()
         self.used = np.zeros(fitter.inputs.data.n_variables, bool)
         self.tried = {(row, fit.support) for row, fit in enumerate(self.leaders)}
-        self.margin = max(1e-11, 10 * float(np.finfo(fitter.inputs.data.dtype).eps))  # of an objective: its rounding
+        # This share of an objective is rounding.
+        self.margin = max(1e-11, 10 * float(np.finfo(fitter.inputs.data.dtype).eps))
         self._challenge(self.leaders, best, list(range(len(self.lams))))
 
     def penalties(self, variables: np.ndarray, coef: Floats, lams: Floats) -> Floats:
@@ -65,8 +71,9 @@ class Pool:
         return values
 
     def take(self, rows: np.ndarray, found: RawPath) -> None:
-        """Fits for those places on the path. One that is the best over again is left aside."""
-        fits, least = list(map(SparseFit.of, found.coef, found.intercept)), self._least()
+        """Take in fits for those places on the path. One that is the best over again is left aside."""
+        fits = list(map(SparseFit.of, found.coef, found.intercept))
+        least = self._least()
         self.effort += len(rows) * (20 + 1e-3 * len(self.used))
         new = []
         for i, (row, fit) in enumerate(zip(rows, fits, strict=True)):
@@ -83,29 +90,33 @@ class Pool:
         self._challenge(fits, found, new)
 
     def descend(self, starts: list[tuple[int, SparseFit]], allowance: float = np.inf) -> None:
-        """From each start at its place on the path, as far as the `allowance` of effort goes."""
+        """Descend from each start at its place on the path, as far as the `allowance` of effort goes."""
         rows, fits = zip(*sorted(starts, key=lambda pair: pair[0]), strict=True)
-        coef, intercept = [fit.dense(len(self.used)) for fit in fits], [fit.intercept for fit in fits]
+        coef = [fit.dense(len(self.used)) for fit in fits]
+        intercept = [fit.intercept for fit in fits]
         self.take(np.array(rows), self.fitter.descend(self.lams[list(rows)], coef, intercept, allowance))
 
     def beaten(self) -> np.ndarray:
         return self.challenges < self._least()
 
     def settle(self, where: np.ndarray | bool = True) -> None:
-        """Until no fit there is beaten at its lambda. Each turn lowers an objective, or spends a challenger."""
-        while len(rows := np.flatnonzero(self.beaten() & where)):
+        """Descend until no fit there is beaten at its lambda. Each turn lowers an objective, or spends a challenger."""
+        while np.any(self.beaten() & where):
+            rows = np.flatnonzero(self.beaten() & where)
             self.challenges[rows] = np.inf
             self.descend([(row, self.challengers[row]) for row in rows.tolist()])
 
     def _least(self) -> Floats:
-        """What an objective must be below to count as lower than the best."""
+        """Return what an objective must be below to count as lower than the best."""
         return self.best.objective - self.margin * abs(self.best.objective)
 
     def _challenge(self, fits: list[SparseFit], found: RawPath, which: list[int]) -> None:
-        """Only certified fits do. Going on from the others would put `max_iter` out of force."""
-        if not (which := [i for i in which if found.status[i] == Status.CONVERGED]):
+        """Let certified fits challenge the best ones. Going on from the others would put `max_iter` out of force."""
+        which = [i for i in which if found.status[i] == Status.CONVERGED]
+        if not which:
             return
-        variables, loss = np.unique(np.concatenate([fits[i].variables for i in which])), found.loss[which, None]
+        variables = np.unique(np.concatenate([fits[i].variables for i in which]))
+        loss = found.loss[which, None]
         self.used[variables] = True
         penalties: Floats
         with np.errstate(all="ignore"):
@@ -119,13 +130,17 @@ class Pool:
             objectives[beyond | (self.lams == self.lams[0])] = np.inf
         for row in np.flatnonzero(objectives.min(axis=0) < np.fmin(self.challenges, self._least())):
             winner = objectives[:, row].argmin()
-            self.challenges[row], self.challengers[row] = objectives[winner, row], fits[which[winner]]
+            self.challenges[row] = objectives[winner, row]
+            self.challengers[row] = fits[which[winner]]
 
 
 def _keep_better(best: RawPath, row: int, found: RawPath, their: int) -> bool:
     """Let a fit of `found` replace one of `best`, if it is better. No certificate is given up for that."""
-    had, has = best.status[row] == Status.CONVERGED, found.status[their] == Status.CONVERGED
-    old, new = best.objective[row], found.objective[their]
-    if better := (has >= had and new < old) or (has > had and not new > old + 1e-9 * abs(old)):
+    had = best.status[row] == Status.CONVERGED
+    has = found.status[their] == Status.CONVERGED
+    old = best.objective[row]
+    new = found.objective[their]
+    better = (has >= had and new < old) or (has > had and not new > old + 1e-9 * abs(old))
+    if better:
         best.copy_fit(row, found, their)
     return bool(better)

@@ -11,24 +11,31 @@ from ..route import Fitter, RawPath
 from ..table.inputs import Inputs
 from .separation import is_separated
 
-_BARRIER = 1e12  # times the largest gradient: a slope that keeps a variable at 0
+_BARRIER = 1e12  # A slope of this many times the largest gradient keeps a variable at 0.
 
 
 def refit(fitter: Fitter, raw: RawPath, weights: Floats) -> RawPath:
-    """One that does not exist has the status `NO_REFIT`. Unless it is certified, it is NaN on its support."""
-    inputs, refits = fitter.inputs.with_data(weights=weights), fitter.blank(raw.lams)
+    """Return the refits.
+
+    One that does not exist has the status `NO_REFIT`, and an uncertified one is NaN on its support.
+    """
+    inputs = fitter.inputs.with_data(weights=weights)
+    refits = fitter.blank(raw.lams)
     solved: dict[bytes, RawPath | None] = {}
-    separable: list[np.ndarray] = []  # and so is every support that holds one of these
+    separable: list[np.ndarray] = []  # Every support that holds one of these is separable too.
     for i, coef in enumerate(raw.coef):
         support = np.flatnonzero(coef)
-        if (key := support.tobytes()) not in solved:
+        key = support.tobytes()
+        if key not in solved:
             hopeless = _leaves_no_row(inputs, support) or any(coef[other].all() for other in separable)
             solved[key] = fit = None if hopeless else _unpenalised(fitter, coef, raw.intercept[i])
             if fit is not None and _runs_off(inputs, fit):
                 solved[key] = None
                 separable.append(support)
-        if (fit := solved[key]) is None:
-            refits.status[i], refits.n_iter[i] = Status.NO_REFIT, 0
+        fit = solved[key]
+        if fit is None:
+            refits.status[i] = Status.NO_REFIT
+            refits.n_iter[i] = 0
         else:
             refits.copy_fit(i, fit, 0)
         if refits.status[i] != Status.CONVERGED:
@@ -37,9 +44,9 @@ def refit(fitter: Fitter, raw: RawPath, weights: Floats) -> RawPath:
 
 
 def _leaves_no_row(inputs: Inputs, support: np.ndarray) -> bool:
-    """Whether some output has as many coefficients as there are rows."""
+    """Return whether some output has as many coefficients as there are rows."""
     most = np.bincount(support % inputs.data.response.n_outputs, minlength=1).max()
-    return bool(most and most + inputs.data.centres >= np.count_nonzero(inputs.data.weights))
+    return bool(most and most + (1 if inputs.data.centres else 0) >= np.count_nonzero(inputs.data.weights))
 
 
 def _unpenalised(fitter: Fitter, coef: Floats, intercept: Floats) -> RawPath:

@@ -12,15 +12,16 @@ from ..table.columns import dense_columns
 from ..table.inputs import Inputs
 from ..table.matrix import on_host
 
-_MOST_VARIABLES = 3000  # beyond this, only saturation of every row is looked for
+_MOST_VARIABLES = 3000  # Beyond this, only saturation of every row is looked for.
 
 
 def separation_begins(inputs: Inputs, raw: RawPath, coef: Floats, intercept: Floats) -> float | None:
-    """The largest lambda from which on the fits are separated, if the last one is.
+    """Return the largest lambda from which on the fits are separated, if the last one is.
 
     `coef` and `intercept` are in the user's units, and in the order of `raw.descending`.
     """
-    lams, penalty = raw.descending, inputs.options.penalty
+    lams = raw.descending
+    penalty = inputs.options.penalty
     bounded = not penalty.convex or lams[-1] == 0 or (penalty.factor is not None and not penalty.factor.all())
 
     def separated(i: int) -> bool:
@@ -32,12 +33,14 @@ def separation_begins(inputs: Inputs, raw: RawPath, coef: Floats, intercept: Flo
 
 
 def is_separated(inputs: Inputs, raw: RawPath, coef: Floats, intercept: Floats) -> bool:
-    """Whether some direction that the penalty does not resist moves only rows that are fitted exactly.
+    """Return whether some direction that the penalty does not resist moves only rows that are fitted exactly.
 
     Along it the loss falls for ever, and has lost all its curvature by the time its gradient passes `tol`.
     """
-    response, weights = inputs.data.response, inputs.data.weights / inputs.data.weights.sum()
-    if (usual := response.loss.usual_curvature(np.average(response.b, 0, weights))) is None:
+    response = inputs.data.response
+    weights = inputs.data.weights / inputs.data.weights.sum()
+    usual = response.loss.usual_curvature(np.average(response.b, 0, weights))
+    if usual is None:
         return response.loss.couples_rows and _is_monotone(inputs, raw, coef[:, 0])
     used = np.flatnonzero(coef.any(axis=1))
     X = on_host(inputs.data.X)[:, used].astype(float)
@@ -60,20 +63,24 @@ def is_separated(inputs: Inputs, raw: RawPath, coef: Floats, intercept: Floats) 
 
 
 def _flatness(inputs: Inputs) -> float:
-    """The share of its usual curvature below which the loss counts as flat."""
+    """Return the share of its usual curvature below which the loss counts as flat."""
     return float(np.clip(100 * inputs.options.tol, 1e-4, 1e-2))
 
 
 def _is_monotone(inputs: Inputs, raw: RawPath, coef: Floats) -> bool:
-    """The same for the partial likelihood, whose usual curvature is that at the null model."""
-    response, used = inputs.data.response, np.flatnonzero(coef)
-    X, coupled = on_host(inputs.data.X)[:, used].astype(float), response.coupled(inputs.data.weights)
+    """Return whether the partial likelihood is separated. Its usual curvature is that at the null model."""
+    response = inputs.data.response
+    used = np.flatnonzero(coef)
+    X = on_host(inputs.data.X)[:, used].astype(float)
+    coupled = response.coupled(inputs.data.weights)
     u = X @ coef[used] + response.offset
     gradient = coupled.totals_and_slopes(u[None])[1][0] @ X * raw.columns.gain[used]
     flat = np.flatnonzero(abs(gradient) <= 2 * inputs.options.tol * raw.null.scales.largest)[:_MOST_VARIABLES]
     if not len(flat):
         return False
-    X, centre, parts = X[:, flat], raw.columns.centre[used[flat]], []
+    X = X[:, flat]
+    centre = raw.columns.centre[used[flat]]
+    parts = []
     for some in np.array_split(np.arange(len(flat)), -(-len(flat) // 64)):
         columns = (dense_columns(X, some) - centre[some]).T
         products = coupled.hessian_times(u, columns), coupled.hessian_times(response.offset, columns)
@@ -83,7 +90,7 @@ def _is_monotone(inputs: Inputs, raw: RawPath, coef: Floats) -> bool:
 
 
 def _loses_rank(X: HostMatrix, weights: Floats, curvature: Floats, fit_intercept: bool) -> bool:
-    """Whether some combination of the columns has a mean curvature below 1."""
+    """Return whether some combination of the columns has a mean curvature below 1."""
     if fit_intercept:
         ones = np.ones((len(weights), 1))
         X = scipy.sparse.hstack([X, ones], "csr") if scipy.sparse.issparse(X) else np.hstack([X - weights @ X, ones])
@@ -96,9 +103,9 @@ def _loses_rank(X: HostMatrix, weights: Floats, curvature: Floats, fit_intercept
 
 
 def _is_definite(excess: Floats, plain: Floats, size: float) -> bool:
-    """`excess` is a difference of terms up to `size` times `plain`."""
+    """Return whether `excess` is definite, given that it is a difference of terms up to `size` times `plain`."""
     root = np.sqrt(np.maximum(np.diag(plain), np.finfo(float).tiny))
-    try:  # the small ridge lets exactly collinear columns pass
+    try:  # The small ridge lets exactly collinear columns pass.
         scipy.linalg.cholesky(excess / np.outer(root, root) + 1e-12 * size * np.eye(len(root)))
     except np.linalg.LinAlgError:
         return False

@@ -13,9 +13,10 @@ from .thorough import Thorough
 
 
 def finish(fitter: Fitter, raw: RawPath, weights: Floats) -> RawPath:
-    """A path that has just been followed: up to its end, with any lower fits that are found, and its refits."""
+    """Return a path that has just been followed up to its end, with any lower fits that are found, and its refits."""
     inputs = fitter.inputs
-    if not len((raw := raw.up_to(inputs.options.max_nonzero)).lams):
+    raw = raw.up_to(inputs.options.max_nonzero)
+    if not len(raw.lams):
         return raw
     if needs_lasso(fitter):
         from_lasso(fitter, raw)
@@ -35,7 +36,8 @@ def needs_lasso(fitter: Fitter) -> bool:
 
 def from_lasso(fitter: Fitter, raw: RawPath) -> None:
     """A path keeps the columns that entered first, right or wrong. The lasso's solution has no such memory."""
-    lasso = fitter.follow(lams := raw.descending, convex=True)
+    lams = raw.descending
+    lasso = fitter.follow(lams, convex=True)
     # The library's penalties are proportional, and for others this only suggests starts.
     pool = Pool(fitter, raw, proportional=True, everywhere=False)
     known = np.where(raw.status == Status.CONVERGED, raw.objective, np.inf)

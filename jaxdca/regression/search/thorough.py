@@ -22,17 +22,23 @@ class Thorough:
     """Lowers the fits of `raw`, which cost all of the fitter's effort so far."""
 
     def __init__(self, fitter: Fitter, raw: RawPath) -> None:
-        self.fitter, self.best, self.lams, self.one_path = fitter, raw, raw.descending, fitter.effort
+        self.fitter = fitter
+        self.best = raw
+        self.lams = raw.descending
+        self.one_path = fitter.effort
         proportional = fitter.penalty.proportional and self.lams[-1] > 0
         self.pool = Pool(fitter, raw, proportional=proportional, everywhere=True)
         self.box = fitter.columns.box(fitter.inputs)
         self.live = np.repeat(fitter.columns.live, fitter.inputs.data.response.n_outputs)
-        self.queue, self.ticket = list[tuple[float, int, int, float, SparseFit]](), itertools.count()
-        self.searched, last = np.zeros(len(self.lams), bool), np.inf
+        self.queue = list[tuple[float, int, int, float, SparseFit]]()
+        self.ticket = itertools.count()
+        self.searched = np.zeros(len(self.lams), bool)
+        last = np.inf
         for row, lam in enumerate(self.lams):
             if lam < LONGEST_JUMP * last:
-                self.searched[row], last = True, lam
-        self.explored = set[bytes]()  # the supports whose moves have been queued
+                self.searched[row] = True
+                last = lam
+        self.explored = set[bytes]()  # These are the supports whose moves have been queued.
 
     def run(self) -> None:
         """Most of the search is on a coarser grid, since lambdas that are close have the same minima."""
@@ -45,7 +51,10 @@ class Thorough:
 
     def _by_moves(self) -> None:
         self.pool.settle(self.searched)
-        while self._paths_left() > 0 and (starts := self._best_moves()):
+        while self._paths_left() > 0:
+            starts = self._best_moves()
+            if not starts:
+                return
             self.pool.descend(starts, self._paths_left() * self.one_path)
             self.pool.settle(self.searched)
 
@@ -55,11 +64,13 @@ class Thorough:
         return float(settings.BUDGET - owed - (self.fitter.effort + self.pool.effort) / self.one_path)
 
     def _from_convex(self) -> None:
-        """By way of a milder penalty, if there is one."""
-        fitter, places = self.fitter, np.flatnonzero(self.searched).tolist()
+        """Descend from the convex path, by way of a milder penalty, if there is one."""
+        fitter = self.fitter
+        places = np.flatnonzero(self.searched).tolist()
         found = fitter.follow(self.lams[places], convex=True)
         self.pool.used |= found.coef.any(axis=0)
-        if (milder := fitter.penalty.milder(settings.MILDER)) is not None:
+        milder = fitter.penalty.milder(settings.MILDER)
+        if milder is not None:
             allowance = self._paths_left() / 3 * self.one_path
             halfway = fitter.descend(found.lams, list(found.coef), list(found.intercept), allowance, milder)
             for row in np.flatnonzero(halfway.status >= 0).tolist():
@@ -69,13 +80,16 @@ class Thorough:
 
     def _best_moves(self) -> list[tuple[int, SparseFit]]:
         """Queue the moves of the best fits that are new, sparsest first; and of others, if the queue runs low."""
-        stretches, until = dict[bytes, list[int]](), self._paths_left() / 2
+        rows_by_support = dict[bytes, list[int]]()
+        until = self._paths_left() / 2
         for row in np.flatnonzero(self.searched).tolist():
-            stretches.setdefault(self.pool.leaders[row].support, []).append(row)
-        for rows in stretches.values():
+            rows_by_support.setdefault(self.pool.leaders[row].support, []).append(row)
+        for rows in rows_by_support.values():
             if self._paths_left() > until:
-                self._queue_moves(row := rows[len(rows) // 2], self.best.loss[row], self.pool.leaders[row])
-        starts, others = self._dequeue(settings.STARTS_PER_SWEEP), self.pool.others
+                row = rows[len(rows) // 2]
+                self._queue_moves(row, self.best.loss[row], self.pool.leaders[row])
+        starts = self._dequeue(settings.STARTS_PER_SWEEP)
+        others = self.pool.others
         if len(starts) < settings.STARTS_PER_SWEEP:
             others.sort(key=lambda other: -self._gaps(other[1], other[0]))
         while len(starts) < settings.STARTS_PER_SWEEP and others and self._paths_left() > until:
@@ -94,24 +108,28 @@ class Thorough:
         return starts
 
     def _gaps(self, objectives: Floats | float, rows: np.ndarray | int) -> Floats:
-        """Above the best, as a share of what that is above the least loss. A loss may include any constant."""
+        """Return how far the objectives are above the best, as a share of what that is above the least loss."""
         best = self.best.objective[rows]
         return (objectives - best) / np.maximum(best - self.best.loss.min(), np.finfo(float).tiny ** 0.5)
 
     def _queue_moves(self, row: int, loss: float, fit: SparseFit) -> None:
-        """Each at the one of the lambdas near `row` where it comes closest to the best fit."""
+        """Queue each move of a fit at the one of the lambdas near `row` where it comes closest to the best fit."""
         if fit.support in self.explored:
             return
         self.explored.add(fit.support)
-        x, intercept, inputs = fit.dense(len(self.live)), fit.intercept, self.fitter.inputs
+        x = fit.dense(len(self.live))
+        intercept = fit.intercept
+        inputs = self.fitter.inputs
         gradient = self.fitter.gradient(x, intercept)
         outside = np.flatnonzero(self.live & (x == 0))
         ranked = outside[np.argsort(-entry_lams(inputs, self.box, gradient)[outside], kind="stable")]
         chosen = x != 0
         chosen[ranked[: settings.OUTSIDERS]] = chosen[ranked[self.pool.used[ranked]][: 2 * settings.OUTSIDERS]] = True
-        if not len(variables := np.flatnonzero(chosen)):
+        variables = np.flatnonzero(chosen)
+        if not len(variables):
             return
-        hessian, box = self.fitter.hessian(x, intercept, variables), self.box and self.box.part(variables)
+        hessian = self.fitter.hessian(x, intercept, variables)
+        box = self.box and self.box.part(variables)
         self.pool.effort += 400 + 0.05 * len(x) + 0.02 * len(variables) ** 2 + 2e-4 * np.count_nonzero(x) ** 3
         with np.errstate(all="ignore"):
             found = moves(x[variables], gradient[variables], hessian, inputs.data.fit_intercept, box)

@@ -7,13 +7,15 @@ from ...problem.penalties.penalty import Penalty
 from ...tracing.types import Array, Floats
 from ..programs.program import Program
 
-FITS, LAMS = 32, 16  # in one call
-_FEWEST_SLOTS = 32  # then four times as many each time, so that few programs are compiled
+FITS = 32
+LAMS = 16  # One call takes this many lambdas.
+_FEWEST_SLOTS = 32  # Each larger program has four times as many slots, so that few are compiled.
 
 
 def _values(penalty: Penalty, coef: Array, lams: Array) -> Array:
     def value(x: Array, lam: Array) -> Array:
-        return (at := penalty.replace(lam=lam)).g(x) - at.h(x)
+        at = penalty.replace(lam=lam)
+        return at.g(x) - at.h(x)
 
     return jax.vmap(jax.vmap(value, (None, 0)), (0, None))(coef, lams)
 
@@ -24,7 +26,7 @@ _block = Program(_values, "values")
 def penalty_values(
     penalty: Penalty, n_variables: int, variables: np.ndarray, coef: Floats, lams: Floats
 ) -> tuple[Floats, float]:
-    """For `coef` (fits, variables), the others being 0: an array (fits, lambdas), and the effort."""
+    """Return the values (fits, lambdas) and the effort, for `coef` (fits, variables). Other variables are 0."""
     slots = _FEWEST_SLOTS
     while slots < len(variables):
         slots *= 4

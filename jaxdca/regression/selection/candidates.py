@@ -7,7 +7,7 @@ import numpy as np
 
 from ...problem.penalties.entrywise import MCP, SCAD
 from ...tracing.process import on_the_host
-from ...tracing.types import Given
+from ...tracing.types import ArrayInput
 from ..table.columns import moments, require_finite
 from ..table.inputs import Inputs, read_inputs, refuse_tracing
 from ..table.matrix import on_host
@@ -15,13 +15,15 @@ from ..table.options import Options, PenaltyOption
 
 # The concavities of "auto", as the curvature of the loss over these. But for least squares, that curvature falls as the
 # fit sharpens, so a penalty must start milder to stay mild.
-_MILD_IF_QUADRATIC, _MILD, _STRONG = 8.0, 30.0, 2.7
-_MOST_CONCAVE = 1.5  # as 1 over the concavity, which MCP and SCAD need above 1
+_MILD_IF_QUADRATIC = 8.0
+_MILD = 30.0
+_STRONG = 2.7
+_MOST_CONCAVE = 1.5  # This is 1 over the concavity, which MCP and SCAD need above 1.
 
 
 @dataclass(frozen=True)
 class Candidate:
-    penalty: PenaltyOption  # as given
+    penalty: PenaltyOption  # It is as given.
     inputs: Inputs
 
 
@@ -29,10 +31,11 @@ def is_auto(penalty: object) -> bool:
     return isinstance(penalty, str) and penalty == "auto"
 
 
-def read_candidates(X: Given, y: Given, options: Options) -> list[Candidate]:
-    """Every penalty with every `l1_ratio`. The table is read once, and all are checked before any is fitted."""
+def read_candidates(X: ArrayInput, y: ArrayInput, options: Options) -> list[Candidate]:
+    """Return every penalty with every `l1_ratio`. The table is read once, and all are checked before any is fitted."""
     refuse_tracing(options.penalty, options.l1_ratio)
-    penalties, ratios = _listed(options.penalty, "penalty"), _listed(options.l1_ratio, "l1_ratio")
+    penalties = _listed(options.penalty, "penalty")
+    ratios = _listed(options.l1_ratio, "l1_ratio")
     if len(penalties) > 1 and any(map(is_auto, penalties)):
         raise ValueError("'auto' stands for a list of penalties, so it cannot be one in a list")
     auto = is_auto(penalties[0])
@@ -63,8 +66,9 @@ def _automatic(inputs: Inputs) -> list[PenaltyOption]:
 
 
 def _usual_curvature(inputs: Inputs) -> float:
-    """Of the loss along a typical column, near the null model."""
-    response, weights = inputs.data.response, inputs.data.weights / inputs.data.weights.sum()
+    """Return the curvature of the loss along a typical column, near the null model."""
+    response = inputs.data.response
+    weights = inputs.data.weights / inputs.data.weights.sum()
     if response.loss.couples_rows:
         curvature = float(weights @ response.b)
     else:
@@ -73,8 +77,10 @@ def _usual_curvature(inputs: Inputs) -> float:
             rows = response.hessian_diagonal(u)
         curvature = float(np.mean(weights[weights > 0] @ rows[weights > 0]))
     if not inputs.data.standardize:
-        mean, square = moments(X := on_host(inputs.data.X), weights)
+        X = on_host(inputs.data.X)
+        mean, square = moments(X, weights)
         require_finite(X, square, inputs.data.names)
-        sizes = square - mean**2 * inputs.data.centres
-        curvature *= np.median(sizes[varies]) if (varies := sizes > 1e-12 * square).any() else 1
+        sizes = square - inputs.data.centre(mean) ** 2
+        varies = sizes > 1e-12 * square
+        curvature *= np.median(sizes[varies]) if varies.any() else 1
     return float(curvature) if 1e-100 < curvature < np.inf else 1.0

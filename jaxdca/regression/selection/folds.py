@@ -11,17 +11,21 @@ import scipy.sparse.csgraph
 from ...arguments.checks import as_count
 from ...arguments.containers import column_names, read_labels, values_of
 from ...arguments.notices import warn
-from ...tracing.types import Floats, Given
+from ...tracing.types import ArrayInput, Floats
 from ..route import RawPath, Route, Tick
 from ..table.inputs import Inputs
 
-Split = tuple[np.ndarray, np.ndarray]  # training rows and test rows
-_SMALL_STRATUM = 20  # rows; the parts of a smaller one would have hardly any risk sets
+Split = tuple[np.ndarray, np.ndarray]  # These are the training rows and test rows.
+_SMALL_STRATUM = 20  # The parts of a stratum with fewer rows would have hardly any risk sets.
 
 
-def split(X: Given, inputs: Inputs, cv: Any, groups: Given | None) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """The training weights and the test rows of each fold. `X` is as it was given."""
-    n, weightings, tests = len(inputs.data.weights), [], []
+def split(
+    X: ArrayInput, inputs: Inputs, cv: Any, groups: ArrayInput | None
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Return the training weights and the test rows of each fold. `X` is as it was given."""
+    n = len(inputs.data.weights)
+    weightings = []
+    tests = []
     for k, (train, test) in enumerate(_splits(X, inputs, 5 if cv is None else cv, groups)):
         weights = inputs.data.weights * np.bincount(train, minlength=n)
         try:
@@ -30,7 +34,8 @@ def split(X: Given, inputs: Inputs, cv: Any, groups: Given | None) -> tuple[list
             inputs.data.response.check_optimum(weights, inputs.data.fit_intercept)
         except ValueError as error:
             raise ValueError(f"cannot train on fold {k}: {error}. Use fewer folds or another splitter") from error
-        if len(test := test[inputs.data.weights[test] > 0]):
+        test = test[inputs.data.weights[test] > 0]
+        if len(test):
             weightings.append(weights)
             tests.append(test)
     if not tests:
@@ -38,8 +43,8 @@ def split(X: Given, inputs: Inputs, cv: Any, groups: Given | None) -> tuple[list
     return weightings, tests
 
 
-def halves(inputs: Inputs, groups: Given | None, count: int, seed: int) -> list[np.ndarray]:
-    """The weights of so many half-samples, in pairs that complement each other."""
+def halves(inputs: Inputs, groups: ArrayInput | None, count: int, seed: int) -> list[np.ndarray]:
+    """Return the weights of so many half-samples, in pairs that complement each other."""
     codes = None if groups is None else _per_row(groups, "groups", len(inputs.data.weights))[1]
     units = np.flatnonzero(inputs.data.weights) if codes is None else np.unique(codes[inputs.data.weights > 0])
     if len(units) < 4:
@@ -54,10 +59,12 @@ def halves(inputs: Inputs, groups: Given | None, count: int, seed: int) -> list[
                 "stable, and the bound does not hold; stability selection needs more such rows"
             )
     deals = (_deal(inputs, 2, codes, each) for each in seeds)
-    return list(itertools.islice((inputs.data.weights * (deal != k) for deal in deals for k in range(2)), count))
+    return list(
+        itertools.islice((np.where(deal != k, inputs.data.weights, 0) for deal in deals for k in range(2)), count)
+    )
 
 
-def reusable(X: Given, inputs: Inputs, cv: Any, groups: Given | None) -> tuple[Any, Given | None]:
+def reusable(X: ArrayInput, inputs: Inputs, cv: Any, groups: ArrayInput | None) -> tuple[Any, ArrayInput | None]:
     """Return a `cv` and `groups` for many targets. All get the same folds, unless classes or events decide."""
     if inputs.data.response.kinds is None:
         return list(_splits(X, inputs, 5 if cv is None else cv, groups)), None
@@ -71,15 +78,17 @@ def independent_folds(tests: list[np.ndarray], weights: Floats) -> float:
 
 
 def fits_of(route: Route, weightings: list[np.ndarray], lams: Floats, tick: Tick) -> Iterator[RawPath]:
-    """A path for each weighting, as many at a time as have 2 GB of results."""
+    """Yield a path for each weighting, as many at a time as have 2 GB of results."""
     together = int(
-        np.clip(2e9 // (8 * len(lams) * route.inputs.data.n_variables * (1 + route.inputs.options.relax)), 1, 20)
+        np.clip(
+            2e9 // (8 * len(lams) * route.inputs.data.n_variables * (2 if route.inputs.options.relax else 1)), 1, 20
+        )
     )
     for first in range(0, len(weightings), together):
         yield from route.fit(weightings[first : first + together], lams, tick)
 
 
-def _splits(X: Given, inputs: Inputs, cv: Any, groups: Given | None) -> Iterator[Split]:
+def _splits(X: ArrayInput, inputs: Inputs, cv: Any, groups: ArrayInput | None) -> Iterator[Split]:
     rows = np.arange(len(inputs.data.weights))
     group_numbers = None if groups is None else _per_row(groups, "groups", len(rows))[1]
     if isinstance(cv, numbers.Real) or getattr(cv, "shape", None) == ():
@@ -130,19 +139,21 @@ def _by_number(folds: np.ndarray) -> Iterator[Split]:
 
 
 def _deal(inputs: Inputs, cv: Any, groups: np.ndarray | None, seed: int = 0) -> np.ndarray:
-    """A fold number for each row: as scikit-learn's splitters deal them when shuffling with this seed."""
-    rows, response = np.flatnonzero(inputs.data.weights), inputs.data.response
+    """Return a fold number for each row: as scikit-learn's splitters deal them when shuffling with this seed."""
+    rows = np.flatnonzero(inputs.data.weights)
+    response = inputs.data.response
     units, what = (len(rows), "rows") if groups is None else (len(np.unique(groups[rows])), "groups")
     if not 2 <= cv <= units:
         raise ValueError(f"cv must be from 2 to the number of {what} (n_samples={units}), but is {cv}")
-    count, folds = int(as_count(cv, "cv")), np.full(len(inputs.data.weights), -1)
+    count = int(as_count(cv, "cv"))
+    folds = np.full(len(inputs.data.weights), -1)
     classes = None if response.kinds is None else np.unique(response.kinds[rows], return_inverse=True)[1]
     joined = _with_small_strata(response.strata[rows], None if groups is None else groups[rows], count)
     if groups is not None:
         numbers = np.unique(groups[rows], return_inverse=True)[1] if joined is None else joined
         folds[rows] = _deal_groups(count, numbers, classes, seed)
     elif joined is not None:
-        folds[rows] = _deal_classes(count, 1 * (np.bincount(joined, response.b[rows]) > 0), seed)[joined]
+        folds[rows] = _deal_classes(count, np.where(np.bincount(joined, response.b[rows]) > 0, 1, 0), seed)[joined]
     elif classes is not None:
         folds[rows] = _deal_classes(count, classes, seed)
     else:
@@ -160,7 +171,8 @@ def _with_small_strata(strata: np.ndarray, groups: np.ndarray | None, count: int
 
     It is `None` if no stratum is small, or if whole ones cannot fill `count` folds evenly.
     """
-    n, sizes = len(strata), np.bincount(strata)[strata]
+    n = len(strata)
+    sizes = np.bincount(strata)[strata]
     small = np.flatnonzero((sizes < _SMALL_STRATUM) & (sizes <= n / count / 2))
     if not len(small):
         return None
@@ -172,7 +184,9 @@ def _with_small_strata(strata: np.ndarray, groups: np.ndarray | None, count: int
 
 def _deal_classes(count: int, classes: np.ndarray, seed: int) -> np.ndarray:
     """Line the rows up class by class, and count off. Unlike `StratifiedKFold`, it takes any number of folds."""
-    random, folds, dealt = np.random.RandomState(seed), np.empty(len(classes), int), 0
+    random = np.random.RandomState(seed)
+    folds = np.empty(len(classes), int)
+    dealt = 0
     for first in np.sort(np.unique(classes, return_index=True)[1]):
         members = np.flatnonzero(classes == classes[first])
         folds[members] = random.permutation(np.sort((dealt + np.arange(len(members))) % count))
@@ -185,7 +199,7 @@ def _deal_groups(count: int, groups: np.ndarray, classes: np.ndarray | None, see
 
     if classes is None or np.bincount(classes).max() < count:
         splits = GroupKFold(count, shuffle=True, random_state=seed).split(groups, None, groups)
-    else:  # renumbered here, because before scikit-learn 1.8 its own shuffling undid the stratification
+    else:  # They are renumbered here, because before scikit-learn 1.8 its own shuffling undid the stratification.
         shuffled = np.argsort(np.random.RandomState(seed).permutation(groups.max() + 1))[groups]
         splits = StratifiedGroupKFold(count).split(groups, classes, shuffled)
     folds = np.empty(len(groups), int)

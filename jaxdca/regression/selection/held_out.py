@@ -14,12 +14,12 @@ class HeldOut:
     """The fits of one fold, in the user's units, and what they predict for its held-out rows."""
 
     inputs: Inputs
-    training: Floats  # the weights of all rows in the fits
+    training: Floats  # These are the weights of all rows in the fits.
     rows: np.ndarray
     lams: Floats
     coef: Floats  # (lambdas, columns, outputs)
     intercept: Floats
-    predictors: Floats  # (rows, lambdas), and a last axis if there are several outputs; with the offset
+    predictors: Floats  # They include the offset, and are shaped (rows, lambdas), with a last axis for several outputs.
 
     @property
     def response(self) -> Response:

@@ -12,18 +12,21 @@ from ..table.inputs import Inputs
 from ..table.matrix import on_host, predictors
 from .scores import MATERIAL
 
-_MOST_COLUMNS = 1024  # for the test of all columns together, which needs their Gram matrix
-_SURE = 0.01  # a row whose class is given all but this much probability has nothing more to teach
+_MOST_COLUMNS = 1024  # This limit is for the test of all columns together, which needs their Gram matrix.
+_SURE = 0.01  # A row whose class is given all but this much probability has nothing more to teach.
 
 
 class Leftover:
     """The loss's gradient on all rows at one fit of a path, per column of unit size."""
 
     def __init__(self, route: Route, raw: RawPath, path: Path, index: int) -> None:
-        inputs, columns, X = route.inputs, raw.columns, on_host(route.inputs.data.X)
+        inputs = route.inputs
+        columns = raw.columns
+        X = on_host(route.inputs.data.X)
         self.weights = inputs.data.weights / inputs.data.weights.sum()
         self.n = observations(inputs)
-        self.deviation, self.coef = columns.scale * columns.size, path.coef[index].reshape(X.shape[1], -1)
+        self.deviation = columns.scale * columns.size
+        self.coef = path.coef[index].reshape(X.shape[1], -1)
         u = predictors(X, self.coef[None].astype(float), path.intercept[index].reshape(1, -1))[:, 0]
         slopes = inputs.data.response.slopes(
             u.reshape(inputs.data.response.b.shape) + inputs.data.response.offset, inputs.data.weights
@@ -37,7 +40,8 @@ class Leftover:
         weighted = self.weights[:, None] * self.slopes
         gradient = (weighted.T.astype(X.dtype) @ self.X).T - np.outer(self.centre, weighted.sum(axis=0))
         self.open = np.broadcast_to(columns.live[:, None], gradient.shape)
-        if (box := inputs.options.box) is not None:
+        box = inputs.options.box
+        if box is not None:
             lower, upper = (bound[:, None].astype(self.coef.dtype) for bound in (box.lower, box.upper))
             self.open = self.open & np.where(gradient > 0, self.coef > lower, self.coef < upper)
         self.gradient = self.open * gradient / self.deviation[:, None]
@@ -48,22 +52,25 @@ class Leftover:
         self.all_sure = inputs.data.response.classes is not None and bool(np.max(abs(self.slopes)) < _SURE)
 
     def is_signal(self) -> bool:
-        """Whether some column, or some combination, would explain more of the rest than chance allows."""
+        """Return whether some column, or some combination, would explain more of the rest than chance allows."""
         return any(self._alone(c) or self._together(c) for c in range(self.slopes.shape[1]))
 
     def _alone(self, c: int) -> bool:
-        """A score test of each column, at the level that the largest of so many needs."""
-        gradient, squares = self.gradient[:, c], self.weights * self.slopes[:, c] ** 2
+        """Make a score test of each column, at the level that the largest of so many needs."""
+        gradient = self.gradient[:, c]
+        squares = self.weights * self.slopes[:, c] ** 2
         least = bar_for_one(self.n, self.gradient.size)
-        if not len(strong := np.flatnonzero(gradient**2 > least * squares.sum())):
+        strong = np.flatnonzero(gradient**2 > least * squares.sum())
+        if not len(strong):
             return False
         # A rare column can owe its gradient to one odd row, so the variance is taken row by row.
-        (first, second), centre = moments(self.X[:, strong], squares), self.centre[strong]
+        first, second = moments(self.X[:, strong], squares)
+        centre = self.centre[strong]
         variance = (second - 2 * centre * first + centre**2 * squares.sum()) / self.deviation[strong] ** 2
         return bool(np.any(gradient[strong] ** 2 > least * variance))
 
     def _together(self, c: int) -> bool:
-        """Correlated columns can hide an effect from each other. This regresses the slopes on all of them."""
+        """Regress the slopes on all columns together, since correlated ones can hide an effect from each other."""
         which = np.flatnonzero(self.open[:, c])
         if not can_test_together(self.n, len(which), len(self.open)):
             return False

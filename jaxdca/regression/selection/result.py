@@ -8,7 +8,7 @@ import numpy as np
 
 from ...arguments.containers import pandas
 from ...plotting import plot_comparison, plot_scores
-from ...tracing.types import Floats, Given
+from ...tracing.types import ArrayInput, Floats
 from ..results.baseline import Baseline
 from ..results.path import Path
 from ..results.penalty_names import label, portable
@@ -49,8 +49,8 @@ class CrossValidation:
     l1_ratio: float | None = field(kw_only=True, default=None)
     blend: float = field(kw_only=True, default=0.0)
     candidates: "tuple[CrossValidation, ...]" = field(kw_only=True, default=())
-    _place: int = field(kw_only=True, default=0)  # among the candidates
-    _baseline: Baseline | None = field(kw_only=True, default=None)  # of a blend of Cox fits
+    _place: int = field(kw_only=True, default=0)  # This is its place among the candidates.
+    _baseline: Baseline | None = field(kw_only=True, default=None)  # This is the baseline of a blend of Cox fits.
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"penalty": portable(self.penalty)}
@@ -70,7 +70,7 @@ class CrossValidation:
             cv.path._amend(**fields)
 
     def _model(self, lam: Choice) -> Path:
-        """A path of one fit."""
+        """Return a path of one fit."""
         chosen: dict[object, float] = {"best": self.lam_best, "1se": self.lam_1se}
         if np.ndim(lam) or lam is None or (isinstance(lam, str) and lam not in chosen):
             raise ValueError(f"lam must be 'best', '1se' or one number, not {lam!r}")
@@ -78,26 +78,32 @@ class CrossValidation:
         return path._usable(chosen[lam] if isinstance(lam, str) else lam, self.blend)
 
     def coef_at(self, lam: Choice = "best") -> tuple[Floats, Floats]:
-        """The coefficients and the intercept at `"best"`, at `"1se"`, or at a number as in `Path.coef_at`."""
+        """Return the coefficients and the intercept at `"best"`, at `"1se"`, or at a number as in `Path.coef_at`."""
         model = self._model(lam)
         return model.coef[0], model.intercept[0]
 
-    def decision_function(self, X: Given, offset: Given | None = None, *, lam: Choice = "best") -> np.ndarray:
-        """The linear predictors of that model: `(n_samples,)`, and an axis if there are several classes or outputs."""
+    def decision_function(self, X: ArrayInput, offset: ArrayInput | None = None, *, lam: Choice = "best") -> np.ndarray:
+        """Return the chosen model's linear predictors: `(n_samples,)`, and an axis for several classes or outputs."""
         return self._model(lam).decision_function(X, offset)[:, 0]
 
-    def predict(self, X: Given, offset: Given | None = None, *, lam: Choice = "best") -> np.ndarray:
-        """Its mean response. For classes a probability, and for Cox a risk."""
+    def predict(self, X: ArrayInput, offset: ArrayInput | None = None, *, lam: Choice = "best") -> np.ndarray:
+        """Return the chosen model's mean response. It is a probability for classes, and a risk for Cox."""
         return self._model(lam).predict(X, offset)[:, 0]
 
-    def predict_class(self, X: Given, offset: Given | None = None, *, lam: Choice = "best") -> np.ndarray:
-        """Its most probable class."""
+    def predict_class(self, X: ArrayInput, offset: ArrayInput | None = None, *, lam: Choice = "best") -> np.ndarray:
+        """Return the chosen model's most probable class."""
         return self._model(lam).predict_class(X, offset)[:, 0]
 
     def survival(
-        self, X: Given, times: Given, *, strata: Given | None = None, offset: Given | None = None, lam: Choice = "best"
+        self,
+        X: ArrayInput,
+        times: ArrayInput,
+        *,
+        strata: ArrayInput | None = None,
+        offset: ArrayInput | None = None,
+        lam: Choice = "best",
     ) -> np.ndarray:
-        """Its survival curves, `(n_samples, n_times)`; see `Path.survival`."""
+        """Return the chosen model's survival curves, `(n_samples, n_times)`. See `Path.survival`."""
         return self._model(lam).survival(X, times, strata=strata, offset=offset)[:, 0]
 
     def save(self, file: str | os.PathLike[str]) -> None:
@@ -105,12 +111,12 @@ class CrossValidation:
         save(self, file)
 
     def to_frame(self) -> Any:
-        """The scores as a pandas frame, one row per lambda."""
+        """Return the scores as a pandas frame, one row per lambda."""
         columns = {"lambda": self.path.lams, "n_nonzero": self.path.n_nonzero, "mean": self.mean, "stderr": self.stderr}
         return pandas().DataFrame(columns)
 
     def comparison(self) -> Any:
-        """A pandas frame with one row for each candidate, at its best lambda."""
+        """Return a pandas frame with one row for each candidate, at its best lambda."""
         rows = [
             (label(cv.penalty), cv.l1_ratio, cv.blend, cv.lam_best, *cv._at_best(), i == self._place)
             for i, cv in enumerate(self.candidates or [self])
@@ -127,11 +133,14 @@ class CrossValidation:
         return f"{label(self.penalty)}{ridge}{f', blend={self.blend:g}' if self.blend else ''}"
 
     def summary(self, rows: int | None = 12) -> str:
-        """Any candidates. Then so many evenly spaced lambdas (or all), and the two chosen ones."""
+        """Return a table of any candidates, and one of so many evenly spaced lambdas (or all) and
+        the two chosen ones.
+        """
         return self._summary(rows, with_rates=True)
 
     def _summary(self, rows: int | None, with_rates: bool) -> str:
-        shown, counts = np.union1d(spaced(len(self.mean), rows), [self.index_best, self.index_1se]), self.path.n_nonzero
+        shown = np.union1d(spaced(len(self.mean), rows), [self.index_best, self.index_1se])
+        counts = self.path.n_nonzero
         lines = self._lines([(self.path.lams[i], counts[i], self.mean[i], self.stderr[i]) for i in shown])
         chosen = ("lam_1se", self.index_1se), ("lam_best", self.index_best)
         marks = [", ".join(name for name, j in chosen if i == j) for i in shown]
@@ -140,7 +149,8 @@ class CrossValidation:
             return table
         names = ["candidate", *(cv._name for cv in self.candidates)]
         lines = with_column(names, self._lines([(cv.lam_best, *cv._at_best()) for cv in self.candidates]))
-        return f"{_marked(lines, ['chosen' * (i == self._place) for i in range(len(self.candidates))])}\n\n{table}"
+        marks = ["chosen" if i == self._place else "" for i in range(len(self.candidates))]
+        return f"{_marked(lines, marks)}\n\n{table}"
 
     def _lines(self, rows: list[tuple[float, int, float, float]]) -> list[str]:
         width = max(len(self.scoring), 11)
@@ -157,9 +167,10 @@ class CrossValidation:
         return plot_comparison(self._name, others, ax) if others else ax
 
     def __repr__(self) -> str:
-        counts, winner = self.path.n_nonzero, f"{self._name} of {len(self.candidates)} candidates; "
+        counts = self.path.n_nonzero
+        winner = f"{self._name} of {len(self.candidates)} candidates; " if self.candidates else ""
         return (
-            f"CrossValidation({winner * bool(self.candidates)}{len(self.scores)} folds, {self.scoring} "
+            f"CrossValidation({winner}{len(self.scores)} folds, {self.scoring} "
             f"{self.mean[self.index_best]:.4g} at lam_best={self.lam_best:.3g} with {counts[self.index_best]} "
             f"non-zeros; lam_1se={self.lam_1se:.3g} with {counts[self.index_1se]})"
         )

@@ -14,7 +14,7 @@ from ...arguments.alignment import in_row_order
 from ...arguments.containers import take_rows
 from ...arguments.notices import warn
 from ...problem.losses.classes import Multinomial
-from ...tracing.types import Given
+from ...tracing.types import ArrayInput
 from ..results.baseline import Baseline
 from ..results.path import mean_response
 from ..table.inputs import Inputs
@@ -27,19 +27,25 @@ from .survival import SurvivalModel
 class _Shown(BaseEstimator):
     """One fit of a path, with the attributes and methods of the estimator for its family."""
 
-    def hold(self, held: HeldOut, i: int, X: Given) -> None:
-        self._held, self._place, self._X = held, i, X
-        coef, intercept = held.coef[i].T, held.intercept[i]
+    def hold(self, held: HeldOut, i: int, X: ArrayInput) -> None:
+        self._held = held
+        self._place = i
+        self._X = X
+        coef = held.coef[i].T
+        intercept = held.intercept[i]
         several = hasattr(self, "classes_") or len(coef) > 1
         self.coef_, self.intercept_ = (coef, intercept) if several else (coef[0], intercept[0])
-        self.n_features_in_, self.alpha, self.coef_names_ = coef.shape[1], held.lams[i], held.inputs.data.names
+        self.n_features_in_ = coef.shape[1]
+        self.alpha = held.lams[i]
+        self.coef_names_ = held.inputs.data.names
 
-    def fit(self, X: Given, y: Given) -> None:
+    def fit(self, X: ArrayInput, y: ArrayInput) -> None:
         raise TypeError("the estimator that a scorer is shown is fitted already, and cannot be fitted again")
 
-    def _predictors(self, X: Given, offset: Given | None) -> np.ndarray:
+    def _predictors(self, X: ArrayInput, offset: ArrayInput | None) -> np.ndarray:
         """Unless an offset is given, it is that of the held-out rows."""
-        held, loss = self._held, self._held.response.loss
+        held = self._held
+        loss = self._held.response.loss
         if X is self._X and offset is None:
             return held.predictors[:, self._place]
         rows = read_new_rows(X, self.n_features_in_, None, held.inputs.data.encoding)
@@ -52,12 +58,12 @@ class _Shown(BaseEstimator):
 
 
 class _Regressor(RegressorMixin, _Shown):
-    def predict(self, X: Given, offset: Given | None = None) -> np.ndarray:
+    def predict(self, X: ArrayInput, offset: ArrayInput | None = None) -> np.ndarray:
         return mean_response(type(self._held.response.loss), self._predictors(X, offset))
 
 
 class _Cox(SurvivalModel, _Shown):
-    def hold(self, held: HeldOut, i: int, X: Given) -> None:
+    def hold(self, held: HeldOut, i: int, X: ArrayInput) -> None:
         if held is not getattr(self, "_held", None):
             self._baselines: Baseline | None = None
         super().hold(held, i, X)
@@ -71,7 +77,7 @@ class _Cox(SurvivalModel, _Shown):
             )
         return replace(self._baselines, logs=self._baselines.logs[[self._place]])
 
-    def _strata(self, X: Given, strata: Given | None) -> Given | None:
+    def _strata(self, X: ArrayInput, strata: ArrayInput | None) -> ArrayInput | None:
         """A scorer is not told the strata of the held-out rows, so they are filled in."""
         response = self._held.response
         if strata is None and X is self._X and response.strata_labels is not None:
@@ -81,36 +87,39 @@ class _Cox(SurvivalModel, _Shown):
 
 class _Classifier(ClassifierMixin, _Shown):
     classes_: np.ndarray
-    _order: np.ndarray  # of `classes_` among the classes of the fit
+    _order: np.ndarray  # These are the places of `classes_` among the classes of the fit.
 
     @classmethod
     def of(cls, labels: np.ndarray, shown: np.ndarray) -> Self:
-        model, order = cls(), np.argsort(labels)
+        model = cls()
+        order = np.argsort(labels)
         model._order = order[shown[order]]
         model.classes_ = labels[model._order]
         return model
 
-    def decision_function(self, X: Given, offset: Given | None = None) -> np.ndarray:
+    def decision_function(self, X: ArrayInput, offset: ArrayInput | None = None) -> np.ndarray:
         scores = self._scores(X, offset)
         return scores[:, 1] - scores[:, 0] if len(self.classes_) == 2 else scores
 
-    def _scores(self, X: Given, offset: Given | None) -> np.ndarray:
+    def _scores(self, X: ArrayInput, offset: ArrayInput | None) -> np.ndarray:
         u = self._predictors(X, offset)
         return (np.stack([np.zeros_like(u), u], axis=1) if u.ndim == 1 else u)[:, self._order]
 
-    def predict_proba(self, X: Given, offset: Given | None = None) -> np.ndarray:
+    def predict_proba(self, X: ArrayInput, offset: ArrayInput | None = None) -> np.ndarray:
         return Multinomial.inverse_link(self._scores(X, offset))
 
-    def predict(self, X: Given, offset: Given | None = None) -> np.ndarray:
+    def predict(self, X: ArrayInput, offset: ArrayInput | None = None) -> np.ndarray:
         return self.classes_[self._scores(X, offset).argmax(axis=1)]
 
 
-def measure_with(scoring: Any, X: Given, inputs: Inputs) -> Callable[[HeldOut], np.ndarray]:
+def measure_with(scoring: Any, X: ArrayInput, inputs: Inputs) -> Callable[[HeldOut], np.ndarray]:
     """A callable sees the rows of `X` as given, and the labels. A named scorer sees the classes as 0, 1, ..."""
-    named, response = isinstance(scoring, str), inputs.data.response
+    named = isinstance(scoring, str)
+    response = inputs.data.response
     scorer = get_scorer(scoring) if named else check_scoring(None, scoring)
     metric = getattr(scorer, "_score_func", scorer)
-    y, labels = response.y if response.loss.couples_rows else response.b, None
+    y = response.y if response.loss.couples_rows else response.b
+    labels = None
     if response.classes is not None:
         labels = np.arange(len(response.classes)) if named else response.classes
         y = labels[y.argmax(axis=1) if y.ndim == 2 else y.astype(int)]
@@ -132,7 +141,8 @@ def measure_with(scoring: Any, X: Given, inputs: Inputs) -> Callable[[HeldOut], 
             model = _Classifier.of(labels, present if ranks else np.ones_like(present))
             if not (ranks or present.all()) and "labels" in parameters:
                 fold_scorer = _told_of(scorer, model.classes_)
-        weights, scores = {"sample_weight": held.weights} if weighs and np.ptp(held.weights) else {}, []
+        weights = {"sample_weight": held.weights} if weighs and np.ptp(held.weights) else {}
+        scores = []
         for i in range(len(held.lams)):
             model.hold(held, i, rows)
             scores.append(fold_scorer(model, rows, y[held.rows], **weights))

@@ -9,17 +9,17 @@ import numpy as np
 import scipy.special
 
 from ...problem.losses.times import Times
-from ...tracing.types import Floats, Given
+from ...tracing.types import ArrayInput, Floats
 from ..results.path import likeliest
 from ..table.inputs import Inputs
 from ..table.matrix import on_host, pieces, predictors
 from .concordance import concordance
 from .held_out import HeldOut
 
-MATERIAL = 1e-3  # a gain below this share of a score is not worth another grid
+MATERIAL = 1e-3  # A gain below this share of a score is not worth another grid.
 
 
-Measure = Callable[[HeldOut], np.ndarray]  # one score per lambda
+Measure = Callable[[HeldOut], np.ndarray]  # It gives one score per lambda.
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,8 @@ class FoldSizes:
         """Return the mean over the folds, and its standard error."""
         with np.errstate(invalid="ignore", over="ignore"):
             mean = expected = np.average(values, axis=0, weights=self.weights)
-            if self.amounts is not None and self.amounts.any():  # a fold with more events is bound to have a larger sum
+            if self.amounts is not None and self.amounts.any():
+                # A fold with more events is bound to have a larger sum.
                 expected = np.multiply.outer(
                     self.amounts / self.weights * self.weights.sum() / self.amounts.sum(), mean
                 )
@@ -64,7 +65,10 @@ class Curve:
     """The scores (folds, lambdas) of a cross-validation. Only the folds on which the score is `defined` count."""
 
     def __init__(self, score: Score, scores: Floats, defined: np.ndarray, sizes: FoldSizes, lams: Floats) -> None:
-        self.score, self.scores, self.defined, self.lams = score, scores, defined, lams
+        self.score = score
+        self.scores = scores
+        self.defined = defined
+        self.lams = lams
         if defined.sum() < min(2, len(defined)):
             raise ValueError(f"the score {score.name!r} is undefined on too many folds; use fewer or another score")
         self.sizes = sizes.only(defined)
@@ -81,12 +85,14 @@ class Curve:
     def largest_within(self, limit: float) -> int:
         return int(np.argmax(np.where(self.badness <= limit, self.lams, -1)))
 
-    @np.errstate(invalid="ignore", over="ignore")  # scores may be infinite
+    @np.errstate(invalid="ignore", over="ignore")  # Scores may be infinite.
     def _gains_over(self, rival: np.ndarray, errors: float, least: float = 0.0) -> bool:
-        """Whether the best lambda beats the scores `rival` materially, and by so many standard `errors` of the gain."""
+        """Return whether the best lambda beats the scores `rival` materially, and by so many standard `errors` of the
+        gain.
+        """
         gain, stderr = self._over_folds(self.sign * (rival - self.scores[:, self.best]))
         best = self.mean[self.best]
-        room = min(abs(best), abs(1 - best)) if self.score.greater_is_better else abs(best)  # many scores end at 1
+        room = min(abs(best), abs(1 - best)) if self.score.greater_is_better else abs(best)  # Many scores end at 1.
         return bool(gain > max(MATERIAL * room, errors * stderr, least))
 
     def within_one_error(self) -> int:
@@ -94,11 +100,11 @@ class Curve:
         return self.largest_within(float(self.badness[self.best]) + float(np.nan_to_num(self.stderr[self.best])))
 
     def still_improves(self, clearly: bool = False) -> bool:
-        """Whether the smallest lambda is the best, and better than one a few times as large."""
+        """Return whether the smallest lambda is the best, and better than one a few times as large."""
         last = self.lams.min()
         before = np.argmin(np.where(self.lams > last, abs(np.log(self.lams / (3 * last))), np.inf))
         errors = scipy.special.stdtrit(max(self.sizes.independent - 1, 1), 0.975)
-        margins = clearly * errors, self.stderr[self.best] if clearly else 0.0
+        margins = (errors, self.stderr[self.best]) if clearly else (0.0, 0.0)
         return self.lams[self.best] == last and self._gains_over(self.scores[:, before], *margins)
 
     def clearly_beats(self, other: "Curve") -> bool:
@@ -111,7 +117,7 @@ class Curve:
 
 
 def _deviance(held: HeldOut) -> Floats:
-    """Twice the loss above that of a perfect fit."""
+    """Return twice the loss above that of a perfect fit."""
     losses = [held.response.row_and_slope(u, held.rows)[0] for u in held.predictors.swapaxes(0, 1)]
     return 2 * (np.array(losses) - held.response.loss.least_loss(held.b)).T
 
@@ -135,13 +141,16 @@ PER_ROW: dict[str, Measure] = {
 
 
 def _partial_deviance(held: HeldOut) -> Floats:
-    """Twice what the held-out rows add to the negative log partial likelihood, for each unit of their weight.
+    """Return twice what held-out rows add to the negative log partial likelihood, for each unit of their weight.
 
     Among themselves they would have small risk sets, or none.
     """
-    response, X, both = held.response, on_host(held.inputs.data.X), held.training.copy()
+    response = held.response
+    X = on_host(held.inputs.data.X)
+    both = held.training.copy()
     both[held.rows] += held.weights
-    sides, scores = [(response.coupled(weights), weights.sum()) for weights in (both, held.training)], []
+    sides = [(response.coupled(weights), weights.sum()) for weights in (both, held.training)]
+    scores = []
     for coef in pieces(held.coef[..., 0], 20):
         u = predictors(X, coef, np.zeros(len(coef))).T + response.offset
         scores.append(np.subtract(*(total * loss.totals_and_slopes(u)[0] for loss, total in sides)))
@@ -159,7 +168,7 @@ SURVIVAL = {
 }
 
 
-def read_score(scoring: Any, X: Given, inputs: Inputs) -> Score:
+def read_score(scoring: Any, X: ArrayInput, inputs: Inputs) -> Score:
     """`X` is as it was given."""
     loss = inputs.data.response.loss
     name = loss.default_score if scoring is None else scoring

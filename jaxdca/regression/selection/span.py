@@ -12,7 +12,7 @@ from .leftover import Leftover
 from .scores import Curve
 
 _MOST_GRIDS = 12
-HELD_BACK = 0.05  # this share of the gradient is five times what the lasso leaves at the end of its grid
+HELD_BACK = 0.05  # This share of the gradient is five times what the lasso leaves at the end of its grid.
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class ScoredGrid:
     route: Route
     raw: RawPath
     path: Path
-    curves: dict[float, Curve]  # by the refits' share
+    curves: dict[float, Curve]  # They are keyed by the refits' share.
     troubles: list[Warning]
 
     @property
@@ -33,7 +33,10 @@ class ScoredGrid:
 def widen(first: ScoredGrid, validate: Callable[[np.ndarray, float], ScoredGrid]) -> ScoredGrid:
     """Try wider grids while there is reason to. One replaces the grid before it only if it scores clearly better."""
     route = first.route
-    inputs, best, latest, gained = route.inputs, first, first, True
+    inputs = route.inputs
+    best = first
+    latest = first
+    gained = True
     # `tol` is relative to the first gradient, so small lambdas need a finer one. Separable classes would only run on.
     finest = (
         inputs.options.tol
@@ -43,7 +46,8 @@ def widen(first: ScoredGrid, validate: Callable[[np.ndarray, float], ScoredGrid]
     for _ in range(_MOST_GRIDS):
         if len(latest.path.lams) < inputs.options.path_length:  # `max_nonzero` has ended it
             return best
-        lams, left = latest.path.lams, Leftover(route, latest.raw, latest.path, -1)
+        lams = latest.path.lams
+        left = Leftover(route, latest.raw, latest.path, -1)
         goes_on = (gained and latest.curve.still_improves()) or left.share > HELD_BACK
         has_room = left.share > min(100 * finest, 2 * inputs.options.tol) and not left.all_sure
         below = has_room and (goes_on or left.is_signal())
@@ -54,21 +58,24 @@ def widen(first: ScoredGrid, validate: Callable[[np.ndarray, float], ScoredGrid]
         # With more columns than rows, each decade near the end costs more than all before it.
         costly = inputs.data.n_variables >= left.n and left.share <= HELD_BACK
         decades = 1 if costly else 3 if left.share > 0.9 else 2
-        wider = np.geomspace(lams[0] * 1e3**above, lams[-1] / 10 ** (decades * below), len(lams))
+        wider = np.geomspace(lams[0] * (1e3 if above else 1), lams[-1] / (10**decades if below else 1), len(lams))
         latest = validate(wider, float(np.clip(left.share / 10 ** (decades + 1.5), finest, inputs.options.tol)))
-        if gained := latest.curve.beats(best.curve):
+        gained = latest.curve.beats(best.curve)
+        if gained:
             best = latest
     best.troubles.extend(too_narrow(best) if best is latest else [])
     return best
 
 
 def too_narrow(done: ScoredGrid) -> list[Warning]:
-    """A warning, if smaller lambdas than those of this grid would score better."""
+    """Return a warning, if smaller lambdas than those of this grid would score better."""
     route = done.route
     lams = done.path.lams
-    if (last := lams.min()) in (0, lams.max()) or len(lams) < route.inputs.options.path_length:
+    last = lams.min()
+    if last in (0, lams.max()) or len(lams) < route.inputs.options.path_length:
         return []
-    left, at_end = Leftover(route, done.raw, done.path, int(np.argmin(lams))), lams[done.curve.best] == last
+    left = Leftover(route, done.raw, done.path, int(np.argmin(lams)))
+    at_end = lams[done.curve.best] == last
     if left.share <= 10 * route.inputs.options.tol or left.all_sure:
         return []
     if done.curve.still_improves(clearly=True) or (at_end and left.share > 10 * HELD_BACK):

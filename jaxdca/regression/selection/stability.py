@@ -10,7 +10,7 @@ from ...arguments.checks import as_count, as_scalar, require
 from ...arguments.containers import pandas
 from ...arguments.notices import warn
 from ...plotting import plot_path
-from ...tracing.types import Floats, Given
+from ...tracing.types import ArrayInput, Floats
 from ..fit import troubles_of
 from ..placement import open_route
 from ..results.text import names_or_places
@@ -22,7 +22,8 @@ from ..table.options import Options
 from .folds import halves
 from .supports import supports_of
 
-_HEADROOM = 2.0  # over lambda_max of all rows. That of half of them is larger: for pure noise, by the root of 2
+# The grid starts this far above lambda_max, since that of half the rows is larger: for noise, by the root of 2.
+_HEADROOM = 2.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,8 +47,9 @@ class StabilitySelection:
     bound: float
     feature_names: np.ndarray | None
     _lams: Floats = field(kw_only=True)
-    _curves: Floats = field(kw_only=True)  # (lambdas, columns with a frequency): the share that has selected it so far
-    _units: np.ndarray | None = field(kw_only=True, default=None)  # for each column, the number of what it counts with
+    # This is the share that has selected each column so far, shaped (lambdas, columns with a frequency).
+    _curves: Floats = field(kw_only=True)
+    _units: np.ndarray | None = field(kw_only=True, default=None)  # Each column has the number of what it counts with.
 
     @property
     def selected(self) -> np.ndarray:
@@ -58,14 +60,15 @@ class StabilitySelection:
         return np.array(names_or_places(self.feature_names, len(self.frequency)), object)
 
     def to_frame(self) -> Any:
-        """A pandas frame with one row per column of X, in their order."""
+        """Return a pandas frame with one row per column of X, in their order."""
         columns = {"feature": self._names(), "frequency": self.frequency, "selected": self.frequency >= self.threshold}
         return pandas().DataFrame(columns)
 
     def summary(self, rows: int | None = 12) -> str:
-        """The stable columns, the most frequent others up to so many rows (or all), and the bound."""
+        """Return the stable columns, the most frequent others up to so many rows (or all), and the bound."""
         count = min(max(rows or len(self.frequency), len(self.selected)), np.count_nonzero(self.frequency))
-        lines, names = [f"{'frequency':>9}  stable  column"], self._names()
+        lines = [f"{'frequency':>9}  stable  column"]
+        names = self._names()
         for j in np.argsort(-self.frequency, kind="stable")[:count]:
             lines.append(
                 f"{self.frequency[j]:9.2f}  {'yes' if self.frequency[j] >= self.threshold else '':6}  {names[j]}"
@@ -74,7 +77,8 @@ class StabilitySelection:
 
     def _verdict(self) -> str:
         units = np.arange(len(self.frequency)) if self._units is None else self._units
-        stable, count = len(np.unique(units[self.selected])), len(np.unique(units))
+        stable = len(np.unique(units[self.selected]))
+        count = len(np.unique(units))
         return (
             f"{stable} of {count} columns reach the frequency {self.threshold:g}; at most "
             f"{self.bound:.2g} are expected to be noise"
@@ -94,14 +98,14 @@ class StabilitySelection:
 
 
 def stability_selection(
-    X: Given,
-    y: Given,
+    X: ArrayInput,
+    y: ArrayInput,
     *,
     n_subsamples: int = 100,
     threshold: float = 0.75,
     per_sample: int | None = None,
     seed: int = 0,
-    groups: Given | None = None,
+    groups: ArrayInput | None = None,
     **options: Any,
 ) -> StabilitySelection:
     """Find the columns that most halves of the rows select, after Meinshausen and Bühlmann (2010).
@@ -130,22 +134,28 @@ def stability_selection(
     for name in {"relax", "max_nonzero"} & set(options):
         raise TypeError(f"stability_selection takes no {name}: it only counts columns, up to per_sample")
     given = Options.of({"penalty": "l1"} | options, "stability_selection")
-    count, seed = int(as_count(n_subsamples, "n_subsamples", 2)), _read_seed(seed)
+    count = int(as_count(n_subsamples, "n_subsamples", 2))
+    seed = _read_seed(seed)
     threshold = float(as_scalar(threshold, "threshold"))
     require(threshold, "threshold", lambda share: (share > 0.5) & (share <= 1), "above 0.5 and at most 1")
     with open_route(X, y, given) as route:
         inputs = route.inputs
         weightings = halves(inputs, in_row_order(X=X, y=y, **given.per_row, groups=groups)[-1], count, seed)
-        free, top = free_variables(inputs).reshape(inputs.data.X.shape[1], -1).any(axis=1), _top_of_path(route)
+        free = free_variables(inputs).reshape(inputs.data.X.shape[1], -1).any(axis=1)
+        top = _top_of_path(route)
         units = _units(inputs, free)
         widths = np.bincount(units[top.columns.live & ~free])
-        if not (p := int(np.count_nonzero(widths))):
+        p = int(np.count_nonzero(widths))
+        if not p:
             raise ValueError("no column is both penalised and varying, so there is nothing to select")
         q = max(int(np.sqrt((2 * threshold - 1) * p + 1e-9)), 1) if per_sample is None else per_sample
-        q, lams = min(int(as_count(q, "per_sample")), p), inputs.options.lams
+        q = min(int(as_count(q, "per_sample")), p)
+        lams = inputs.options.lams
         if lams is None:
             lams = top.lams[0] * np.geomspace(_HEADROOM, inputs.options.lam_ratio or 0.01, inputs.options.n_lams)
-        lams, entries, endings = np.sort(lams)[::-1], [], []
+        lams = np.sort(lams)[::-1]
+        entries = []
+        endings = []
         most_columns = int(np.sort(widths)[-q:].sum() + free.sum())
         short = replace(inputs.options, max_nonzero=most_columns * inputs.data.response.n_outputs)
         with progress_bar(given.progress, count) as tick:
@@ -178,7 +188,7 @@ def _read_seed(seed: Any) -> int:
 
 
 def _top_of_path(route: Route) -> RawPath:
-    """The first fit of the automatic grid, on all rows."""
+    """Return the first fit of the automatic grid, on all rows."""
     route = route.with_options(replace(route.inputs.options, lams=None, n_lams=1, search="path"))
     return route.fit([route.inputs.data.weights], None, lambda n: None)[0]
 
@@ -189,11 +199,13 @@ def _units(inputs: Inputs, free: np.ndarray) -> np.ndarray:
     labels = inputs.options.penalty.column_groups(p)
     if labels is None:
         labels = np.arange(p) if inputs.data.encoding is None else inputs.data.encoding.source
-    return np.unique(2 * labels + free, return_inverse=True)[1]  # a free indicator does not select its column
+    return np.unique(2 * labels + free, return_inverse=True)[1]  # A free indicator does not select its column.
 
 
 def _entries(supports: np.ndarray, units: np.ndarray, free: np.ndarray, most: int, never: int) -> np.ndarray:
-    """For each column, the place of the first lambda at which its unit is in the model, while at `most` have been."""
+    """Return for each column the place of the first lambda at which its unit is in the model, while at `most` have
+    been.
+    """
     places, variables = np.divmod(np.flatnonzero(supports), supports.shape[1])
     entry = np.full(units.max() + 1, never, np.int32)
     np.minimum.at(entry, units[variables // (supports.shape[1] // len(free))], places)

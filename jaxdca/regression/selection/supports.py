@@ -23,7 +23,7 @@ from ...solver.paths import down_the_lambdas
 from ...tracing.arrays import cast
 from ...tracing.lanes import Batch
 from ...tracing.process import at_full_precision
-from ...tracing.types import Array, Floats, Module, Taken, static
+from ...tracing.types import Array, Converted, Floats, Module, static
 from ..device.folds import Fold, Shared
 from ..device.route import DeviceRoute
 from ..host.route import HostRoute
@@ -39,9 +39,11 @@ from ..table.matrix import pieces
 from ..table.scales import FitScales
 from .folds import fits_of
 
-Supports = tuple[np.ndarray, Endings]  # a mask (lambdas, variables) up to the end of the path, and how its fits ended
-_TOGETHER = 20  # weightings whose moments are one product
-_LEAST_VARIANCE = 1e-2  # of a column's mean square, below which centring it inside the products loses too many digits
+# These are a mask (lambdas, variables) up to the end of the path, and how its fits ended.
+Supports = tuple[np.ndarray, Endings]
+_TOGETHER = 20  # The moments of this many weightings are one product.
+# Below this share of a column's mean square, centring it inside the products loses too many digits.
+_LEAST_VARIANCE = 1e-2
 
 
 def supports_of(route: Route, weightings: list[Floats], lams: Floats) -> Iterator[Supports]:
@@ -62,7 +64,8 @@ def supports_of(route: Route, weightings: list[Floats], lams: Floats) -> Iterato
 
 def _suits(route: Route, n_fits: int) -> bool:
     """The paths must be convex, and start from a null model in closed form. On a sparse X they would gain nothing."""
-    inputs, response = route.inputs, route.inputs.data.response
+    inputs = route.inputs
+    response = route.inputs.data.response
     if not isinstance(route, HostRoute) or inputs.options.route != "auto" or n_fits < LEAST_FITS:
         return False
     if scipy.sparse.issparse(inputs.data.X) or inputs.data.X.size < settings.LEAST_WORK:
@@ -75,21 +78,24 @@ def _suits(route: Route, n_fits: int) -> bool:
 
 class _Common(Module):
     shared: Shared
-    lams: Taken[Floats, Array]
-    tol: Taken[float, Array]
-    slope_share: Taken[float, Array]
-    max_iter: Taken[np.int32, Array]
-    max_nonzero: Taken[np.int32, Array]
+    lams: Converted[Floats, Array]
+    tol: Converted[float, Array]
+    slope_share: Converted[float, Array]
+    max_iter: Converted[np.int32, Array]
+    max_nonzero: Converted[np.int32, Array]
     plan: Plan = static()
 
 
 class _Compiled:
     def __init__(self, inputs: Inputs, weightings: list[Floats], lams: Floats) -> None:
-        self.inputs, self.X = inputs, centred(inputs)[0]
-        self.squares, self.n_rows = self.X**2, int(max(map(np.count_nonzero, weightings)))
+        self.inputs = inputs
+        self.X = centred(inputs)[0]
+        self.squares = self.X**2
+        self.n_rows = int(max(map(np.count_nonzero, weightings)))
         self.dtype = working_dtype(inputs, np.sqrt(inputs.data.weights @ self.squares / inputs.data.weights.sum()))
         self.route = DeviceRoute(inputs.with_data(X=self.X.astype(self.dtype, copy=False)))
-        self.noise, most = gradient_noise(self.route.inputs), inputs.options.max_nonzero or inputs.data.n_variables
+        self.noise = gradient_noise(self.route.inputs)
+        most = inputs.options.max_nonzero or inputs.data.n_variables
         plan = Plan.for_supports(self.n_rows, inputs.data.n_variables + 1, most)
         options = inputs.options
         common = _Common(
@@ -99,7 +105,8 @@ class _Compiled:
 
     def fit(self, weightings: Floats) -> list[Supports | None]:
         """Return `None` for each path that is not certified to its end."""
-        inputs, response = self.inputs, self.inputs.data.response
+        inputs = self.inputs
+        response = self.inputs.data.response
         shares = weightings / weightings.sum(axis=1, keepdims=True)
         levels = [inputs.data.first_intercept(weights) for weights in weightings]
         slopes = [response.slopes(response.offset + level, w) for level, w in zip(levels, weightings, strict=True)]
@@ -108,7 +115,8 @@ class _Compiled:
         return list(on_threads(lambda each: self._fit(*each), list(sums), cores()))
 
     def _fit(self, weights: Floats, mean: Floats, square: Floats, pull: Floats, total: float) -> Supports | None:
-        inputs, variance = self.inputs, variances(self.X, weights / weights.sum(), mean, square)[0]
+        inputs = self.inputs
+        variance = variances(self.X, weights / weights.sum(), mean, square)[0]
         columns = Columns.of(mean, variance, inputs)
         gradient = (pull - total * columns.centre) * columns.gain
         scales = FitScales.of(gradient, self.noise, float(np.finfo(self.dtype).eps), columns)
@@ -116,7 +124,7 @@ class _Compiled:
             return None
         if inputs.data.centres and np.any(columns.live & (variance < _LEAST_VARIANCE * square)):
             return None
-        fold = self.route.fold(weights, columns, (mean - self.route.shift) * inputs.data.centres).replace(scales=scales)
+        fold = self.route.fold(weights, columns, inputs.data.centre(mean - self.route.shift)).replace(scales=scales)
         which = np.argsort(weights == 0, kind="stable")[: self.n_rows].astype(np.int32)
         rows = np.asarray(_program(self.common, cast(fold, self.dtype), which))
         end = np.argmax(np.append(rows[:, -1] != _KEPT, True))
@@ -131,7 +139,8 @@ _UNCERTIFIED, _KEPT, _TOO_MANY = range(3)
 @at_full_precision
 def _path(common: _Common, fold: Fold, rows: Array) -> Array:
     """Return a row for each lambda: whether each variable is in the fit, and then the verdict on that fit."""
-    shared, fold = common.shared.on_rows(rows), fold.replace(weights=fold.weights[rows])
+    shared = common.shared.on_rows(rows)
+    fold = fold.replace(weights=fold.weights[rows])
     problem = shared.problem(fold, 0.0)
     point = problem.point(fold.x)
     scales = shared.scales(fold)

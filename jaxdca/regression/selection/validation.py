@@ -8,7 +8,7 @@ import numpy as np
 from ...arguments.alignment import in_row_order
 from ...arguments.notices import ConvergenceWarning, FitWarning, warn
 from ...solver.loop.result import Status
-from ...tracing.types import Floats, Given
+from ...tracing.types import ArrayInput, Floats
 from ..fit import path_of, troubles_of
 from ..placement import route_for
 from ..results.baseline import Baseline
@@ -28,7 +28,7 @@ BLENDS = 0.0, 0.25, 0.5, 0.75, 1.0
 
 
 def cross_validate(
-    X: Given, y: Given, *, cv: Any = 5, scoring: Any = None, groups: Given | None = None, **options: Any
+    X: ArrayInput, y: ArrayInput, *, cv: Any = 5, scoring: Any = None, groups: ArrayInput | None = None, **options: Any
 ) -> CrossValidation:
     """Fit a path on all rows, and score its lambdas on held-out rows.
 
@@ -73,15 +73,16 @@ class _Entry:
 
 
 def validate_quietly(
-    X: Given, y: Given, cv: Any, scoring: Any, groups: Given | None, options: Options
+    X: ArrayInput, y: ArrayInput, cv: Any, scoring: Any, groups: ArrayInput | None, options: Options
 ) -> tuple[CrossValidation, list[Warning]]:
-    """`cross_validate`, which returns its warnings for the caller to issue."""
+    """Run `cross_validate`, and return its warnings for the caller to issue."""
     candidates = read_candidates(X, y, options)
     with route_for(
         min((each.inputs for each in candidates), key=lambda inputs: inputs.options.has_working_sets)
     ) as route:
         cv, groups = in_row_order(X=X, y=y, **options.per_row, cv=cv, groups=groups)[-2:]
-        score, folds = read_score(scoring, X, route.inputs), split(X, route.inputs, cv, groups)
+        score = read_score(scoring, X, route.inputs)
+        folds = split(X, route.inputs, cv, groups)
         contest = _Contest(route, score, *folds, options.progress)
         entries = [entry for candidate in candidates for entry in contest.entries(candidate)]
     if len(entries) == 1:
@@ -120,7 +121,8 @@ class _Contest:
     progress: bool | None
 
     def entries(self, candidate: Candidate) -> list[_Entry]:
-        inputs, entries = candidate.inputs, []
+        inputs = candidate.inputs
+        entries = []
         done = self._validate(inputs)
         if inputs.options.lams is None and inputs.options.lam_ratio is None and inputs.options.n_lams > 1:
             # A ridge can hold a fit at lambdas whose slope is lost in rounding, so there `widen` alone sets `tol`.
@@ -128,9 +130,10 @@ class _Contest:
             done = widen(done, lambda lams, tol: self._validate(wider.with_options(lams=lams, tol=tol)))
         else:
             done.troubles.extend(too_narrow(done))
-        done.path._rates()  # so that the result holds X only for the criteria of a ridge term
+        done.path._rates()  # The result then holds X only for the criteria of a ridge term.
         for blend, curve in done.curves.items():
-            within, baseline = curve.within_one_error(), None
+            within = curve.within_one_error()
+            baseline = None
             if blend and inputs.data.response.loss.couples_rows:
                 baseline = Baseline.of(inputs, done.path._at(done.path.lams, blend).coef)
             result = CrossValidation(
@@ -145,7 +148,9 @@ class _Contest:
         route = self.route.with_options(inputs.options)
         with progress_bar(self.progress, inputs.options.path_length * (len(self.tests) + 1)) as tick:
             whole = route.fit([inputs.data.weights], None, tick)[0]
-            (path, separation), endings, scores = path_of(whole, inputs), [whole.endings], []
+            path, separation = path_of(whole, inputs)
+            endings = [whole.endings]
+            scores = []
             to_the_end = route.with_options(replace(inputs.options, max_nonzero=None))
             folds = fits_of(to_the_end, self.weightings, path.lams, tick)
             for fold, training, rows in zip(folds, self.weightings, self.tests, strict=True):
@@ -154,7 +159,7 @@ class _Contest:
         by_blend = np.array(scores).swapaxes(0, 1)
         if path.relaxed is not None:
             by_blend[1:, :, ~path.relaxed.converged] = np.nan
-        defined = ~np.isnan(by_blend[0]).all(axis=1)  # an AUC is not, on a fold without positives
+        defined = ~np.isnan(by_blend[0]).all(axis=1)  # An AUC is not, on a fold without positives.
         curves = {
             blend: Curve(self.score, values, defined, self._sizes(), path.lams)
             for blend, values in zip(BLENDS, by_blend, strict=False)
@@ -170,13 +175,14 @@ class _Contest:
         return ScoredGrid(route, whole, path, curves, troubles)
 
     def _sizes(self) -> FoldSizes:
-        weights, response = self.route.inputs.data.weights, self.route.inputs.data.response
+        weights = self.route.inputs.data.weights
+        response = self.route.inputs.data.response
         held = np.array([weights[rows].sum() for rows in self.tests])
         events = np.array([weights[rows] @ response.b[rows] for rows in self.tests]) if self.score.sums_events else None
         return FoldSizes(held, independent_folds(self.tests, weights), events)
 
     def _scores(self, inputs: Inputs, fold: RawPath, training: Floats, rows: np.ndarray) -> Floats:
-        """`(blends, lambdas)`; NaN for a blend with a refit that does not exist."""
+        """Return the scores (blends, lambdas). A blend with a refit that does not exist gets NaN."""
         X = on_host(inputs.data.X)[rows]
 
         def measure(some: np.ndarray | slice, coef: Floats, intercept: Floats) -> Floats:
@@ -184,12 +190,11 @@ class _Contest:
             u = u + inputs.data.response.offset[rows, None]
             return self.score.measure(HeldOut(inputs, training, rows, fold.descending[some], coef, intercept, u))
 
-        fits, scores = (
-            fold.in_user_units(inputs),
-            np.full((len(BLENDS) if inputs.options.relax else 1, len(fold.lams)), np.nan),
-        )
+        fits = fold.in_user_units(inputs)
+        scores = np.full((len(BLENDS) if inputs.options.relax else 1, len(fold.lams)), np.nan)
         scores[0] = measure(slice(None), *fits)
-        if fold.refits is not None and (some := fold.refits.status == Status.CONVERGED).any():
+        if fold.refits is not None and np.any(fold.refits.status == Status.CONVERGED):
+            some = fold.refits.status == Status.CONVERGED
             pairs = [(a[some], b[some]) for a, b in zip(fits, fold.refits.in_user_units(inputs), strict=True)]
             for i, blend in enumerate(BLENDS[1:], 1):
                 scores[i, some] = measure(some, *((1 - blend) * fit + blend * refit for fit, refit in pairs))

@@ -10,11 +10,13 @@ import scipy.sparse
 from ...arguments.alignment import AnyModule, by_name, labels_of
 from ...arguments.containers import column_names, declared_levels, labelled_columns, read_labels, take_columns
 from ...arguments.labels import KnownLabels, as_objects
-from ...tracing.types import Given, HostMatrix
+from ...tracing.types import ArrayInput, HostMatrix
 
 _NUMBER = re.compile(r"[-+\u2212$\u20ac\u00a3 ]*(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)? ?%?")
-_LEAST_ROWS, _MOST_LEVELS = 10, 0.9  # from so many rows on, a column with so many levels for each row is an identifier
-_DENSE_UP_TO, _DENSE_GROWTH = 64, 3  # indicators are dense while the columns are so few, or only so many times more
+_LEAST_ROWS = 10
+_MOST_LEVELS = 0.9  # From so many rows on, a column with so many levels for each row is an identifier.
+_DENSE_UP_TO = 64
+_DENSE_GROWTH = 3  # Indicators are dense while the columns are so few, or only so many times more.
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +35,9 @@ class Encoding:
 
     @classmethod
     def of(cls, frame: Any) -> Self | None:
-        """`None` unless it is a frame with such columns. Text that is all numbers is taken as numbers."""
-        if (names := column_names(frame)) is None:
+        """Return `None` unless it is a frame with such columns. Text that is all numbers is taken as numbers."""
+        names = column_names(frame)
+        if names is None:
             return None
         found = {j: _levels(values, names[j], declared) for j, values, declared in labelled_columns(frame)}
         levels = {j: each for j, each in found.items() if each is not None}
@@ -59,14 +62,15 @@ class Encoding:
         ]
         return np.array([name for part in parts for name in part], object)
 
-    def numbers(self, frame: Given) -> Any:
-        """The other columns, as a frame; `None` if there are none."""
+    def numbers(self, frame: ArrayInput) -> Any:
+        """Return the other columns, as a frame; `None` if there are none."""
         plain = [j for j in range(len(self.columns)) if j not in self.levels]
         return take_columns(frame, plain) if plain else None
 
-    def encode(self, frame: Given, numbers: np.ndarray | None) -> HostMatrix:
-        """Given the values of its `numbers`."""
-        source, (n, width) = self.source, np.shape(frame)
+    def encode(self, frame: ArrayInput, numbers: np.ndarray | None) -> HostMatrix:
+        """Encode the frame, given the values of its `numbers`."""
+        source = self.source
+        n, width = np.shape(frame)
         values = np.ones((n, width), float if numbers is None else numbers.dtype)
         if numbers is not None:
             values[:, np.setdiff1d(np.arange(width), list(self.levels))] = numbers
@@ -84,9 +88,14 @@ class Encoding:
         return self.known(j).places(labels, f"column {name!r} of X has the level")[codes]
 
     def spread(self, value: Any, name: str) -> Any:
-        """One value for each column of X, from those for the frame's. By name, a level may have one of its own."""
-        if (labels := labels_of(value)) is not None:
-            given, wanted = set(map(str, labels)), zip(self.names, self.columns[self.source], strict=True)
+        """Return one value for each column of X, from those for the frame's.
+
+        By name, a level may have one of its own.
+        """
+        labels = labels_of(value)
+        if labels is not None:
+            given = set(map(str, labels))
+            wanted = zip(self.names, self.columns[self.source], strict=True)
             keys = [own if own in given else shared for own, shared in wanted]
             if given & set(keys) or not all(isinstance(label, int | np.integer) for label in labels):
                 place = {key: i for i, key in enumerate(dict.fromkeys(keys))}
@@ -96,9 +105,10 @@ class Encoding:
         return np.asarray(value)[self.source]
 
     def spread_fields(self, module: AnyModule, *fields: str) -> AnyModule:
-        """The same for those fields of a penalty or a box."""
+        """Apply `spread` to those fields of a penalty or a box."""
         for field in fields:
-            values, labels = getattr(module, field, None), module._labels.get(field)
+            values = getattr(module, field, None)
+            labels = module._labels.get(field)
             if values is not None and np.ndim(values):
                 counted = labels is None or labels == list(range(len(labels)))
                 places = np.arange(len(values)) if counted else dict(zip(labels or (), range(len(values)), strict=True))
@@ -113,7 +123,7 @@ class Encoding:
 
 
 def _levels(values: np.ndarray, name: str, declared: bool) -> np.ndarray | None:
-    """`None` for a column of numbers. One that is `declared` categorical has levels, whatever they look like."""
+    """Return the levels, or `None` for a column of numbers. One that is `declared` categorical always has levels."""
     if not declared:
         words = [value for value in values.tolist() if isinstance(value, str)]
         if not any(map(_is_word, set(words))):
@@ -144,7 +154,8 @@ def _is_word(text: str) -> bool:
 def _refuse_numbers(values: np.ndarray, name: str) -> None:
     cells = values.tolist()
     numeric = {cell: bool(_NUMBER.fullmatch(str(cell).strip())) for cell in set(cells)}
-    distinct, rows = sum(numeric.values()), sum(numeric[cell] for cell in cells)
+    distinct = sum(numeric.values())
+    rows = sum(numeric[cell] for cell in cells)
     if distinct > 1 and (2 * distinct > len(numeric) or 2 * rows > len(cells)):
         strays = [i for i, cell in enumerate(cells) if isinstance(cell, str) and _is_word(cell)]
         i = min(strays, key=lambda i: numeric[cells[i]])

@@ -35,14 +35,14 @@ class Columns:
         scale = (
             np.where(live & (variance > 0), np.sqrt(variance), size) if inputs.data.standardize else np.ones_like(size)
         )
-        return cls(mean * inputs.data.centres, scale, size / scale, live)
+        return cls(inputs.data.centre(mean), scale, size / scale, live)
 
     @property
     def gain(self) -> np.ndarray:
         return self.live / self.scale
 
     def box(self, inputs: Inputs) -> Box | None:
-        """The bounds on the solver's variables."""
+        """Return the bounds on the solver's variables."""
         if inputs.options.box is None:
             return None
         lower, upper = np.repeat(
@@ -61,7 +61,7 @@ class Columns:
         """Convert coefficients (..., columns, outputs) that belong to the columns `which`."""
         eps = max(np.finfo(inputs.data.dtype).eps, np.finfo(values.dtype).eps)
         values = values / self.scale[which, None]
-        if inputs.options.box is not None:  # scaling there and back must leave a coefficient exactly on its bound
+        if inputs.options.box is not None:  # Scaling there and back must leave a coefficient exactly on its bound.
             for bound in inputs.options.box.lower[which, None], inputs.options.box.upper[which, None]:
                 values = np.where(np.isclose(values, bound, 4 * eps, 0), bound, values)
         return values
@@ -80,16 +80,19 @@ def columns_of(X: HostMatrix, shares: Floats, inputs: Inputs) -> tuple[Columns, 
 
 
 def moments(X: HostMatrix, weights: Floats) -> tuple[np.ndarray, np.ndarray]:
-    """The weighted mean of each column and of its square, in float64 and without a copy of a dense X."""
+    """Return the weighted mean of each column and of its square, in float64 and without a copy of a dense X."""
     with np.errstate(all="ignore"):
         if scipy.sparse.issparse(X):
             squares = scipy.sparse.csr_array((np.square(X.data, dtype=float), X.indices, X.indptr), X.shape)
             return weights @ X, weights @ squares
         if X.dtype == np.float64 and weights.min() == weights.max():
             return weights @ X, np.einsum("ij,ij->j", X, X) * weights[0]
-        mean, square, height = np.zeros(X.shape[1]), np.zeros(X.shape[1]), max(2**17 // X.shape[1], 8)
+        mean = np.zeros(X.shape[1])
+        square = np.zeros(X.shape[1])
+        height = max(2**17 // X.shape[1], 8)
         for start in range(0, len(X), height):
-            block, w = X[start : start + height].astype(float, copy=False), weights[start : start + height]
+            block = X[start : start + height].astype(float, copy=False)
+            w = weights[start : start + height]
             mean += w @ block
             square += w @ (block * block)
         return mean, square
@@ -112,8 +115,11 @@ def dense_columns(X: HostMatrix, which: np.ndarray) -> np.ndarray:
 
 
 def variances(X: HostMatrix, weights: Floats, mean: Floats, square: Floats) -> tuple[np.ndarray, np.ndarray]:
-    """Those of the columns, exactly 0 for constant ones; and a shift for each whose mean dwarfs its deviation."""
-    variance, shift = square - mean**2, np.zeros_like(mean)
+    """Return the columns' variances, exactly 0 for constant ones, and a shift for each whose mean
+    dwarfs its deviation.
+    """
+    variance = square - mean**2
+    shift = np.zeros_like(mean)
     suspects = np.flatnonzero((variance <= (1e-4 if X.dtype == np.float64 else 1e-2) * square) & (mean != 0))
     if len(suspects):
         block = dense_columns(X, suspects)
@@ -134,7 +140,7 @@ def require_no_underflow(lost: np.ndarray) -> None:
 
 
 def shifted(X: HostMatrix, shift: Floats) -> Any:
-    """X less the shifts from `variances`, without which implicit centring would lose those columns in rounding.
+    """Return X less the shifts from `variances`, without which implicit centring would lose those columns in rounding.
 
     Such a column has no zeros to speak of, so a sparse X stays as sparse.
     """

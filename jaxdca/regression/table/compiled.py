@@ -8,14 +8,16 @@ from .grid import free_variables
 from .inputs import Inputs
 from .matrix import on_host
 
-AIM = 0.9  # of the tolerance; the rest is left for the rounding of the products
-LEAST_FITS = 5000  # lambdas of all targets and folds, from which the longer compilation is repaid within a few calls
-_SINGLE_FROM = 1e-4  # a given `tol` at which float32 serves; the certificate allows for its rounding
+AIM = 0.9  # Searches aim for this share of the tolerance. The rest is left for the rounding of the products.
+# From this many lambdas of all targets and folds, the longer compilation is repaid within a few calls.
+LEAST_FITS = 5000
+_SINGLE_FROM = 1e-4  # From this given `tol` on, float32 serves. The certificate allows for its rounding.
 
 
 def needs_one_pass(inputs: Inputs) -> bool:
     """Return whether one pass down the lambdas from 0, on working sets, is all that a path takes."""
-    penalty, box = inputs.options.penalty, inputs.options.box
+    penalty = inputs.options.penalty
+    box = inputs.options.box
     if not (penalty.weighted_l1 and inputs.options.has_working_sets) or inputs.options.relax or penalty.l1_ratio < 1e-3:
         return False
     if not penalty.convex and (penalty.starts_convex or inputs.options.search == "thorough"):

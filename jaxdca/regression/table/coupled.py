@@ -13,8 +13,9 @@ from ..programs.options import for_small_loops
 from ..programs.program import Program
 from ..programs.sharing import size_class
 
-FITS, DIRECTIONS = 4, 16  # in one call
-_FEWEST_ROWS = 256  # of a program
+FITS = 4
+DIRECTIONS = 16  # One call takes this many directions.
+_FEWEST_ROWS = 256  # No program has fewer rows.
 
 
 def _evaluate(loss: Cox, u: Array) -> Array:
@@ -33,15 +34,16 @@ _PROGRAMS = {f: Program(f, f.__name__, lambda: for_small_loops(True)) for f in (
 
 
 def padded(loss: Cox, weights: Floats, rows: int) -> Cox:
-    """The loss on so many predictors that include the offset. The further rows have no weight."""
-    more, sets = np.arange(len(weights), rows, dtype=np.int32), loss.sets
+    """Return the loss on so many predictors that include the offset. The further rows have no weight."""
+    more = np.arange(len(weights), rows, dtype=np.int32)
+    sets = loss.sets
     order, last_tied, last_at_risk = (
         None if places is None else np.append(places, more)
         for places in (sets.order, sets.last_tied, sets.last_at_risk)
     )
     sets = RiskSets(order, last_tied, np.append(sets.opens, more > 0), last_at_risk)  # type: ignore[arg-type]
     b, weights = (np.append(values, 0.0 * more) for values in (loss.b, weights))
-    tied = np.bincount(sets.last_tied, b[sets.order]).max() > 1  # otherwise the rules agree, and Breslow's is faster
+    tied = np.bincount(sets.last_tied, b[sets.order]).max() > 1  # Otherwise the rules agree, and Breslow's is faster.
     loss = loss.replace(ties=loss.ties if tied else "breslow")
     return loss.replace(A=None, b=b, sample_weight=weights, offset=None, strata=None, sets=sets)
 
@@ -50,7 +52,8 @@ class Coupled:
     """For one weighting of the rows. Predictors include the offset, and come in stacks."""
 
     def __init__(self, loss: Cox, weights: Floats) -> None:
-        self.n, self.rows = len(weights), size_class(max(len(weights), _FEWEST_ROWS), 4)
+        self.n = len(weights)
+        self.rows = size_class(max(len(weights), _FEWEST_ROWS), 4)
         self.loss = jax.device_put(padded(loss, weights, self.rows))
         self.died = loss.b * weights / weights.sum()
 
@@ -65,11 +68,11 @@ class Coupled:
         return found[:, -1], found[:, : self.n]
 
     def expected(self, u: Floats) -> Floats:
-        """At one fit, the diagonal that bounds the Hessian."""
+        """Return the diagonal that bounds the Hessian at one fit."""
         return np.maximum(self.totals_and_slopes(u[None])[1][0] + self.died, 0)
 
     def hessian_times(self, u: Floats, directions: Floats) -> Floats:
-        """Each of `directions` times the Hessian at one fit."""
+        """Return each of `directions` times the Hessian at one fit."""
         return self._call(_bend, directions, DIRECTIONS, np.pad(u, (0, self.rows - self.n)))[:, : self.n]
 
     def log_hazards(self, u: Floats) -> Floats:

@@ -14,10 +14,11 @@ from .scales import FitScales
 
 
 def entry_lams(inputs: Inputs, box: Box | None, gradient: Floats) -> np.ndarray:
-    """For each variable at 0, the value of `l1_ratio * lam` below which it would move. Infinite if free."""
+    """Return for each variable at 0, the value of `l1_ratio * lam` below which it would move. Infinite if free."""
     if box is not None:
         gradient = np.where(((box.lower >= 0) & (gradient > 0)) | ((box.upper <= 0) & (gradient < 0)), 0, gradient)
-    lams, factor = inputs.options.penalty.entry_lams(gradient), inputs.options.penalty.factor
+    lams = inputs.options.penalty.entry_lams(gradient)
+    factor = inputs.options.penalty.factor
     return lams if factor is None else np.divide(lams, factor, out=np.full_like(lams, np.inf), where=factor > 0)
 
 
@@ -67,11 +68,12 @@ def fit_nulls(inputs: Inputs, columns: list[Columns], gradients: list[np.ndarray
         eps = float(np.finfo(inputs.data.dtype).eps)
         return [FitScales.of(g, noise, eps, c) for g, c in zip(gradients, columns, strict=True)]
 
-    free, noise = free_variables(inputs), gradient_noise(inputs)
+    free = free_variables(inputs)
+    noise = gradient_noise(inputs)
     tol = null_tol(inputs)
     at_zero = inputs.options.box is None or np.all((inputs.options.box.lower <= 0) & (inputs.options.box.upper >= 0))
     if inputs.data.fit_intercept and not (at_zero and inputs.data.response.null_intercept(inputs.data.weights)[1]):
-        for _ in range(2):  # the first pass is measured against the gradient at a guess
+        for _ in range(2):  # The first pass is measured against the gradient at a guess.
             gradients = refit(np.zeros_like(free), scales(), tol)
     plain = scales()
     if not free.any():
@@ -89,8 +91,10 @@ def null_tol(inputs: Inputs) -> float:
 
 
 def gradient_noise(inputs: Inputs) -> float:
-    """The size below which the gradient of a standardised column is only rounding."""
-    b, loss = inputs.data.response.b, inputs.data.response.loss
-    spread, gain = np.std(b, axis=0 if loss.quadratic else None).max(), loss.slope_per_error(np.asarray(b.mean()))
+    """Return the size below which the gradient of a standardised column is only rounding."""
+    b = inputs.data.response.b
+    loss = inputs.data.response.loss
+    spread = np.std(b, axis=0 if loss.quadratic else None).max()
+    gain = loss.slope_per_error(np.asarray(b.mean()))
     in_y, in_X = np.minimum(gain * np.array([spread + 1e-2 * np.max(abs(b)), spread]), loss.steepest())
     return float(max(100 * np.finfo(float).eps * in_y, np.finfo(inputs.data.dtype).eps * in_X))

@@ -15,7 +15,7 @@ from ...problem.penalties.penalty import Penalty
 from ...solver.certificate import SLOPE_SHARE
 from ...tracing.forks import require_unforked
 from ...tracing.process import cpu_device
-from ...tracing.types import Array, Floats, Given, HostMatrix
+from ...tracing.types import Array, ArrayInput, Floats, HostMatrix
 from .categories import Encoding
 from .matrix import device_of, read_matrix
 from .names import RouteName, SearchName, WeightType
@@ -59,6 +59,15 @@ class TrainingData:
     @property
     def n_variables(self) -> int:
         return self.X.shape[1] * self.response.n_outputs
+
+    @property
+    def n_intercepts(self) -> int:
+        """The number of intercepts that are fitted for each output."""
+        return 1 if self.fit_intercept else 0
+
+    def centre(self, mean: Floats) -> Floats:
+        """Return what is taken off columns that have this mean."""
+        return mean if self.centres else np.zeros_like(mean)
 
     def first_intercept(self, weights: Floats) -> Floats:
         """Return the intercepts of the model without columns, or a guess at them. They are 0 if none is fitted."""
@@ -128,12 +137,15 @@ class Inputs:
         return np.asarray(1 / (np.sqrt(np.average(rest**2, 0, weights).mean()) or 1.0))
 
 
-def read_inputs(X: Given, y: Given, options: Options) -> Inputs:
+def read_inputs(X: ArrayInput, y: ArrayInput, options: Options) -> Inputs:
     refuse_tracing(X, y, list(vars(options).values()))
     X, y, sample_weight, offset, strata = in_row_order(X=X, y=y, **options.per_row)
-    encoding, device = Encoding.of(X), device_of(X)
-    names, X = column_names(X) if encoding is None else encoding.names, read_matrix(X, encoding)
-    (n, p), response = X.shape, Response.read(y, X.shape[0], offset, replace(options, strata=strata))
+    encoding = Encoding.of(X)
+    device = device_of(X)
+    names = column_names(X) if encoding is None else encoding.names
+    X = read_matrix(X, encoding)
+    n, p = X.shape
+    response = Response.read(y, X.shape[0], offset, replace(options, strata=strata))
     fit_intercept = bool(options.fit_intercept) and not response.loss.couples_rows
     refuse_tracing(response.loss)
     weights = read_weights(sample_weight, n)
@@ -142,7 +154,9 @@ def read_inputs(X: Given, y: Given, options: Options) -> Inputs:
     if options.scale_y and not response.loss.quadratic:
         raise ValueError(f"scale_y is for the squared loss. The {response.loss.family} loss matches glmnet without it")
 
-    lams, lam_ratio, route = options.lams, options.lam_ratio, options.route
+    lams = options.lams
+    lam_ratio = options.lam_ratio
+    route = options.route
     lams = None if lams is None else np.array(checks.as_lams(np.atleast_1d(read_numbers(lams, "lams"))))
     n_lams = int(checks.as_count(options.n_lams, "n_lams"))
     max_iter = int(checks.as_count(options.max_iter, "max_iter"))
@@ -152,10 +166,12 @@ def read_inputs(X: Given, y: Given, options: Options) -> Inputs:
         if not isinstance(value, str) or value not in known:
             raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(known)}")
     length = n_lams if lams is None else len(lams)
-    what, remedy = f"a path of {length} lambdas over {p:,} columns", "use fewer lambdas, or drop the empty columns"
+    what = f"a path of {length} lambdas over {p:,} columns"
+    remedy = "use fewer lambdas, or drop the empty columns"
     checks.require_memory(8.0 * (length + 40) * p * response.n_outputs, what, remedy)
 
-    if (max_nonzero := options.max_nonzero) is not None:
+    max_nonzero = options.max_nonzero
+    if max_nonzero is not None:
         max_nonzero = int(checks.as_count(max_nonzero, "max_nonzero"))
     if not isinstance(options.relax, bool | np.bool_):
         raise ValueError(f"relax must be True or False, not {options.relax!r}")
@@ -187,8 +203,8 @@ def _read_terms(options: Options, data: TrainingData) -> dict[str, Any]:
 
 def refuse_tracing(*arguments: Any) -> None:
     require_unforked()
-    leaves = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, dict))  # keys need not be sortable
-    constant = jax.device_put(False, cpu_device())  # under jit, even that is traced
+    leaves = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, dict))  # Keys need not be sortable.
+    constant = jax.device_put(False, cpu_device())  # Under jit, even that is traced.
     if any(isinstance(leaf, jax.core.Tracer) for leaf in (*leaves, constant)):
         raise TypeError(
             "fit_path, cross_validate and the estimators steer from the host, so they cannot run under jit, grad or "

@@ -22,10 +22,11 @@ def device_of(X: Any) -> jax.Device | None:
 
 
 def read_matrix(X: Any, encoding: Encoding | None = None) -> Any:
-    """X as float32 or float64, copied only if need be. Its values are checked with its moments."""
+    """Return X as float32 or float64, copied only if need be. Its values are checked with its moments."""
     if encoding is not None:
-        X = encoding.encode(X, None if (numbers := encoding.numbers(X)) is None else read_matrix(numbers))
-    if is_jax_sparse(X) and X.ndim == 2:  # it is laid out on the host in any case
+        numbers = encoding.numbers(X)
+        X = encoding.encode(X, None if numbers is None else read_matrix(numbers))
+    if is_jax_sparse(X) and X.ndim == 2:  # It is laid out on the host in any case.
         values, rows, columns = map(np.asarray, entries_of(X))
         real = rows < X.shape[0]
         X = scipy.sparse.coo_array((_as_floats(values[real]), (rows[real], columns[real])), shape=X.shape)
@@ -45,17 +46,22 @@ def read_matrix(X: Any, encoding: Encoding | None = None) -> Any:
 
 
 def fitted_columns(X: Any, fitted_names: np.ndarray | None, encoding: Encoding | None) -> Any:
-    """Of a frame, the columns that the fit had, in its order. They may be encoded already."""
-    if fitted_names is None or (names := column_names(X)) is None:
+    """Return the columns of a frame that the fit had, in its order. They may be encoded already."""
+    names = None if fitted_names is None else column_names(X)
+    if fitted_names is None or names is None:
         return X
     counts = Counter(names)
     wanted = fitted_names if encoding is None or all(name in counts for name in fitted_names) else encoding.columns
     if np.array_equal(names, wanted):
         return X
-    if missing := [name for name in wanted if name not in counts]:
-        listed = ", ".join(map(repr, missing[:5])) + f" and {len(missing) - 5} more" * (len(missing) > 5)
-        raise ValueError(f"X lacks the column{'s' * (len(missing) > 1)} {listed}, which the fit had")
-    if repeated := [name for name, count in Counter(wanted).items() if max(count, counts[name]) > 1]:
+    missing = [name for name in wanted if name not in counts]
+    if missing:
+        listed = ", ".join(map(repr, missing[:5]))
+        if len(missing) > 5:
+            listed += f" and {len(missing) - 5} more"
+        raise ValueError(f"X lacks the column{'s' if len(missing) > 1 else ''} {listed}, which the fit had")
+    repeated = [name for name, count in Counter(wanted).items() if max(count, counts[name]) > 1]
+    if repeated:
         raise ValueError(f"several columns are named {repeated[0]!r}, so X must have just those of the fit, in order")
     place = {name: j for j, name in enumerate(names)}
     return take_columns(X, [place[name] for name in wanted])
@@ -64,7 +70,10 @@ def fitted_columns(X: Any, fitted_names: np.ndarray | None, encoding: Encoding |
 def read_new_rows(
     X: Any, n_columns: int, fitted_names: np.ndarray | None, encoding: Encoding | None = None
 ) -> HostMatrix:
-    """Rows to predict for, as NumPy or SciPy, checked against the columns of the fit. They may be encoded already."""
+    """Return rows to predict for, as NumPy or SciPy, checked against the columns of the fit.
+
+    They may be encoded already.
+    """
     names = column_names(X)
     if encoding is not None and names is None and np.shape(X)[1:] != (n_columns,):
         raise ValueError(f"the fit had categories, so X must be a data frame with the columns {list(encoding.columns)}")
@@ -89,14 +98,15 @@ def _require_columns(count: int, names: np.ndarray | None, fitted_count: int, fi
 
 
 def _as_floats(values: Any) -> Any:
-    """float32 if that is what they are, and otherwise float64."""
+    """Return the values in float32 if that is what they are, and otherwise in float64."""
     values = values if isinstance(values, jax.Array) else values_of(values, "X")
     is_single = values.dtype.kind == "f" and values.dtype.itemsize == 4
     return checks.as_array(values, "X").astype(np.float32 if is_single else np.float64, copy=False)
 
 
 def _first_bad_cell(X: Any) -> str | None:
-    cells, names = np.asarray(X, dtype=object) if isinstance(X, list) else values_of(X, "X"), column_names(X)
+    cells = np.asarray(X, dtype=object) if isinstance(X, list) else values_of(X, "X")
+    names = column_names(X)
     for (i, j), cell in np.ndenumerate(cells) if cells.ndim == 2 and cells.dtype.kind != "c" else ():
         try:
             float(cell)
@@ -107,17 +117,19 @@ def _first_bad_cell(X: Any) -> str | None:
 
 
 def on_host(X: HostMatrix | Array) -> HostMatrix:
-    """A matrix from `read_matrix` as NumPy or SciPy."""
+    """Return a matrix from `read_matrix` as NumPy or SciPy."""
     return np.asarray(X) if isinstance(X, jax.Array) else X
 
 
 def pieces(items: np.ndarray, length: int) -> list[np.ndarray]:
-    """Of at most that length along the first axis. There is always one."""
+    """Cut an array into pieces of at most that length along the first axis. There is always one."""
     return [items[first : first + length] for first in range(0, len(items) or 1, length)]
 
 
 def predictors(X: HostMatrix, coef: Floats, intercept: Floats) -> Floats:
-    """Shaped (rows, lambdas, ...), for `coef` (lambdas, columns, ...) and `intercept` (lambdas, ...)."""
+    """Return the predictors, shaped (rows, lambdas, ...), for `coef` (lambdas, columns, ...) and `intercept` (lambdas,
+    ...).
+    """
     used = np.flatnonzero(coef.reshape(*coef.shape[:2], -1).any(axis=(0, 2)))
     by_column = coef[:, used].swapaxes(0, 1).reshape(len(used), intercept.size)
     return (X[:, used] @ by_column).reshape(X.shape[0], *intercept.shape) + intercept

@@ -6,13 +6,13 @@ from typing import Any, Literal, Self, TypeAlias
 
 from ...problem.constraints import Box
 from ...problem.penalties.penalty import Penalty
-from ...tracing.types import Given
+from ...tracing.types import ArrayInput
 from .names import LossName, PenaltyName, RouteName, SearchName, TiesName, WeightType
 
 LossOption: TypeAlias = LossName | Callable[..., Any]
 PenaltyOption: TypeAlias = PenaltyName | Penalty
 PenaltyChoice: TypeAlias = PenaltyOption | Literal["auto"] | Sequence[PenaltyOption]
-PerColumn: TypeAlias = Given | Mapping[Any, float]
+PerColumn: TypeAlias = ArrayInput | Mapping[Any, float]
 Bounds: TypeAlias = Sequence[PerColumn | None] | Box
 
 
@@ -22,14 +22,14 @@ class Options:
 
     loss: LossOption = "squared"
     penalty: PenaltyOption = "mcp"
-    lams: Given | None = None
+    lams: ArrayInput | None = None
     n_lams: int = 100
     lam_ratio: float | None = None
     l1_ratio: float = 1.0
     fit_intercept: bool = True
     standardize: bool = True
-    sample_weight: Given | None = None
-    offset: Given | None = None
+    sample_weight: ArrayInput | None = None
+    offset: ArrayInput | None = None
     penalty_factor: PerColumn | None = None
     bounds: Bounds | None = None
     tol: float | None = None
@@ -42,18 +42,19 @@ class Options:
     grouped: bool = False
     tweedie_power: float = 1.5
     dispersion: float | None = None
-    strata: Given | None = None
+    strata: ArrayInput | None = None
     ties: TiesName = "efron"
     relax: bool = False
     max_nonzero: int | None = None
     weight_type: WeightType | None = None
 
     @property
-    def per_row(self) -> dict[str, Given | None]:
+    def per_row(self) -> dict[str, ArrayInput | None]:
         return {"sample_weight": self.sample_weight, "offset": self.offset, "strata": self.strata}
 
     @classmethod
     def of(cls, keywords: dict[str, Any], caller: str) -> Self:
-        if unknown := set(keywords) - {field.name for field in fields(cls)}:
+        unknown = set(keywords) - {field.name for field in fields(cls)}
+        if unknown:
             raise TypeError(f"{caller} got an unexpected keyword argument {min(unknown)!r}")
         return cls(**keywords)

@@ -20,7 +20,7 @@ from ...problem.losses.survival import Cox
 from ...problem.losses.times import read_strata
 from ...problem.operators.operator import Operator
 from ...tracing.inheritance import overrides
-from ...tracing.types import Array, Data, Floats, Given, static
+from ...tracing.types import Array, ArrayInput, Data, Floats, static
 from .coupled import Coupled
 from .options import Options
 
@@ -31,7 +31,7 @@ LOSSES: dict[str, type[RowLoss]] = {
 
 
 def takes_labels(loss: object) -> bool:
-    """Whether the `loss` option names a family for classes."""
+    """Return whether the `loss` option names a family for classes."""
     return getattr(LOSSES.get(loss) if isinstance(loss, str) else loss, "most_classes", 0) > 0
 
 
@@ -82,8 +82,9 @@ class Response:
     strata_labels: np.ndarray | None
 
     @classmethod
-    def read(cls, y: Given, n_rows: int, offset: Given | None, options: Options) -> Self:
-        kind, values = family_of(options.loss), values_of(y, "y")
+    def read(cls, y: ArrayInput, n_rows: int, offset: ArrayInput | None, options: Options) -> Self:
+        kind = family_of(options.loss)
+        values = values_of(y, "y")
         several = values.ndim == 2 and values.shape[1] > 1
         if values.shape[:1] != (n_rows,) or values.ndim > 2 or not values.size:
             raise ValueError(f"y has shape {values.shape}, but X has {n_rows} rows")
@@ -95,16 +96,20 @@ class Response:
             )
         if options.strata is not None and not kind.couples_rows:
             raise ValueError(f"strata are for the Cox loss, not for the {kind.family} loss")
-        (b, classes), outputs = kind.read_y(y), None
+        b, classes = kind.read_y(y)
+        outputs = None
         if several and kind.quadratic:
-            b, names = b.reshape(values.shape), column_names(y, "y")
+            b = b.reshape(values.shape)
+            names = column_names(y, "y")
             outputs = np.array([f"y{c}" for c in range(values.shape[1])]) if names is None else names
         fields = {name: getattr(options, keyword) for name, keyword in kind.keywords.items()}
-        loss, (labels, strata) = kind(_Rows(n_rows), b, **fields), read_strata(options.strata, n_rows)
+        loss = kind(_Rows(n_rows), b, **fields)
+        labels, strata = read_strata(options.strata, n_rows)
         if offset is not None:
             offset = read_offset(offset, loss.b.shape, classes if outputs is None else outputs)
             loss = loss.replace(offset=offset)
-        offsets, values = np.zeros(loss.b.shape) if offset is None else offset, values if several else values.ravel()
+        offsets = np.zeros(loss.b.shape) if offset is None else offset
+        values = values if several else values.ravel()
         return cls(values, np.asarray(loss.b), offsets, loss, classes, outputs, np.asarray(strata), labels)
 
     @property
@@ -116,7 +121,7 @@ class Response:
         return Coupled(cast(Cox, self.loss), weights)
 
     def slopes(self, u: Floats, weights: Floats) -> Floats:
-        """Of the mean loss at one fit, per share of the weight. They are 0 where there is none."""
+        """Return the slopes of the mean loss at one fit, per share of the weight. They are 0 where there is none."""
         if not self.loss.couples_rows:
             return np.where(weights > 0, self.row_and_slope(u)[1].T, 0).T
         return (
@@ -151,14 +156,16 @@ class Response:
 
     @np.errstate(all="ignore")
     def row_and_slope(self, u: Floats, rows: np.ndarray | slice = slice(None)) -> tuple[Floats, Floats]:
-        """For predictors shaped like `b[rows]`, offset included."""
+        """Return each row's loss and slope, for predictors shaped like `b[rows]`, offset included."""
         found = self.loss.row_and_slope(u, self.b[rows]) if self._in_closed_form else self._autodiff(u, rows)
         return np.asarray(found[0]), np.asarray(found[1])
 
-    @np.errstate(all="ignore")  # a row without weight may be predicted anywhere
+    @np.errstate(all="ignore")  # A row without weight may be predicted anywhere.
     def totals_and_slopes(self, u: Floats, weights: Floats) -> tuple[Data, Data]:
-        if self._in_closed_form and np.isfinite((found := self.loss.totals_and_slopes(u, self.b, weights))[0]).all():
-            return found
+        if self._in_closed_form:
+            totals, slopes = self.loss.totals_and_slopes(u, self.b, weights)
+            if np.isfinite(totals).all():
+                return totals, slopes
         rows = [[np.where(weights > 0, a.T * weights, 0).T for a in self.row_and_slope(each)] for each in u]
         return np.array([values.sum() for values, _ in rows]), np.array([slopes for _, slopes in rows])
 
@@ -170,8 +177,9 @@ class Response:
         return np.asarray(self._autodiff(u, slice(None))[2])
 
     def hessian_diagonal(self, u: Floats) -> Floats:
-        """Of each row's loss. With several classes, that is less than `curvature`."""
-        return self.curvature(u) - (0 if (v := self.loss.coupling(u)) is None else v**2)
+        """Return the Hessian's diagonal of each row's loss. With several classes, that is less than `curvature`."""
+        v = self.loss.coupling(u)
+        return self.curvature(u) - (0 if v is None else v**2)
 
     def _autodiff(self, u: Floats, rows: np.ndarray | slice) -> tuple[Data, ...]:
         return _by_autodiff(self._resident, u, self.b[rows])
@@ -187,9 +195,13 @@ def _by_autodiff(loss: RowLoss, u: Array, b: Array) -> tuple[Data, ...]:
     return loss.row(u, b), *jax.jvp(slope, (u,), (jnp.ones_like(u),))
 
 
-def read_offset(offset: Given, shape: tuple[int, ...], classes: np.ndarray | None) -> Floats:
-    """One number for all, or one for each predictor. Columns that are named after classes or outputs go to those."""
-    names, values = column_names(offset, "offset"), read_numbers(offset, "offset")
+def read_offset(offset: ArrayInput, shape: tuple[int, ...], classes: np.ndarray | None) -> Floats:
+    """Return one number for all, or one for each predictor.
+
+    Columns that are named after classes or outputs go to those.
+    """
+    names = column_names(offset, "offset")
+    values = read_numbers(offset, "offset")
     if values.shape not in ((), shape, (*shape, 1)):
         raise ValueError(f"offset has shape {values.shape}, but X calls for {shape}")
     if len(shape) == 2 and names is not None and classes is not None and set(names) == set(map(str, classes)):

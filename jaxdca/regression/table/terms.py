@@ -48,8 +48,10 @@ def as_penalty(penalty: Any) -> Penalty:
 def read_penalty(
     options: Options, names: np.ndarray | None, encoding: Encoding | None, p: int, n_outputs: int
 ) -> tuple[Penalty, np.ndarray]:
-    """The penalty on the variables, and the columns that it excludes."""
-    penalty, l1_ratio, factor = as_penalty(options.penalty), options.l1_ratio, options.penalty_factor
+    """Return the penalty on the variables, and the columns that it excludes."""
+    penalty = as_penalty(options.penalty)
+    l1_ratio = options.l1_ratio
+    factor = options.penalty_factor
     if encoding is not None:
         penalty = encoding.spread_fields(penalty, "factor", "groups", "weights")
         factor = encoding.spread(factor, "penalty_factor")
@@ -63,7 +65,8 @@ def read_penalty(
     l1_ratio = float(checks.as_scalar(penalty.l1_ratio if l1_ratio == 1 else l1_ratio, "l1_ratio"))
     checks.require(l1_ratio, "l1_ratio", lambda share: (share >= 0) & (share <= 1), "between 0 and 1")
 
-    factor, excluded = penalty.factor if factor is None else factor, np.zeros(p, bool)
+    factor = penalty.factor if factor is None else factor
+    excluded = np.zeros(p, bool)
     if factor is not None:
         factor = per_item(by_name(factor, names, "penalty_factor"), "penalty_factor", p, "columns")
         checks.require(factor, "penalty_factor", lambda factor: factor >= 0, "non-negative")

@@ -5,7 +5,7 @@ from typing import NamedTuple, get_args
 import numpy as np
 
 from ...arguments import checks
-from ...tracing.types import Floats, Given
+from ...tracing.types import ArrayInput, Floats
 from .names import WeightType
 from .response import Response
 from .terms import per_item
@@ -24,7 +24,7 @@ class SampleSize(NamedTuple):
     total: float
 
 
-def read_weights(sample_weight: Given | None, n: int) -> np.ndarray:
+def read_weights(sample_weight: ArrayInput | None, n: int) -> np.ndarray:
     weights = per_item(1.0 if sample_weight is None else sample_weight, "sample_weight", n, "rows")
     checks.require(weights, "sample_weight", lambda w: (w >= 0) & np.isfinite(w), "finite and non-negative")
     if not weights.any():
@@ -42,7 +42,7 @@ def read_weight_types(given: object, weights: Floats, response: Response) -> tup
     if np.array_equal(weights, whole) and (weights.max() == 1 or response.loss.weights_are_trials):
         return ("frequency",)
     others: list[WeightType] = []
-    if response.classes is None and not response.loss.couples_rows:  # a label or a time is no mean of observations
+    if response.classes is None and not response.loss.couples_rows:  # A label or a time is no mean of observations.
         others.append("precision")
     if np.array_equal(weights, whole):
         return "frequency", *others, "relative"

@@ -13,17 +13,22 @@ from ..newton.traced.plan import Plan
 
 
 def active_size(plan: Plan, n_variables: int) -> int | None:
-    """The most columns to copy out. With more than half the work of the whole matrix, that would gain little."""
+    """Return the most columns to copy out. With more than half the work of the whole matrix, that would gain little."""
     return min(plan.slots, n_variables, plan.work // plan.rows // 2) or None
 
 
 def force_on_active(
     problem: Problem, x: Array, active: Array, size: int, whole: Callable[[Array], Array]
 ) -> Callable[[Array], Array]:
-    """`whole`, from the `active` entries to those. All lanes share one copy of their columns, if `size` holds them."""
+    """Return `whole`, from the `active` entries to those.
+
+    All lanes share one copy of their columns, if `size` holds them.
+    """
     active = largest_of_lanes(active)
-    entries, point = lax.top_k(active.astype(jnp.float32), size)[1], problem.point(x)
-    hessian, gradient = problem.loss.hessian_on(point.z, entries), problem.gradient(point)
+    entries = lax.top_k(active.astype(jnp.float32), size)[1]
+    point = problem.point(x)
+    hessian = problem.loss.hessian_on(point.z, entries)
+    gradient = problem.gradient(point)
     of_h = jax.linearize(lambda x: problem.subgradient(x, gradient), x)[1]
 
     def within(u: Array) -> Array:

@@ -28,7 +28,9 @@ from .minres import minres
 
 
 def with_derivatives(problem: Problem, found: Found, tol: Array, plan: Plan | None) -> Solution:
-    """The solution, which was found where autodiff could not see it, as a differentiable function of `problem`."""
+    """Return the solution, which was found where autodiff could not see it, as a differentiable
+    function of `problem`.
+    """
     solution = found.solution
     known = solution.x, solution.objective, found.step, found.dual, _is_solved(solution, tol), tol
     x, objective = _attach(plan, problem, known)
@@ -36,7 +38,7 @@ def with_derivatives(problem: Problem, found: Found, tol: Array, plan: Plan | No
 
 
 def _is_solved(solution: Solution, tol: Array) -> Array:
-    """Whether x is good enough to differentiate: certified, or stopped by rounding not far from that."""
+    """Return whether x is good enough to differentiate: certified, or stopped by rounding not far from that."""
     near = jnp.maximum(jnp.minimum(100 * tol, 1e-3), jnp.sqrt(jnp.finfo(tol.dtype).eps))
     return solution.converged | ((solution.status == int(Status.STALLED)) & (solution.residual <= near))
 
@@ -51,7 +53,7 @@ def _attach(plan: Plan | None, problem: Problem, found: tuple[Any, ...]) -> tupl
 def _attach_jvp(plan: Plan | None, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     problem, found = primals
     step, dual, converged, tol = found[2:]
-    x, objective = _attach(plan, problem, found)  # so that this rule can be differentiated in its turn
+    x, objective = _attach(plan, problem, found)  # This rule can then be differentiated in its turn.
 
     def force(problem: Problem, x: Array) -> Array:
         gradient = problem.gradient(problem.point(x))
@@ -71,14 +73,20 @@ def _attach_jvp(plan: Plan | None, primals: tuple[Any, ...], tangents: tuple[Any
 
     root = jnp.sqrt(step)
     pushed, d_force = jax.linearize(lambda x: force(problem, x), x)
-    if hidden:  # only the prox knows how the bounds move, and so how far they carry x
+    if hidden:  # Only the prox knows how the bounds move, and so how far they carry x.
         slope = jax.grad(lambda x: problem.g_and_h(x)[0])(x)
         d_objective += jnp.sum((pushed + jnp.where(jnp.isfinite(slope), slope, 0)) * change)
     d_prox = jax.linearize(lambda v: prox(problem, v), x - step * pushed)[1]
-    P, M = (lambda u: d_prox(root * u) / root), (lambda u: root * d_force(root * u))
+
+    def P(u: Array) -> Array:
+        return d_prox(root * u) / root
+
+    def M(u: Array) -> Array:
+        return root * d_force(root * u)
 
     def on_active() -> Callable[[Array], Array]:
-        if plan is None or (size := active_size(plan, len(x))) is None:
+        size = None if plan is None else active_size(plan, len(x))
+        if size is None:
             return M
         known, at, scale = lax.stop_gradient((problem, x, root))
         times = force_on_active(known, at, P(noise(x.shape, x.dtype)) != 0, size, d_force)
@@ -90,7 +98,7 @@ def _attach_jvp(plan: Plan | None, primals: tuple[Any, ...], tangents: tuple[Any
 
 
 def _jvp_of_perturbed(function: Callable[[Any], Any], primal: PyTree, tangent: PyTree) -> Any:
-    """The JVP with respect to only those leaves that vary: a zero tangent of the matrix is not free."""
+    """Return the JVP with respect to only those leaves that vary: a zero tangent of the matrix is not free."""
     tree: Any
     leaves, tree = jax.tree.flatten(primal)
     moving = {
@@ -142,7 +150,7 @@ def _solve_fixed_point(
 
 
 def _guarded(times: Callable[[Array], Array], forward: Any, backward: Any, r: Array) -> Array:
-    """A linear solve that gives NaN, in either mode, when `forward` or `backward` reports failure."""
+    """Make a linear solve that gives NaN, in either mode, when `forward` or `backward` reports failure."""
 
     def solve(_: Any, r: Array) -> Array:
         u, ok = forward(r)

@@ -12,13 +12,13 @@ from ...tracing.types import Array
 class _Carry(NamedTuple):
     k: Array
     x: Array
-    v: tuple[Array, Array]  # the last two Lanczos vectors
+    v: tuple[Array, Array]  # These are the last two Lanczos vectors.
     beta: Array
-    w: tuple[Array, Array]  # the last two directions
-    cos: tuple[Array, Array]  # the last two Givens rotations
+    w: tuple[Array, Array]  # These are the last two directions.
+    cos: tuple[Array, Array]  # These are the last two Givens rotations.
     sin: tuple[Array, Array]
-    residual: Array  # signed
-    norm: Array  # a lower bound on the norm of the matrix
+    residual: Array  # It is signed.
+    norm: Array  # This is a lower bound on the norm of the matrix.
     singular: Array
 
 
@@ -32,7 +32,7 @@ def minres(times: Callable[[Array], Array], b: Array, rtol: Array) -> tuple[Arra
     b = b / jnp.where(size > 0, size, 1)
     size = size * jnp.linalg.norm(b)
     b = b / jnp.where(size > 0, jnp.linalg.norm(b), 1)
-    worst = eps ** (-0.7)  # the largest condition number that leaves a few digits
+    worst = eps ** (-0.7)  # This is the largest condition number that leaves a few digits.
 
     def iterate(c: _Carry) -> _Carry:
         v = times(c.v[1]) - c.beta * c.v[0]
@@ -40,7 +40,8 @@ def minres(times: Callable[[Array], Array], b: Array, rtol: Array) -> tuple[Arra
         v = v - alpha * c.v[1]
         beta = jnp.linalg.norm(v)
         norm = jnp.maximum(c.norm, jnp.hypot(alpha, beta))
-        far, near = c.sin[0] * c.beta, c.sin[1] * alpha + c.cos[0] * c.cos[1] * c.beta
+        far = c.sin[0] * c.beta
+        near = c.sin[1] * alpha + c.cos[0] * c.cos[1] * c.beta
         pivot = c.cos[1] * alpha - c.cos[0] * c.sin[1] * c.beta
         length = jnp.hypot(pivot, beta)
         w = (c.v[1] - far * c.w[0] - near * c.w[1]) / length
@@ -55,13 +56,15 @@ def minres(times: Callable[[Array], Array], b: Array, rtol: Array) -> tuple[Arra
             sin=(c.sin[1], beta / length),
             residual=-beta / length * c.residual,
             norm=norm,
-            singular=~(norm * jnp.linalg.norm(w) < worst),  # the norm of w bounds that of the inverse
+            singular=~(norm * jnp.linalg.norm(w) < worst),  # The norm of w bounds that of the inverse.
         )
 
     def unfinished(c: _Carry) -> Array:
         return (abs(c.residual) > rtol) & ~c.singular & (c.k < min(20 * len(b) + 100, 100_000))
 
-    zeros, zero, one = jnp.zeros_like(b), jnp.zeros((), b.dtype), jnp.ones((), b.dtype)
+    zeros = jnp.zeros_like(b)
+    zero = jnp.zeros((), b.dtype)
+    one = jnp.ones((), b.dtype)
     first = _Carry(
         jnp.int32(0), zeros, (zeros, b), zero, (zeros, zeros), (one, one), (zero, zero),
         jnp.linalg.norm(b), zero, jnp.array(False),

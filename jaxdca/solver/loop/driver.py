@@ -21,9 +21,9 @@ class Run(Module):
 
     state: State
     status: Array
-    residual: Array  # as last certified
-    best: Array  # the least estimate of the residual so far
-    idle: Array  # iterations at rounding level since that improved
+    residual: Array  # It is as last certified.
+    best: Array  # This is the least estimate of the residual so far.
+    idle: Array  # This counts the iterations at rounding level since that improved.
     history: History | None
 
     def goes_on(self, until: Array | None) -> Array:
@@ -58,7 +58,7 @@ class Driver(Module):
         tol = scales.tolerance(problem, tol, slope_share)
         solver = solver.resolve(problem)
         state = solver.init(problem, point, gradient, scales.curvature)
-        fall = jnp.sum((scales.units**2 + gradient**2) / scales.curvature)  # about what one step can gain
+        fall = jnp.sum((scales.units**2 + gradient**2) / scales.curvature)  # This is about what one step can gain.
         self = cls(problem, solver, scales, tol, max_iter, -1e15 * (abs(state.objective) + fall))
         residual = scales.residual_at(problem, point, gradient, state.step, state.dual)
         broken = ~jnp.all(jnp.isfinite(gradient)) | ~jnp.isfinite(state.objective)
@@ -74,7 +74,9 @@ class Driver(Module):
         return self.record(run, self.solver.iterate(self.problem_if(running, run.state), run.state, running), running)
 
     def problem_if(self, running: Array, state: State) -> Problem:
-        """The problem, free to skip lanes that are not `running`, unless an iterative prox would toil over them."""
+        """Return the problem, free to skip lanes that are not `running`, unless an iterative prox
+        would toil over them.
+        """
         return only_if(running, self.problem) if state.dual is None else self.problem
 
     def record(self, run: Run, state: State, running: Array) -> Run:
@@ -105,7 +107,7 @@ class Driver(Module):
 
     def _status(self, state: State, residual: Array, stalled: Array) -> Array:
         status = jnp.int32(RUNNING)
-        for holds, code in (  # later rows win
+        for holds, code in (  # Later rows win.
             (state.k >= self.max_iter, Status.MAX_ITER),
             # A slow slide would take too long to reach the floor, but by the limit it is far on its way.
             ((state.k >= self.max_iter) & (state.objective < 1e-9 * self.floor), Status.DIVERGING),
@@ -118,8 +120,9 @@ class Driver(Module):
         return status
 
     def solution(self, run: Run) -> Solution:
-        """The result, with x as a flat vector."""
-        state, x = run.state, run.state.point.x
+        """Return the result, with x as a flat vector."""
+        state = run.state
+        x = run.state.point.x
         gradient = self.problem.gradient(state.point)
         kink = at_kink(self.problem, x, gradient, state.step, state.dual, self.tol * self.scales.units, state.accuracy)
         return Solution(x, state.objective, run.residual, state.k, state.n_trials, run.status, kink, run.history)
@@ -128,7 +131,7 @@ class Driver(Module):
 def at_kink(
     problem: Problem, x: Array, gradient: Array, step: Array, dual: PyTree, allowed: Array, accuracy: Scalar = 0.0
 ) -> Array:
-    """Whether a change in the gradient of the order that is `allowed` moves the solution to another piece."""
+    """Return whether a change of the order that is `allowed` in the gradient moves the solution to another piece."""
     v = x - step * (gradient - problem.knowing(dual).subgradient(x, gradient))
     blur = 2 * allowed + 8 * jnp.finfo(x.dtype).eps * abs(v) / step
     nudge = step * blur * jnp.sign(noise(x.shape, x.dtype))
@@ -139,5 +142,5 @@ def at_kink(
         return lax.optimization_barrier(problem.knowing(new).piece(lax.optimization_barrier(moved)))
 
     both = jnp.stack([v - nudge, v + nudge])
-    sides = jax.vmap(piece)(both) if dual is None else lax.map(piece, both)  # an iterative prox batches badly
+    sides = jax.vmap(piece)(both) if dual is None else lax.map(piece, both)  # An iterative prox batches badly.
     return jnp.any(jnp.array([jnp.any(below != above) for below, above in sides]))

@@ -30,7 +30,9 @@ class Retry(NamedTuple):
 
 
 def one_trial(solver: SPDCAe, problem: Problem, state: State, retry: Retry, running: Array) -> tuple[State, Retry]:
-    """One pass of `solver.iterate`'s loop, with what comes before it if it is the first, and after it if the last."""
+    """Make one pass of `solver.iterate`'s loop, with what comes before it if it is the first, and
+    after it if the last.
+    """
     fresh = retry.tried == 0
     metric = solver.metric.refresh(state.metric, problem, state.point, state.k + 1, running & fresh)
     state = state if metric is state.metric else state.replace(metric=select(fresh, metric, state.metric))
@@ -44,13 +46,14 @@ def one_trial(solver: SPDCAe, problem: Problem, state: State, retry: Retry, runn
 
 
 def advance_flattened(driver: Driver, run: Run, until: Array | None = None) -> Run:
-    """The same as `driver.advance(run, until)`."""
+    """Do the same as `driver.advance(run, until)`."""
     solver = cast(SPDCAe, driver.solver)
     if not solver.runs_trial_by_trial:
         return driver.advance(run, until)
 
     def step(carry: tuple[Run, Retry]) -> tuple[Run, Retry]:
-        run, running = carry[0], carry[0].goes_on(until)
+        run = carry[0]
+        running = carry[0].goes_on(until)
         state, retry = one_trial(solver, driver.problem_if(running, run.state), run.state, carry[1], running)
         done = driver.record(run, state, running & (retry.tried == 0))
         return select(retry.tried > 0, run.replace(state=None), done.replace(state=None)).replace(state=state), retry

@@ -57,22 +57,23 @@ _NOT_SMOOTH = (
     "wrong. Round the kink off over a width like that of the residuals (under Huber's loss, raise delta), or move it "
     "into the penalty"
 )
-_FAR = 0.01  # a residual that rounding does not explain
+_FAR = 0.01  # This is a residual that rounding does not explain.
 
 
 def is_usable(status: Array) -> Array:
-    """Whether the solution is fit to start from."""
+    """Return whether the solution is fit to start from."""
     return status <= int(Status.STALLED)
 
 
 def explain(status: Data, residual: Data) -> list[str]:
-    """The meaning and remedy of each status that occurs."""
+    """Return the meaning and remedy of each status that occurs."""
     rough = (np.asarray(status) == Status.STALLED) & (np.asarray(residual) > _FAR)
-    return [Status(code).message for code in np.unique(np.asarray(status)[~rough])] + [_NOT_SMOOTH] * bool(rough.any())
+    messages = [Status(code).message for code in np.unique(np.asarray(status)[~rough])]
+    return [*messages, _NOT_SMOOTH] if rough.any() else messages
 
 
 def count_statuses(status: Data) -> str:
-    """Such as "98 converged, 2 max iter"."""
+    """Return words such as "98 converged, 2 max iter"."""
     codes, counts = np.unique(np.asarray(status), return_counts=True)
     return ", ".join(f"{n} {Status(code).label}" for code, n in zip(codes, counts, strict=True))
 

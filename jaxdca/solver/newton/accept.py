@@ -35,7 +35,7 @@ def model_damping(damping: Either, quadratic: bool) -> Either:
     return damping if quadratic else damping + settings.LEAST_DAMPING / 1000
 
 
-def rounding_error(objective: Data, terms: Data | float, eps: float) -> Data:
+def rounding_error(objective: Any, terms: Data | float, eps: float) -> Any:
     """Return how far off an objective may be, if the loss is a sum of `terms` of that total size."""
     return 30 * eps * (terms + abs(objective))
 

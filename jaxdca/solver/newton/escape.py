@@ -42,7 +42,7 @@ def can_enter_jointly(loss: Loss, penalty: Penalty) -> bool:
     return not loss.quadratic and penalty.concavity is not None
 
 
-def are_similar(cross: Data, diagonal: Data, other_diagonal: Data) -> Any:
+def are_similar(cross: Any, diagonal: Data, other_diagonal: Data) -> Any:
     """Return whether two columns can stand in for each other, given their entries of the Hessian."""
     return abs(cross) > settings.SIMILAR * diagonal**0.5 * other_diagonal**0.5
 

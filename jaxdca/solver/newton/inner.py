@@ -147,7 +147,8 @@ class _Inner(Module):
 
     def offer(self, old: Descent, pace: _Pace, longest: Array) -> tuple[Descent, _Pace]:
         """Take a subspace step, if one is due and it descends."""
-        problem, state = self.problem, self.state(old).replace(k=old.k)
+        problem = self.problem
+        state = self.state(old).replace(k=old.k)
         stands = jnp.all(signs(problem, old.point.x) == signs(problem, old.previous.x))
         wait = jnp.where(stands, pace.wait - 1, pace.patience)
         due = old.going & (wait <= 0)

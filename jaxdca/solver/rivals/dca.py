@@ -13,7 +13,8 @@ from ..spdcae import SPDCAe
 from ..state import Solver, State
 from ..steps import Backtracking, FixedStep
 
-_SHORTEST_BOOST, _LONGEST_BOOST = 1 / 16, 1e6
+_SHORTEST_BOOST = 1 / 16
+_LONGEST_BOOST = 1e6
 
 
 class _AroundPDCA(Solver):
@@ -23,7 +24,7 @@ class _AroundPDCA(Solver):
         self._set(L=FixedStep(self.L).L)
 
     def plain(self, problem: Problem) -> SPDCAe:
-        """The proximal DC algorithm. It backtracks only if no `L` is given or known."""
+        """Return the proximal DC algorithm. It backtracks only if no `L` is given or known."""
         known = self.L is not None or getattr(problem.loss, "max_curvature", None) is not None
         step = FixedStep().replace(L=self.L) if known else Backtracking()
         return SPDCAe(Identity(), step, Contract(0.0), lookahead=False)
@@ -55,13 +56,15 @@ class BoostedDCA(_AroundPDCA):
 
     def iterate(self, problem: Problem, state: State, running: Array) -> State:
         """The state's `theta` is the last `s`."""
-        y, gain = state.point, state.L * jnp.sum((state.point.x - state.previous.x) ** 2)
+        y = state.point
+        gain = state.L * jnp.sum((state.point.x - state.previous.x) ** 2)
         g, h = problem.g_and_h(y.x)
         rounding = 4 * jnp.finfo(gain.dtype).eps * (abs(y.f) + abs(g) + abs(h))
         ceiling = state.objective + self.slack / jnp.maximum(state.k, 1).astype(gain.dtype) * gain - rounding
 
         def halve(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            ahead = problem.extrapolate(y, state.previous, s := search[0] / 2, state.step)
+            s = search[0] / 2
+            ahead = problem.extrapolate(y, state.previous, s, state.step)
             return s, ahead.x, problem.objective(ahead) <= ceiling - self.alpha * s**2 * gain
 
         def goes_on(search: tuple[Array, Array, Array]) -> Array:
@@ -101,7 +104,7 @@ class InertialDCA(_AroundPDCA):
 
     def iterate(self, problem: Problem, state: State, running: Array) -> State:
         plain = self.plain(problem)
-        least = plain.step.guess(state.L, state.k + 1, state.streak)  # at most this `L`, and the one before
+        least = plain.step.guess(state.L, state.k + 1, state.streak)  # That is at most this `L`, and the one before.
         push = self.inertia * least * (state.point.x - state.previous.x)
         new = plain.iterate(_Pushed(**vars(problem), push=push), state, running)
         return new.replace(pull=new.pull + push)

@@ -42,7 +42,8 @@ class GIST(Solver):
         read_number(self, "sigma", lambda sigma: (sigma > 0) & (sigma < 1), "between 0 and 1")
 
     def resolve(self, problem: Problem) -> Self:
-        if reason := _obstacle(problem):
+        reason = _obstacle(problem)
+        if reason:
             raise ValueError(
                 f"GIST needs the exact prox of the whole penalty g - h, and {reason}. Use solvers.SPDCAe(), which "
                 "needs only that of g"
@@ -57,15 +58,19 @@ class GIST(Solver):
         return state.replace(theta=state.L, recent=jnp.full(self.memory, state.objective))
 
     def iterate(self, problem: Problem, state: State, running: Array) -> State:
-        old, gradient, ones = state.point, problem.gradient(state.point), state.metric.diagonal
+        old = state.point
+        gradient = problem.gradient(state.point)
+        ones = state.metric.diagonal
 
         def attempt(last: _Trial) -> _Trial:
             t = 2 * last.t
             if problem.penalty.convex:
                 x, dual = problem.prox(old.x - gradient / t, ones / t, state.dual, state.accuracy)
             else:
-                x, dual = whole_prox(problem, old.x - gradient / t, ones / t), state.dual
-            objective = problem.objective(point := problem.point(x))
+                x = whole_prox(problem, old.x - gradient / t, ones / t)
+                dual = state.dual
+            point = problem.point(x)
+            objective = problem.objective(point)
             falls = objective <= jnp.max(state.recent) - self.sigma * t / 2 * jnp.sum((x - old.x) ** 2)
             # This implies the first test, and still holds once objectives differ by no more than rounding.
             falls |= needed_L(problem, point, old, gradient, ones) <= (1 - self.sigma) * t

@@ -57,7 +57,7 @@ class FISTA(SFISTA):
 
 
 def paper(name: str, experiment: str) -> Solver:
-    """The exact settings of a method in one of the paper's experiments.
+    """Return the exact settings of a method in one of the paper's experiments.
 
     Args:
         name: For `"logistic"`: `"SPDCAe1"`, `"PDCAe1"`, `"pDCAe"`, `"ADCA"` or `"pDCA"`. For `"poisson"`:
@@ -93,6 +93,7 @@ def paper(name: str, experiment: str) -> Solver:
     }
     if experiment not in experiments:
         raise ValueError(f"unknown experiment {experiment!r}; choose from {', '.join(experiments)}")
-    if name not in (methods := experiments[experiment]):
+    methods = experiments[experiment]
+    if name not in methods:
         raise ValueError(f"the {experiment} experiment has no method {name!r}; choose from {', '.join(methods)}")
     return methods[name]

@@ -38,22 +38,22 @@ class Formula(Module):
         return (share if self.ridge_gain is None else share * self.ridge_gain) * self.strength
 
     def without_ridge(self, v: Array, step: Array) -> tuple[Array, Array]:
-        """The arguments for the prox of `g` less its ridge term that give the prox of all of `g`."""
+        """Return the arguments for the prox of `g` less its ridge term that give the prox of all of `g`."""
         shrink = 1 + step * self.ridge
         return v / shrink, step / shrink
 
     def g(self, x: Array) -> Array:
-        """The convex part."""
+        """Return the convex part."""
         raise NotImplementedError
 
     def h(self, x: Array) -> Array:
-        """The convex part that is subtracted."""
+        """Return the convex part that is subtracted."""
         return jnp.zeros((), x.dtype)
 
     def prox(self, v: Array, step: Array) -> Array:
-        """The minimiser of `g(x) + sum((x - v)^2 / step) / 2`; `step` has one value per entry."""
+        """Return the minimiser of `g(x) + sum((x - v)^2 / step) / 2`; `step` has one value per entry."""
         raise NotImplementedError(f"{type(self).__name__} has its own g, so it must define prox(self, v, step) too")
 
     def subgradient(self, x: Array, gradient: Array | None = None) -> Array:
-        """A subgradient of `h`. At a kink, the one along which the loss with this `gradient` descends."""
+        """Return a subgradient of `h`. At a kink, it is the one along which the loss with this `gradient` descends."""
         return jax.grad(self.h)(x)

@@ -15,7 +15,7 @@ class Proximal(Formula):
     dear_prox: ClassVar[bool] = False  # The prox costs far more than the loss, so rejected trials must be rare.
 
     def accepts(self, constraint: Constraint) -> bool:
-        """Whether the prox of `g` within `constraint` can be computed exactly."""
+        """Return whether the prox of `g` within `constraint` can be computed exactly."""
         return False
 
     def check_constraint(self, constraint: Constraint) -> None:
@@ -27,30 +27,32 @@ class Proximal(Formula):
             )
 
     def admissible(self, diagonal: Array) -> Array:
-        """The nearest metric to `diagonal` in which the prox can be taken."""
+        """Return the nearest metric to `diagonal` in which the prox can be taken."""
         return jnp.full_like(diagonal, jnp.mean(diagonal)) if self.equal_steps else diagonal
 
     def first_dual(self, x: Array) -> PyTree:
-        """What the prox gives beside its result: the warm start of an inexact one, or what it has learnt of x."""
+        """Return what the prox gives beside its result: the warm start of an inexact one, or what
+        it has learnt of x.
+        """
         return None
 
     def dual_at(self, x: Array, dual: PyTree) -> PyTree:
-        """The same after x has been moved by anything but the prox."""
+        """Return the dual after x has been moved by anything but the prox."""
         return dual
 
     def knowing(self, dual: PyTree) -> Self:
-        """The penalty, for use at no other x than the one that came with this `dual`."""
+        """Return the penalty, for use at no other x than the one that came with this `dual`."""
         return self
 
     def prox_within(
         self, v: Array, step: Array, box: Box | None, dual: PyTree, accuracy: Scalar
     ) -> tuple[Array, PyTree]:
-        """The prox of `g` on a box. Clipping is exact when `g` is a sum over entries."""
+        """Return the prox of `g` on a box. Clipping is exact when `g` is a sum over entries."""
         x = self.prox(v, step)
         return (x if box is None else box.project(x)), dual
 
     def violation(self, x: Array, gradient: Array, box: Box | None, step: Array, dual: PyTree) -> Array:
-        """The distance, entry by entry, of `-gradient` from the subdifferential of `g` on the box.
+        """Return the distance, entry by entry, of `-gradient` from the subdifferential of `g` on the box.
 
         In general that is the proximal gradient step, plus what rounding could hide of it.
         """
@@ -68,7 +70,7 @@ class Proximal(Formula):
         return overrides(type(self), "prox")
 
     def piece(self, x: Array) -> Array:
-        """Labels that stay the same as long as x stays on one smooth piece of the penalty."""
+        """Return labels that stay the same as long as x stays on one smooth piece of the penalty."""
         return jnp.sign(x)
 
     def whole_prox_obstacle(self, constraint: Constraint | None) -> str | None:

@@ -22,20 +22,22 @@ class Sparsity(Formula):
         return None
 
     def sizes(self, x: Array) -> tuple[Array, Scalar, Scalar]:
-        """The sizes whose weighted sum is `g`, the weight of each, and how often each is repeated in this array."""
+        """Return the sizes whose weighted sum is `g`, the weight of each, and how often each is
+        repeated in this array.
+        """
         return abs(x), self.level, 1
 
     def knots(self, level: Scalar) -> tuple[Scalar, ...]:
-        """The sizes at which `h` is not twice differentiable."""
+        """Return the sizes at which `h` is not twice differentiable."""
         return ()
 
     def stage(self, x: Array) -> Array:
-        """For each size: 0 at 0, then one more beyond each knot. It is 0 too where there is no penalty."""
+        """Return for each size 0 at 0, then one more beyond each knot. It is 0 too where there is no penalty."""
         t, level, _ = self.sizes(x)
         return jnp.where(level > 0, jnp.sign(t) + sum((t > knot).astype(t.dtype) for knot in self.knots(level)), 0)
 
     def take(self, entries: Data) -> Self | None:
-        """The bound penalty on some entries (-1 is padding), the others being 0; `None` if there is none."""
+        """Return the bound penalty on some entries (-1 is padding), the others being 0; `None` if there is none."""
         return None
 
     def in_whole_rows(self, width: int) -> Self:
@@ -43,30 +45,30 @@ class Sparsity(Formula):
         return self
 
     def entry_lams(self, gradient: np.ndarray) -> np.ndarray:
-        """On the host: the `level` below which each entry, now 0, would leave 0, before any factor."""
+        """Return, in NumPy, the `level` below which each entry would leave 0, before any factor."""
         return abs(gradient)
 
     def n_unpenalised(self) -> int:
-        """On the host: how many entries can leave 0 at no cost, however large `lam` is."""
+        """Return how many entries can leave 0 at no cost, however large `lam` is."""
         return 0
 
     def companions(self, chosen: np.ndarray) -> np.ndarray:
-        """On the host: the mask `chosen`, with the entries that a working set must hold along with those."""
+        """Return the NumPy mask `chosen`, with the entries that a working set must hold along with those."""
         return chosen
 
     def stop_at_zero(self, new: Array, old: Array) -> Array:
-        """`new`, with 0 wherever the way from `old` crosses a kink of `g`."""
+        """Return `new`, with 0 wherever the way from `old` crosses a kink of `g`."""
         return new
 
     def way_to_zero(self, new: Array, old: Array, by_entry: Array) -> Array:
-        """The share of that way before the kink, given the share at which each entry alone would get to its stop."""
+        """Return the share of the way from `old` to `new` before the kink, given that share for each entry alone."""
         return by_entry
 
     def signs(self, x: Array) -> Array:
-        """Labels that change where x crosses a kink of `g`."""
+        """Return labels that change where x crosses a kink of `g`."""
         return jnp.sign(x)
 
     def preconditioner(self, x: Array, diagonal: Array) -> Callable[[Array], Array]:
-        """The product with the inverse of `diagonal` plus whatever is sharply curved in `g` at x."""
+        """Return the product with the inverse of `diagonal` plus whatever is sharply curved in `g` at x."""
         inverse = 1 / diagonal
         return lambda r: r * inverse

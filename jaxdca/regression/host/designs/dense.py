@@ -18,23 +18,32 @@ class Store:
     """Each column of Z that was ever asked for, as a row."""
 
     def __init__(self, design: Design, dtype: Any) -> None:
-        (n, p), self.X, self.centre, self.gain = design.X.shape, design.X, design.centre, design.gain
-        self.rows = aligned_zeros((-(-p // BLOCK) * BLOCK, n), dtype)  # only written rows take memory
-        self.place, self.count, self.at_once = np.full(p, -1), 0, max(IN_CACHE // n, 16)
+        n, p = design.X.shape
+        self.X = design.X
+        self.centre = design.centre
+        self.gain = design.gain
+        self.rows = aligned_zeros((-(-p // BLOCK) * BLOCK, n), dtype)  # Only written rows take memory.
+        self.place = np.full(p, -1)
+        self.count = 0
+        self.at_once = max(IN_CACHE // n, 16)
 
     def places(self, used: np.ndarray) -> np.ndarray:
-        if len(missing := used[self.place[used] < 0]):
+        missing = used[self.place[used] < 0]
+        if len(missing):
             missing = np.unique(missing)
-            self.place[missing] = np.arange(self.count, count := self.count + len(missing))
+            count = self.count + len(missing)
+            self.place[missing] = np.arange(self.count, count)
             work = settings.GATHER_PRICE * len(self.X) * len(missing)
             in_parts(lambda part: self._copy(missing, part), len(self.X), work)
             self.count = count
         return self.place[used]
 
     def _copy(self, columns: np.ndarray, rows: slice) -> None:
-        height, out = max(IN_CACHE // len(columns), 16), self.rows[self.count : self.count + len(columns)]
+        height = max(IN_CACHE // len(columns), 16)
+        out = self.rows[self.count : self.count + len(columns)]
         for first in range(rows.start, rows.stop, height):
-            part = self.X[some := slice(first, min(first + height, rows.stop))]
+            some = slice(first, min(first + height, rows.stop))
+            part = self.X[some]
             block = part.take(columns, axis=1) if part.flags.c_contiguous else part[:, columns]
             out[:, some] = ((block - self.centre[columns]) * self.gain[columns]).T
 
@@ -45,7 +54,8 @@ class DenseDesign(Design):
     def __init__(self, X: HostMatrix, columns: Columns, centre: Floats) -> None:
         super().__init__(X, columns, centre)
         self.n_bytes = X.nbytes
-        self.entries, self.stores = X.size, dict[np.dtype, Store]()
+        self.entries = X.size
+        self.stores = dict[np.dtype, Store]()
 
     def store(self, dtype: Any) -> Store:
         if np.dtype(dtype) not in self.stores:
@@ -56,12 +66,14 @@ class DenseDesign(Design):
         return self.store(np.float32 if rounded else self.X.dtype)
 
     def times(self, used: np.ndarray, coef: Floats, intercept: Floats, rounded: bool = False) -> Floats:
-        if 2 * len(used) > len(self.gain) and not rounded:  # a copy of so many columns would cost more than it saves
+        if 2 * len(used) > len(self.gain) and not rounded:  # A copy of so many columns would cost more than it saves.
             spread = np.zeros((len(coef), len(self.gain)), self.X.dtype)
             spread[:, used] = coef * self.gain[used]
-            z, intercept = product(spread, self.X.T), intercept - spread @ self.centre
+            z = product(spread, self.X.T)
+            intercept = intercept - spread @ self.centre
         else:
-            places = (store := self._store(rounded)).places(used)
+            store = self._store(rounded)
+            places = store.places(used)
             spread = np.zeros((len(coef), store.count), store.rows.dtype)
             spread[:, places] = coef
             z = product(spread, store.rows[: store.count])
@@ -73,11 +85,13 @@ class DenseDesign(Design):
         return product(rows.astype(self.X.dtype, copy=False), self.X)
 
     def dense(self, which: np.ndarray) -> Floats:
-        places = (store := self._store(False)).places(which)
+        store = self._store(False)
+        places = store.places(which)
         return store.rows[places]
 
     def sums(self, which: np.ndarray, w: Floats, rounded: bool) -> Floats:
-        places = (store := self._store(rounded)).places(which)
+        store = self._store(rounded)
+        places = store.places(which)
         return product(w.astype(store.rows.dtype), store.rows[: store.count].T)[:, places].astype(float)
 
     def squares(self, which: np.ndarray, w: Floats, sums: Floats, rounded: bool) -> Floats:
@@ -87,8 +101,10 @@ class DenseDesign(Design):
 
     def gram(self, new: np.ndarray, old: np.ndarray, w: Floats, rounded: bool) -> tuple[Floats, Floats]:
         store = self._store(rounded)
-        places, others = store.places(new), store.places(old)
-        w, square = w.astype(store.rows.dtype, copy=False), new is old and w.min() >= 0
+        places = store.places(new)
+        others = store.places(old)
+        square = new is old and w.min() >= 0
+        w = w.astype(store.rows.dtype, copy=False)
 
         def over(part: slice) -> tuple[Floats, Floats]:
             rows = store.rows[places, part]

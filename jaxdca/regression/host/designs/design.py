@@ -18,7 +18,10 @@ class Design:
     n_bytes: int
 
     def __init__(self, X: HostMatrix, columns: Columns, centre: Floats) -> None:
-        self.X, self.columns, self.centre, self.gain = X, columns, centre, columns.gain
+        self.X = X
+        self.columns = columns
+        self.centre = centre
+        self.gain = columns.gain
 
     def times(self, used: np.ndarray, coef: Floats, intercept: Floats, rounded: bool = False) -> Floats:
         """Return `coef @ Z[:, used].T + intercept[:, None]`."""

@@ -12,10 +12,10 @@ from ....tracing.products import dot
 from ....tracing.types import Array, Data, Module, static
 from ...programs.sharing import size_class
 
-BLOCK = 64  # One pass of a loop takes this many dense columns,
-_CHUNK = 1024  # or this many strips of sparse ones.
-_ROW_STRIP = 4  # A strip has this many entries of a row, which are summed before they are scattered,
-_COLUMN_STRIP = 8  # or this many of a column.
+BLOCK = 64  # One pass of a loop takes this many dense columns.
+_CHUNK = 1024  # One pass takes this many strips of sparse columns.
+_ROW_STRIP = 4  # A strip has this many entries of a row, which are summed before they are scattered.
+_COLUMN_STRIP = 8  # A strip of a column has this many entries.
 
 
 def _chunk(array: Data, i: Array, length: int) -> Array:
@@ -73,7 +73,8 @@ class Strips(Module):
         places = np.repeat(width * (np.cumsum(counts) - counts) - matrix.indptr[:-1], lengths)
         places += np.arange(len(places))
         old.values[: total + _CHUNK] = 0
-        old.values.ravel()[places], old.columns.ravel()[places] = matrix.data, matrix.indices
+        old.values.ravel()[places] = matrix.data
+        old.columns.ravel()[places] = matrix.indices
         old.rows[:total] = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
         return old.replace(count=np.int32(-(-total // _CHUNK)), n_rows=n_rows)
 

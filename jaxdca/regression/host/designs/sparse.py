@@ -22,10 +22,13 @@ class SparseDesign(Design):
     def __init__(self, X: HostMatrix, columns: Columns, centre: Floats) -> None:
         super().__init__(X, columns, centre)
         self.by_column = scipy.sparse.csr_array(X.T, dtype=float)
-        self.entries, self.lengths = settings.SPARSE_PRICE * X.nnz, np.diff(self.by_column.indptr)
+        self.entries = settings.SPARSE_PRICE * X.nnz
+        self.lengths = np.diff(self.by_column.indptr)
         self.n_bytes = X.data.nbytes
         self.crowding = np.sum(np.diff(X.indptr).astype(float) ** 2) / max(X.nnz, 1) ** 2
-        self.which, self.kept, self.place = np.zeros(0, int), self.by_column[:0], np.full(len(self.gain), -1)
+        self.which = np.zeros(0, int)
+        self.kept = self.by_column[:0]
+        self.place = np.full(len(self.gain), -1)
 
     def part(self, which: np.ndarray) -> Any:
         """Return these columns, as the rows of a CSR matrix. Slicing is slow, so a large part is kept."""
@@ -38,7 +41,9 @@ class SparseDesign(Design):
 
     def _keep(self, which: np.ndarray, part: Any) -> None:
         self.place[self.which] = -1
-        self.which, self.kept, self.place[which] = which.copy(), part, np.arange(len(which))
+        self.which = which.copy()
+        self.kept = part
+        self.place[which] = np.arange(len(which))
 
     def times(self, used: np.ndarray, coef: Floats, intercept: Floats, rounded: bool = False) -> Floats:
         if np.any(self.place[used] < 0):
@@ -59,7 +64,9 @@ class SparseDesign(Design):
         return (_by_vectors(self.part(which), w) - np.outer(w.sum(axis=1), self.centre[which])) * self.gain[which]
 
     def squares(self, which: np.ndarray, w: Floats, sums: Floats, rounded: bool) -> Floats:
-        part, gain, centre = self.part(which), self.gain[which], self.centre[which] * self.gain[which]
+        part = self.part(which)
+        gain = self.gain[which]
+        centre = self.centre[which] * self.gain[which]
         raw = scipy.sparse.csr_array((part.data**2, part.indices, part.indptr), part.shape) @ w
         return raw * gain**2 - centre * (2 * sums + centre * w.sum())
 
@@ -94,7 +101,8 @@ class SparseDesign(Design):
             part.data *= v[np.repeat(outputs, self.lengths[columns]), part.indices]
             return part, columns, outputs
 
-        (left, j, c), (right, k, d) = scaled(new), scaled(old)
+        left, j, c = scaled(new)
+        right, k, d = scaled(old)
         sums = left @ v.T - self.centre[j, None] * (v @ v.T)[c]
         product = (left @ right.T).toarray() - sums[:, d] * self.centre[k] - self.centre[j, None] * (right @ v.T).T[c]
         return product * self.gain[j, None] * self.gain[k], sums * self.gain[j, None]

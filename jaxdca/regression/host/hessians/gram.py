@@ -24,34 +24,45 @@ def buckets_for(count: float) -> tuple[int, ...]:
 
 @functools.cache
 def _unused(size: int, dtype: type) -> np.ndarray:
-    return aligned_zeros((size, size), dtype)  # never written, so it takes no memory
+    return aligned_zeros((size, size), dtype)  # It is never written, so it takes no memory.
 
 
 class Gram(SetHessian):
     def __init__(self, model: Model, expected: float, most: float, growth: int = 4) -> None:
         """Make room for about `expected` variables, then `growth` times as many, and hardly more than `most`."""
-        self.model, self.most, self.growth, self.buckets = model, most, growth, buckets_for(expected)
-        self.capacity, self.matrix = self.buckets[-1], np.zeros((0, 0))
+        self.model = model
+        self.most = most
+        self.growth = growth
+        self.buckets = buckets_for(expected)
+        self.capacity = self.buckets[-1]
+        self.matrix = np.zeros((0, 0))
 
     def rebuild(self, anchor: Anchor, wanted: np.ndarray, precise: bool) -> None:
-        self.anchor, self.precise, self.matrix = anchor, precise, np.zeros((0, 0))
-        self.variables, self.means = np.zeros(0, int), np.zeros((0, len(anchor.inverse)))
+        self.anchor = anchor
+        self.precise = precise
+        self.matrix = np.zeros((0, 0))
+        self.variables = np.zeros(0, int)
+        self.means = np.zeros((0, len(anchor.inverse)))
         self.extend(wanted, np.flatnonzero(wanted))
         self.cost = self.model.hessian_cost(self.variables)
 
     def extend(self, wanted: np.ndarray, new: np.ndarray) -> None:
-        m, count = len(self.variables), int(np.count_nonzero(wanted))
+        m = len(self.variables)
+        count = int(np.count_nonzero(wanted))
         if count > len(self.matrix) or not len(self.matrix):
-            old, self.matrix = self.matrix, self._blank(count)
+            old = self.matrix
+            self.matrix = self._blank(count)
             self.matrix[:m, :m] = old[:m, :m]
         for first in range(0, len(new), settings.LARGEST_SET):
             self._add(wanted, new[first : first + settings.LARGEST_SET])
         self.diagonal = self.matrix.diagonal()[: len(self.variables)].astype(float)
 
     def _add(self, wanted: np.ndarray, new: np.ndarray) -> None:
-        if not (m := len(self.variables)):
+        m = len(self.variables)
+        if not m:
             block, sums = self.model.hessian(self.anchor.fit, new, new, self.rounded)
-            self.variables, self.means = new, sums @ self.anchor.inverse
+            self.variables = new
+            self.means = sums @ self.anchor.inverse
             self.matrix[: len(new), : len(new)] = self._eliminated(block, sums)
             return
         total = min(m + len(new), len(self.matrix))
@@ -63,7 +74,8 @@ class Gram(SetHessian):
         block, sums = self.model.hessian(self.anchor.fit, new, self.variables, self.rounded)
         self.means[slots] = sums @ self.anchor.inverse
         self.matrix[slots, :total] = block = self._eliminated(block, sums).astype(self.matrix.dtype, copy=False)
-        self.matrix[:total, reused], self.matrix[:total, m:total] = block[: len(reused)].T, block[len(reused) :].T
+        self.matrix[:total, reused] = block[: len(reused)].T
+        self.matrix[:total, m:total] = block[len(reused) :].T
 
     def _eliminated(self, block: np.ndarray, sums: np.ndarray) -> np.ndarray:
         return block if self.model.loss.quadratic else block - np.dot(sums, self.means.T)
@@ -76,7 +88,9 @@ class Gram(SetHessian):
         if count > self.capacity:
             self.buckets = buckets_for(max(count, min(self.growth * self.capacity, self.most)))
         size = next(size for size in self.buckets if size >= count)
-        self.capacity, self.rounded, self.work = self.buckets[-1], self._dtype(size) == np.float32, size**2
+        self.capacity = self.buckets[-1]
+        self.rounded = self._dtype(size) == np.float32
+        self.work = size**2
         return aligned_zeros((size, size), self._dtype(size))
 
     def block(self, rows: np.ndarray, columns: np.ndarray) -> Floats:

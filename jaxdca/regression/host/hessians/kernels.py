@@ -81,7 +81,8 @@ class EachOutput(Hessian):
         by_column = v.reshape(len(self.among.grams[-1]), -1)
 
         def product(gram: Array) -> Callable[[], Array]:
-            size, rest = len(gram), len(by_column) - len(gram)
+            size = len(gram)
+            rest = len(by_column) - len(gram)
             return lambda: jnp.pad(dot(gram, by_column[:size].astype(gram.dtype)).astype(v.dtype), ((0, rest), (0, 0)))
 
         return lax.switch(self.among.bucket, [product(gram) for gram in self.among.grams]).ravel()

@@ -17,7 +17,8 @@ class Products(SetHessian):
     cost = 1.0  # Only the curvature of each row is taken anew.
 
     def __init__(self, model: RowModel) -> None:
-        self.model, self.design = model, model.design
+        self.model = model
+        self.design = model.design
         self.variables = np.zeros(0, int)
         self.matrix: Any = None
         # Vectors of this length cost little beside those over the rows, and few fits need a second program.
@@ -26,7 +27,8 @@ class Products(SetHessian):
     def rebuild(self, anchor: Anchor, wanted: np.ndarray, precise: bool) -> None:
         if self.matrix is not None and precise == self.rounded:
             self.matrix = None
-        self.anchor, self.rounded = anchor, not precise
+        self.anchor = anchor
+        self.rounded = not precise
         self.extend(wanted, np.zeros(0, int))
 
     def extend(self, wanted: np.ndarray, new: np.ndarray) -> None:
@@ -39,11 +41,14 @@ class Products(SetHessian):
         self.diagonal = squares - np.einsum("vc,vc->v", self.sums, self.means)
 
     def _lay_out(self, variables: np.ndarray) -> None:
-        design, C, self.variables = self.design, self.model.n_outputs, variables
+        design = self.design
+        C = self.model.n_outputs
+        self.variables = variables
         dtype = np.float32 if self.rounded else np.float64
         while self.capacity < len(variables):
             self.capacity = min(4 * self.capacity, size_class(len(design.gain) * C, 4))
-        self.places, self.gain = np.zeros(self.capacity, np.int32), np.zeros(self.capacity, dtype)
+        self.places = np.zeros(self.capacity, np.int32)
+        self.gain = np.zeros(self.capacity, dtype)
         columns, places = np.unique(variables // C, return_inverse=True)
         self.matrix, at, gain = design.lay_out(columns, self.capacity, dtype, self.matrix)
         self.gain[: len(variables)] = gain[places]

@@ -12,12 +12,14 @@ from .kernels import EachOutput
 
 class _FirstOutput(Model):
     def __init__(self, model: Model, outputs: int) -> None:
-        self.model, self.loss, self.outputs = model, model.loss, outputs
+        self.model = model
+        self.loss = model.loss
+        self.outputs = outputs
 
     def hessian(self, at: Fit, new: np.ndarray, old: np.ndarray, rounded: bool) -> tuple[Floats, Floats]:
         variables = new * self.outputs
         block, sums = self.model.hessian(at, variables, variables if new is old else old * self.outputs, rounded)
-        return block, 0 * sums  # the columns are centred, or there are no intercepts
+        return block, 0 * sums  # The columns are centred, or there are no intercepts.
 
 
 class Repeated(SetHessian):
@@ -25,7 +27,8 @@ class Repeated(SetHessian):
 
     def __init__(self, model: Model, outputs: int, expected: float, most: float) -> None:
         """`expected` and `most` count columns."""
-        self.copies, self.gram = outputs, Gram(_FirstOutput(model, outputs), expected, most, growth=2)
+        self.copies = outputs
+        self.gram = Gram(_FirstOutput(model, outputs), expected, most, growth=2)
         self.capacity = outputs * self.gram.capacity
 
     def _columns(self, wanted: np.ndarray) -> np.ndarray:
@@ -40,15 +43,18 @@ class Repeated(SetHessian):
         self._repeat()
 
     def _repeat(self) -> None:
-        gram, C = self.gram, self.copies
+        gram = self.gram
+        C = self.copies
         self.variables = (gram.variables[:, None] * C + np.arange(C)).ravel()
-        self.means, self.diagonal = np.zeros((len(self.variables), C)), np.repeat(gram.diagonal, C)
-        self.capacity, self.rounded = C * gram.capacity, gram.rounded
+        self.means = np.zeros((len(self.variables), C))
+        self.diagonal = np.repeat(gram.diagonal, C)
+        self.capacity = C * gram.capacity
+        self.rounded = gram.rounded
         self.work = gram.work * cost.block_work(C) + settings.SLOT_WORK * self.capacity
 
     def block(self, rows: np.ndarray, columns: np.ndarray) -> Floats:
         C = self.copies
-        return self.gram.block(rows // C, columns // C) * (rows[:, None] % C == columns % C)
+        return np.where(rows[:, None] % C == columns % C, self.gram.block(rows // C, columns // C), 0)
 
     def times(self, steps: Floats) -> Floats:
         by_output = steps.reshape(len(steps), -1, self.copies).mT

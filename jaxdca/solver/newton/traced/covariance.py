@@ -60,7 +60,8 @@ class Covariance(Loss):
 
         The Gram matrix's errors are multiplied by x. If the fit is close, the value is a difference of large terms.
         """
-        eps, curvature = jnp.finfo(x.dtype).eps, self.origin.curvature
+        eps = jnp.finfo(x.dtype).eps
+        curvature = self.origin.curvature
         square = dot((x - self.origin.x) ** 2, curvature)
         in_residual = self.roundings * eps * jnp.sqrt(square) * jnp.max(jnp.sqrt(curvature) / units)
         return (residual + in_residual <= tol) & (eps * (self.value + square) <= tol * abs(objective))

@@ -1,16 +1,13 @@
-"""Timing this checkout against a release, each in a process of its own."""
+"""Timing calls in turns, each in a process of its own."""
 
-import contextlib
 import importlib
 import json
 import os
 import statistics
 import subprocess
 import sys
-import tarfile
-import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +20,7 @@ class Worker:
     def __init__(self, folder: Path) -> None:
         places = filter(None, [str(folder), str(ROOT), os.environ.get("PYTHONPATH")])
         env = {**os.environ, "PYTHONPATH": os.pathsep.join(places)}
-        command = [sys.executable, "-m", "bench.released"]
+        command = [sys.executable, "-m", "bench.workers"]
         self.process = subprocess.Popen(command, cwd=folder, env=env, stdin=-1, stdout=-1, text=True)
 
     def run(self, case: str, *arguments: Any) -> dict[str, float]:
@@ -34,17 +31,7 @@ class Worker:
         return json.loads(line)
 
 
-@contextlib.contextmanager
-def workers(release: str) -> Iterator[tuple[Worker, Worker]]:
-    """For this checkout, and for the release as git has it."""
-    with tempfile.TemporaryDirectory() as folder:
-        archive = Path(folder, "release.tar")
-        subprocess.run(["git", "archive", "-o", archive, release, "jaxdca"], cwd=ROOT, check=True)
-        with tarfile.open(archive) as files:
-            files.extractall(folder, filter="data")
-        both = Worker(ROOT), Worker(Path(folder))
-        with both[0].process, both[1].process:
-            yield both
+Case = tuple[Callable[[], Any], Callable[[Any], dict[str, float]], float]  # A call, its judge and seconds to compile.
 
 
 def in_turns(*runs: tuple[Any, ...], seconds: float = 4) -> list[dict[str, float]]:

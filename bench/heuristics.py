@@ -1,0 +1,168 @@
+"""What each heuristic of the proximal Newton method gains: the same paths with it and without it.
+
+Each is tried where it can act, on workloads of the race and on other shapes. One that gains under a tenth on all of
+them, and lowers no objective, should be deleted.
+"""
+
+import argparse
+import dataclasses
+import os
+import sys
+import time
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import jaxdca
+from jaxdca import losses
+from jaxdca.regression.host.covariance import Covariances
+from jaxdca.solver.newton import cost, escape, predict, settings
+
+from . import data
+from .common import report, table
+from .traced import PENALTIES
+from .workers import ROOT, Case, Worker, in_turns
+
+NEVER = 10**8
+
+
+class Heuristic(NamedTuple):
+    """A way to switch one off, and the paths to try it on.
+
+    Attributes:
+        off: New values, keyed by the name of a setting or by an object and the name of its attribute.
+        paths: Each is a workload and a penalty, then perhaps `traced` for `solve_path`, or `fine` for a `tol` of 1e-10.
+        compiled: Whether it changes the eager driver's program, which must then not be loaded from disk.
+    """
+
+    off: dict[Any, Any]
+    paths: str
+    compiled: bool = False
+
+
+def _on_a_line(lams: np.ndarray, known: list[float], weights: Any = predict.gradient_weights) -> np.ndarray:
+    return np.pad(weights(lams, known[-2:]), ((0, 0), (len(known) - 2, 0)))
+
+
+HEURISTICS = {
+    "windows of lambdas": Heuristic({"WINDOW": 1}, "wide/l1 CINA/l1 alike/l1"),
+    "ending a window early": Heuristic({"WINDOW_REACH": 0}, "coarse/l1 coarse-cox/l1 coarse-counts/l1"),
+    "screening": Heuristic({"SCREENING": 1, "PREDICTED_SCREENING": 1}, "wide/mcp riboflavin/mcp alike/mcp"),
+    "narrower screening of predicted gradients": Heuristic(
+        {"PREDICTED_SCREENING": settings.SCREENING}, "cox-wide/l1 alike/l1 BASEHOCK/l1"
+    ),
+    "growing the set by steps": Heuristic({"LEAST_GROWTH": NEVER}, "wide/l1 coarse/l1 alike/l1"),
+    "extrapolated warm starts": Heuristic(
+        {(predict, "step_ratio"): lambda lam, *_: 0 * lam}, "wide/l1 riboflavin/l1 alike/l1"
+    ),
+    "a parabola for the gradient": Heuristic(
+        {(predict, "gradient_weights"): _on_a_line}, "BASEHOCK/l1 counts/l1 huber/l1"
+    ),
+    "the forcing term": Heuristic({"FORCING": 1e-9}, "cox-wide/l1 BASEHOCK/l1 coarse-counts/l1", compiled=True),
+    "subspace steps": Heuristic({"TRIALS": NEVER}, "riboflavin/l1 CINA/l1 alike/l1", compiled=True),
+    "iteration limits": Heuristic(
+        {"ITERATIONS": NEVER, "ROUGH_ITERATIONS": NEVER}, "cox-wide/l1 coarse-cox/l1 alike/l1 coarse/l1"
+    ),
+    "damping a first step": Heuristic({"FIRST_DAMPING": 0}, "huber/l1 huber/mcp"),
+    "keeping a Hessian": Heuristic({(cost, "is_stale"): lambda *_, **__: True}, "counts/l1 cox-tall/l1 huber/l1"),
+    "chord iterations": Heuristic({"CHORD_ENTRIES": 0}, "small/l1 Prostate-GE/l1"),
+    "Gram matrices in float32": Heuristic({"FITS_IN_CACHE": NEVER}, "wide/l1 coarse/l1"),
+    "buckets": Heuristic({"SMALLEST_BUCKET": NEVER}, "wide/l1 BASEHOCK/l1"),
+    "one Gram matrix of a tall table": Heuristic({(Covariances, "pay_off"): lambda *_: False}, "tall/l1"),
+    "keeping laid-out columns": Heuristic({"SHRINK": 1}, "BASEHOCK/mcp"),
+    "other cores": Heuristic({"THREAD_WORK": np.inf}, "wide/l1 tall/l1 coarse/l1"),
+    "going on from a rough fit": Heuristic({"ON_TRACK": 0}, "riboflavin/mcp/fine small/mcp/fine"),
+    "dropping known minima": Heuristic({"SAME_MINIMUM": 0}, "CINA/l1-l2 small/l1-l2"),
+    "waypoints": Heuristic({"LONGEST_JUMP": 0}, "coarse/mcp"),
+    "exchanges": Heuristic({"MOST_EXCHANGES": 0}, "riboflavin/mcp alike/mcp"),
+    "joint entry": Heuristic({(escape, "can_enter_jointly"): lambda *_: False}, "Prostate-GE/mcp small/mcp"),
+    "a longer first run of trials": Heuristic({"FIRST_RUNS": 1}, "tall/l1/traced CINA/l1/traced"),
+    "short subspace steps": Heuristic({"SUBSPACE_ITERATIONS": NEVER}, "wide/l1/traced alike/l1/traced"),
+    "longer limits for hard problems": Heuristic({"LATE_SHARE": 0}, "riboflavin/l1/traced alike/l1/traced"),
+}
+
+
+def _with_grid(X: np.ndarray, y: np.ndarray, loss: str) -> data.Workload:
+    X = data.standardised(X)
+    pull = np.clip(y - np.median(y), -1.345, 1.345) if loss == "huber" else y - y.mean()
+    return data.Workload(X, y, loss, np.max(abs(X.T @ pull)) / len(y) * np.geomspace(1, 0.01, 100))
+
+
+def workload(name: str) -> data.Workload:
+    """Return a workload of the race, or one of the other shapes."""
+    rng = np.random.default_rng(1)
+    if name == "alike":  # Every two columns correlate 0.9.
+        X = 3 * rng.standard_normal((300, 1)) + rng.standard_normal((300, 1500))
+        return _with_grid(X, X[:, :30] @ np.resize([1.0, -1.0], 30) + rng.standard_normal(300), "squared")
+    if name == "huber":
+        X, y = data.correlated(500, 1000, seed=1)
+        return _with_grid(X, y + rng.standard_t(1.5, 500), "huber")
+    coarse = {"coarse": "wide", "coarse-cox": "cox-wide", "coarse-counts": "counts"}
+    work = data.workload(coarse.get(name, name))
+    return dataclasses.replace(work, lams=work.lams[::14]) if name in coarse else work
+
+
+def case(path: str, without: str | None) -> Case:
+    """The heuristic stays off for the rest of this process."""
+    if without is not None:
+        for key, value in HEURISTICS[without].off.items():
+            owner, name = (settings, key) if isinstance(key, str) else key
+            getattr(owner, name)  # A setting that has been renamed must not pass for one that gains nothing.
+            setattr(owner, name, value)
+        if HEURISTICS[without].compiled:
+            os.environ["JAXDCA_CACHE"] = "off"
+    name, penalty, *how = path.split("/")
+    work = workload(name)
+    tol = 1e-10 if "fine" in how else 1e-6
+    warnings.simplefilter("ignore")
+
+    def call() -> Any:
+        if "traced" not in how:
+            options = {"loss": work.loss, "penalty": penalty, "lams": work.lams, "standardize": False}
+            return jaxdca.fit_path(work.X, work.y, tol=tol, **options)
+        loss = (
+            losses.Squared(work.X, work.y - work.y.mean())
+            if work.loss == "squared"
+            else losses.Logistic(work.X, work.y)
+        )
+        return jaxdca.solve_path(loss, PENALTIES[penalty](), work.lams, tol=tol)
+
+    def describe(found: Any) -> dict[str, float]:
+        return {"objective": float(np.mean(found.objective)), "failures": int(np.sum(~found.converged))}
+
+    began = time.perf_counter()
+    describe(call())
+    return call, describe, time.perf_counter() - began
+
+
+def _cell(path: str, on: dict[str, float], off: dict[str, float]) -> str:
+    cell = f"{path} {off['seconds'] / on['seconds']:.2f}"
+    rise = (off["objective"] - on["objective"]) / abs(on["objective"])
+    if abs(rise) >= 1e-4:
+        cell += f" ({rise:+.2%})"
+    if on["failures"] or off["failures"]:
+        cell += f" ({on['failures']} unconverged with it, {off['failures']} without)"
+    return cell
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=list(HEURISTICS), default=list(HEURISTICS), metavar="NAME")
+    rows = []
+    on = Worker(ROOT)
+    with on.process:
+        for name in parser.parse_args().only:
+            off = Worker(ROOT)
+            cells = []
+            with off.process:
+                for path in HEURISTICS[name].paths.split():
+                    runs = (on, "bench.heuristics:case", path, None), (off, "bench.heuristics:case", path, name)
+                    cells.append(_cell(path, *in_turns(*runs, seconds=2.5)))
+            rows.append([name, ", ".join(cells)])
+            print(*rows[-1], sep=": ", file=sys.stderr, flush=True)
+    report("heuristics", table(["heuristic", "time without it over time with it (change in the mean objective)"], rows))
+
+
+if __name__ == "__main__":
+    main()
