@@ -32,7 +32,8 @@ class Heuristic(NamedTuple):
 
     Attributes:
         off: New values, keyed by the name of a setting or by an object and the name of its attribute.
-        paths: Each is a workload and a penalty, then perhaps `traced` for `solve_path`, or `fine` for a `tol` of 1e-10.
+        paths: Each is a workload and a penalty, then perhaps `traced` for `solve_path`, `fine` for a `tol` of 1e-10,
+            or `coarse` for every fourteenth lambda.
         compiled: Whether it changes the eager driver's program, which must then not be loaded from disk.
     """
 
@@ -47,36 +48,29 @@ def _on_a_line(lams: np.ndarray, known: list[float], weights: Any = predict.grad
 
 HEURISTICS = {
     "windows of lambdas": Heuristic({"WINDOW": 1}, "wide/l1 CINA/l1 alike/l1"),
-    "ending a window early": Heuristic({"WINDOW_REACH": 0}, "coarse/l1 coarse-cox/l1 coarse-counts/l1"),
-    "screening": Heuristic({"SCREENING": 1, "PREDICTED_SCREENING": 1}, "wide/mcp riboflavin/mcp alike/mcp"),
-    "narrower screening of predicted gradients": Heuristic(
-        {"PREDICTED_SCREENING": settings.SCREENING}, "cox-wide/l1 alike/l1 BASEHOCK/l1"
-    ),
-    "growing the set by steps": Heuristic({"LEAST_GROWTH": NEVER}, "wide/l1 coarse/l1 alike/l1"),
+    "screening": Heuristic({"SCREENING": 1}, "wide/mcp riboflavin/mcp alike/mcp"),
+    "growing the set by steps": Heuristic({"LEAST_GROWTH": NEVER}, "wide/mcp wide/mcp/coarse"),
     "extrapolated warm starts": Heuristic(
         {(predict, "step_ratio"): lambda lam, *_: 0 * lam}, "wide/l1 riboflavin/l1 alike/l1"
     ),
     "a parabola for the gradient": Heuristic(
         {(predict, "gradient_weights"): _on_a_line}, "BASEHOCK/l1 counts/l1 huber/l1"
     ),
-    "the forcing term": Heuristic({"FORCING": 1e-9}, "cox-wide/l1 BASEHOCK/l1 coarse-counts/l1", compiled=True),
+    "the forcing term": Heuristic({"FORCING": 1e-9}, "w8a/l1 cox-wide/l1/coarse huber/l1", compiled=True),
     "subspace steps": Heuristic({"TRIALS": NEVER}, "riboflavin/l1 CINA/l1 alike/l1", compiled=True),
-    "iteration limits": Heuristic(
-        {"ITERATIONS": NEVER, "ROUGH_ITERATIONS": NEVER}, "cox-wide/l1 coarse-cox/l1 alike/l1 coarse/l1"
-    ),
+    "iteration limits": Heuristic({"ITERATIONS": NEVER, "ROUGH_ITERATIONS": NEVER}, "cox-wide/l1/coarse huber/mcp"),
     "damping a first step": Heuristic({"FIRST_DAMPING": 0}, "huber/l1 huber/mcp"),
     "keeping a Hessian": Heuristic({(cost, "is_stale"): lambda *_, **__: True}, "counts/l1 cox-tall/l1 huber/l1"),
     "chord iterations": Heuristic({"CHORD_ENTRIES": 0}, "small/l1 Prostate-GE/l1"),
-    "Gram matrices in float32": Heuristic({"FITS_IN_CACHE": NEVER}, "wide/l1 coarse/l1"),
+    "Gram matrices in float32": Heuristic({"FITS_IN_CACHE": NEVER}, "wide/l1 wide/l1/coarse"),
     "buckets": Heuristic({"SMALLEST_BUCKET": NEVER}, "wide/l1 BASEHOCK/l1"),
     "one Gram matrix of a tall table": Heuristic({(Covariances, "pay_off"): lambda *_: False}, "tall/l1"),
-    "keeping laid-out columns": Heuristic({"SHRINK": 1}, "BASEHOCK/mcp"),
-    "other cores": Heuristic({"THREAD_WORK": np.inf}, "wide/l1 tall/l1 coarse/l1"),
-    "going on from a rough fit": Heuristic({"ON_TRACK": 0}, "riboflavin/mcp/fine small/mcp/fine"),
+    "other cores": Heuristic({"THREAD_WORK": np.inf}, "wide/l1 tall/l1 wide/l1/coarse"),
+    "going on from a rough fit": Heuristic({"ON_TRACK": 0}, "wide/mcp/fine alike/mcp/fine"),
     "dropping known minima": Heuristic({"SAME_MINIMUM": 0}, "CINA/l1-l2 small/l1-l2"),
-    "waypoints": Heuristic({"LONGEST_JUMP": 0}, "coarse/mcp"),
+    "waypoints": Heuristic({"LONGEST_JUMP": 0}, "alike/mcp/coarse riboflavin/mcp/coarse"),
     "exchanges": Heuristic({"MOST_EXCHANGES": 0}, "riboflavin/mcp alike/mcp"),
-    "joint entry": Heuristic({(escape, "can_enter_jointly"): lambda *_: False}, "Prostate-GE/mcp small/mcp"),
+    "joint entry": Heuristic({(escape, "can_enter_jointly"): lambda *_: False}, "Prostate-GE/mcp/coarse BASEHOCK/mcp"),
     "a longer first run of trials": Heuristic({"FIRST_RUNS": 1}, "tall/l1/traced CINA/l1/traced"),
     "short subspace steps": Heuristic({"SUBSPACE_ITERATIONS": NEVER}, "wide/l1/traced alike/l1/traced"),
     "longer limits for hard problems": Heuristic({"LATE_SHARE": 0}, "riboflavin/l1/traced alike/l1/traced"),
@@ -98,9 +92,7 @@ def workload(name: str) -> data.Workload:
     if name == "huber":
         X, y = data.correlated(500, 1000, seed=1)
         return _with_grid(X, y + rng.standard_t(1.5, 500), "huber")
-    coarse = {"coarse": "wide", "coarse-cox": "cox-wide", "coarse-counts": "counts"}
-    work = data.workload(coarse.get(name, name))
-    return dataclasses.replace(work, lams=work.lams[::14]) if name in coarse else work
+    return data.workload(name)
 
 
 def case(path: str, without: str | None) -> Case:
@@ -114,6 +106,8 @@ def case(path: str, without: str | None) -> Case:
             os.environ["JAXDCA_CACHE"] = "off"
     name, penalty, *how = path.split("/")
     work = workload(name)
+    if "coarse" in how:
+        work = dataclasses.replace(work, lams=work.lams[::14])
     tol = 1e-10 if "fine" in how else 1e-6
     warnings.simplefilter("ignore")
 

@@ -33,12 +33,12 @@ def _squashed(ratio: Either | float) -> Either | float:
     return 1 - 1 / (1 + ratio)
 
 
-def screen(priorities: Either, predicted: bool) -> Either:
-    """Return which variables are candidates. The margin is narrower if their gradients were `predicted`."""
-    return priorities > _squashed(settings.PREDICTED_SCREENING if predicted else settings.SCREENING)
+def screen(priorities: Either) -> Either:
+    """Return which variables are candidates for the working set."""
+    return priorities > _squashed(settings.SCREENING)
 
 
-def set_size(priorities: Either, candidates: Data, n_free: int, least_growth: int) -> tuple[Either, Either]:
+def set_size(priorities: Either, n_free: int, least_growth: int) -> tuple[Either, Either]:
     """Return the size of the support and that of the working set. Both include `n_free` unpenalised variables.
 
     The set grows by steps, so that a long jump in lambda does not take in every column.
@@ -46,7 +46,7 @@ def set_size(priorities: Either, candidates: Data, n_free: int, least_growth: in
     xp = namespace(priorities)
     support = (priorities == np.inf).sum(dtype=np.int32) + n_free
     growth = xp.maximum((settings.GROWTH * support).astype(np.int32), least_growth)
-    return support, xp.minimum(candidates.sum(dtype=np.int32) + n_free, support + growth)
+    return support, xp.minimum(screen(priorities).sum(dtype=np.int32) + n_free, support + growth)
 
 
 def expected_size(rows: int) -> float:

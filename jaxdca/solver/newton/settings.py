@@ -5,10 +5,8 @@
 
 # Choosing the working set
 SCREENING = 0.85  # A variable is a candidate once its gradient reaches this share of the penalty's slope.
-PREDICTED_SCREENING = 0.95  # This share holds instead where the gradient is extrapolated along a convex path.
 GROWTH = 0.5  # One round may add this share of the support to the set.
 LEAST_GROWTH = 100  # It may add this many variables in any case.
-SHRINK = 0.9  # Columns that were laid out for products stay as long as this share of them is wanted.
 
 # The inner solve
 FORCING = 0.03  # A model is solved until its residual is this share of the error that it leaves anyway.
@@ -31,7 +29,6 @@ ROUNDS = 150  # The traced driver falls back after this many rounds, and `PATIEN
 
 # Following a path
 WINDOW = 10  # On a CPU, this many lambdas share a working set. More take fewer rounds, but a larger set.
-WINDOW_REACH = 0.3  # The eager driver ends a window at this share of the last lambda that it has solved.
 LONGEST_JUMP = 0.7  # A nonconvex path gets waypoints wherever lambda falls below this share of the one before.
 WAYPOINT_RATIO = 0.8  # Each waypoint is this share of the lambda before it.
 LAST_WAYPOINT = 1e-3  # Below this share of the first lambda, the penalty is too weak for waypoints to matter.

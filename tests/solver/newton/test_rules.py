@@ -22,16 +22,16 @@ def test_the_support_goes_first_then_blocking_violators_then_violators_then_the_
     place = np.arange(7)
     ranks = select.priority(ratio, np.isin(place, [2, 3, 5]), place == 4, place == 3)
     assert np.argsort(-ranks).tolist() == [4, 3, 5, 2, 6, 0, 1]
-    for predicted in False, True:
-        assert np.flatnonzero(~select.screen(ranks, predicted)).tolist() == [1]
+    assert np.flatnonzero(~select.screen(ranks)).tolist() == [1]
 
 
 @pytest.mark.parametrize("n_support", [0, 10, 600])
 def test_a_set_holds_its_support_and_grows_by_steps(n_support):
     ranks = select.priority(np.full(5000, 2.0), np.zeros(5000, bool), np.arange(5000) < n_support)
-    support, size = select.set_size(ranks, select.screen(ranks, False), 1, 20)
+    support, size = select.set_size(ranks, 1, 20)
     assert support == n_support + 1 and support + 20 <= size <= max(2 * support, support + 20)
-    assert select.set_size(ranks, np.arange(5000) < n_support + 3, 1, 20)[1] == support + 3
+    ranks[n_support + 3 :] = 0
+    assert select.set_size(ranks, 1, 20)[1] == support + 3
 
 
 def test_a_step_is_accepted_unless_it_rises_by_more_than_rounding_or_is_not_finite():

@@ -64,7 +64,7 @@ class Window:
 
     # Choosing the working set
 
-    def choose(self, held: np.ndarray, entry: Floats, lam: float, predicted: bool) -> np.ndarray:
+    def choose(self, held: np.ndarray, entry: Floats, lam: float) -> np.ndarray:
         """Return the mask of the working set, given the variables `held` and the `entry_lams` to expect by `lam`."""
         violates = np.zeros_like(held)
         blocks = np.zeros_like(held)
@@ -77,9 +77,9 @@ class Window:
             violates[np.argsort(-waiting)[:n_free]] = True
         ratio = entry / max(self.penalty.l1_ratio * lam, math.sqrt(sys.float_info.min))
         ranks = np.where(self.movable, select.priority(ratio, violates, held, blocks), 0)
-        wanted = select.screen(ranks, predicted)
+        wanted = select.screen(ranks)
 
-        support, size = map(int, select.set_size(ranks, wanted, 0, settings.LEAST_GROWTH))
+        support, size = map(int, select.set_size(ranks, 0, settings.LEAST_GROWTH))
         if support < self.set.hessian.capacity:  # This program is filled before a larger one is compiled.
             size = min(size, self.set.hessian.capacity)
         candidates = np.flatnonzero(wanted)

@@ -66,8 +66,6 @@ class PathFollower(Window):
         last = self.trail[-1]
         fresh: list[Search] = []
         for index in range(last.index + 1, min(last.index + 1 + room, len(lams))):
-            if fresh and lams[index] < settings.WINDOW_REACH * last.lam:
-                break
             distance = (last.lam - lams[index]) / self.largest or 1.0
             damping = accept.first_damping(self.model.loss.strictly_convex, distance)
             progress = accept.Progress(last.progress.objective, math.inf, damping)
@@ -114,7 +112,7 @@ class PathFollower(Window):
                 vectors += [fit.coef for fit in prediction.fits]
         held = np.any([vector != 0 for vector in vectors], axis=0)
         entry = entry_lams(self.inputs, self.box, gradient)
-        return self.choose(held, entry, (running + fresh)[-1].lam, self.penalty.convex)
+        return self.choose(held, entry, (running + fresh)[-1].lam)
 
     def _until_first_failure(self, searches: list[Search]) -> list[Search]:
         """Drop whatever came after a lambda that is not yet on track, since a nonconvex path is followed in order."""

@@ -71,7 +71,7 @@ class Restarts(Window):
         held = np.any([vector != 0 for vector in vectors], axis=0)
         lams = np.maximum([search.lam for search in searches], np.finfo(float).tiny)
         entry = entry_lams(self.inputs, self.box, np.array([search.fit.gradient for search in searches]))
-        return self.choose(held, np.max(entry * (lams.min() / lams[:, None]), axis=0), lams.min(), predicted=False)
+        return self.choose(held, np.max(entry * (lams.min() / lams[:, None]), axis=0), lams.min())
 
     def _measure_starts(self, searches: list[Search]) -> None:
         """Where a step can go uphill, it must be judged against the start. That may be a solution already."""

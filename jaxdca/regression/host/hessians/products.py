@@ -32,10 +32,9 @@ class Products(SetHessian):
         self.extend(wanted, np.zeros(0, int))
 
     def extend(self, wanted: np.ndarray, new: np.ndarray) -> None:
-        count = int(np.count_nonzero(wanted))
-        lacks_some = np.count_nonzero(wanted[self.variables]) < count
-        if self.matrix is None or lacks_some or count < settings.SHRINK * len(self.variables):
-            self._lay_out(np.flatnonzero(wanted))
+        variables = np.flatnonzero(wanted)
+        if self.matrix is None or not np.array_equal(variables, self.variables):
+            self._lay_out(variables)
         self.sums, squares = self.model.hessian_margins(self.anchor.fit, self.variables, self.rounded)
         self.means = self.sums @ self.anchor.inverse
         self.diagonal = squares - np.einsum("vc,vc->v", self.sums, self.means)

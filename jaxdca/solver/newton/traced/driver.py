@@ -130,8 +130,7 @@ class ProximalNewton(Module):
         if self.plan.fixed:
             return self._on_one_set(search, WorkingSet.whole(problem, self.plan, z), jnp.array(True), until)
         ranks = self._priorities(search)
-        predicted = self.start.trend is not None
-        bucket, fits = bucket_for(self.plan, ranks, predicted, problem.layout.n_free, self._has_settled(search))
+        bucket, fits = bucket_for(self.plan, ranks, problem.layout.n_free, self._has_settled(search))
 
         def on_stage(buckets: tuple[int, ...]) -> Search:
             within = jnp.maximum(bucket - self.plan.buckets.index(buckets[0]), 0)

@@ -33,13 +33,13 @@ def priorities(problem: Problem, x: Array, gradient: Array, violates: Array, lea
     return found if problem.held is None else jnp.where(problem.held, 0, found)
 
 
-def bucket_for(plan: Plan, priorities: Array, predicted: bool, n_free: int, settled: Array) -> tuple[Array, Array]:
+def bucket_for(plan: Plan, priorities: Array, n_free: int, settled: Array) -> tuple[Array, Array]:
     """Return the smallest bucket that holds the set, and whether the support has room.
 
     Until the support has `settled` it may yet shrink, so it needs no room to spare.
     """
     least_growth = settings.SMALLEST_SET if plan.own_loops else settings.LEAST_GROWTH
-    support, wanted = select.set_size(priorities, select.screen(priorities, predicted), n_free, least_growth)
+    support, wanted = select.set_size(priorities, n_free, least_growth)
     fits = plan.complete | (support <= jnp.where(settled, int(settings.FULL * plan.slots), plan.slots))
     too_small = jnp.where(fits, wanted, 0) > jnp.array(plan.buckets[:-1], jnp.int32)
     return jnp.count_nonzero(too_small).astype(jnp.int32), fits
