@@ -121,9 +121,11 @@ def _solve_window(
         def solve(start: Minimiser, gradient: Array, tol: Array) -> Minimiser:
             problem = model(gradient)
             point = problem.point(start.x, start.image)
-            end = inner.minimise(
-                problem, point, metric, start.L, tol * units, asked.max_iter.astype(jnp.int32) - start.k
-            )
+            allowed = tol * units
+            # A start that is good enough stays as it is. At lambda_max, a trial could move a 0 by its rounding error.
+            violation = problem.violation(point.x, point.slope, 1 / (start.L * metric), None)
+            left = jnp.where(jnp.any(abs(violation) > allowed), asked.max_iter.astype(jnp.int32) - start.k, 0)
+            end = inner.minimise(problem, point, metric, start.L, allowed, left)
             return Minimiser(end.point.x, end.point.z, end.L, start.k + end.k)
 
         last = carry.last
