@@ -48,6 +48,7 @@ def _on_a_line(lams: np.ndarray, known: list[float], weights: Any = predict.grad
 
 HEURISTICS = {
     "windows of lambdas": Heuristic({"WINDOW": 1}, "wide/l1 CINA/l1 alike/l1"),
+    "ending a window early": Heuristic({"WINDOW_REACH": 0}, "riboflavin/l1/coarse/fine CINA/l1/coarse/fine"),
     "screening": Heuristic({"SCREENING": 1}, "wide/mcp riboflavin/mcp alike/mcp"),
     "growing the set by steps": Heuristic({"LEAST_GROWTH": NEVER}, "wide/mcp wide/mcp/coarse"),
     "extrapolated warm starts": Heuristic(

@@ -66,6 +66,8 @@ class PathFollower(Window):
         last = self.trail[-1]
         fresh: list[Search] = []
         for index in range(last.index + 1, min(last.index + 1 + room, len(lams))):
+            if fresh and lams[index] < settings.WINDOW_REACH * last.lam:
+                break
             distance = (last.lam - lams[index]) / self.largest or 1.0
             damping = accept.first_damping(self.model.loss.strictly_convex, distance)
             progress = accept.Progress(last.progress.objective, math.inf, damping)
