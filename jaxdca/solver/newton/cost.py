@@ -44,6 +44,6 @@ def column_work(entries: float, outputs: int) -> float:
     return settings.COLUMN_WORK * entries * block_work(outputs)
 
 
-def is_stale(spent: Data | float, price: Data | float, rejected: Data | bool) -> Data | bool:
+def is_stale(spent: Data | float, price: Data | float, failed: Data | bool) -> Data | bool:
     """Return whether to renew a Hessian: if a step failed, or once the rounds on it have cost as much as it did."""
-    return rejected | (spent >= price)
+    return failed | (spent >= price)

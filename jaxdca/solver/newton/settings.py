@@ -29,7 +29,7 @@ ROUNDS = 150  # The traced driver falls back after this many rounds, and `PATIEN
 
 # Following a path
 WINDOW = 10  # On a CPU, this many lambdas share a working set. More take fewer rounds, but a larger set.
-WINDOW_REACH = 0.3  # The eager driver ends a window at this share of the last lambda that it has solved.
+WINDOW_REACH = 0.4  # The eager driver ends a window at this share of the lambda at which it begins.
 LONGEST_JUMP = 0.7  # A nonconvex path gets waypoints wherever lambda falls below this share of the one before.
 WAYPOINT_RATIO = 0.8  # Each waypoint is this share of the lambda before it.
 LAST_WAYPOINT = 1e-3  # Below this share of the first lambda, the penalty is too weak for waypoints to matter.

@@ -87,11 +87,11 @@ class Window:
             wanted[candidates[np.argsort(-ranks[candidates], kind="stable")[size:]]] = False
         return self.penalty.companions(wanted) & self.movable
 
-    def renew_hessian(self, at: Fit, rejected: bool) -> None:
+    def renew_hessian(self, at: Fit, failed: bool) -> None:
         """Take the Hessian at that fit from the next round on, if the present one is stale."""
         if self.model.loss.quadratic or at is self.set.anchor.fit:
             return
-        if cost.is_stale(self.spent, self.set.hessian.cost, rejected):
+        if cost.is_stale(self.spent, self.set.hessian.cost, failed):
             self.set.move_to(at)
             self.spent = 0.0
 

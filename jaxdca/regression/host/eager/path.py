@@ -36,7 +36,7 @@ class PathFollower(Window):
         along, places = predict.waypoints(self.penalty.convex, self.trail[-1].lam, lams)
         searches: list[Search] = []
         while searches or self.trail[-1].index + 1 < len(along):
-            fresh = self._admit(along, self._width() - len(searches))
+            fresh = self._admit(along, searches)
             self._round(searches, fresh)
             searches = searches + fresh
             self.trail = self.trail[-3:] + fresh
@@ -61,12 +61,14 @@ class PathFollower(Window):
             return self.set.widest
         return min(self.trusted, self.set.widest) if self.model.loss.quadratic else 1
 
-    def _admit(self, lams: list[float], room: int) -> list[Search]:
+    def _admit(self, lams: list[float], running: list[Search]) -> list[Search]:
         """Return searches for the next lambdas. They all start at the last fit, whose objective is no higher there."""
         last = self.trail[-1]
+        room = self._width() - len(running)
+        least = settings.WINDOW_REACH * (running[0] if running else last).lam
         fresh: list[Search] = []
         for index in range(last.index + 1, min(last.index + 1 + room, len(lams))):
-            if fresh and lams[index] < settings.WINDOW_REACH * last.lam:
+            if (running or fresh) and lams[index] < least:
                 break
             distance = (last.lam - lams[index]) / self.largest or 1.0
             damping = accept.first_damping(self.model.loss.strictly_convex, distance)
@@ -129,10 +131,10 @@ class PathFollower(Window):
 
     def _renew_hessian(self, searches: list[Search]) -> None:
         """Take a new Hessian at the first lambda that the old one fails, or else in the middle of the next window."""
-        failing = [search for search in searches if search.rejected or search.progress.idle]
+        failing = [search for search in searches if search.is_failing]
         if failing:
-            self.renew_hessian(failing[0].fit, rejected=failing[0].rejected)
+            self.renew_hessian(failing[0].fit, failed=True)
         elif searches:
-            self.renew_hessian(searches[min(self._width() // 2, len(searches) - 1)].fit, rejected=False)
+            self.renew_hessian(searches[min(self._width() // 2, len(searches) - 1)].fit, failed=False)
         else:
-            self.renew_hessian(self.trail[-1].fit, rejected=False)
+            self.renew_hessian(self.trail[-1].fit, failed=False)

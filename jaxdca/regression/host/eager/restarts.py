@@ -36,7 +36,7 @@ class Restarts(Window):
             admitted += len(indices)
             fresh = self._admit(indices, lams, coef, intercept)
             if fresh:
-                self.renew_hessian(fresh[0].fit, rejected=not searches)
+                self.renew_hessian(fresh[0].fit, failed=not searches)
             searches = searches + fresh
             self.set.update(self._wanted(searches))
             if fresh and (self.set.hessian.rounded or not self.model.loss.quadratic):
@@ -51,8 +51,8 @@ class Restarts(Window):
                     self.record(search, out, search.index)
             searches = [search for search in searches if search.status is None and not _is_known(search, known)]
             if searches:
-                most_damped = max(searches, key=lambda search: search.progress.damping)
-                self.renew_hessian(most_damped.fit, any(search.rejected for search in searches))
+                worst = max(searches, key=lambda search: (search.is_failing, search.progress.damping))
+                self.renew_hessian(worst.fit, any(search.is_failing for search in searches))
             tick(0)
 
     def _admit(

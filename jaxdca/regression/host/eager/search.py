@@ -42,6 +42,11 @@ class Search:
         """Whether a nonconvex path may go on from here."""
         return self.passed or self.status is not None or self.progress.residual <= settings.ON_TRACK
 
+    @property
+    def is_failing(self) -> bool:
+        """Whether its last step was rejected or gained nothing."""
+        return self.rejected or self.progress.idle > 0
+
     def reopen(self, jump: Floats) -> None:
         """Go on after a jump, although the fit may have been certified."""
         self.status = None

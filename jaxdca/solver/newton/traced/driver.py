@@ -185,7 +185,8 @@ class ProximalNewton(Module):
             new = self._round(old, chosen, model, outside)
             renews = jnp.max(jnp.where(outside, new.violations, 0)) > jnp.maximum(self.tol, new.residual) / 2
             if not self.problem.loss.quadratic:
-                renews |= cost.is_stale(age + 1, price, rejected=new.progress.damping > old.progress.damping)
+                failed = (new.progress.damping > old.progress.damping) | (new.progress.idle > 0)
+                renews |= cost.is_stale(age + 1, price, failed)
             return new, age + 1, self._goes_on(new, until) & ~self.batch.any(new.running & renews)
 
         first = search.replace(running=search.running & fits), jnp.float32(0), fits
