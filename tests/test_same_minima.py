@@ -45,6 +45,7 @@ def mean_objectives(penalty, loss, n_lams, seeds=range(12)):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxdca.SeparationWarning")  # Some of the wide logistic fits are separable.
 @pytest.mark.parametrize(("penalty", "loss"), [*((name, "squared") for name in PENALTIES), ("mcp", "logistic")])
 def test_solve_path_and_both_routes_end_within_a_hundredth(penalty, loss):
     for n_lams in 4, 40:
