@@ -104,9 +104,8 @@ def settled(job_at: JobAt, lams: Array, path: Found) -> Found:
         return path, tried, challenges(path, tried)
 
     tried = jnp.full_like(lams, jnp.inf)
-    return lax.while_loop(lambda carry: jnp.any(jnp.isfinite(carry[2])), step, (path, tried, challenges(path, tried)))[
-        0
-    ]
+    first = path, tried, challenges(path, tried)
+    return lax.while_loop(lambda carry: jnp.any(jnp.isfinite(carry[2])), step, first)[0]
 
 
 def _lam_max(unit: Job, x0: Array) -> Array:

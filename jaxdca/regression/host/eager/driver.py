@@ -153,7 +153,6 @@ class Window:
 
         for i, search in enumerate(searches):
             search.progress = accept.Progress(*progress[i])
-            search.rounds += 1
             search.n_iter += max(int(proposals.n_iter[i]), 1)
             search.jump = None
             search.rejected = not accepted[i]

@@ -52,7 +52,7 @@ class Restarts(Window):
             searches = [search for search in searches if search.status is None and not _is_known(search, known)]
             if searches:
                 worst = max(searches, key=lambda search: (search.is_failing, search.progress.damping))
-                self.renew_hessian(worst.fit, any(search.is_failing for search in searches))
+                self.renew_hessian(worst.fit, worst.is_failing)
             tick(0)
 
     def _admit(

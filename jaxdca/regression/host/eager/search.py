@@ -29,7 +29,6 @@ class Search:
     fit: Fit
     progress: Progress
     reported: float = math.inf
-    rounds: int = 0
     n_iter: int = 0
     status: Status | None = None
     rejected: bool = False
