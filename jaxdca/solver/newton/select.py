@@ -45,7 +45,7 @@ def set_size(priorities: Either, n_free: int, least_growth: int) -> tuple[Either
     """
     xp = namespace(priorities)
     support = (priorities == np.inf).sum(dtype=np.int32) + n_free
-    growth = xp.maximum((settings.GROWTH * support).astype(np.int32), least_growth)
+    growth = xp.maximum((settings.GROWTH * support.astype(np.float32)).astype(np.int32), least_growth)
     return support, xp.minimum(screen(priorities).sum(dtype=np.int32) + n_free, support + growth)
 
 
