@@ -17,8 +17,8 @@ from ..tracing.lanes import Batch, select
 from ..tracing.types import Array, PyTree
 from .job import Found, Job
 from .loop.result import Solution, Status
+from .newton.escape import may_carry, to_beat
 from .newton.predict import next_waypoint
-from .newton.settings import LONGEST_JUMP
 
 JobAt = Callable[[Array], Job]
 
@@ -76,10 +76,9 @@ def follower(job_at: JobAt, x0: Array, start: PyTree, largest: Array) -> tuple[C
 def settled(job_at: JobAt, lams: Array, path: Found) -> Found:
     """Descend from the fit of another lambda wherever that is already lower, until none is. `lams` decrease.
 
-    As in `fit_path`, a fit is not carried up over a long jump, nor to the first lambda. The penalty is taken to be
-    proportional to lambda, which can only suggest a start in vain.
+    The penalty is taken to be proportional to lambda, which can only suggest a start in vain.
     """
-    within_reach = (LONGEST_JUMP * lams[:, None] <= lams[None]) & (lams[:, None] < lams[0])
+    within_reach = may_carry(lams[None], lams[:, None], lams[0])
 
     def penalty_per_lam(x: Array) -> Array:
         g, h = job_at(jnp.ones((), x.dtype)).problem.g_and_h(x)
@@ -89,7 +88,7 @@ def settled(job_at: JobAt, lams: Array, path: Found) -> Found:
         """Return the objective of each column's fit at each row's lambda, or infinity unless that is a new low."""
         fits = path.solution
         values = fits.objective[None] + (lams[:, None] - lams[None]) * jax.vmap(penalty_per_lam)(fits.x)[None]
-        is_lower = values < _below(jnp.fmin(fits.objective, tried))[:, None]
+        is_lower = values < to_beat(jnp.fmin(fits.objective, tried), fits.objective.dtype)[:, None]
         return jnp.where(within_reach & is_lower & (fits.status == Status.CONVERGED)[None], values, jnp.inf)
 
     def step(carry: tuple[Found, Array, Array]) -> tuple[Found, Array, Array]:
@@ -124,10 +123,5 @@ def _convex(job: Job) -> Job:
     return job.replace(problem=job.problem.replace(penalty=job.problem.penalty.convex_part()), plan=plan)
 
 
-def _below(objective: Array) -> Array:
-    """Return what another objective must be below to be lower by more than rounding."""
-    return objective - max(1e-11, 10 * float(jnp.finfo(objective.dtype).eps)) * abs(objective)
-
-
 def _is_better(new: Solution, old: Solution) -> Array:
-    return (new.status == Status.CONVERGED) & (new.objective < _below(old.objective))
+    return (new.status == Status.CONVERGED) & (new.objective < to_beat(old.objective, old.objective.dtype))

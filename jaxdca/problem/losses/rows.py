@@ -60,6 +60,11 @@ class RowLoss(Loss, Family):
         """Return the loss of each row, given the linear predictors `u`."""
         return self.row_and_slope(u, b)[0]
 
+    def _row_data(self, n_rows: int) -> dict[str, Data]:
+        """Return those of the fields `per_row` that do have an entry for each row."""
+        fields = {name: getattr(self, name) for name in self.per_row}
+        return {name: value for name, value in fields.items() if np.shape(value)[:1] == (n_rows,)}
+
     def __post_init__(self) -> None:
         per_row = {name: getattr(self, name) for name in self.per_row}
         per_row = dict(zip(per_row, in_row_order(A=self.A, **per_row)[1:], strict=True))

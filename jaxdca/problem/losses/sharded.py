@@ -101,8 +101,8 @@ def shard_rows(loss: AnyRowLoss, mesh: Mesh) -> AnyRowLoss:
     else:
         A = RowBlocks(jax.tree.map(place, _blocks(loss.A, height, n_local, mesh)), mesh)
     weights = np.ones(n_rows, loss.b.dtype) if loss.sample_weight is None else loss.sample_weight
-    per_row = {name: getattr(loss, name) for name in loss.per_row if np.shape(getattr(loss, name))[:1] == (n_rows,)}
-    return loss.replace(A=A, _labels=loss._labels, **jax.tree.map(padded, per_row | {"sample_weight": weights}))
+    per_row = loss._row_data(n_rows) | {"sample_weight": weights}
+    return loss.replace(A=A, _labels=loss._labels, **jax.tree.map(padded, per_row))
 
 
 def _largest(count: int, mesh: Mesh) -> int:

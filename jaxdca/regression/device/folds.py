@@ -3,7 +3,6 @@
 from typing import cast
 
 import jax.numpy as jnp
-import numpy as np
 
 from ...problem.constraints import Box
 from ...problem.losses.rows import RowLoss
@@ -35,6 +34,10 @@ class Fold(Module):
     def x(self) -> Array:
         return jnp.append(self.coef, self.intercept)
 
+    def scales_at(self, problem: Problem, start: Point) -> Scales:
+        """Return the deciding scales, with the curvature at the start."""
+        return self.scales.deciding.replace(curvature=positive(hessian_diagonal(problem, start)))
+
     def report(self, problem: Problem, point: Point, violation: Array) -> dict[str, Array]:
         """Return the fields of a `RawPath`, but for `n_iter` and `status`."""
         residual = self.scales.reported.residual(violation)
@@ -55,18 +58,9 @@ class Shared(Module):
 
     def on_rows(self, which: Array) -> "Shared":
         """Return the same for some rows of a dense matrix."""
-        rows = self.rows
-        count = len(self.rows.b)
-        fields = {name: getattr(rows, name) for name in rows.per_row}
-        per_row = {name: each[which] for name, each in fields.items() if np.shape(each)[:1] == (count,)}
+        per_row = {name: each[which] for name, each in self.rows._row_data(len(self.rows.b)).items()}
         A = Dense(cast(Dense, self.A).matrix[which])
-        return self.replace(A=A, rows=rows.replace(A=A, **per_row))
-
-    def scales(self, fold: Fold) -> Scales:
-        """Return the fold's deciding scales, with the curvature at its start."""
-        problem = self.problem(fold, 0.0)
-        point = problem.point(problem.project(fold.x))
-        return fold.scales.deciding.replace(curvature=positive(hessian_diagonal(problem, point)))
+        return self.replace(A=A, rows=self.rows.replace(A=A, **per_row))
 
     def problem(self, fold: Fold, lam: Scalar) -> Problem:
         A = Standardized(self.A, fold.centre, fold.gain, self.fit_intercept)

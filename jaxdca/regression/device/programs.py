@@ -78,7 +78,9 @@ def begin(shared: Shared, folds: Fold, plan: Plan | None) -> tuple[Scales, Start
     def one(fold: Fold) -> tuple[Scales, Start | None]:
         problem = shared.problem(fold, 0.0)
         point = problem.point(problem.project(fold.x))
-        return shared.scales(fold), None if plan is None else Start.at(problem, plan, point, None, follows=True)
+        return fold.scales_at(problem, point), None if plan is None else Start.at(
+            problem, plan, point, None, follows=True
+        )
 
     return _over_folds(one, folds)
 

@@ -52,7 +52,8 @@ class Model:
 
     def terms(self, values: Floats) -> Floats:
         """Return the size of the terms whose rounding errors are in these values of the loss."""
-        is_softmax = bool(self.loss.outputs) and not self.loss.quadratic  # That is only exact to the rounding of 1.
+        # However small a softmax loss is, it is off by a few roundings of 1 in float64.
+        is_softmax = bool(self.loss.outputs) and not self.loss.quadratic
         return abs(values) + (0.2 * np.finfo(float).eps / self.eps if is_softmax else 0.0)
 
     @property

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ...solver.loop.result import Status
-from ...solver.newton.settings import LONGEST_JUMP
+from ...solver.newton.escape import may_carry, to_beat
 from ...tracing.types import Floats
 from ..route import Fitter, RawPath
 from .values import penalty_values
@@ -38,8 +38,7 @@ class Pool:
 
     Attributes:
         proportional: Whether the penalty is taken as proportional to lambda, which spares evaluating it.
-        everywhere: Whether a fit challenges all others. If not, it spares those at much larger lambdas, and the first,
-            by which the grid was placed.
+        everywhere: Whether a fit challenges all others. If not, `may_carry` says which.
         leaders: The same fits, by their non-zeros.
         challengers: For each lambda, the fit of another that is lowest there and has not been descended from.
         challenges: Their objectives.
@@ -61,8 +60,6 @@ class Pool:
         self.others = list[tuple[int, float, float, SparseFit]]()
         self.used = np.zeros(fitter.inputs.data.n_variables, bool)
         self.tried = {(row, fit.support) for row, fit in enumerate(self.leaders)}
-        # This share of an objective is rounding.
-        self.margin = max(1e-11, 10 * float(np.finfo(fitter.inputs.data.dtype).eps))
         self._challenge(self.leaders, best, list(range(len(self.lams))))
 
     def penalties(self, variables: np.ndarray, coef: Floats, lams: Floats) -> Floats:
@@ -108,7 +105,7 @@ class Pool:
 
     def _least(self) -> Floats:
         """Return what an objective must be below to count as lower than the best."""
-        return self.best.objective - self.margin * abs(self.best.objective)
+        return to_beat(self.best.objective, self.fitter.inputs.data.dtype)
 
     def _challenge(self, fits: list[SparseFit], found: RawPath, which: list[int]) -> None:
         """Let certified fits challenge the best ones. Going on from the others would put `max_iter` out of force."""
@@ -126,8 +123,7 @@ class Pool:
                 penalties = self.penalties(variables, found.coef[np.ix_(which, variables)], self.lams)
         objectives = np.nan_to_num(loss + penalties, nan=np.inf)
         if not self.everywhere:
-            beyond = LONGEST_JUMP * self.lams > found.descending[which, None]
-            objectives[beyond | (self.lams == self.lams[0])] = np.inf
+            objectives[~may_carry(found.descending[which, None], self.lams, self.lams[0])] = np.inf
         for row in np.flatnonzero(objectives.min(axis=0) < np.fmin(self.challenges, self._least())):
             winner = objectives[:, row].argmin()
             self.challenges[row] = objectives[winner, row]

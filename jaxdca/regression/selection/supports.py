@@ -142,8 +142,8 @@ def _path(common: _Common, fold: Fold, rows: Array) -> Array:
     shared = common.shared.on_rows(rows)
     fold = fold.replace(weights=fold.weights[rows])
     problem = shared.problem(fold, 0.0)
-    point = problem.point(fold.x)
-    scales = shared.scales(fold)
+    point = problem.point(problem.project(fold.x))
+    scales = fold.scales_at(problem, point)
 
     def solve(start: Start, lam: Array, batch: Batch) -> tuple[Array, Start]:
         problem = shared.problem(fold, lam)

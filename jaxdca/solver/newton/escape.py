@@ -1,6 +1,7 @@
 """Jumps by which a nonconvex path escapes to lower critical points. They change the answer, and not only the time.
 
-An exchange moves a coefficient to a similar column. A joint entry lets several coefficients leave 0 together.
+An exchange moves a coefficient to a similar column. A joint entry lets several coefficients leave 0 together. A fit may
+also be carried over to another lambda, as a further start.
 """
 
 from typing import Any, NamedTuple
@@ -104,3 +105,16 @@ def joint_entry(due: Either, ratio: Data, gradient: Data, hessian: Data, ridge: 
     outdone = are_similar(hessian, diagonal[:, None], diagonal[None]) & (rank[None] < rank[:, None])
     enters = due & ~xp.any(outdone, axis=1) & (xp.count_nonzero(due) > 1)
     return xp.where(enters, -gradient / xp.where(enters, diagonal + ridge, np.inf), 0)
+
+
+def may_carry(source: Either, target: Data, first: Scalar) -> Either:
+    """Return whether a fit at the lambda `source` may be a start at `target`, on a path that begins at `first`.
+
+    It is not carried up over a long jump, nor to the first lambda, by which the grid was placed.
+    """
+    return (settings.LONGEST_JUMP * target <= source) & (target < first)
+
+
+def to_beat(objective: Either, dtype: np.dtype) -> Either:
+    """Return what another objective must be below, to be lower by more than rounding in that `dtype`."""
+    return objective - max(1e-11, 10 * float(np.finfo(dtype).eps)) * abs(objective)

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from ...tracing.types import Count, Data, Either, namespace
 from . import settings
 
@@ -21,4 +23,5 @@ def inner_budget(n_iter: Either, lasts: bool) -> Either:
 
 def late_limit(usual: Count, n_iter: Either) -> Either:
     """Return a limit on iterations, raised for a search that has already needed many."""
-    return namespace(n_iter).maximum(usual, (settings.LATE_SHARE * n_iter).astype(n_iter.dtype))
+    raised = settings.LATE_SHARE * n_iter.astype(np.float32)
+    return namespace(n_iter).maximum(usual, raised.astype(n_iter.dtype))

@@ -152,3 +152,16 @@ def test_nothing_is_certified_that_is_not_finite():
 
 def test_the_affordable_size_has_the_price_that_was_offered():
     assert cost.affordable_size(500, cost.hessian_price(500, 77)) == pytest.approx(77)
+
+
+def test_a_fit_is_carried_down_any_distance_but_not_far_up_nor_to_the_top():
+    targets = np.array([8, 4, 1.1, 1, 1e-6])
+    assert escape.may_carry(np.float64(1), targets, 8).tolist() == [False, False, True, True, True]
+    assert not escape.may_carry(np.float64(7.9), targets, 8)[0]
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("objective", [-3.0, 3.0])
+def test_an_objective_is_not_beaten_by_its_own_rounding(dtype, objective):
+    bar = escape.to_beat(np.array(objective, dtype), np.dtype(dtype))
+    assert objective - 1e-4 < bar < np.nextafter(dtype(objective), dtype(-np.inf))

@@ -78,11 +78,11 @@ class Window:
         ratio = entry / max(self.penalty.l1_ratio * lam, math.sqrt(sys.float_info.min))
         ranks = np.where(self.movable, select.priority(ratio, violates, held, blocks), 0)
         wanted = select.screen(ranks)
+        candidates = np.flatnonzero(wanted)
 
-        support, size = map(int, select.set_size(ranks, 0, settings.LEAST_GROWTH))
+        support, size = map(int, select.set_size(ranks[candidates], 0, settings.LEAST_GROWTH))
         if support < self.set.hessian.capacity:  # This program is filled before a larger one is compiled.
             size = min(size, self.set.hessian.capacity)
-        candidates = np.flatnonzero(wanted)
         if len(candidates) > size:
             wanted[candidates[np.argsort(-ranks[candidates], kind="stable")[size:]]] = False
         return self.penalty.companions(wanted) & self.movable
@@ -98,14 +98,14 @@ class Window:
     # One round
 
     def step(
-        self, searches: list[Search], gaps: Floats, chain: Floats | float = -1.0, prediction: Prediction | None = None
+        self, searches: list[Search], gaps: Floats, onward: Floats | float = -1.0, prediction: Prediction | None = None
     ) -> None:
         """Make one round. The start of each new search was optimal at a lambda that is one of the `gaps` away.
 
-        `chain` is as in `Numbers`, and the `prediction` belongs to the last of the searches.
+        `onward` is as in `Numbers`, and the `prediction` belongs to the last of the searches.
         """
         old = accept.Progress(*np.array([search.progress for search in searches]).T)
-        numbers = self._numbers(searches, old, gaps)._replace(chain=chain)
+        numbers = self._numbers(searches, old, gaps)._replace(onward=onward)
         with np.errstate(all="ignore"):
             self._judge(searches, old, self._propose(searches, numbers, prediction))
         self.spent += cost.gradients_in_a_round(len(searches))

@@ -83,7 +83,7 @@ class PathFollower(Window):
             fresh[0].jump = joint_entry(self.set, fresh[0].fit, fresh[0].lam, self.inputs, self.box)
         searches = running + fresh
         gaps = abs(self.trail[-1].lam - np.array([search.lam for search in searches]))
-        self.step(searches, gaps, self._chain(len(running), fresh), prediction)
+        self.step(searches, gaps, self._onward(len(running), fresh), prediction)
 
     def _prediction(self, fresh: list[Search]) -> Prediction | None:
         if not fresh or len(self.trail) < 2:
@@ -95,15 +95,15 @@ class PathFollower(Window):
         weights = predict.gradient_weights(lams, known) if self.set.predicts_gradients else None
         return Prediction([search.fit for search in past], ratios, weights)
 
-    def _chain(self, n_running: int, fresh: list[Search]) -> Floats:
-        """Return `Numbers.chain`. Each core takes the models in turn, and starts a new one from its own last two."""
+    def _onward(self, n_running: int, fresh: list[Search]) -> Floats:
+        """Return `Numbers.onward`. Each core takes the models in turn, and starts a new one from its own last two."""
         stride = self.set.n_calls(n_running + len(fresh))
         lams = np.array([self.trail[-1].lam] * stride + [search.lam for search in fresh])
-        chain = np.full(n_running + len(fresh), -1.0)
+        onward = np.full(n_running + len(fresh), -1.0)
         if len(fresh) > stride:
             ratios = predict.step_ratio(lams[2 * stride :], lams[stride:-stride], lams[: -2 * stride])
-            chain[n_running + stride :] = ratios
-        return chain
+            onward[n_running + stride :] = ratios
+        return onward
 
     def _wanted(self, running: list[Search], fresh: list[Search], prediction: Prediction | None) -> np.ndarray:
         """Return the mask of the working set, screened by the gradient to expect at the window's last lambda."""

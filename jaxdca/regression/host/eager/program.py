@@ -31,7 +31,7 @@ class Numbers(NamedTuple):
     """What the program takes for each lambda.
 
     Attributes:
-        chain: If it is not negative, the model has the same centre as the one before, and starts from that one's
+        onward: If it is not negative, the model has the same centre as the one before, and starts from that one's
             solution. It is then the `predict.step_ratio` from there.
         goal: If it is positive, this is the residual to reach by chord iterations on the data.
         level: The model's intercept less that of the `ChordData`, where the columns are centred.
@@ -41,7 +41,7 @@ class Numbers(NamedTuple):
     damping: Any = 0.0
     tol: Any = 0.0
     max_iter: Any = 0
-    chain: Any = -1.0
+    onward: Any = -1.0
     goal: Any = 0.0
     level: Any = 0.0
 
@@ -129,11 +129,11 @@ def _solve_window(
             return Minimiser(end.point.x, end.point.z, end.L, start.k + end.k)
 
         last = carry.last
-        is_chained = asked.chain >= 0
-        onward = last.x, last.image, predict.extrapolate(last.x, last.x - carry.before, asked.chain)
-        x, image, guess = select(is_chained, onward, (given.centre, 0.0, given.guess))
-        known = jnp.where(is_chained, carry.corrections, 0)
-        correction = predict.extrapolate(known[0], known[0] - known[1], asked.chain)
+        goes_on = asked.onward >= 0
+        from_last = last.x, last.image, predict.extrapolate(last.x, last.x - carry.before, asked.onward)
+        x, image, guess = select(goes_on, from_last, (given.centre, 0.0, given.guess))
+        known = jnp.where(goes_on, carry.corrections, 0)
+        correction = predict.extrapolate(known[0], known[0] - known[1], asked.onward)
         problem = model(given.gradient if data is None else given.gradient + correction[1:])
         point = inner.warm_start(problem, problem.point(x, image), guess)
         start = Minimiser(point.x, point.z, last.L, jnp.int32(0))
