@@ -96,3 +96,20 @@ def test_groups_and_tight_tolerances_get_the_same_answer_from_either_form(reques
     expected, seen = fit_path(X, y, **options), request.getfixturevalue("cramped")
     np.testing.assert_allclose(fit_path(X, y, **options).coef, expected.coef, atol=1e-9)
     assert seen
+
+
+@double_precision()
+def test_a_nearly_separated_class_does_not_make_the_hessian_indefinite():
+    rng = np.random.default_rng(0)
+    X, y = rng.standard_normal((200, 4)), np.arange(200) % 5
+    X[:, 0] = 1 + 1e-7 * rng.standard_normal(200)
+    X[y == 0, 0] = -1
+    with open_route(X, y, Options(loss="multinomial", standardize=False)) as route:
+        model = route._model(np.ones(200))
+    coef = np.zeros((4, 5))
+    coef[0, 0], coef[1:, 1:] = -25, rng.standard_normal((3, 4))
+    (fit,) = model.evaluate(coef.reshape(1, -1), np.array([[-15.0, 0, 0, 0, 0]]))
+    anchor, hessian = Anchor.of(model, fit, True, 1e-16), Gram(model, 20, 20)
+    hessian.rebuild(anchor, np.ones(20, bool), True)
+    assert anchor.curvatures[0] < 1e-8
+    assert np.linalg.eigvalsh(hessian.matrix[:20, :20])[0] > -1e-14

@@ -38,6 +38,10 @@ class Anchor:
         values = np.maximum(values, least)
         return cls(fit, values, vectors, vectors / values @ vectors.T if fit_intercept else np.zeros_like(hessian))
 
+    def means(self, sums: Floats) -> Floats:
+        """Return `sums @ inverse`. If a class is nearly separated, that product would lose most of its digits."""
+        return self.newton_step(sums, np.zeros(1)) if self.inverse.any() else np.zeros_like(sums)
+
     def newton_step(self, gradients: Floats, damping: Floats) -> Floats:
         """Return the damped Newton step of the intercepts, without its minus sign, for each row of `gradients`."""
         return (gradients @ self.directions / (self.curvatures + damping[:, None])) @ self.directions.T

@@ -62,7 +62,7 @@ class Gram(SetHessian):
         if not m:
             block, sums = self.model.hessian(self.anchor.fit, new, new, self.rounded)
             self.variables = new
-            self.means = sums @ self.anchor.inverse
+            self.means = self.anchor.means(sums)
             self.matrix[: len(new), : len(new)] = self._eliminated(block, sums)
             return
         total = min(m + len(new), len(self.matrix))
@@ -72,7 +72,7 @@ class Gram(SetHessian):
         self.means = np.concatenate([self.means, np.zeros((total - m, self.means.shape[1]))])
         self.variables[slots] = new
         block, sums = self.model.hessian(self.anchor.fit, new, self.variables, self.rounded)
-        self.means[slots] = sums @ self.anchor.inverse
+        self.means[slots] = self.anchor.means(sums)
         self.matrix[slots, :total] = block = self._eliminated(block, sums).astype(self.matrix.dtype, copy=False)
         self.matrix[:total, reused] = block[: len(reused)].T
         self.matrix[:total, m:total] = block[len(reused) :].T

@@ -36,7 +36,7 @@ class Products(SetHessian):
         if self.matrix is None or not np.array_equal(variables, self.variables):
             self._lay_out(variables)
         self.sums, squares = self.model.hessian_margins(self.anchor.fit, self.variables, self.rounded)
-        self.means = self.sums @ self.anchor.inverse
+        self.means = self.anchor.means(self.sums)
         self.diagonal = squares - np.einsum("vc,vc->v", self.sums, self.means)
 
     def _lay_out(self, variables: np.ndarray) -> None:
