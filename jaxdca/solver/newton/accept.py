@@ -56,7 +56,8 @@ def after_step(
     """Return the progress after a step. If it was rejected, the damping rises towards the curvature it has `shown`."""
     xp = namespace(objective)
     gains = (objective < old.objective - error) | (residual < settings.PROGRESS * old.best)
-    least = xp.maximum(settings.DAMPING_FACTOR * old.damping, settings.LEAST_DAMPING)
+    # Were it to rise as it falls, the same step could be rejected in every other round.
+    least = xp.maximum(2 * settings.DAMPING_FACTOR * old.damping, settings.LEAST_DAMPING)
     most = settings.DAMPING_LEAP * xp.maximum(old.damping, settings.FIRST_DAMPING)
     return Progress(
         objective=xp.where(accepted, objective, old.objective),

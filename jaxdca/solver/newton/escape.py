@@ -48,8 +48,8 @@ def are_similar(cross: Any, diagonal: Data, other_diagonal: Data) -> Any:
     return abs(cross) > settings.SIMILAR * diagonal**0.5 * other_diagonal**0.5
 
 
-def exchange(slots: Slots, sources: Data, targets: Data, cross: Either) -> Either:
-    """Return the change to x that makes the best exchange, or 0 if none lowers the objective.
+def exchange_gains(slots: Slots, sources: Data, targets: Data, cross: Either) -> Either:
+    """Return by how much the exchange within each pair of slots lowers the objective, or 0 if it is not allowed.
 
     A nonconvex path keeps whichever of two similar columns entered first, even when the other has become the better
     one. Moving the value across leaves the penalty as it is, so the Hessian tells the gain exactly.
@@ -74,15 +74,19 @@ def exchange(slots: Slots, sources: Data, targets: Data, cross: Either) -> Eithe
         allowed &= source.factor == target.factor
     if slots.lower is not None:
         allowed &= (source.lower <= 0) & (source.upper >= 0) & (target.lower <= moved) & (moved <= target.upper)
-    change = xp.where(allowed, change, 0).reshape(*slots.x.shape[:-1], -1)
+    return xp.where(allowed, -change, 0)
 
-    best = xp.unravel_index(xp.argmin(change, axis=-1, keepdims=True), cross.shape)
-    places = xp.arange(slots.x.shape[-1])
-    leaves = places == xp.broadcast_to(sources, cross.shape)[best]
-    enters = places == xp.broadcast_to(targets, cross.shape)[best]
-    value = xp.where(leaves, slots.x, 0).sum(axis=-1, keepdims=True)
+
+def best_exchange(x: Either, sources: Data, targets: Data, cross: Either, gains: Either) -> Either:
+    """Return the change to one fit's `x` that makes the exchange of most gain, or 0 if none gains."""
+    xp = namespace(x, gains)
+    best = xp.unravel_index(xp.argmax(gains), gains.shape)
+    places = xp.arange(len(x))
+    leaves = places == xp.broadcast_to(sources, gains.shape)[best]
+    enters = places == xp.broadcast_to(targets, gains.shape)[best]
+    value = xp.where(leaves, x, 0).sum()
     jump = xp.where(enters, value * xp.sign(cross[best]), xp.where(leaves, -value, 0))
-    return xp.where(change.min(axis=-1, keepdims=True) < 0, jump, 0)
+    return xp.where(gains.max() > 0, jump, 0)
 
 
 def runs_on(x: Either, ratio: Data, diagonal: Data, ridge: Data | Scalar, concavity: Scalar) -> Either:

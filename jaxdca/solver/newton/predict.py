@@ -47,9 +47,10 @@ def _furthest() -> int:
 
 
 def window_width(n_lams: int) -> int:
-    """Return how many lambdas are to share a working set on a CPU, so that the windows are equally wide."""
-    n_windows = -(-n_lams // settings.WINDOW)
-    return -(-n_lams // n_windows)
+    """Return how many lambdas are to share a working set on a CPU, so that the last window needs little padding."""
+    fewest = -(-n_lams // settings.WINDOW)
+    widths = [-(-n_lams // n_windows) for n_windows in (fewest, fewest + 1)]
+    return min(widths, key=lambda width: -n_lams % width)
 
 
 def next_waypoint(at: Either | float, lam: Scalar, first: Scalar) -> Either:

@@ -19,7 +19,7 @@ SUBSPACE_ITERATIONS = 12  # In a batch, a subspace step keeps the other lanes wa
 
 # Accepting or damping a step. Damping is measured in units of the loss's curvature at the null point.
 FIRST_DAMPING = 0.1  # A search starts with at most this damping if the Hessian may be singular.
-DAMPING_FACTOR = 4  # Damping falls by this factor after a success, and rises by at least this after a failure.
+DAMPING_FACTOR = 4  # Damping falls by this factor after a success, and rises by at least twice this after a failure.
 DAMPING_LEAP = 100  # It rises by at most this factor, so that one overflow does not freeze the steps.
 LEAST_DAMPING = 1e-9  # This is the least damping after a failure.
 PROGRESS = 0.9  # A residual counts as progress if it is below this share of the best one.
@@ -28,7 +28,7 @@ SLOW = 2000  # After this many inner iterations a search is slow, and its driver
 ROUNDS = 150  # The traced driver falls back after this many rounds, and `PATIENCE` more for each lane.
 
 # Following a path
-WINDOW = 10  # On a CPU, this many lambdas share a working set. More take fewer rounds, but a larger set.
+WINDOW = 12  # On a CPU, this many lambdas share a working set. More take fewer rounds, but a larger set.
 WINDOW_REACH = 0.4  # The eager driver ends a window at this share of the lambda at which it begins.
 LONGEST_JUMP = 0.7  # A nonconvex path gets waypoints wherever lambda falls below this share of the one before.
 WAYPOINT_RATIO = 0.8  # Each waypoint is this share of the lambda before it.

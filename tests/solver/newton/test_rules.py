@@ -125,7 +125,8 @@ def test_the_exchange_is_the_best_that_brute_force_finds(bounded):
             candidates += [moved] if np.all(moved >= lower) else []
         best = min(candidates, key=lambda x, X=X, y=y: np.sum((X @ x - y) ** 2))
         slots = escape.Slots(x, X.T @ (X @ x - y), H.diagonal(), np.zeros(6), None, lower, np.full(6, np.inf))
-        np.testing.assert_allclose(x + escape.exchange(slots, np.arange(6)[:, None], np.arange(6)[None], H), best)
+        pairs = np.arange(6)[:, None], np.arange(6)[None], H
+        np.testing.assert_allclose(x + escape.best_exchange(x, *pairs, escape.exchange_gains(slots, *pairs)), best)
         n_found += best is not x
     assert n_found > 10
 
@@ -165,3 +166,11 @@ def test_a_fit_is_carried_down_any_distance_but_not_far_up_nor_to_the_top():
 def test_an_objective_is_not_beaten_by_its_own_rounding(dtype, objective):
     bar = escape.to_beat(np.array(objective, dtype), np.dtype(dtype))
     assert objective - 1e-4 < bar < np.nextafter(dtype(objective), dtype(-np.inf))
+
+
+def test_windows_are_wide_and_hardly_padded():
+    for n_lams in range(1, 300):
+        width = predict.window_width(n_lams)
+        assert min(n_lams, settings.WINDOW / 3) <= width <= settings.WINDOW
+        assert -n_lams % width <= n_lams / settings.WINDOW
+    assert predict.window_width(100) == 10

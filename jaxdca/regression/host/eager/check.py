@@ -51,7 +51,7 @@ class Checker:
         would_move = entry > level
         violators = np.flatnonzero(would_move.any(axis=0) & self.movable & ~ws.member)
         by_fit = would_move[:, violators]
-        blocking = violators[by_fit[np.argmax(by_fit.any(axis=1))]]
+        blocking = violators[by_fit[by_fit.any(axis=1).argmax()]]
 
         # No other variable has a violation.
         variables = np.concatenate([ws.variables, violators])

@@ -105,12 +105,14 @@ class Window:
         `onward` is as in `Numbers`, and the `prediction` belongs to the last of the searches.
         """
         old = accept.Progress(*np.array([search.progress for search in searches]).T)
-        numbers = self._numbers(searches, old, gaps)._replace(onward=onward)
+        numbers = self._numbers(searches, old, gaps, onward)
         with np.errstate(all="ignore"):
             self._judge(searches, old, self._propose(searches, numbers, prediction))
         self.spent += cost.gradients_in_a_round(len(searches))
 
-    def _numbers(self, searches: list[Search], progress: accept.Progress, gaps: Floats) -> Numbers:
+    def _numbers(
+        self, searches: list[Search], progress: accept.Progress, gaps: Floats, onward: Floats | float
+    ) -> Numbers:
         """Return what the inner solver is to aim for."""
         quadratic = self.model.loss.quadratic
         lams = np.array([search.lam for search in searches])
@@ -125,13 +127,15 @@ class Window:
         budget = np.minimum(forcing.inner_budget(n_iter, lasts=quadratic), in_one_call)
         budget = np.minimum(budget, self.inputs.options.max_iter - n_iter)
 
+        numbers = Numbers(lams, progress.damping, inner_tols, budget, onward)
+        if self.set.chord is None:
+            return numbers
         goals = np.maximum(tols, settings.CHORD_GOAL)
-        uses_chord = (self.set.chord is not None) & (progress.damping == 0) & (progress.residual > goals)
-        return Numbers(lams, progress.damping, inner_tols, budget, goal=np.where(uses_chord, goals, 0))
+        return numbers._replace(goal=np.where((progress.damping == 0) & (progress.residual > goals), goals, 0))
 
     def _propose(self, searches: list[Search], numbers: Numbers, prediction: Prediction | None = None) -> Proposals:
         steps = take_steps(self.set, searches, numbers, prediction)
-        coef = np.tile(self.fixed, (len(searches), 1))
+        coef = self.fixed[None].repeat(len(searches), axis=0)
         coef[:, self.set.variables] = steps.coef
         self.model.effort.add_round(len(searches), int(steps.n_iter.sum()), self.set.hessian.work)
         fits = self.model.evaluate(coef, steps.intercept)
@@ -146,10 +150,9 @@ class Window:
         error = accept.rounding_error(objective, self.model.terms(values), self.model.eps) + self.cancellation
         is_exact = self.model.loss.quadratic and not self.set.hessian.rounded  # Then only rounding can lead uphill.
         accepted = accept.descends(old, objective, residual, math.inf if is_exact else error)
-        shown = np.zeros(len(searches))
-        for i in np.flatnonzero(~accepted).tolist():
-            shown[i] = self._shown_curvature(searches[i].fit, proposals.fits[i])
-        progress = np.transpose(accept.after_step(old, accepted, objective, residual, error, shown)).tolist()
+        steps = zip(accepted.tolist(), searches, proposals.fits, strict=True)
+        shown = np.array([0.0 if kept else self._shown_curvature(search.fit, fit) for kept, search, fit in steps])
+        progress = np.array(accept.after_step(old, accepted, objective, residual, error, shown)).T.tolist()
 
         for i, search in enumerate(searches):
             search.progress = accept.Progress(*progress[i])

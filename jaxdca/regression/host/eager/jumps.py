@@ -33,13 +33,15 @@ def first_exchange(
     rows, columns = np.nonzero(escape.are_similar(cross, diagonal[idle, None], diagonal[used]))
     if not len(rows):
         return None
-    jumps = escape.exchange(slots, used[columns], idle[rows], cross[rows, columns])
-    for number, on_slots in enumerate(jumps):
-        if on_slots.any():
-            jump = np.zeros_like(fits[number].coef)
-            jump[variables] = on_slots
-            return number, jump
-    return None
+    pairs = used[columns], idle[rows], cross[rows, columns]
+    gains = escape.exchange_gains(slots, *pairs)
+    improved = np.flatnonzero(gains.max(axis=1) > 0)
+    if not len(improved):
+        return None
+    number = int(improved[0])
+    jump = np.zeros_like(fits[number].coef)
+    jump[variables] = escape.best_exchange(coef[number], *pairs, gains[number])
+    return number, jump
 
 
 def joint_entry(ws: WorkingSet, fit: Fit, lam: float, inputs: Inputs, box: Box | None) -> Floats | None:

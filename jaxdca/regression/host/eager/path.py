@@ -29,7 +29,7 @@ class PathFollower(Window):
         objective = math.inf if model.loss.quadratic or start.coef.any() else start.value
         # These are the latest searches to have had a round, in order.
         self.trail = [Search(-1, lam_start, start, accept.Progress(objective, math.inf, 0.0))]
-        self.trusted = settings.WINDOW  # A nonconvex path tries this many lambdas in a round. Failures lower it.
+        self.trusted = self.set.n_models  # A nonconvex path tries this many lambdas in a round. Failures lower it.
 
     def follow(self, lams: Floats, out: RawPath | None, tick: Tick, max_nonzero: int | None = None) -> Fit:
         """Write the fits into `out`, and return the last. The path ends at a fit with over `max_nonzero` variables."""
@@ -42,7 +42,7 @@ class PathFollower(Window):
             self.trail = self.trail[-3:] + fresh
             if not self.penalty.convex:
                 self.seek_exchange(list(itertools.takewhile(lambda search: search.on_track, searches)))
-                searches = self._until_first_failure(searches)
+                searches = self._until_first_failure(searches, widens=bool(fresh))
 
             finished = [search for search in searches if search.status is not None and places[search.index] >= 0]
             for search in finished:
@@ -57,9 +57,7 @@ class PathFollower(Window):
 
     def _width(self) -> int:
         """Return how many lambdas to solve in one round."""
-        if self.penalty.convex:
-            return self.set.widest
-        return min(self.trusted, self.set.widest) if self.model.loss.quadratic else 1
+        return min(self.trusted, self.set.widest)
 
     def _admit(self, lams: list[float], running: list[Search]) -> list[Search]:
         """Return searches for the next lambdas. They all start at the last fit, whose objective is no higher there."""
@@ -118,7 +116,7 @@ class PathFollower(Window):
         entry = entry_lams(self.inputs, self.box, gradient)
         return self.choose(held, entry, (running + fresh)[-1].lam)
 
-    def _until_first_failure(self, searches: list[Search]) -> list[Search]:
+    def _until_first_failure(self, searches: list[Search], widens: bool) -> list[Search]:
         """Drop whatever came after a lambda that is not yet on track, since a nonconvex path is followed in order."""
         for search in searches:
             if not search.on_track:
@@ -126,7 +124,8 @@ class PathFollower(Window):
                 self.trail = [other for other in self.trail if other.index <= search.index]
                 return [other for other in searches if other.index <= search.index]
             search.passed = True
-        self.trusted = min(2 * self.trusted, settings.WINDOW)
+        if widens:
+            self.trusted = min(2 * self.trusted, self.set.n_models)
         return searches
 
     def _renew_hessian(self, searches: list[Search]) -> None:

@@ -75,8 +75,8 @@ def take_steps(ws: WorkingSet, searches: list[Search], numbers: Numbers, predict
         pull = np.zeros_like(pull)
     vectors.gradient[:] = gradient - pull @ means.T
     apart = coef - vectors.centre
-    moved = np.flatnonzero(apart.any(axis=1))
-    if len(moved):
+    if apart.any():
+        moved = apart.any(axis=1)
         vectors.gradient[moved] -= ws.hessian.times(apart[moved])
 
     damping = accept.model_damping(np.zeros(n) + numbers.damping, ws.model.loss.quadratic)
@@ -105,8 +105,8 @@ def _on_set(ws: WorkingSet, fits: list[Fit]) -> Floats:
 def _solve(ws: WorkingSet, vectors: Floats, numbers: Numbers, n: int) -> Results:
     """Deal the models out in turn to one call of the program on each core."""
     stacked = np.zeros((len(numbers), ws.n_models))
-    for row, values in zip(stacked, numbers, strict=True):
-        row[:n] = values
+    for i, values in enumerate(numbers):
+        stacked[i, :n] = values
     data = None if ws.chord is None else ws.chord.data
     stride = ws.n_calls(n)
 

@@ -17,7 +17,8 @@ def exchange(problem: Problem, chosen: WorkingSet, x: Array, gradient: Array, sl
     if problem.box is not None:
         slots = slots._replace(lower=problem.box.lower[entries], upper=problem.box.upper[entries])
     places = jnp.arange(len(entries))
-    jump = escape.exchange(slots, places[:, None], places[None], hessian)
+    pairs = places[:, None], places[None], hessian
+    jump = escape.best_exchange(slots.x, *pairs, escape.exchange_gains(slots, *pairs))
     return jnp.zeros_like(x).at[entries].set(jump, unique_indices=True)
 
 
