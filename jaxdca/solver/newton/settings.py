@@ -11,7 +11,7 @@ LEAST_GROWTH = 100  # It may add this many variables in any case.
 # The inner solve
 FORCING = 0.03  # A model is solved until its residual is this share of the error that it leaves anyway.
 ITERATIONS = 1000  # This many inner iterations end a round, so that the other variables are checked.
-ROUGH_ITERATIONS = 200  # This limit holds instead if the model soon goes out of date.
+ROUGH_ITERATIONS = 100  # This limit holds instead if the model soon goes out of date.
 LATE_SHARE = 0.25  # Iteration limits rise to this share of the iterations so far, as ill-conditioned problems need.
 TRIALS = 3  # SPDCAe makes this many trials between subspace steps, and twice as many in a batch.
 FIRST_RUNS = 3  # In a batch this many such runs come first, since a well-conditioned model needs no subspace step.

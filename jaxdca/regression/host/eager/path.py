@@ -29,7 +29,7 @@ class PathFollower(Window):
         objective = math.inf if model.loss.quadratic or start.coef.any() else start.value
         # These are the latest searches to have had a round, in order.
         self.trail = [Search(-1, lam_start, start, accept.Progress(objective, math.inf, 0.0))]
-        self.trusted = self.set.n_models  # A nonconvex path tries this many lambdas in a round. Failures lower it.
+        self.trusted = self.set.n_models  # A nonconvex path tries this many lambdas in a round.
 
     def follow(self, lams: Floats, out: RawPath | None, tick: Tick, max_nonzero: int | None = None) -> Fit:
         """Write the fits into `out`, and return the last. The path ends at a fit with over `max_nonzero` variables."""
@@ -42,7 +42,9 @@ class PathFollower(Window):
             self.trail = self.trail[-3:] + fresh
             if not self.penalty.convex:
                 self.seek_exchange(list(itertools.takewhile(lambda search: search.on_track, searches)))
-                searches = self._until_first_failure(searches, widens=bool(fresh))
+                searches = self._until_first_failure(searches)
+                # The window halves in each round, and gains two places for each lambda that took only that round.
+                self.trusted = max(self._width() // 2 + 2 * sum(search.passed for search in fresh), 1)
 
             finished = [search for search in searches if search.status is not None and places[search.index] >= 0]
             for search in finished:
@@ -116,16 +118,13 @@ class PathFollower(Window):
         entry = entry_lams(self.inputs, self.box, gradient)
         return self.choose(held, entry, (running + fresh)[-1].lam)
 
-    def _until_first_failure(self, searches: list[Search], widens: bool) -> list[Search]:
+    def _until_first_failure(self, searches: list[Search]) -> list[Search]:
         """Drop whatever came after a lambda that is not yet on track, since a nonconvex path is followed in order."""
         for search in searches:
             if not search.on_track:
-                self.trusted = max(self.trusted // 2, 1)
                 self.trail = [other for other in self.trail if other.index <= search.index]
                 return [other for other in searches if other.index <= search.index]
             search.passed = True
-        if widens:
-            self.trusted = min(2 * self.trusted, self.set.n_models)
         return searches
 
     def _renew_hessian(self, searches: list[Search]) -> None:
