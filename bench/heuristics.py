@@ -33,7 +33,7 @@ class Heuristic(NamedTuple):
     Attributes:
         off: New values, keyed by the name of a setting or by an object and the name of its attribute.
         paths: Each is a workload and a penalty, then perhaps `traced` for `solve_path`, `fine` for a `tol` of 1e-10,
-            or `coarse` for every fourteenth lambda.
+            `coarse` for every fourteenth lambda, or `last` for the smallest alone.
         compiled: Whether it changes the eager driver's program, which must then not be loaded from disk.
     """
 
@@ -47,7 +47,7 @@ def _on_a_line(lams: np.ndarray, known: list[float], weights: Any = predict.grad
 
 
 HEURISTICS = {
-    "windows of lambdas": Heuristic({"WINDOW": 1}, "wide/l1 CINA/l1 alike/l1"),
+    "windows of lambdas": Heuristic({"WINDOW": 1}, "wide/l1 CINA/l1 alike/l1 Prostate-GE/mcp"),
     "ending a window early": Heuristic({"WINDOW_REACH": 0}, "riboflavin/l1/coarse/fine CINA/l1/coarse/fine"),
     "screening": Heuristic({"SCREENING": 1}, "wide/mcp riboflavin/mcp alike/mcp"),
     "growing the set by steps": Heuristic({"LEAST_GROWTH": NEVER}, "wide/mcp wide/mcp/coarse"),
@@ -59,7 +59,7 @@ HEURISTICS = {
     ),
     "the forcing term": Heuristic({"FORCING": 1e-9}, "w8a/l1 cox-wide/l1/coarse huber/l1", compiled=True),
     "subspace steps": Heuristic({"TRIALS": NEVER}, "riboflavin/l1 CINA/l1 alike/l1", compiled=True),
-    "iteration limits": Heuristic({"ITERATIONS": NEVER, "ROUGH_ITERATIONS": NEVER}, "cox-wide/l1/coarse huber/mcp"),
+    "iteration limits": Heuristic({"ROUGH_ITERATIONS": NEVER}, "cox-wide/l1 huber/mcp wide/mcp/traced"),
     "damping a first step": Heuristic({"FIRST_DAMPING": 0}, "huber/l1 huber/mcp"),
     "keeping a Hessian": Heuristic({(cost, "is_stale"): lambda *_, **__: True}, "counts/l1 cox-tall/l1 huber/l1"),
     "chord iterations": Heuristic({"CHORD_ENTRIES": 0}, "small/l1 Prostate-GE/l1"),
@@ -68,8 +68,8 @@ HEURISTICS = {
     "one Gram matrix of a tall table": Heuristic({(Covariances, "pay_off"): lambda *_: False}, "tall/l1"),
     "other cores": Heuristic({"THREAD_WORK": np.inf}, "wide/l1 tall/l1 wide/l1/coarse"),
     "going on from a rough fit": Heuristic({"ON_TRACK": 0}, "wide/mcp/fine alike/mcp/fine"),
-    "dropping known minima": Heuristic({"SAME_MINIMUM": 0}, "CINA/l1-l2 small/l1-l2"),
-    "waypoints": Heuristic({"LONGEST_JUMP": 0}, "alike/mcp/coarse riboflavin/mcp/coarse"),
+    "dropping known minima": Heuristic({"SAME_MINIMUM": 0}, "CINA/l1-l2 w8a/l1-l2"),
+    "waypoints": Heuristic({"LONGEST_JUMP": 0}, "riboflavin/mcp/last wide/mcp/last riboflavin/mcp/coarse"),
     "exchanges": Heuristic({"MOST_EXCHANGES": 0}, "riboflavin/mcp alike/mcp"),
     "joint entry": Heuristic({(escape, "can_enter_jointly"): lambda *_: False}, "Prostate-GE/mcp/coarse BASEHOCK/mcp"),
     "a longer first run of trials": Heuristic({"FIRST_RUNS": 1}, "tall/l1/traced CINA/l1/traced"),
@@ -109,6 +109,8 @@ def case(path: str, without: str | None) -> Case:
     work = workload(name)
     if "coarse" in how:
         work = dataclasses.replace(work, lams=work.lams[::14])
+    if "last" in how:
+        work = dataclasses.replace(work, lams=work.lams[-1:])
     tol = 1e-10 if "fine" in how else 1e-6
     warnings.simplefilter("ignore")
 
@@ -121,7 +123,7 @@ def case(path: str, without: str | None) -> Case:
             if work.loss == "squared"
             else losses.Logistic(work.X, work.y)
         )
-        return jaxdca.solve_path(loss, PENALTIES[penalty](), work.lams, tol=tol)
+        return jaxdca.solve_path(loss, PENALTIES[penalty](), work.lams, tol=tol, batch_size=10)
 
     def describe(found: Any) -> dict[str, float]:
         return {"objective": float(np.mean(found.objective)), "failures": int(np.sum(~found.converged))}
@@ -153,7 +155,7 @@ def main() -> None:
             with off.process:
                 for path in HEURISTICS[name].paths.split():
                     runs = (on, "bench.heuristics:case", path, None), (off, "bench.heuristics:case", path, name)
-                    cells.append(_cell(path, *in_turns(*runs, seconds=2.5)))
+                    cells.append(_cell(path, *in_turns(*runs, seconds=3)))
             rows.append([name, ", ".join(cells)])
             print(*rows[-1], sep=": ", file=sys.stderr, flush=True)
     report("heuristics", table(["heuristic", "time without it over time with it (change in the mean objective)"], rows))

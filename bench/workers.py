@@ -35,9 +35,9 @@ Case = tuple[Callable[[], Any], Callable[[Any], dict[str, float]], float]  # A c
 
 
 def in_turns(*runs: tuple[Any, ...], seconds: float = 4) -> list[dict[str, float]]:
-    """Each of `runs` is a worker, a case and its arguments. They take up to 7 turns, and get their median time."""
+    """Each of `runs` is a worker, a case and its arguments. They take up to 15 turns, and get their median time."""
     found: list[list[dict[str, float]]] = []
-    while not found or (len(found) < 7 and sum(run["seconds"] for turn in found for run in turn) < seconds):
+    while not found or (len(found) < 15 and sum(run["seconds"] for turn in found for run in turn) < seconds):
         found.append([worker.run(*rest) for worker, *rest in runs])
     return [each[0] | {"seconds": statistics.median(r["seconds"] for r in each)} for each in zip(*found, strict=True)]
 

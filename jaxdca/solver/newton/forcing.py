@@ -18,7 +18,7 @@ def inner_tolerance(tol: Data | float, model_error: Data | float) -> Any:
 
 def inner_budget(n_iter: Either, lasts: bool) -> Either:
     """Return the most iterations for one round, after `n_iter` so far. A model that `lasts` is worth more of them."""
-    return late_limit(settings.ITERATIONS if lasts else settings.ROUGH_ITERATIONS, n_iter)
+    return late_limit(settings.SLOW if lasts else settings.ROUGH_ITERATIONS, n_iter)
 
 
 def late_limit(usual: Count, n_iter: Either) -> Either:

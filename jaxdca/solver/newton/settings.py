@@ -10,8 +10,7 @@ LEAST_GROWTH = 100  # It may add this many variables in any case.
 
 # The inner solve
 FORCING = 0.03  # A model is solved until its residual is this share of the error that it leaves anyway.
-ITERATIONS = 1000  # This many inner iterations end a round, so that the other variables are checked.
-ROUGH_ITERATIONS = 100  # This limit holds instead if the model soon goes out of date.
+ROUGH_ITERATIONS = 100  # This many inner iterations end a round if its model soon goes out of date.
 LATE_SHARE = 0.25  # Iteration limits rise to this share of the iterations so far, as ill-conditioned problems need.
 TRIALS = 3  # SPDCAe makes this many trials between subspace steps, and twice as many in a batch.
 FIRST_RUNS = 3  # In a batch this many such runs come first, since a well-conditioned model needs no subspace step.
@@ -24,7 +23,7 @@ DAMPING_LEAP = 100  # It rises by at most this factor, so that one overflow does
 LEAST_DAMPING = 1e-9  # This is the least damping after a failure.
 PROGRESS = 0.9  # A residual counts as progress if it is below this share of the best one.
 PATIENCE = 10  # A search has stalled after this many accepted steps without progress.
-SLOW = 2000  # After this many inner iterations a search is slow, and its driver may fall back on a safer method.
+SLOW = 2000  # This many inner iterations end any round, and the driver may then fall back on a safer method.
 ROUNDS = 150  # The traced driver falls back after this many rounds, and `PATIENCE` more for each lane.
 
 # Following a path
