@@ -25,6 +25,8 @@ from .device_jobs import JOBS, TOL, Job
 SECONDS, SECONDS_PER_ROW = 440, 100  # The whole command then ends within 8 minutes.
 ALLOWED = 50  # times `tol`: two certified fits of these well-conditioned problems differ by less
 HEADER = ["job", "dtype", "check", "device, first", "device, later", "host, first", "host, later"]
+# With this flag XLA captures whole loops as CUDA graphs, so that the host need not test them. It needs CUDA 12.3.
+GRAPHS = "--xla_gpu_enable_command_buffer=FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,CONDITIONAL,WHILE"
 
 
 @functools.cache
@@ -109,7 +111,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", action="store_true", help="use small problems, as CI does on a CPU")
     parser.add_argument("--jobs", nargs="+", choices=JOBS, default=list(JOBS), metavar="JOB", help=", ".join(JOBS))
+    parser.add_argument("--graphs", action="store_true", help="capture loops as CUDA graphs")
     args = parser.parse_args()
+    if args.graphs:
+        os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {GRAPHS}"
     os.environ["JAXDCA_CACHE"] = "off"  # so that a first call compiles
     worker = Worker(SECONDS)
     try:
@@ -117,7 +122,8 @@ def main() -> None:
         rows = measure(worker, args.jobs, args.small)
     finally:
         worker.close()
-    report("device", f"Seconds{' on small problems' * args.small}.\n\n{table(HEADER, rows)}")
+    title = f"Seconds{' on small problems' * args.small}{', with loops as CUDA graphs' * args.graphs}."
+    report("device-graphs" if args.graphs else "device", f"{title}\n\n{table(HEADER, rows)}")
     sys.exit(any(not row[2].startswith("agrees") or not row[6] for row in rows))
 
 

@@ -137,6 +137,8 @@ class Fitter:
 class Route:
     """It holds X in the form that it works on."""
 
+    side_by_side = False  # Whether the weightings of one `fit` are lanes of one program.
+
     def __init__(self, inputs: Inputs) -> None:
         self._inputs = inputs
 

@@ -86,8 +86,7 @@ run_path = jax.custom_batching.custom_vmap(follow)
 def _lanes_of_path(lanes: Mapped) -> Found:
     job, _, grid = lanes.arguments
 
-    def side_by_side() -> Found:
-        return lanes.map(functools.partial(in_batches, width=grid.width))
+    in_one_batch = functools.partial(in_batches, width=grid.width)
 
     def in_windows(job: Job, x0: Array, grid: Grid) -> Found:
         return in_batches(job, x0, grid, grid.window(job))
@@ -98,10 +97,11 @@ def _lanes_of_path(lanes: Mapped) -> Found:
     if plan:
         return _sharing_gram(in_windows, lanes, plan, grid.window(job.replace(plan=plan)))
     if job.plan is None:
-        return side_by_side()
+        return lanes.map(in_one_batch)
+    at_once = job.plan.most_lanes(grid.width, job.problem.layout.size)
     return lax.platform_dependent(
         cpu=lambda: lanes.in_groups(in_windows, GROUP) if _share_products(lanes) else lanes.in_turn(run_path),
-        default=side_by_side,
+        default=lambda: lanes.in_groups(in_one_batch, at_once),
     )
 
 
@@ -158,7 +158,8 @@ def _sharing_gram(run: Callable[..., Found], lanes: Mapped, plan: Plan, width: i
             return run(job.replace(plan=plan, covariance=covariance.replace(gram=gram)), *rest)
 
         batched = jax.tree.map(lambda _: True, covariances), *own.batched
-        return Mapped((covariances, *arguments), batched, own.size).in_turn_on_cpu(run_one, plan.most_lanes(width))
+        at_once = plan.most_lanes(width, len(gram))
+        return Mapped((covariances, *arguments), batched, own.size).in_turn_on_cpu(run_one, at_once)
 
     @run_all.def_vmap
     @at_full_precision

@@ -38,6 +38,7 @@ class Mapped:
         """Run so many lanes side by side, and those groups in turn. The last lane is repeated to fill the last."""
         if width >= self.size:
             return self.map(function)
+        width = -(-self.size // -(-self.size // width))  # No more groups, but less to fill.
         groups = jnp.arange(self.size + -self.size % width).reshape(-1, width)
         found = lax.map(lambda group: Mapped(self.take(group), self.batched, width).map(function), groups)
         return jax.tree.map(lambda leaf: leaf.reshape(groups.size, *leaf.shape[2:])[: self.size], found)

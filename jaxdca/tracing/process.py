@@ -17,6 +17,11 @@ def default_platform() -> str:
     return jax.default_backend() if chosen is None else getattr(chosen, "platform", chosen)
 
 
+def on_accelerator() -> bool:
+    """Return whether JAX would put a new array elsewhere than on a CPU."""
+    return default_platform() != "cpu"
+
+
 def cpu_device() -> Any:
     """Return the CPU to use in place of the default device.
 
@@ -34,7 +39,7 @@ def cpu_device() -> Any:
 @contextlib.contextmanager
 def on_the_host() -> Iterator[None]:
     """Compute in float64 on the CPU. A GPU reserves most of its memory as soon as anything is put on it."""
-    elsewhere = default_platform() != "cpu" and cpu_device()
+    elsewhere = on_accelerator() and cpu_device()
     with double_precision(), jax.default_device(elsewhere) if elsewhere else contextlib.nullcontext():
         yield
 

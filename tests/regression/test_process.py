@@ -16,6 +16,7 @@ import threadpoolctl
 import jaxdca
 from jaxdca import fit_path
 from jaxdca.regression import placement
+from jaxdca.regression.device import memory
 from jaxdca.regression.runtime import one_blas_thread
 from jaxdca.regression.table.inputs import read_inputs
 from jaxdca.regression.table.options import Options
@@ -128,7 +129,8 @@ def test_a_fork_works_until_jax_has_started_and_then_says_to_spawn():
 def test_the_choice_of_route_on_pretended_devices(backend, holder, dtype, options, expected, monkeypatch):
     inputs = read_inputs(X.astype(dtype), y, Options(**options))
     monkeypatch.setattr(jax, "default_backend", lambda: backend)
-    monkeypatch.setattr(placement, "LEAST_FOR_A_DEVICE", X.size)
+    monkeypatch.setattr(placement, "HOST_RATE", 1)
+    monkeypatch.setattr(memory, "free_bytes", lambda _: 1e9)
     on_cpu, route = placement.choose(inputs.with_data(device=holder and SimpleNamespace(platform=holder)))
     assert (on_cpu, route.__name__) == expected
 

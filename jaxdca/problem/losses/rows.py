@@ -16,8 +16,9 @@ from ...arguments.containers import column_names
 from ...tracing.inheritance import overrides, withdraw_claims
 from ...tracing.products import dot
 from ...tracing.types import Array, Data, PyTree, inner, is_complex
+from ..operators.blocks import sum_over_rows
 from ..operators.matrices import Unshaped, as_operator, shaped
-from ..operators.operator import MatrixSize
+from ..operators.operator import MatrixSize, Rows
 from .family import Family
 from .loss import Loss
 
@@ -184,28 +185,31 @@ class RowLoss(Loss, Family):
             return None
         return size._replace(outputs=math.prod(self.outputs))
 
-    def _columns(self, entries: Array, dtype: DTypeLike) -> tuple[Array, Array | None]:
+    def _columns(self, entries: Array, dtype: DTypeLike, rows: Rows | None = None) -> tuple[Array, Array | None]:
         """Return the column of each of `entries`; and its output, if there are several."""
         if not self.outputs:
-            return self.A.columns(entries, dtype), None
+            return self.A.columns(entries, dtype, rows), None
         which, output = jnp.divmod(entries, math.prod(self.outputs))
         first = jnp.argmax(which[:, None] == which[None, :], axis=1)
-        return self.A.columns(which, dtype)[:, first], output
+        return self.A.columns(which, dtype, rows)[:, first], output
 
     def hessian_block(self, z: Array, entries: Array, dtype: DTypeLike = jnp.float32) -> Array:
-        columns, output = self._columns(entries, dtype)
-
-        def gram(roots: Array) -> Array:
+        def gram(rows: Rows | None, roots: Array) -> Array:
+            columns, output = self._columns(entries, dtype, rows)
             roots = roots[:, None] if output is None else roots.reshape(len(roots), -1)[:, output]
             scaled = roots.astype(dtype) * columns
             return dot(scaled.T, scaled)
 
-        within = gram(jnp.sqrt(jnp.maximum(self.row_curvature(z), 0)))
-        if output is None:
+        def weighted_gram(weights: Array) -> Array:
+            return sum_over_rows(self.A, len(entries), gram, jnp.sqrt(weights))
+
+        within = weighted_gram(jnp.maximum(self.row_curvature(z), 0))
+        if not self.outputs:
             return within
         # Each part is a sum of its own: where one class is nearly sure, a difference would be all rounding.
         v = self.coupling(self.predictors(z))
-        across = jnp.zeros((), dtype) if v is None else -gram(jnp.sqrt(self.weighted(v**2)))
+        across = jnp.zeros((), dtype) if v is None else -weighted_gram(self.weighted(v**2))
+        output = entries % math.prod(self.outputs)
         return jnp.where(output[:, None] == output[None, :], within, across)
 
     def without_targets(self) -> Self:

@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 
 from ...tracing.meshes import automatic
 from ...tracing.types import Array, is_traced, static
-from ..operators.operator import Dense, MatrixSize, Operator
+from ..operators.operator import Dense, MatrixSize, Operator, Rows
 from ..operators.sparse import Sparse
 from .rows import RowLoss
 
@@ -56,7 +56,8 @@ class RowBlocks(Operator):
     def size(self) -> MatrixSize:
         return MatrixSize(self.out_shape[0], self.mesh.size * self.blocks.size().entries, sparse=True)
 
-    def columns(self, which: Array, dtype: DTypeLike) -> Array:
+    def columns(self, which: Array, dtype: DTypeLike, rows: Rows | None = None) -> Array:
+        assert rows is None
         return self._each(lambda block, which: block.columns(which, dtype), which, PartitionSpec())
 
 

@@ -12,6 +12,7 @@ from ...arguments.alignment import in_row_order
 from ...tracing.inheritance import overrides
 from ...tracing.products import dot
 from ...tracing.types import Array, Either, Floats, namespace, static
+from ..operators import blocks
 from ..operators.operator import MatrixSize
 from .exponentials import Exponentials, covering, running
 from .rows import RowLoss
@@ -132,11 +133,24 @@ class Cox(RowLoss):
         return None if overrides(type(self), "image", "pullback") else self.A.size()
 
     def hessian_block(self, z: Array, entries: Array, dtype: DTypeLike = jnp.float32) -> Array:
-        columns = self.A.columns(entries, z.dtype).T
         expected = self.row_curvature(z)
-        columns -= (dot(columns, expected) / jnp.sum(expected))[:, None]
-        products = jax.vmap(self.image_hessian(z))(columns)
-        block = dot(products.astype(dtype), columns.astype(dtype).T)
+        times_hessian = jax.vmap(self.image_hessian(z))
+
+        def centred(which: Array) -> Array:
+            columns = self.A.columns(which, z.dtype).T
+            return columns - (dot(columns, expected) / jnp.sum(expected))[:, None]
+
+        def against_all(which: Array) -> Array:
+            return jax.vmap(self.A.adjoint)(times_hessian(centred(which)))[:, entries].astype(dtype)
+
+        # The rows are coupled, so a large Hessian is built a few columns at a time. Each has several temporaries.
+        width = max(blocks.DENSE_AT_ONCE // (4 * len(z)), 1)
+        if width >= len(entries):
+            columns = centred(entries)
+            block = dot(times_hessian(columns).astype(dtype), columns.astype(dtype).T)
+        else:
+            groups = jnp.pad(entries, (0, -len(entries) % width), mode="edge").reshape(-1, width)
+            block = jax.lax.map(against_all, groups).reshape(-1, len(entries))[: len(entries)]
         return (block + block.T) / 2
 
     @staticmethod

@@ -20,10 +20,22 @@ class MatrixSize(NamedTuple):
     outputs: int = 1  # Each row has this many predictors.
 
 
+class Rows(NamedTuple):
+    """A block of consecutive rows."""
+
+    first: Array
+    height: int
+
+    def of(self, array: Array) -> Array:
+        return lax.dynamic_slice_in_dim(array, self.first, self.height)
+
+
 class Operator(Module):
     """A linear map and its adjoint. Matrices also take a block of columns."""
 
     is_plain_matrix: ClassVar[bool] = False  # Its products are those of its field `matrix`.
+    # Whether to ask for `columns` a block of rows at a time. A user's dense matrix may be spread over devices by rows.
+    gives_row_blocks: ClassVar[bool] = False
 
     @property
     def in_shape(self) -> tuple[int, ...]:
@@ -54,8 +66,8 @@ class Operator(Module):
         """Return the size of the matrix, or `None` unless it can give `columns`."""
         return None
 
-    def columns(self, which: Array, dtype: DTypeLike) -> Array:
-        """Return `A[:, which]`, dense. A column that is asked for again, or lies beyond the last, is not to be used."""
+    def columns(self, which: Array, dtype: DTypeLike, rows: Rows | None = None) -> Array:
+        """Return `A[rows, which]`, dense. A column that is asked for again, or lies beyond the last, is of no use."""
         raise NotImplementedError
 
 
@@ -129,8 +141,9 @@ class Dense(Operator):
     def size(self) -> MatrixSize:
         return MatrixSize(len(self.matrix), self.matrix.size, sparse=False)
 
-    def columns(self, which: Array, dtype: DTypeLike) -> Array:
-        return jnp.asarray(self.matrix).at[:, which].get(mode="clip", wrap_negative_indices=False).astype(dtype)
+    def columns(self, which: Array, dtype: DTypeLike, rows: Rows | None = None) -> Array:
+        matrix = jnp.asarray(self.matrix) if rows is None else rows.of(self.matrix)
+        return matrix.at[:, which].get(mode="clip", wrap_negative_indices=False).astype(dtype)
 
 
 def _squares_times_block(matrix: Array, w: Array) -> Array:

@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 
 from ...tracing.lanes import with_lanes_last
 from ...tracing.types import Array, Data, Module, is_traced, namespace, static
-from .operator import MatrixSize, Operator
+from .operator import MatrixSize, Operator, Rows
 
 IN_BOUNDS = "promise_in_bounds"
 
@@ -96,6 +96,8 @@ class Sparse(Operator):
     by_row: Strips
     by_column: Strips
 
+    gives_row_blocks = True
+
     @classmethod
     def from_entries(cls, values: Data, rows: Data, columns: Data, shape: tuple[int, int]) -> Self:
         """Build it from coordinates. Repeated entries add up, and those outside `shape` are JAX's padding."""
@@ -129,14 +131,11 @@ class Sparse(Operator):
     def size(self) -> MatrixSize:
         return MatrixSize(self.by_row.n_rows, self.by_column.values.shape[-2] * self.by_column.values.shape[-1], True)
 
-    def columns(self, which: Array, dtype: DTypeLike) -> Array:
+    def columns(self, which: Array, dtype: DTypeLike, rows: Rows | None = None) -> Array:
         strips = self.by_column
         k = len(which)
         places = jnp.full(strips.n_rows, k, jnp.int32).at[which].min(jnp.arange(k, dtype=jnp.int32), mode="drop")
         places = jnp.where(strips.values != 0, places[strips.rows][None], k)  # Without the padding, nothing collides.
-        zeros = jnp.zeros((k, self.by_row.n_rows), dtype)
-        return (
-            zeros.at[places, strips.columns]
-            .add(strips.values.astype(dtype), mode="drop", wrap_negative_indices=False)
-            .T
-        )
+        zeros = jnp.zeros((k, self.by_row.n_rows if rows is None else rows.height), dtype)
+        within = strips.columns if rows is None else strips.columns - rows.first
+        return zeros.at[places, within].add(strips.values.astype(dtype), mode="drop", wrap_negative_indices=False).T

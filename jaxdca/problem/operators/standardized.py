@@ -5,7 +5,7 @@ from jax.typing import DTypeLike
 
 from ...tracing.products import dot
 from ...tracing.types import Array, static
-from .operator import MatrixSize, Wrapper
+from .operator import MatrixSize, Rows, Wrapper
 
 
 class Standardized(Wrapper):
@@ -14,6 +14,8 @@ class Standardized(Wrapper):
     centre: Array
     gain: Array
     intercept: bool = static()
+
+    gives_row_blocks = True
 
     @property
     def in_shape(self) -> tuple[int, ...]:
@@ -44,8 +46,8 @@ class Standardized(Wrapper):
     def size(self) -> MatrixSize | None:
         return self.inner.size()
 
-    def columns(self, which: Array, dtype: DTypeLike) -> Array:
-        raw = jnp.where((which < len(self.gain))[None], self.inner.columns(which, self.gain.dtype), 0)
+    def columns(self, which: Array, dtype: DTypeLike, rows: Rows | None = None) -> Array:
+        raw = jnp.where((which < len(self.gain))[None], self.inner.columns(which, self.gain.dtype, rows), 0)
         centre = jnp.append(self.centre, -1)[which]
         gain = jnp.append(self.gain, self._constant)[which]
         return ((raw - centre[None]) * gain[None]).astype(dtype)

@@ -13,11 +13,12 @@ from ...solver.loop.result import RUNNING
 from ...solver.newton.traced.plan import Plan
 from ...solver.newton.traced.start import Start
 from ...tracing.arrays import cast
-from ...tracing.types import Data, Floats
+from ...tracing.types import Data, Floats, PyTree
 from ..route import Tick
-from . import programs
+from . import memory, programs
 from .folds import Fold, Shared
 from .programs import FoldGrid
+from .stored import DeviceProgram
 
 SECONDS_PER_CALL = 1.0  # The host looks in this often.
 FIRST_WORK = 5e8  # A call that is yet to be timed may read this many entries of the matrix.
@@ -27,23 +28,59 @@ State = TypeVar("State")
 Fields = dict[str, np.ndarray]  # These are the fields of a `RawPath`, each shaped (folds, lambdas, ...).
 
 
+class _NoRoom(MemoryError):
+    """A compiled program needs more memory than is free."""
+
+
+def _if_it_fits(program: DeviceProgram, *arguments: PyTree) -> PyTree:
+    needed = program.memory(*arguments)
+    free = memory.free_bytes()
+    if needed > free:
+        raise _NoRoom(
+            f"even the smallest program for this table needs {needed / 1e9:.3g} GB, and the device has "
+            f"{free / 1e9:.3g} GB free; free some of its memory, or use route='host'"
+        )
+    return program(*arguments)
+
+
 class Chain:
     """It solves for all folds at once. Each batch starts from the last solution of the one before."""
 
     def __init__(self, shared: Shared, folds: Fold, tick: Tick) -> None:
-        self.shared = shared
+        self.shared = shared.replace(plan=Plan.of(shared.problem(folds, 0.0), USUAL_PATH, escapes=True))
         self.folds = folds
         self.tick = tick
-        self.plan = Plan.of(shared.problem(folds, 0.0), USUAL_PATH, escapes=True)
         self.begun: tuple[Scales, Start | None] | None = None
         self.chunks: dict[str, float] = {}  # These are the steps per call, once they have been timed.
+        self.most_lams = 2**31  # It falls if a program does not fit.
+
+    @property
+    def plan(self) -> Plan | None:
+        return self.shared.plan
 
     def solve(self, lams: Floats, tol: float, max_iter: int, slope_share: float = np.inf) -> Fields:
+        """Return the fits. If a program does not fit, halve the lambdas of a batch, and in the end the slots."""
+        width = min(len(lams), self.most_lams)
+        some = np.pad(lams, (0, -len(lams) % width), mode="edge").reshape(-1, width)
+        try:
+            parts = [self._solve_batch(each, tol, max_iter, slope_share) for each in some]
+        except _NoRoom:
+            if width > 1:
+                self.most_lams = -(-width // 2)
+            elif self.plan is not None:
+                self.shared = self.shared.replace(plan=self.plan.halved())
+                self.begun = None
+            else:
+                raise
+            return self.solve(lams, tol, max_iter, slope_share)
+        return {name: np.concatenate([part[name] for part in parts], axis=1)[:, : len(lams)] for name in parts[0]}
+
+    def _solve_batch(self, lams: Floats, tol: float, max_iter: int, slope_share: float) -> Fields:
         dtype = self.folds.coef.dtype
         # No residual is known to be below the rounding error of the gradient, even if it comes out as 0.
         numbers = cast((lams, tol if tol >= np.finfo(dtype).eps else -1.0, slope_share), dtype)
-        scales, starts = self.begun or programs.begin(self.shared, self.folds, self.plan)
-        grid = FoldGrid(self.shared, self.folds, scales, *numbers, np.int32(max_iter), self.plan)  # type: ignore[call-arg]
+        scales, starts = self.begun or _if_it_fits(programs.begin, self.shared, self.folds)
+        grid = FoldGrid(self.shared, self.folds, scales, *numbers, np.int32(max_iter))  # type: ignore[call-arg]
         if starts is None:
             found = self._at_start(len(lams))
         else:
@@ -65,15 +102,16 @@ class Chain:
         }
 
     def _by_newton(self, grid: FoldGrid, starts: Start) -> tuple[Fields, Start]:
-        advance = functools.partial(programs.advance_searches, grid, starts)
-        ends = self._in_chunks("rounds", programs.start_searches(grid, starts), advance, lambda ends: ends.running)
+        advance = functools.partial(_if_it_fits, programs.advance_searches, grid, starts)
+        searches = _if_it_fits(programs.start_searches, grid, starts)
+        ends = self._in_chunks("rounds", searches, advance, lambda ends: ends.running)
         found, starts = programs.report_searches(grid, starts, ends)
         return jax.device_get(found), starts
 
     def _on_whole_matrix(self, grid: FoldGrid, so_far: Fields) -> Fields:
         x0 = np.concatenate([so_far["coef"], so_far["intercept"]], axis=-1)
-        drivers, runs = programs.start_runs(grid, x0, so_far["n_iter"])
-        advance = functools.partial(programs.advance_runs, grid, drivers)
+        drivers, runs = _if_it_fits(programs.start_runs, grid, x0, so_far["n_iter"])
+        advance = functools.partial(_if_it_fits, programs.advance_runs, grid, drivers)
         runs = self._in_chunks("iterations", runs, advance, lambda runs: np.asarray(runs.status) == RUNNING)
         found = jax.device_get(programs.report_runs(grid, runs))
         return found | {"n_iter": found["n_iter"] + so_far["n_iter"]}

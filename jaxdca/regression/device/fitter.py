@@ -6,16 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...problem.penalties.penalty import Penalty
-from ...tracing.arrays import cast
 from ...tracing.types import Floats
 from ..route import Fitter, RawPath, Tick
 from ..table.columns import Columns
 from ..table.grid import Null
-from . import measures
 from .folds import Fold
 from .lanes import Lanes
-
-_SMALLEST_HESSIAN = 64  # Each larger program has four times as many variables, so that few are compiled.
 
 
 @dataclass
@@ -29,14 +25,14 @@ class DeviceFitter(Fitter):
     def __post_init__(self) -> None:
         self.inputs = self.lanes.inputs
         self.lanes = replace(self.lanes)  # The copy has an effort of its own.
-        self.penalty = self.lanes.shared.penalty.replace(ridge_gain=self.fold.ridge_gain)
+        self.penalty = self.lanes.penalty.replace(ridge_gain=self.fold.ridge_gain)
 
     @property
     def effort(self) -> float:  # type: ignore[override]
         return self.lanes.effort.total
 
     def _at(self, coef: Floats, intercept: Floats) -> Fold:
-        return self.fold.replace(coef=coef, intercept=intercept - self.lanes.level)
+        return self.fold.replace(coef=coef, intercept=intercept - self.lanes.table.level)
 
     def follow(self, lams: Floats, convex: bool = False) -> RawPath:
         raw = self.blank(lams)
@@ -67,16 +63,8 @@ class DeviceFitter(Fitter):
 
     def gradient(self, coef: Floats, intercept: Floats) -> Floats:
         self.lanes.effort.add_round(1, 0, 0)
-        return np.asarray(
-            measures.gradients(self.lanes.shared, self.lanes.stack([self._at(coef, intercept)]))[1], float
-        )[0]
+        return self.lanes.gradients([self._at(coef, intercept)])[1][0]
 
     def hessian(self, coef: Floats, intercept: Floats, variables: np.ndarray) -> Floats:
-        entries = np.append(variables, len(coef) + np.arange(len(intercept)))
-        size = _SMALLEST_HESSIAN
-        while size < len(entries):
-            size *= 4
-        padded = np.resize(entries, min(size, len(coef) + len(intercept))).astype(np.int32)
         self.lanes.effort.add_round(1, 0, 0)
-        block = measures.hessian(self.lanes.shared, cast(self._at(coef, intercept), self.inputs.data.dtype), padded)
-        return np.asarray(block, float)[: len(entries), : len(entries)]
+        return self.lanes.hessian(self._at(coef, intercept), variables)

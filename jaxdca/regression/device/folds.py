@@ -12,6 +12,7 @@ from ...problem.penalties.penalty import Penalty
 from ...problem.problem import Point, Problem
 from ...solver.certificate import Scales
 from ...solver.curvature import hessian_diagonal, positive
+from ...solver.newton.traced.plan import Plan
 from ...tracing.layout import Layout
 from ...tracing.types import Array, Converted, Data, Floats, Module, Scalar, static
 from ..table.scales import FitScales
@@ -55,6 +56,7 @@ class Shared(Module):
     penalty: Penalty
     layout: Layout = static()
     fit_intercept: bool = static()
+    plan: Plan | None = static(default=None)
 
     def on_rows(self, which: Array) -> "Shared":
         """Return the same for some rows of a dense matrix."""

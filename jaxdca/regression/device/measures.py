@@ -3,12 +3,12 @@
 import jax
 import jax.numpy as jnp
 
-from ...tracing.process import at_full_precision
 from ...tracing.types import Array
 from .folds import Fold, Shared
+from .stored import DeviceProgram
 
 
-@jax.jit
+@DeviceProgram
 def centred(X: Array, weights: Array) -> tuple[Array, Array]:
     """Return X less nearly its column means, and those. A constant column becomes exactly 0."""
     row = X[jnp.argmax(weights)]
@@ -16,16 +16,15 @@ def centred(X: Array, weights: Array) -> tuple[Array, Array]:
     return X - shift[None], shift
 
 
-@jax.jit
+@DeviceProgram
 def moments(X: Array, weights: Array) -> Array:
     """Return each column's mean and variance, without cancellation, and 1 if it varies among the weighted rows."""
-    rest, mean = centred(X, weights)
+    rest, mean = centred.function(X, weights)
     varies = jnp.any((weights[:, None] > 0) & (rest != 0), axis=0)
     return jnp.array([mean, jnp.sum(weights[:, None] * rest**2, axis=0), varies.astype(mean.dtype)])
 
 
-@jax.jit
-@at_full_precision
+@DeviceProgram
 def gradients(shared: Shared, folds: Fold) -> tuple[Array, Array]:
     """Return the loss and the gradient of the coefficients at each fold's start."""
 
@@ -37,8 +36,7 @@ def gradients(shared: Shared, folds: Fold) -> tuple[Array, Array]:
     return jax.vmap(one)(folds)
 
 
-@jax.jit
-@at_full_precision
+@DeviceProgram
 def hessian(shared: Shared, fold: Fold, entries: Array) -> Array:
     """Return the Hessian among some entries of the fold's start."""
     problem = shared.problem(fold, 0.0)

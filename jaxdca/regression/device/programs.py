@@ -3,7 +3,6 @@
 The lambdas of a fold are a batch with one working set, and each fold has a set of its own.
 """
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -16,13 +15,13 @@ from ...solver.loop.driver import Driver, Run
 from ...solver.loop.flattened import advance_flattened
 from ...solver.loop.result import RUNNING, Status
 from ...solver.newton.traced.driver import ProximalNewton, Search
-from ...solver.newton.traced.plan import Plan
 from ...solver.newton.traced.start import Start
 from ...solver.spdcae import SPDCAe
+from ...tracing.arrays import cast
 from ...tracing.lanes import Batch
-from ...tracing.process import at_full_precision
-from ...tracing.types import Array, Converted, Module, PyTree, static
+from ...tracing.types import Array, Converted, Module, PyTree
 from .folds import Fold, Shared
+from .stored import DeviceProgram
 
 Fields = dict[str, Array]  # These are the fields of a `RawPath`.
 
@@ -37,7 +36,6 @@ class FoldGrid(Module):
     tol: Array
     slope_share: Array
     max_iter: Converted[np.int32, Array]
-    plan: Plan | None = static()
 
     @property
     def batch(self) -> Batch:
@@ -48,8 +46,9 @@ class FoldGrid(Module):
 
         def of_fold(fold: Fold, scales: Scales, own: PyTree, *per_lane: PyTree) -> PyTree:
             def of_lam(lam: Array, *states: PyTree) -> PyTree:
+                plan = self.shared.plan
                 limits = self.tol, self.slope_share, self.max_iter
-                job = Job(self.shared.problem(fold, lam), SPDCAe(), *limits, None, True, self.plan, scales=scales)
+                job = Job(self.shared.problem(fold, lam), SPDCAe(), *limits, None, True, plan, scales=scales)
                 return lane(job, fold, own, *states)
 
             return jax.vmap(of_lam, out_axes=(0, None), axis_name=self.batch.axis)(self.lams, *per_lane)
@@ -70,17 +69,15 @@ def _over_folds(function: Callable[..., PyTree], folds: Fold, *more: PyTree) -> 
     return jax.tree.map(lambda leaf: leaf[None], alone)
 
 
-@functools.partial(jax.jit, static_argnames="plan")
-@at_full_precision
-def begin(shared: Shared, folds: Fold, plan: Plan | None) -> tuple[Scales, Start | None]:
+@DeviceProgram
+def begin(shared: Shared, folds: Fold) -> tuple[Scales, Start | None]:
     """Return the scales of each fold, and its start for proximal Newton."""
 
     def one(fold: Fold) -> tuple[Scales, Start | None]:
         problem = shared.problem(fold, 0.0)
         point = problem.point(problem.project(fold.x))
-        return fold.scales_at(problem, point), None if plan is None else Start.at(
-            problem, plan, point, None, follows=True
-        )
+        start = None if shared.plan is None else Start.at(problem, shared.plan, point, None, follows=True)
+        return fold.scales_at(problem, point), start
 
     return _over_folds(one, folds)
 
@@ -88,20 +85,17 @@ def begin(shared: Shared, folds: Fold, plan: Plan | None) -> tuple[Scales, Start
 # Proximal Newton
 
 
-@jax.jit
-@at_full_precision
+@DeviceProgram
 def start_searches(grid: FoldGrid, starts: Start) -> Search:
     return grid.with_newton(lambda newton, _: (newton.first(), None), starts)[0]
 
 
-@jax.jit
-@at_full_precision
+@DeviceProgram
 def advance_searches(grid: FoldGrid, starts: Start, searches: Search, until: Array) -> Search:
     return grid.with_newton(lambda newton, _, search: (newton.advance(search, until), None), starts, searches)[0]
 
 
-@jax.jit
-@at_full_precision
+@DeviceProgram
 def report_searches(grid: FoldGrid, starts: Start, searches: Search) -> tuple[Fields, Start]:
     """Return the fits, of which an uncertified one is still `RUNNING`, and the starts of the next batch."""
 
@@ -118,20 +112,18 @@ def report_searches(grid: FoldGrid, starts: Start, searches: Search) -> tuple[Fi
 # The whole matrix
 
 
-@jax.jit
-@at_full_precision
+@DeviceProgram
 def start_runs(grid: FoldGrid, x0: Array, spent: Array) -> tuple[Driver, Run]:
     """Start each lane from its own `x0`. The drivers come back without their problem, so as not to copy its matrix."""
 
     def lane(job: Job, _: Fold, __: None, x0: Array, spent: Array) -> tuple[tuple[Driver, Run], None]:
         driver, run = (job if job.plan is None else job.fallback(spent)).on_whole_matrix(x0)
-        return (driver.replace(problem=None), run), None
+        return (cast(driver.replace(problem=None), x0.dtype), run), None
 
     return grid.over_lanes(lane, None, x0, spent)[0]
 
 
-@jax.jit
-@at_full_precision
+@DeviceProgram
 def advance_runs(grid: FoldGrid, drivers: Driver, runs: Run, until: Array) -> Run:
     def lane(job: Job, _: Fold, __: None, driver: Driver, run: Run) -> tuple[Run, None]:
         return advance_flattened(driver.replace(problem=job.problem), run, until), None
@@ -139,8 +131,7 @@ def advance_runs(grid: FoldGrid, drivers: Driver, runs: Run, until: Array) -> Ru
     return grid.over_lanes(lane, None, drivers, runs)[0]
 
 
-@jax.jit
-@at_full_precision
+@DeviceProgram
 def report_runs(grid: FoldGrid, runs: Run) -> Fields:
     def lane(job: Job, fold: Fold, _: None, run: Run) -> tuple[Fields, None]:
         state = run.state

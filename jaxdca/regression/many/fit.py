@@ -12,7 +12,7 @@ from ...tracing.process import on_the_host
 from ...tracing.types import ArrayInput
 from ..fit import fit_on, path_of
 from ..host.route import HostRoute
-from ..placement import choose, placed, route_for
+from ..placement import choose, route_for
 from ..results.path import Path
 from ..results.pending import holds_table
 from ..route import RawPath
@@ -34,6 +34,8 @@ from .squares import shares_a_gram
 from .stacks import Deferred, Result, paths_in, stack_of
 from .survey import Survey, none_can_be_fitted
 from .targets import Table, Targets
+
+_TARGETS_PER_PATH = 32  # On one Gram matrix, the host fits about this many targets in the time of one path.
 
 
 def fit_many(X: ArrayInput, Y: ArrayInput, **options: Any) -> ManyPaths:
@@ -168,11 +170,12 @@ def _survey(
     """Return the results of all targets as that `kind`. What the `batches` leave is given to `fit` one by one."""
     inputs = table.inputs
     count = len(table.targets)
-    on_host_route = choose(inputs)[1] is HostRoute
+    placement = choose(inputs, max(count / _TARGETS_PER_PATH, 1) if shares_a_gram(inputs, count, 1) else 1)
+    on_host_route = placement.kind is HostRoute
     with progress_bar(progress, count, "target") as tick:
         survey = Survey(table, like, cores() if on_host_route else 1, tick)
         left = np.arange(count)
-        with placed(inputs):
+        with placement.set_up(inputs):
             shared = batches(on_host_route)
             if shared is not None:
                 left = survey.in_batches(shared)

@@ -80,7 +80,8 @@ def compiled(on_host: bool) -> Callable[[Common, Target], Array]:
 def _paths(common: Common, chunk: Target, in_turn: bool) -> Array:
     lanes = Mapped((chunk,), (jax.tree.map(lambda _: True, chunk),), len(chunk.value))
     path = functools.partial(_path, common)
-    return lanes.in_turn(path) if in_turn else lanes.in_turn_on_cpu(path, common.plan.most_lanes(common.width))
+    at_once = common.plan.most_lanes(common.width, len(common.gram))
+    return lanes.in_turn(path) if in_turn else lanes.in_turn_on_cpu(path, at_once)
 
 
 def _path(common: Common, target: Target) -> Array:

@@ -54,11 +54,15 @@ def _spelled(structure: Any) -> str:
 def key_of(structure: Any, device: Any, *details: object) -> str | None:
     """Return the key for arguments of this `structure`, or `None` if something that matters is unknown."""
     try:
-        if device.platform != "cpu" or not _is_ours(structure) or None in (_code(), _processor()):
+        if device.platform not in ("cpu", "gpu") or not _is_ours(structure) or None in (_code(), _processor()):
             return None
     except OSError:
         return None
+    spelled = _spelled(structure)
+    if " at 0x" in spelled:  # A user's function shows only its address, where another process may have another.
+        return None
+    card = device.id, device.device_kind, getattr(device, "compute_capability", None)
     versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__, device.client.platform_version
     settings = [jax.config.values.get(name) for name in _SETTINGS], os.environ.get("XLA_FLAGS", "")
-    everything = _code(), versions, settings, platform.machine(), _processor(), device.id, _spelled(structure), details
+    everything = _code(), versions, settings, platform.machine(), _processor(), card, spelled, details
     return hashlib.sha256(repr(everything).encode()).hexdigest()

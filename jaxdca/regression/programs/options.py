@@ -1,8 +1,10 @@
-"""How XLA is to compile the host route's core."""
+"""How XLA is to compile the programs of the two routes."""
 
 from typing import Any
 
 import jax
+
+from ...tracing.process import default_platform
 
 
 def for_small_loops(one_thread: bool) -> dict[str, Any]:
@@ -17,6 +19,16 @@ def for_small_loops(one_thread: bool) -> dict[str, Any]:
     recent: dict[str, Any] = {"xla_cpu_use_new_xtile_lowering": False}
     recent.update({"xla_cpu_experimental_ynn_fusion_type": ""} if one_thread else {})
     return next(filter(_understood, (options | recent, options)), {})
+
+
+def for_the_device() -> dict[str, Any]:
+    """Return the options for the device route.
+
+    For a GPU, recent versions of XLA compile every fused kernel in several ways, in order to time them. That takes half
+    of the compilation, and most of our kernels are too small to differ.
+    """
+    options = {"xla_gpu_experimental_enable_fusion_autotuner": False}
+    return options if default_platform() == "gpu" and _understood(options) else {}
 
 
 def _understood(options: dict[str, Any]) -> bool:

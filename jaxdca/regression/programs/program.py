@@ -1,6 +1,8 @@
-"""`jax.jit` for the host route, whose programs outlive the process. JAX's own cache belongs to the user."""
+"""`jax.jit` for the routes of `fit_path`, whose programs outlive the process. JAX's own cache belongs to the user."""
 
 import contextlib
+import functools
+import pickle
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -9,65 +11,106 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
-from ...tracing.types import Array
+from ...tracing.types import PyTree
 from . import folder
 from .keys import key_of
 
 
 class Program:
-    """A function from pytrees of arrays on the host to one array.
+    """A function of pytrees, whose arrays are on the host or on JAX's default device.
 
     `options` gives those of the compiler. It is called only if there is something to compile, and `name` must tell its
     answers apart.
     """
 
-    def __init__(self, function: Callable[..., Array], name: str, options: Callable[[], dict[str, Any]] = dict) -> None:
+    def __init__(
+        self, function: Callable[..., PyTree], name: str, options: Callable[[], dict[str, Any]] = dict
+    ) -> None:
         self.function = function
         self.name = name
         self.options = options
-        self.ready: dict[Any, Callable[..., Array]] = {}
+        self.versions: dict[Any, _Version] = {}
         self.lock = threading.Lock()  # It keeps folds from all compiling the same program.
 
-    def __call__(self, *arguments: Any) -> Array:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         leaves, structure = jax.tree.flatten(arguments)
-        shapes = tuple([(getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))) for leaf in leaves])
-        kind = (structure, shapes, jax.config.jax_default_device)
-        run = self.ready.get(kind)
-        if run is None:
+        version = self._version(structure, leaves)
+        if version.run is None:
             if jax.config.jax_disable_jit:
                 return self.function(*arguments)
             with self.lock:
-                run = self.ready[kind] = self.ready.get(kind) or self._obtain(structure, shapes, leaves)
-        return run(*leaves)
+                version.run = version.run or version.obtain(leaves)
+        return version.run(*leaves)
 
-    def _obtain(self, structure: Any, shapes: object, leaves: list[Any]) -> Callable[..., Array]:
-        device = next(iter(jax.device_put(False).devices()))
-        key = folder.location() and key_of(structure, device, self.name, shapes)
-        stored = folder.read(key) if key else None
-        loaded = _load(stored, device, leaves) if stored else None
-        if loaded:
-            return loaded
-        flat = jax.jit(lambda *leaves: self.function(*structure.unflatten(leaves)), compiler_options=self.options())
-        place = folder.writable() if key else None
-        if not (key and place):
-            flat(*leaves)  # It is compiled now, while other threads wait for it.
-            return flat
-        compiled = flat.lower(*leaves).compile()
+    def memory(self, *arguments: PyTree) -> int:
+        """Return the bytes that a call takes beyond its arguments. That compiles the program, but does not run it."""
+        leaves, structure = jax.tree.flatten(arguments)
+        version = self._version(structure, leaves)
+        with self.lock:
+            if version.memory is None:
+                sizes = (version.stored or version.compiled(leaves)).memory_analysis()
+                version.memory = 0 if sizes is None else sizes.temp_size_in_bytes + sizes.output_size_in_bytes
+        return version.memory
+
+    def _version(self, structure: Any, leaves: list[Any]) -> "_Version":
+        shapes = tuple([(getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))) for leaf in leaves])
+        kind = (structure, shapes, jax.config.jax_default_device)
+        return self.versions.get(kind) or self.versions.setdefault(kind, _Version(self, structure, shapes))
+
+
+class _Version:
+    """A program for arguments of one structure and shape, as a function of their leaves."""
+
+    def __init__(self, program: Program, structure: Any, shapes: tuple[Any, ...]) -> None:
+        self.program = program
+        self.structure = structure
+        self.device = next(iter(jax.device_put(False).devices()))
+        self.key = folder.location() and key_of(structure, self.device, program.name, shapes)
+        self.run: Callable[..., PyTree] | None = None
+        self.memory: int | None = None
+        self._compiled: Any = None
+
+    @functools.cached_property
+    def stored(self) -> Any:
+        """The executable from disk, or `None`."""
+        content = folder.read(self.key) if self.key else None
+        return content and self._load(content)
+
+    def compiled(self, leaves: list[Any]) -> Any:
+        def flat(*leaves: Any) -> PyTree:
+            return self.program.function(*self.structure.unflatten(leaves))
+
+        if self._compiled is None:
+            self._compiled = jax.jit(flat, compiler_options=self.program.options()).lower(*leaves).compile()
+        return self._compiled
+
+    def obtain(self, leaves: list[Any]) -> Callable[..., PyTree]:
+        """Return the stored executable if it runs. Otherwise compile one, and store that."""
         with contextlib.suppress(Exception):
-            # Not every program can be stored, and each version of JAX says so its way.
-            stored = serialize_executable.serialize(compiled)[0]
-            loaded = _load(stored, device, leaves)
-            if loaded and np.array_equal(loaded(*leaves), compiled(*leaves), True):
-                folder.write(place, key, stored)
+            if self.stored:
+                jax.block_until_ready(self.stored(*leaves))
+                return self.stored
+        compiled = self.compiled(leaves)
+        place = folder.writable() if self.key else None
+        # Not every program can be stored, and each version of JAX says so its way.
+        with contextlib.suppress(Exception):
+            if self.key and place:
+                executable, _, results = serialize_executable.serialize(compiled)
+                content = pickle.dumps((executable, results))
+                if self._agree(self._load(content)(*leaves), compiled(*leaves)):
+                    folder.write(place, self.key, content)
         return compiled
 
-
-def _load(stored: bytes, device: Any, leaves: list[Any]) -> Callable[..., Array] | None:
-    """Return the stored program, or `None` unless it loads and runs."""
-    trees = jax.tree.structure((tuple(leaves), {})), jax.tree.structure(0)
-    try:
-        loaded = serialize_executable.deserialize_and_load(stored, *trees, device.client, [device])
-        loaded(*leaves).block_until_ready()
-    except Exception:
+    def _load(self, content: bytes) -> Any:
+        arguments = jax.tree.structure(((0,) * self.structure.num_leaves, {}))
+        with contextlib.suppress(Exception):
+            executable, results = pickle.loads(content)
+            device = self.device
+            return serialize_executable.deserialize_and_load(executable, arguments, results, device.client, [device])
         return None
-    return loaded
+
+    def _agree(self, one: PyTree, other: PyTree) -> bool:
+        """Return whether two results are the same. A GPU adds in no fixed order, so there it is enough to have them."""
+        jax.block_until_ready((one, other))
+        same = functools.partial(np.array_equal, equal_nan=True)
+        return self.device.platform != "cpu" or jax.tree.all(jax.tree.map(same, one, other))

@@ -3,6 +3,7 @@
 import itertools
 import numbers
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -77,13 +78,28 @@ def independent_folds(tests: list[np.ndarray], weights: Floats) -> float:
     return len(tests) * float(weights @ (times_held > 0) / (weights @ times_held))
 
 
+def _at_a_time(inputs: Inputs, n_lams: int) -> int:
+    """Return how many paths have 2 GB of results."""
+    return int(np.clip(2e9 // (8 * n_lams * inputs.data.n_variables * (2 if inputs.options.relax else 1)), 1, 20))
+
+
+def whole_and_folds(route: Route, weightings: list[np.ndarray], tick: Tick) -> Iterator[RawPath]:
+    """Yield the path of the whole table, and then that of each weighting on the same lambdas."""
+    inputs = route.inputs
+    # As one more lane, the whole table needs no program of its own. But under a limit it decides where the folds end.
+    joins = route.side_by_side and inputs.options.max_nonzero is None
+    n_joined = _at_a_time(inputs, inputs.options.path_length) - 1 if joins else 0
+    first = route.fit([inputs.data.weights, *weightings[:n_joined]], None, tick)
+    lams = first[0].lams
+    while first:
+        yield first.pop(0)
+    to_the_end = route.with_options(replace(inputs.options, max_nonzero=None))
+    yield from fits_of(to_the_end, weightings[n_joined:], lams, tick)
+
+
 def fits_of(route: Route, weightings: list[np.ndarray], lams: Floats, tick: Tick) -> Iterator[RawPath]:
-    """Yield a path for each weighting, as many at a time as have 2 GB of results."""
-    together = int(
-        np.clip(
-            2e9 // (8 * len(lams) * route.inputs.data.n_variables * (2 if route.inputs.options.relax else 1)), 1, 20
-        )
-    )
+    """Yield a path for each weighting."""
+    together = _at_a_time(route.inputs, len(lams))
     for first in range(0, len(weightings), together):
         yield from route.fit(weightings[first : first + together], lams, tick)
 

@@ -138,7 +138,8 @@ def stability_selection(
     seed = _read_seed(seed)
     threshold = float(as_scalar(threshold, "threshold"))
     require(threshold, "threshold", lambda share: (share > 0.5) & (share <= 1), "above 0.5 and at most 1")
-    with open_route(X, y, given) as route:
+    # A half-sample's path ends early, so it is worth about a tenth of a whole one.
+    with open_route(X, y, given, n_paths=count / 10) as route:
         inputs = route.inputs
         weightings = halves(inputs, in_row_order(X=X, y=y, **given.per_row, groups=groups)[-1], count, seed)
         free = free_variables(inputs).reshape(inputs.data.X.shape[1], -1).any(axis=1)

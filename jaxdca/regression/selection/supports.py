@@ -26,6 +26,7 @@ from ...tracing.process import at_full_precision
 from ...tracing.types import Array, Converted, Floats, Module, static
 from ..device.folds import Fold, Shared
 from ..device.route import DeviceRoute
+from ..device.table import LEAST_VARIANCE
 from ..host.route import HostRoute
 from ..programs.options import for_small_loops
 from ..programs.program import Program
@@ -42,8 +43,6 @@ from .folds import fits_of
 # These are a mask (lambdas, variables) up to the end of the path, and how its fits ended.
 Supports = tuple[np.ndarray, Endings]
 _TOGETHER = 20  # The moments of this many weightings are one product.
-# Below this share of a column's mean square, centring it inside the products loses too many digits.
-_LEAST_VARIANCE = 1e-2
 
 
 def supports_of(route: Route, weightings: list[Floats], lams: Floats) -> Iterator[Supports]:
@@ -93,13 +92,14 @@ class _Compiled:
         self.squares = self.X**2
         self.n_rows = int(max(map(np.count_nonzero, weightings)))
         self.dtype = working_dtype(inputs, np.sqrt(inputs.data.weights @ self.squares / inputs.data.weights.sum()))
-        self.route = DeviceRoute(inputs.with_data(X=self.X.astype(self.dtype, copy=False)))
+        self.route = DeviceRoute(inputs.with_data(X=self.X.astype(self.dtype, copy=False)), pads=False)
         self.noise = gradient_noise(self.route.inputs)
         most = inputs.options.max_nonzero or inputs.data.n_variables
         plan = Plan.for_supports(self.n_rows, inputs.data.n_variables + 1, most)
         options = inputs.options
+        shared = self.route.table.shared(self.route.penalty)
         common = _Common(
-            self.route.shared, lams, options.tol, options.slope_share, np.int32(options.max_iter), np.int32(most), plan
+            shared, lams, options.tol, options.slope_share, np.int32(options.max_iter), np.int32(most), plan
         )
         self.common = jax.device_put(cast(common, self.dtype))
 
@@ -122,9 +122,10 @@ class _Compiled:
         scales = FitScales.of(gradient, self.noise, float(np.finfo(self.dtype).eps), columns)
         if np.max(abs(gradient) / columns.size) <= self.noise:
             return None
-        if inputs.data.centres and np.any(columns.live & (variance < _LEAST_VARIANCE * square)):
+        if inputs.data.centres and np.any(columns.live & (variance < LEAST_VARIANCE * square)):
             return None
-        fold = self.route.fold(weights, columns, inputs.data.centre(mean - self.route.shift)).replace(scales=scales)
+        centre = inputs.data.centre(mean - self.route.table.shift)
+        fold = self.route.fold(weights, columns, centre).replace(scales=scales)
         which = np.argsort(weights == 0, kind="stable")[: self.n_rows].astype(np.int32)
         rows = np.asarray(_program(self.common, cast(fold, self.dtype), which))
         end = np.argmax(np.append(rows[:, -1] != _KEPT, True))

@@ -1,5 +1,6 @@
 """`cross_validate`."""
 
+import numbers
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,7 +19,7 @@ from ..table.inputs import Inputs
 from ..table.matrix import on_host, predictors
 from ..table.options import Options
 from .candidates import Candidate, is_auto, read_candidates
-from .folds import fits_of, independent_folds, split
+from .folds import independent_folds, split, whole_and_folds
 from .held_out import HeldOut
 from .result import CrossValidation
 from .scores import Curve, FoldSizes, Score, read_score
@@ -77,9 +78,9 @@ def validate_quietly(
 ) -> tuple[CrossValidation, list[Warning]]:
     """Run `cross_validate`, and return its warnings for the caller to issue."""
     candidates = read_candidates(X, y, options)
-    with route_for(
-        min((each.inputs for each in candidates), key=lambda inputs: inputs.options.has_working_sets)
-    ) as route:
+    hardest = min((each.inputs for each in candidates), key=lambda inputs: inputs.options.has_working_sets)
+    n_folds = int(cv) if isinstance(cv, numbers.Integral) else 5  # The others are not known before the split.
+    with route_for(hardest, n_paths=len(candidates) * (n_folds + 1)) as route:
         cv, groups = in_row_order(X=X, y=y, **options.per_row, cv=cv, groups=groups)[-2:]
         score = read_score(scoring, X, route.inputs)
         folds = split(X, route.inputs, cv, groups)
@@ -147,12 +148,11 @@ class _Contest:
     def _validate(self, inputs: Inputs) -> ScoredGrid:
         route = self.route.with_options(inputs.options)
         with progress_bar(self.progress, inputs.options.path_length * (len(self.tests) + 1)) as tick:
-            whole = route.fit([inputs.data.weights], None, tick)[0]
+            folds = whole_and_folds(route, self.weightings, tick)
+            whole = next(folds)
             path, separation = path_of(whole, inputs)
             endings = [whole.endings]
             scores = []
-            to_the_end = route.with_options(replace(inputs.options, max_nonzero=None))
-            folds = fits_of(to_the_end, self.weightings, path.lams, tick)
             for fold, training, rows in zip(folds, self.weightings, self.tests, strict=True):
                 endings.append(fold.endings)
                 scores.append(self._scores(inputs, fold, training, rows)[:, np.argsort(fold.order)])

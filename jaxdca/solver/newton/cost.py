@@ -44,6 +44,11 @@ def column_work(entries: float, outputs: int) -> float:
     return settings.COLUMN_WORK * entries * block_work(outputs)
 
 
+def numbers_in_a_lane(predictors: int, variables: int) -> int:
+    """Return how many numbers a compiled program holds for one lambda, as read off some that were compiled."""
+    return 6 * predictors + 16 * variables
+
+
 def is_stale(spent: Data | float, price: Data | float, failed: Data | bool) -> Data | bool:
     """Return whether to renew a Hessian: if a step failed, or once the rounds on it have cost as much as it did."""
     return failed | (spent >= price)

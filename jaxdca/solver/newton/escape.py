@@ -111,7 +111,7 @@ def joint_entry(due: Either, ratio: Data, gradient: Data, hessian: Data, ridge: 
     return xp.where(enters, -gradient / xp.where(enters, diagonal + ridge, np.inf), 0)
 
 
-def may_carry(source: Either, target: Data, first: Scalar) -> Either:
+def may_carry(source: Either, target: Either, first: Scalar) -> Either:
     """Return whether a fit at the lambda `source` may be a start at `target`, on a path that begins at `first`.
 
     It is not carried up over a long jump, nor to the first lambda, by which the grid was placed.

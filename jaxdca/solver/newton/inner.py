@@ -55,7 +55,7 @@ def warm_start(problem: Subproblem, point: Point, guess: Array) -> Point:
 @jax.named_scope("working_set")
 def minimise(
     problem: Subproblem, point: Point, diagonal: Array, L: Array, allowed: Array, max_iter: Array,
-    max_subspace: Array | None = None,
+    max_subspace: Array | None = None, in_blocks: bool = False,
 ) -> Descent:  # fmt: skip
     """Descend from `point` until no violation is above what is `allowed`.
 
@@ -68,6 +68,8 @@ def minimise(
         max_iter: The most iterations, counting those of subspace steps.
         max_subspace: The most iterations in one subspace step, if this is one of several lanes. The lanes whose
             support has stood still take those steps together, while the others wait.
+        in_blocks: Whether to test for convergence only between blocks of a known number of iterations. An accelerator
+            runs such a block without waiting for the host.
     """
     first = State.at(problem, point, point.slope, L, SOLVER.metric.init(problem, point, diagonal))
     inner = _Inner(problem, first, allowed, max_iter)
@@ -93,10 +95,19 @@ def minimise(
             descent, pace = lax.cond(in_any_lane(descent.going), offer, lambda *same: same, descent, pace)
         return descent, pace, jnp.int32(in_a_row)
 
+    def block(carry: tuple[Descent, _Pace]) -> tuple[Descent, _Pace]:
+        descent, pace = carry
+        descent = lax.fori_loop(0, settings.BLOCK, lambda _, old: inner.trial(old, tests=False), descent)
+        has_moved = descent.k > 0
+        descent = descent._replace(going=descent.going & (inner.is_unsettled(inner.state(descent)) | ~has_moved))
+        return offer(descent, pace, block=settings.BLOCK // 2) if problem.penalty.has_kinks else (descent, pace)
+
     objective = None if problem.penalty.convex else first.objective
     descent = Descent(_bare(point), _bare(point), objective, first.theta, L, L, first.k, first.k, max_iter > 0)
-    start = descent, _Pace(jnp.int32(1), jnp.int32(1)), jnp.int32(at_first)
-    return lax.while_loop(lambda carry: in_any_lane(carry[0].going), run, start)[0]
+    start = descent, _Pace(jnp.int32(1), jnp.int32(1))
+    if in_blocks:
+        return lax.while_loop(lambda carry: in_any_lane(carry[0].going), block, start)[0]
+    return lax.while_loop(lambda carry: in_any_lane(carry[0].going), run, (*start, jnp.int32(at_first)))[0]
 
 
 def _bare(point: Point) -> Point:
@@ -120,11 +131,14 @@ class _Inner(Module):
     def violation(self, state: State) -> Array:
         return self.problem.violation(state.point.x, state.point.slope, state.step, None)
 
+    def is_unsettled(self, state: State) -> Array:
+        return jnp.max(abs(self.violation(state)) - self.allowed) > 0
+
     def unvalued(self) -> Self:
         return self.replace(problem=Unvalued(**vars(self.problem)))
 
-    def trial(self, old: Descent) -> Descent:
-        """Make one pass of `SPDCAe.iterate`'s loop, whichever iteration the lane is in."""
+    def trial(self, old: Descent, tests: bool = True) -> Descent:
+        """Make one pass of `SPDCAe.iterate`'s loop, whichever iteration the lane is in. It `tests` for convergence."""
         inner = self.unvalued() if old.objective is None else self
         state = inner.state(old)
         trial = SOLVER.first_trial(state, state.metric).replace(L=old.next_L)
@@ -132,7 +146,7 @@ class _Inner(Module):
         moves = trial.accepted & old.going
         accepted = SOLVER.accept(state, trial.replace(accepted=moves), old.next_L)
         k = jnp.where(moves, old.k + 1, old.k)
-        unsettled = jnp.max(abs(self.violation(accepted)) - self.allowed) > 0
+        unsettled = self.is_unsettled(accepted) | ~moves if tests else True
         return Descent(
             point=_bare(accepted.point),
             previous=select(moves, old.point, old.previous),
@@ -142,10 +156,10 @@ class _Inner(Module):
             next_L=jnp.where(moves, SOLVER.step.guess(trial.L, accepted.k, state.streak), trial.L),
             k=k,
             n_trials=jnp.where(old.going, old.n_trials + 1, old.n_trials),
-            going=old.going & (unsettled | ~moves) & (k < self.max_iter) & jnp.isfinite(trial.L),
+            going=old.going & unsettled & (k < self.max_iter) & jnp.isfinite(trial.L),
         )
 
-    def offer(self, old: Descent, pace: _Pace, longest: Array) -> tuple[Descent, _Pace]:
+    def offer(self, old: Descent, pace: _Pace, longest: Array, block: int = 1) -> tuple[Descent, _Pace]:
         """Take a subspace step, if one is due and it descends."""
         problem = self.problem
         state = self.state(old).replace(k=old.k)
@@ -153,7 +167,8 @@ class _Inner(Module):
         wait = jnp.where(stands, pace.wait - 1, pace.patience)
         due = old.going & (wait <= 0)
         most = jnp.minimum(self.max_iter - 1, old.k + longest)  # A trial must follow, to test the step.
-        x, k = conjugate_gradients(problem, state, self.violation(state), self.allowed, jnp.where(due, most, 0))
+        most = jnp.where(due, most, 0)
+        x, k = conjugate_gradients(problem, state, self.violation(state), self.allowed, most, block)
         point = problem.point(within_support(problem, x, old.point.x, pace.patience > 1), near=state.point)
         objective = problem.objective(point)
         better = due & (objective <= state.objective)

@@ -53,6 +53,20 @@ def window_width(n_lams: int) -> int:
     return min(widths, key=lambda width: -n_lams % width)
 
 
+def nonconvex_windows(lams: Floats, most: int) -> list[slice]:
+    """Cut decreasing lambdas into windows of at `most` so many, whose fits may all start from the one before them.
+
+    No lambda of a window is so far from that start that it would need a waypoint.
+    """
+    windows: list[slice] = []
+    first = 0
+    while first < len(lams):
+        within_reach = lams[first : first + most] >= settings.LONGEST_JUMP * lams[max(first - 1, 0)]
+        windows.append(slice(first, first + max(int(within_reach.sum()), 1)))
+        first = windows[-1].stop
+    return windows
+
+
 def next_waypoint(at: Either | float, lam: Scalar, first: Scalar) -> Either:
     """Return the lambda to solve next on the way from `at` to `lam`, on a nonconvex path that began at `first`.
 

@@ -6,6 +6,7 @@ expects to do so soon. Screening can be wrong at no harm, since every round chec
 
 import numpy as np
 
+from ...tracing.process import on_accelerator
 from ...tracing.types import Data, Either, namespace
 from . import settings
 
@@ -49,6 +50,11 @@ def set_size(priorities: Either, n_free: int, least_growth: int) -> tuple[Either
     return support, xp.minimum(screen(priorities).sum(dtype=np.int32) + n_free, support + growth)
 
 
-def expected_size(rows: int) -> float:
+def expected_size(rows: int, largest: int | None = None) -> float:
     """Return the number of slots that a path on so many rows is likely to need at most."""
-    return min(settings.SUPPORT_PER_ROW * rows + 2 * settings.SMALLEST_SET, settings.LARGEST_SET)
+    return min(settings.SUPPORT_PER_ROW * rows + 2 * settings.SMALLEST_SET, largest or settings.LARGEST_SET)
+
+
+def largest_traced_set() -> int:
+    """Return the most slots on JAX's default device. An accelerator needs more, since its windows are wider."""
+    return 2 * settings.LARGEST_SET if on_accelerator() else settings.LARGEST_SET

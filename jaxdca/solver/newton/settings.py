@@ -14,6 +14,7 @@ ROUGH_ITERATIONS = 100  # This many inner iterations end a round if its model so
 LATE_SHARE = 0.25  # Iteration limits rise to this share of the iterations so far, as ill-conditioned problems need.
 TRIALS = 3  # SPDCAe makes this many trials between subspace steps, and twice as many in a batch.
 FIRST_RUNS = 3  # In a batch this many such runs come first, since a well-conditioned model needs no subspace step.
+BLOCK = 6  # An accelerator makes this many trials between tests of convergence, or half as many conjugate gradients.
 SUBSPACE_ITERATIONS = 12  # In a batch, a subspace step keeps the other lanes waiting for at most this many products.
 
 # Accepting or damping a step. Damping is measured in units of the loss's curvature at the null point.
@@ -43,12 +44,12 @@ SAME_MINIMUM = 1e-7  # A restart is dropped once it is within this share of a kn
 SMALLEST_SET = 32  # Every size is a multiple of this one.
 SMALLEST_BUCKET = 96  # A product with a smaller Gram matrix saves less than switching to it costs.
 BUCKETS = 4  # One program switches among this many sizes. More have less padding, but take longer to compile.
-LARGEST_SET = 1024  # This limits the traced driver's set, and the first program that the eager driver compiles.
+LARGEST_SET = 1024  # This limits the traced driver's set on a CPU, and the eager driver's first program.
 SUPPORT_PER_ROW = 1.25  # A set is sized for this many variables per row, since a support has at most one.
 FULL = 0.95  # A support beyond this share of the slots leaves no room for new variables.
 FITS_IN_CACHE = 192  # Products with a larger Gram matrix wait for memory, so the eager driver keeps it in float32.
 LARGEST_GRAM = 2**26  # No Gram matrix of all columns has more entries.
-SCRATCH = 2**28  # On an accelerator, the lanes that run side by side hold at most this many numbers.
+SCRATCH = 2**30  # On an accelerator, the problems that a `vmap` runs side by side hold at most this many numbers.
 AT_ONCE = 2**20  # A temporary array on the host has about this many entries at most.
 
 # Prices, in multiply-adds of a large matrix product

@@ -3,12 +3,14 @@
 The inner solve is offered such a step once the support has stood still, and keeps it if it descends.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from ...tracing.lanes import in_any_lane
 from ...tracing.types import Array
 from ..state import State
 from .model import Subproblem
@@ -47,9 +49,12 @@ class _Iterate(NamedTuple):
 
 
 def conjugate_gradients(
-    problem: Subproblem, state: State, violation: Array, allowed: Array, max_iter: Array
+    problem: Subproblem, state: State, violation: Array, allowed: Array, max_iter: Array, block: int = 1
 ) -> tuple[Array, Array]:
-    """Return the point and the iteration count at which they converge, leave the support or meet negative curvature."""
+    """Return the point and the iteration count at which they converge, leave the support or meet negative curvature.
+
+    The loop is tested after every `block` of iterations. Those beyond the end change nothing.
+    """
     x = state.point.x
     diagonal = state.metric.diagonal
     free = x != 0
@@ -75,7 +80,17 @@ def conjugate_gradients(
         going = (length > 0) & (worst == _UNSETTLED) & (old.k + 1 < max_iter)
         return _Iterate(new, residual, direction, size, old.k + 1, going)
 
+    def unless_ended(_: int, old: _Iterate) -> _Iterate:
+        new = iterate(old)
+        return new._replace(
+            x=jnp.where(old.going, new.x, old.x), k=jnp.where(old.going, new.k, old.k), going=old.going & new.going
+        )
+
     residual = jnp.where(free, -violation, 0)
     first = _Iterate(x, residual, jnp.zeros_like(x), jnp.ones((), x.dtype), state.k, state.k < max_iter)
-    end = lax.while_loop(lambda last: last.going, iterate, first)
+    if block == 1:
+        end = lax.while_loop(lambda last: last.going, iterate, first)
+    else:
+        in_a_block = functools.partial(lax.fori_loop, 0, block, unless_ended)
+        end = lax.while_loop(lambda last: in_any_lane(last.going), in_a_block, first)
     return end.x, end.k

@@ -15,6 +15,7 @@ import jaxdca
 from jaxdca import penalties
 from jaxdca.regression.programs import folder, keys
 from jaxdca.regression.programs.program import Program
+from jaxdca.tracing.closures import Closure
 
 pytestmark = pytest.mark.colab
 X = np.arange(3, dtype=np.float32)
@@ -46,6 +47,11 @@ def test_a_users_class_is_never_stored(cache):
         pass
 
     assert compiles(Mine()) and compiles(Mine()) and not cache.exists()
+
+
+def test_a_users_function_is_never_stored(cache):
+    mine = Closure.trace(lambda x: x + 1, X)
+    assert compiles(mine) and compiles(mine) and not cache.exists()
 
 
 @pytest.mark.parametrize("change", ["code", "processor", "jax", "jaxlib", "flags", "setting"])

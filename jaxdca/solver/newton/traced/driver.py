@@ -176,7 +176,7 @@ class ProximalNewton(Module):
 
     def _on_one_set(self, search: Search, chosen: WorkingSet, fits: Array, until: Array | None) -> Search:
         """Run rounds until the main violation lies outside the set, or its Hessian is stale."""
-        model = chosen.subproblem(self.problem)
+        model = chosen.subproblem(self.problem, self.plan)
         price = self.plan.hessian_price(chosen.bucket, self.batch.size)
         outside = jnp.ones(len(search.gradient), bool).at[chosen.entries].set(~chosen.used, unique_indices=True)
 
@@ -264,7 +264,8 @@ class ProximalNewton(Module):
         budget = forcing.inner_budget(old.k, lasts=problem.loss.quadratic and problem.penalty.convex)
         budget = jnp.where(old.running, jnp.minimum(budget, self._limit - old.k), 0)
         max_subspace = forcing.late_limit(settings.SUBSPACE_ITERATIONS, old.k) if self.batch.size > 1 else None
-        return inner.minimise(model, point, diagonal + model.loss.damping, old.L, allowed, budget, max_subspace)
+        metric = diagonal + model.loss.damping
+        return inner.minimise(model, point, metric, old.L, allowed, budget, max_subspace, self.plan.accelerated)
 
     def _placed(self, model: Subproblem, search: Search, chosen: WorkingSet) -> tuple[Subproblem, Array]:
         """Return the damped model at the lane's point, and the diagonal of its Hessian without the damping."""

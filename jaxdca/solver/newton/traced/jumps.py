@@ -17,8 +17,11 @@ def exchange(problem: Problem, chosen: WorkingSet, x: Array, gradient: Array, sl
     if problem.box is not None:
         slots = slots._replace(lower=problem.box.lower[entries], upper=problem.box.upper[entries])
     places = jnp.arange(len(entries))
-    pairs = places[:, None], places[None], hessian
-    jump = escape.best_exchange(slots.x, *pairs, escape.exchange_gains(slots, *pairs))
+    # The gains of all pairs are read only once, so that they are never stored.
+    gains = escape.exchange_gains(slots, places[:, None], places[None], hessian)
+    source, target = jnp.unravel_index(jnp.argmax(gains)[None], gains.shape)
+    pair = source, target, hessian[source, target]
+    jump = escape.best_exchange(slots.x, *pair, escape.exchange_gains(slots, *pair))
     return jnp.zeros_like(x).at[entries].set(jump, unique_indices=True)
 
 

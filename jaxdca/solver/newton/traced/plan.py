@@ -1,11 +1,12 @@
 """Whether the traced driver pays on a problem, and the sizes of its working sets. Both follow from the shapes alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import jax.numpy as jnp
 
 from ....problem.problem import Problem
+from ....tracing.process import on_accelerator
 from ....tracing.types import Array
 from .. import cost, select, settings
 from ..escape import can_enter_jointly, can_exchange
@@ -23,6 +24,8 @@ class Plan:
         escapes: Whether a nonconvex search also tries the jumps of `escape`. Small problems then get a plan too.
         own_loops: How many of the first buckets get loops of their own, in which the vectors are that short too.
         has_gram: Whether the loss is a `Covariance`, which holds the Gram matrix of all columns.
+        accelerated: Whether the program is for an accelerator, which waits for the host at each test of a loop and at
+            each branch. Such a program does some idle work instead. Either form is correct on any device.
     """
 
     buckets: tuple[int, ...]
@@ -32,6 +35,7 @@ class Plan:
     escapes: bool = False
     own_loops: int = 0
     has_gram: bool = False
+    accelerated: bool = field(default_factory=on_accelerator)
 
     @classmethod
     def of(cls, problem: Problem, n_lams: int, escapes: bool = False) -> Self | None:
@@ -47,7 +51,7 @@ class Plan:
         variables = problem.layout.size
         rows = size.rows * size.outputs
         budget = settings.HESSIAN_SHARE * n_lams * work
-        most = select.expected_size(rows)
+        most = select.expected_size(rows, select.largest_traced_set())
         if size.sparse:
             most = min(most, settings.SPARSE_GROWTH * size.entries / size.rows)
         lasting = min(most, cost.affordable_size(size.rows, settings.ONLY_HESSIAN * budget))
@@ -82,6 +86,8 @@ class Plan:
     def on_gram(cls, rows: int, variables: int) -> Self:
         """Return the plan for least squares of that shape, whose Gram matrix is at hand."""
         slots = _slots(select.expected_size(rows), variables)
+        if slots == variables and on_accelerator():  # All lanes then share the Gram matrix, and a trial is one product.
+            return cls((variables,), rows, rows * variables, True, has_gram=True)
         small = _small_sets(slots)
         buckets = small + _buckets(slots, max(small, default=0) + 1)
         return cls(buckets, rows, rows * variables, slots == variables, own_loops=len(small), has_gram=True)
@@ -93,9 +99,19 @@ class Plan:
         small = _small_sets(slots)
         return cls((*small, slots), rows, rows * variables, slots == variables, own_loops=len(small))
 
-    def most_lanes(self, width: int) -> int:
-        """Return how many lanes of `width` lambdas fit side by side on a Gram matrix. Each gathers its set's rows."""
-        return max(settings.SCRATCH // ((self.slots + 8 * width) * (self.work // self.rows)), 1)
+    def halved(self) -> Self | None:
+        """Return the plan with half of the slots, for want of memory, or `None` if too few would be left."""
+        slots = _rounded(self.slots / 2)
+        if slots <= 2 * settings.SMALLEST_SET:
+            return None
+        return replace(self, buckets=(slots,), complete=False, own_loops=0)
+
+    def most_lanes(self, width: int, variables: int) -> int:
+        """Return how many problems of `width` lambdas an accelerator solves side by side."""
+        own_set = self.slots * (self.slots + (variables if self.has_gram else 0))
+        shares_set = self.has_gram and self.fixed
+        lane = width * cost.numbers_in_a_lane(self.rows, variables) + (0 if shares_set else own_set)
+        return max(settings.SCRATCH // lane, 1)
 
     @property
     def stages(self) -> list[tuple[int, ...]]:
@@ -132,8 +148,12 @@ def _slots(most: float, variables: int) -> int:
 
 
 def _buckets(slots: int, least: int) -> tuple[int, ...]:
-    """Return evenly spaced sizes up to `slots`, without those below `least`."""
-    smaller = {_rounded(slots * i / settings.BUCKETS) for i in range(1, settings.BUCKETS)}
+    """Return evenly spaced sizes up to `slots`, without those below `least`.
+
+    On an accelerator only the Hessian's price depends on the bucket, so the first and the last are enough.
+    """
+    steps = range(1, 2 if on_accelerator() else settings.BUCKETS)
+    smaller = {_rounded(slots * i / settings.BUCKETS) for i in steps}
     return (*sorted(size for size in smaller if size >= least), slots)
 
 

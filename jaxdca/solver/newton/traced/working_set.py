@@ -108,7 +108,7 @@ class WorkingSet(Module):
         lead = problem.layout.n_free
         return self.entries[: len(self.entries) - lead], self.grams[-1][lead:, lead:]
 
-    def subproblem(self, problem: Problem) -> Subproblem:
+    def subproblem(self, problem: Problem, plan: Plan) -> Subproblem:
         """Return the penalty and the bounds on the slots, with a model that is yet to be placed."""
         lead = problem.layout.n_free
         head = self.entries[: len(self.entries) - lead]
@@ -119,13 +119,18 @@ class WorkingSet(Module):
         if not penalty.weighted_l1:  # Another prox might move the slots beyond the bucket.
             idle = ~self.used[: len(head)]
             held = idle if held is None else idle | held
-        # Elsewhere than on a CPU, waiting for a switch takes longer than multiplying the padding.
-        largest = jnp.int32(len(self.grams) - 1)
-        bucket = lax.platform_dependent(cpu=lambda: largest_of_lanes(self.bucket), default=lambda: largest)
+        hessian = Grams(self.grams, largest_of_lanes(self.bucket), lead)
+        if plan.accelerated:  # Waiting for a switch would take longer than multiplying the padding.
+            hessian = Grams((jnp.roll(self.grams[-1], (-lead, -lead), (0, 1)),), jnp.int32(0))
+            if lead and penalty.weighted_l1 and penalty.separable_h and held is None:
+                # With a factor of 0 the tail joins the head, which saves a kernel wherever the two would be joined.
+                factor = jnp.ones(len(head), self.diagonal.dtype) if penalty.factor is None else penalty.factor
+                penalty = penalty.replace(factor=jnp.pad(factor, (0, lead)))
+                lead = 0
         zeros = jnp.zeros(len(self.entries))
-        loss = Quadratic(Grams(self.grams, bucket, lead), zeros, zeros, zeros)
         box = None if problem.box is None else problem.box.part(self.entries)
-        return Subproblem(loss, penalty, box, held, Flat.split(len(head), lead))
+        layout = Flat.split(len(self.entries) - lead, lead)
+        return Subproblem(Quadratic(hessian, zeros, zeros, zeros), penalty, box, held, layout)
 
 
 def _gram(buckets: tuple[int, ...], loss: Loss, entries: Array, bucket: Array, z: Array) -> Array:

@@ -1,0 +1,1 @@
+"""What a GPU would run, counted without one. `python -m bench.gpu` prints the table."""
