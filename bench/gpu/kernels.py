@@ -46,10 +46,12 @@ class Instruction(NamedTuple):
         return sum(int(bits or 8) // 8 * math.prod(map(int, re.findall(r"\d+", sizes))) for _, bits, sizes in arrays)
 
     @property
-    def site(self) -> int | None:
-        """The number that `trips` gave this loop or conditional, unless the compiler made it."""
+    def site(self) -> int:
+        """The number that `trips` gave this loop or conditional."""
         found = re.search(r'op_name="[^"]*site(\d+)/(while|cond)"', self.attributes)
-        return found and int(found[1])
+        if not found:
+            raise LookupError(f"nothing tells how often {self.name} runs: {self.attributes[:500]}")
+        return int(found[1])
 
 
 class Compiled:

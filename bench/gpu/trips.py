@@ -62,6 +62,10 @@ class GpuForm:
         name = eqn.primitive.name
         if name in _CALLS:
             return self._run(eqn.params[_CALLS[name]], operands, counts, place)
+        if name == "custom_linear_solve":  # Its operands are the constants of four functions, and then the right side.
+            lengths = eqn.params["const_lengths"]
+            constants = operands[lengths.matvec + lengths.vecmat :][: lengths.solve]
+            return self._run(eqn.params["jaxprs"].solve, [*constants, *operands[sum(lengths) :]], counts, place)
         platforms = eqn.params.get("branches_platforms")
         if platforms:
             taken = next(i for i, some in enumerate(platforms) if some is None or "cuda" in some)
