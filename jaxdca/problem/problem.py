@@ -89,7 +89,10 @@ class Problem(Module):
             return self.point(y, z)
         moved = self.constraint.excludes(y)
         y = jnp.where(moved, self.project(y, step), y)
-        return self.point(y, None if z is None else when(moved, lambda: self.image(y, last), z))
+        return self.point(y, None if z is None else self.image_if(moved, y, last, z))
+
+    def image_if(self, needed: Array, x: Array, near: Point, otherwise: Array) -> Array:
+        return when(needed, lambda: self.image(x, near), otherwise)
 
     # The nonsmooth part
 

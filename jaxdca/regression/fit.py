@@ -88,7 +88,8 @@ def fit_path(
         progress: Whether to show a bar. By default one appears on long work in a terminal or notebook.
         huber_delta: Where the Huber loss turns linear, in the units of y.
         route: `"host"` is the fastest on a CPU; `"device"` keeps X on JAX's device and solves batches of lambdas
-            and folds. `"auto"` takes that for a large X that is on an accelerator, or would be put there.
+            and folds. `"auto"` takes that for a large job whose X is on an accelerator or would be put there, if it
+            fits into its memory.
         scale_y: For the squared loss: divide the ridge term by the weighted deviation of y. That is glmnet's
             elastic net, whose fits do not depend on the units of y.
         search: `"path"` follows the lambdas downwards. With an l1-minus penalty other than MCP and SCAD it also

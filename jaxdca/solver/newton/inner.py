@@ -2,6 +2,7 @@
 
 On so few numbers a trial costs what its kernels cost to launch, and each value that a loop carries takes one. So the
 loop carries only what the next trial needs. All lanes of all `vmap`s share its trips, which spares it their masks.
+An accelerator tests for convergence only between blocks of trials, which it runs without waiting for the host.
 """
 
 import functools
@@ -55,7 +56,7 @@ def warm_start(problem: Subproblem, point: Point, guess: Array) -> Point:
 @jax.named_scope("working_set")
 def minimise(
     problem: Subproblem, point: Point, diagonal: Array, L: Array, allowed: Array, max_iter: Array,
-    max_subspace: Array | None = None, in_blocks: bool = False,
+    max_subspace: Array | None = None,
 ) -> Descent:  # fmt: skip
     """Descend from `point` until no violation is above what is `allowed`.
 
@@ -68,8 +69,6 @@ def minimise(
         max_iter: The most iterations, counting those of subspace steps.
         max_subspace: The most iterations in one subspace step, if this is one of several lanes. The lanes whose
             support has stood still take those steps together, while the others wait.
-        in_blocks: Whether to test for convergence only between blocks of a known number of iterations. An accelerator
-            runs such a block without waiting for the host.
     """
     first = State.at(problem, point, point.slope, L, SOLVER.metric.init(problem, point, diagonal))
     inner = _Inner(problem, first, allowed, max_iter)
@@ -105,7 +104,7 @@ def minimise(
     objective = None if problem.penalty.convex else first.objective
     descent = Descent(_bare(point), _bare(point), objective, first.theta, L, L, first.k, first.k, max_iter > 0)
     start = descent, _Pace(jnp.int32(1), jnp.int32(1))
-    if in_blocks:
+    if problem.accelerated:
         return lax.while_loop(lambda carry: in_any_lane(carry[0].going), block, start)[0]
     return lax.while_loop(lambda carry: in_any_lane(carry[0].going), run, (*start, jnp.int32(at_first)))[0]
 

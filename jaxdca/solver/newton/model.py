@@ -70,10 +70,16 @@ class Subproblem(Problem):
 
     loss: Quadratic
     constraint: Box | None
+    accelerated: bool = static(default=False)  # As in `Plan`: idle work then costs less than a branch.
 
     def image(self, x: Array, near: Point | None = None) -> Array:
         assert near is not None
         return near.z + self.loss.times(x - near.x)
+
+    def image_if(self, needed: Array, x: Array, near: Point, otherwise: Array) -> Array:
+        if self.accelerated:
+            return jnp.where(needed, self.image(x, near), otherwise)
+        return super().image_if(needed, x, near, otherwise)
 
     def subgradient(self, x: Array, gradient: Array) -> Array:
         # Fused with what uses it, this would make a kernel that XLA splits among threads, at a loss.

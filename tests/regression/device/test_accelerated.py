@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from jaxdca import cross_validate, fit_path, losses, penalties, solve_path
+from jaxdca import constraints, cross_validate, fit_path, losses, penalties, solve_path
 from jaxdca.regression.device import chain, programs
 from jaxdca.solver.newton import predict, settings
 from jaxdca.tracing.process import double_precision
@@ -22,6 +22,28 @@ def test_nonconvex_windows_cover_the_path_and_never_jump_far(ratio):
         some = lams[window]
         assert len(some) == 1 or some[-1] >= settings.LONGEST_JUMP * lams[max(window.start - 1, 0)]
     assert max(len(lams[window]) for window in windows[1:]) == {0.5: 1, 0.9: 3, 0.99: 12, 1.0: 12}[ratio]
+
+
+def equations(jaxpr):
+    for eqn in jaxpr.eqns:
+        yield eqn
+        for inner in jaxprs_of(eqn):
+            yield from equations(inner)
+
+
+def jaxprs_of(eqn):
+    return [getattr(each, "jaxpr", each) for each in jax.tree.leaves(eqn.params) if hasattr(each, "eqns")]
+
+
+@pytest.mark.parametrize("penalty", [penalties.MCP(), pytest.param(penalties.L1MinusL2(), marks=pytest.mark.slow)])
+def test_a_trial_has_no_branch_and_no_sort(penalty, as_on_a_gpu):
+    loss = losses.Squared(*regression(n=131, p=601))
+    program = jax.make_jaxpr(lambda lams: solve_path(loss, penalty, lams, constraint=constraints.Box(-1.0, 1.0)).x)
+    loops = [eqn for eqn in equations(program(np.ones(3)).jaxpr) if eqn.primitive.name == "scan"]
+    [block] = [eqn for eqn in loops if eqn.params["length"] == settings.BLOCK]
+    # A choice by platform is made when the program is lowered.
+    inside = {eqn.primitive.name for eqn in equations(*jaxprs_of(block)) if not eqn.params.get("branches_platforms")}
+    assert "dot_general" in inside and not inside & {"cond", "while", "sort", "top_k"}
 
 
 @pytest.mark.numerical

@@ -252,7 +252,7 @@ class ProximalNewton(Module):
         eps = jnp.finfo(centre.dtype).eps
         missing = jnp.max(jnp.where(outside, outlook.violations, 0))
         if self._refines_full_sets:
-            missing *= jnp.where(jnp.count_nonzero(centre) > len(centre) // 2, settings.FORCING, 1)
+            missing = jnp.where(jnp.count_nonzero(centre) > len(centre) // 2, settings.FORCING * missing, missing)
         within = jnp.max(jnp.where(outside, 0, old.violations))
         if problem.loss.quadratic:
             within *= 30 * eps / settings.FORCING
@@ -265,7 +265,7 @@ class ProximalNewton(Module):
         budget = jnp.where(old.running, jnp.minimum(budget, self._limit - old.k), 0)
         max_subspace = forcing.late_limit(settings.SUBSPACE_ITERATIONS, old.k) if self.batch.size > 1 else None
         metric = diagonal + model.loss.damping
-        return inner.minimise(model, point, metric, old.L, allowed, budget, max_subspace, self.plan.accelerated)
+        return inner.minimise(model, point, metric, old.L, allowed, budget, max_subspace)
 
     def _placed(self, model: Subproblem, search: Search, chosen: WorkingSet) -> tuple[Subproblem, Array]:
         """Return the damped model at the lane's point, and the diagonal of its Hessian without the damping."""

@@ -130,7 +130,7 @@ class WorkingSet(Module):
         zeros = jnp.zeros(len(self.entries))
         box = None if problem.box is None else problem.box.part(self.entries)
         layout = Flat.split(len(self.entries) - lead, lead)
-        return Subproblem(Quadratic(hessian, zeros, zeros, zeros), penalty, box, held, layout)
+        return Subproblem(Quadratic(hessian, zeros, zeros, zeros), penalty, box, held, layout, plan.accelerated)
 
 
 def _gram(buckets: tuple[int, ...], loss: Loss, entries: Array, bucket: Array, z: Array) -> Array:
