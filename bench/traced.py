@@ -1,6 +1,7 @@
 """Working sets inside `jit`, against the host route and against the whole matrix."""
 
 import argparse
+import os
 import statistics
 import sys
 import time
@@ -148,6 +149,7 @@ def main() -> None:
     for source, *_ in data.WORKLOADS.values():
         if isinstance(source, str):
             data.locate(source)
+    os.environ["JAXDCA_CACHE"] = "off"  # so that a first call compiles
     pair = Worker(ROOT), Worker(ROOT)  # A first call clears the caches, so each side has its own process.
     with pair[0].process, pair[1].process:
         for name in names:

@@ -56,12 +56,13 @@ def window_width(n_lams: int) -> int:
 def nonconvex_windows(lams: Floats, most: int) -> list[slice]:
     """Cut decreasing lambdas into windows of at `most` so many, whose fits may all start from the one before them.
 
-    No lambda of a window is so far from that start that it would need a waypoint.
+    No lambda of a window is so far from that start that it would need a waypoint. The first lambda goes alone, as it
+    did when the grid was placed.
     """
-    windows: list[slice] = []
-    first = 0
+    windows = [slice(0, 1)]
+    first = 1
     while first < len(lams):
-        within_reach = lams[first : first + most] >= settings.LONGEST_JUMP * lams[max(first - 1, 0)]
+        within_reach = lams[first : first + most] >= settings.LONGEST_JUMP * lams[first - 1]
         windows.append(slice(first, first + max(int(within_reach.sum()), 1)))
         first = windows[-1].stop
     return windows

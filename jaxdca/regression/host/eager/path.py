@@ -29,7 +29,9 @@ class PathFollower(Window):
         objective = math.inf if model.loss.quadratic or start.coef.any() else start.value
         # These are the latest searches to have had a round, in order.
         self.trail = [Search(-1, lam_start, start, accept.Progress(objective, math.inf, 0.0))]
-        self.trusted = self.set.n_models  # A nonconvex path tries this many lambdas in a round.
+        # A nonconvex path tries this many lambdas in a round. Where the grid was placed by fitting its first lambda
+        # alone, that goes alone here too: on a wider set it could end in another basin.
+        self.trusted = 1 if self.penalty.starts_convex and not self.penalty.convex else self.set.n_models
 
     def follow(self, lams: Floats, out: RawPath | None, tick: Tick, max_nonzero: int | None = None) -> Fit:
         """Write the fits into `out`, and return the last. The path ends at a fit with over `max_nonzero` variables."""
