@@ -32,17 +32,6 @@ class _NoRoom(MemoryError):
     """A compiled program needs more memory than is free."""
 
 
-def _if_it_fits(program: DeviceProgram, *arguments: PyTree) -> PyTree:
-    needed = program.memory(*arguments)
-    free = memory.free_bytes()
-    if needed > free:
-        raise _NoRoom(
-            f"even the smallest program for this table needs {needed / 1e9:.3g} GB, and the device has "
-            f"{free / 1e9:.3g} GB free; free some of its memory, or use route='host'"
-        )
-    return program(*arguments)
-
-
 class Chain:
     """It solves for all folds at once. Each batch starts from the last solution of the one before."""
 
@@ -53,6 +42,7 @@ class Chain:
         self.begun: tuple[Scales, Start | None] | None = None
         self.chunks: dict[str, float] = {}  # These are the steps per call, once they have been timed.
         self.most_lams = 2**31  # It falls if a program does not fit.
+        self.fitting: set[DeviceProgram] = set()  # These have been found to fit, and their arguments never grow.
 
     @property
     def plan(self) -> Plan | None:
@@ -79,7 +69,7 @@ class Chain:
         dtype = self.folds.coef.dtype
         # No residual is known to be below the rounding error of the gradient, even if it comes out as 0.
         numbers = cast((lams, tol if tol >= np.finfo(dtype).eps else -1.0, slope_share), dtype)
-        scales, starts = self.begun or _if_it_fits(programs.begin, self.shared, self.folds)
+        scales, starts = self.begun or self._if_it_fits(programs.begin, self.shared, self.folds)
         grid = FoldGrid(self.shared, self.folds, scales, *numbers, np.int32(max_iter))  # type: ignore[call-arg]
         if starts is None:
             found = self._at_start(len(lams))
@@ -92,6 +82,18 @@ class Chain:
         self.folds = self.folds.replace(coef=found["coef"][:, -1], intercept=found["intercept"][:, -1])
         return found
 
+    def _if_it_fits(self, program: DeviceProgram, *arguments: PyTree) -> PyTree:
+        if program not in self.fitting:
+            needed = program.memory(*arguments)
+            free = memory.free_bytes()
+            if needed > free:
+                raise _NoRoom(
+                    f"even the smallest program for this table needs {needed / 1e9:.3g} GB, and the device has "
+                    f"{free / 1e9:.3g} GB free; free some of its memory, or use route='host'"
+                )
+            self.fitting.add(program)
+        return program(*arguments)
+
     def _at_start(self, width: int) -> Fields:
         shape = len(self.folds.coef), width
         return {
@@ -102,16 +104,16 @@ class Chain:
         }
 
     def _by_newton(self, grid: FoldGrid, starts: Start) -> tuple[Fields, Start]:
-        advance = functools.partial(_if_it_fits, programs.advance_searches, grid, starts)
-        searches = _if_it_fits(programs.start_searches, grid, starts)
+        advance = functools.partial(self._if_it_fits, programs.advance_searches, grid, starts)
+        searches = self._if_it_fits(programs.start_searches, grid, starts)
         ends = self._in_chunks("rounds", searches, advance, lambda ends: ends.running)
         found, starts = programs.report_searches(grid, starts, ends)
         return jax.device_get(found), starts
 
     def _on_whole_matrix(self, grid: FoldGrid, so_far: Fields) -> Fields:
         x0 = np.concatenate([so_far["coef"], so_far["intercept"]], axis=-1)
-        drivers, runs = _if_it_fits(programs.start_runs, grid, x0, so_far["n_iter"])
-        advance = functools.partial(_if_it_fits, programs.advance_runs, grid, drivers)
+        drivers, runs = self._if_it_fits(programs.start_runs, grid, x0, so_far["n_iter"])
+        advance = functools.partial(self._if_it_fits, programs.advance_runs, grid, drivers)
         runs = self._in_chunks("iterations", runs, advance, lambda runs: np.asarray(runs.status) == RUNNING)
         found = jax.device_get(programs.report_runs(grid, runs))
         return found | {"n_iter": found["n_iter"] + so_far["n_iter"]}

@@ -1,6 +1,7 @@
 """The device route's functions as programs in the cache on disk."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 
@@ -11,18 +12,22 @@ from ..programs.program import Program
 
 
 class DeviceProgram(Program):
-    """A decorator. Arguments that are spread over several devices are left to `jax.jit`, which follows their layout."""
+    """A decorator for a function whose arguments begin with the matrix.
+
+    If that is spread over several devices, the call is left to `jax.jit`, which follows its layout.
+    """
 
     def __init__(self, function: Callable[..., PyTree]) -> None:
         super().__init__(at_full_precision(function), f"{function.__module__}.{function.__name__}", for_the_device)
         self.jitted = jax.jit(self.function)
 
-    def __call__(self, *arguments: PyTree) -> PyTree:
-        return self.jitted(*arguments) if _is_spread(arguments) else super().__call__(*arguments)
+    def _run(self, leaves: list[Any], structure: Any) -> PyTree:
+        return self.jitted(*structure.unflatten(leaves)) if _is_spread(leaves[0]) else super()._run(leaves, structure)
 
     def memory(self, *arguments: PyTree) -> int:
-        return 0 if _is_spread(arguments) or jax.config.jax_disable_jit else super().memory(*arguments)
+        is_unknown = _is_spread(jax.tree.leaves(arguments)[0]) or jax.config.jax_disable_jit
+        return 0 if is_unknown else super().memory(*arguments)
 
 
-def _is_spread(tree: PyTree) -> bool:
-    return any(isinstance(leaf, jax.Array) and len(leaf.devices()) > 1 for leaf in jax.tree.leaves(tree))
+def _is_spread(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and len(leaf.devices()) > 1

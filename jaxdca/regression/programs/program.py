@@ -33,11 +33,13 @@ class Program:
         self.lock = threading.Lock()  # It keeps folds from all compiling the same program.
 
     def __call__(self, *arguments: PyTree) -> PyTree:
-        leaves, structure = jax.tree.flatten(arguments)
+        return self._run(*jax.tree.flatten(arguments))
+
+    def _run(self, leaves: list[Any], structure: Any) -> PyTree:
         version = self._version(structure, leaves)
         if version.run is None:
             if jax.config.jax_disable_jit:
-                return self.function(*arguments)
+                return self.function(*structure.unflatten(leaves))
             with self.lock:
                 version.run = version.run or version.obtain(leaves)
         return version.run(*leaves)

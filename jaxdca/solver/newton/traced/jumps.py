@@ -17,11 +17,10 @@ def exchange(problem: Problem, chosen: WorkingSet, x: Array, gradient: Array, sl
     if problem.box is not None:
         slots = slots._replace(lower=problem.box.lower[entries], upper=problem.box.upper[entries])
     places = jnp.arange(len(entries))
-    # The gains of all pairs are read only once, so that they are never stored.
-    gains = escape.exchange_gains(slots, places[:, None], places[None], hessian)
-    source, target = jnp.unravel_index(jnp.argmax(gains)[None], gains.shape)
-    pair = source, target, hessian[source, target]
-    jump = escape.best_exchange(slots.x, *pair, escape.exchange_gains(slots, *pair))
+    # The gains of all pairs are read only once, so that they are never stored. The best source's are computed again.
+    source = jnp.argmax(escape.exchange_gains(slots, places[:, None], places[None], hessian).max(axis=1))
+    pairs = source[None], places, hessian[source]
+    jump = escape.best_exchange(slots.x, *pairs, escape.exchange_gains(slots, *pairs))
     return jnp.zeros_like(x).at[entries].set(jump, unique_indices=True)
 
 
