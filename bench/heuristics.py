@@ -72,9 +72,8 @@ HEURISTICS = {
     "waypoints": Heuristic({"LONGEST_JUMP": 0}, "riboflavin/mcp/last wide/mcp/last riboflavin/mcp/coarse"),
     "exchanges": Heuristic({"MOST_EXCHANGES": 0}, "riboflavin/mcp alike/mcp"),
     "joint entry": Heuristic({(escape, "can_enter_jointly"): lambda *_: False}, "Prostate-GE/mcp/coarse BASEHOCK/mcp"),
-    "a longer first run of trials": Heuristic({"FIRST_RUNS": 1}, "tall/l1/traced CINA/l1/traced"),
     "short subspace steps": Heuristic({"SUBSPACE_ITERATIONS": NEVER}, "wide/l1/traced alike/l1/traced"),
-    "longer limits for hard problems": Heuristic({"LATE_SHARE": 0}, "riboflavin/l1/traced alike/l1/traced"),
+    "longer limits for hard problems": Heuristic({"LATE_SHARE": 0}, "riboflavin/l1/coarse/fine/traced alike/l1/traced"),
 }
 
 

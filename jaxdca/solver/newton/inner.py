@@ -73,10 +73,9 @@ def minimise(
     first = State.at(problem, point, point.slope, L, SOLVER.metric.init(problem, point, diagonal))
     inner = _Inner(problem, first, allowed, max_iter)
     in_a_row = settings.TRIALS if max_subspace is None else 2 * settings.TRIALS
-    at_first = in_a_row if max_subspace is None else settings.FIRST_RUNS * in_a_row
     offer = functools.partial(inner.offer, longest=max_iter if max_subspace is None else max_subspace)
 
-    def trials(descent: Descent, most: Array) -> Descent:
+    def trials(descent: Descent) -> Descent:
         def goes_on(carry: tuple[Descent, Array]) -> Array:
             descent, left = carry
             return in_any_lane(descent.going) & (left > 0)
@@ -85,14 +84,14 @@ def minimise(
             descent, left = carry
             return inner.trial(descent), left - 1
 
-        return lax.while_loop(goes_on, step, (descent, most))[0]
+        return lax.while_loop(goes_on, step, (descent, jnp.int32(in_a_row)))[0]
 
-    def run(carry: tuple[Descent, _Pace, Array]) -> tuple[Descent, _Pace, Array]:
-        descent, pace, most = carry
-        descent = trials(descent, most)
-        if problem.penalty.has_kinks:
-            descent, pace = lax.cond(in_any_lane(descent.going), offer, lambda *same: same, descent, pace)
-        return descent, pace, jnp.int32(in_a_row)
+    def run(carry: tuple[Descent, _Pace]) -> tuple[Descent, _Pace]:
+        descent, pace = carry
+        descent = trials(descent)
+        if not problem.penalty.has_kinks:
+            return descent, pace
+        return lax.cond(in_any_lane(descent.going), offer, lambda *same: same, descent, pace)
 
     def block(carry: tuple[Descent, _Pace]) -> tuple[Descent, _Pace]:
         descent, pace = carry
@@ -104,9 +103,7 @@ def minimise(
     objective = None if problem.penalty.convex else first.objective
     descent = Descent(_bare(point), _bare(point), objective, first.theta, L, L, first.k, first.k, max_iter > 0)
     start = descent, _Pace(jnp.int32(1), jnp.int32(1))
-    if problem.accelerated:
-        return lax.while_loop(lambda carry: in_any_lane(carry[0].going), block, start)[0]
-    return lax.while_loop(lambda carry: in_any_lane(carry[0].going), run, (*start, jnp.int32(at_first)))[0]
+    return lax.while_loop(lambda carry: in_any_lane(carry[0].going), block if problem.accelerated else run, start)[0]
 
 
 def _bare(point: Point) -> Point:

@@ -13,7 +13,6 @@ FORCING = 0.03  # A model is solved until its residual is this share of the erro
 ROUGH_ITERATIONS = 100  # This many inner iterations end a round if its model soon goes out of date.
 LATE_SHARE = 0.25  # Iteration limits rise to this share of the iterations so far, as ill-conditioned problems need.
 TRIALS = 3  # SPDCAe makes this many trials between subspace steps, and twice as many in a batch.
-FIRST_RUNS = 3  # In a batch this many such runs come first, since a well-conditioned model needs no subspace step.
 BLOCK = 6  # An accelerator makes this many trials between tests of convergence, or half as many conjugate gradients.
 SUBSPACE_ITERATIONS = 12  # In a batch, a subspace step keeps the other lanes waiting for at most this many products.
 
