@@ -137,7 +137,7 @@ def routes(ours: Worker, other: Worker) -> Iterator[Row]:
     for name in data.WORKLOADS:
         a, b = _timed((ours, fit_case, name, "mcp", "device"), (other, fit_case, name, "mcp", "host"))
         yield f"device route, {name}, mcp", a["seconds"], "host route", b["seconds"]
-        yield "its first call", a["compilation"], "host route", b["compilation"]
+        yield "its first call", a["compilation"], "a later one", a["seconds"]
         yield "its mean objective", a["objective"], "host route", b["objective"]
 
 

@@ -1,4 +1,4 @@
-"""The jobs that are counted. Each is in float32, and has 100 lambdas unless it says otherwise."""
+"""The jobs that are counted. Unless it says otherwise, each is in float32 and has 100 lambdas."""
 
 import functools
 from collections.abc import Callable
@@ -30,12 +30,12 @@ def dense(rows: int, columns: int, loss: str = "squared") -> Table:
     return X.astype(np.float32), y
 
 
-def sparse(rows: int, columns: int, per_row: int = 30) -> Table:
+def sparse(rows: int, columns: int, per_row: int = 30, dtype: type = np.float32) -> Table:
     """Return a table with two classes, which depend on 50 of its columns."""
     rng = np.random.default_rng(0)
     places = rng.integers(columns, size=rows * per_row, dtype=np.int32)
     starts = np.arange(0, len(places) + 1, per_row, dtype=np.int32)
-    X = scipy.sparse.csr_array((rng.standard_normal(len(places), np.float32), places, starts), (rows, columns))
+    X = scipy.sparse.csr_array((rng.standard_normal(len(places), dtype), places, starts), (rows, columns))
     X.sum_duplicates()
     return X, (X[:, :50] @ np.resize([2.0, -2.0], 50) + rng.logistic(size=rows) > 0).astype(float)
 
@@ -109,7 +109,7 @@ JOBS: dict[str, Callable[[], Job]] = {
     "sparse-lasso-folds": lambda: folds(sparse(50_000, 2000), penalty="l1", lam_ratio=0.05),
     "sparse-100-targets": lambda: targets(100, as_sparse=True),
     "sparse-gradient": lambda: gradient(sparse(50_000, 2000)),
-    "large-sparse-mcp-path": lambda: path(sparse(1_000_000, 3000), penalty="mcp", n_lams=10, lam_ratio=0.5),
+    "large-sparse-mcp-path": lambda: path(sparse(1_000_000, 3000, dtype=float), n_lams=10, lam_ratio=0.65),
     "small-mcp-path": lambda: path(dense(500, 1000), penalty="mcp", n_lams=50, lam_ratio=0.05),
     "small-sparse-folds": lambda: folds(sparse(4000, 500, 10), penalty="l1", n_lams=20, lam_ratio=0.1),
 }
