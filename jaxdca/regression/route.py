@@ -115,13 +115,13 @@ class Fitter:
         intercept: Sequence[Floats],
         allowance: float = np.inf,
         penalty: Penalty | None = None,
-        known: Floats | None = None,
+        known: RawPath | None = None,
     ) -> RawPath:
         """Solve each lambda from a start of its own, above which it does not end.
 
         What is unfinished when the `allowance` of effort has been spent stays blank.
-        A `penalty` stands in for the fitter's own. A descent that settles just above the `known` objective at its
-        lambda has found nothing new, and may stay blank too.
+        A `penalty` stands in for the fitter's own. A descent that settles just above the `known` fit at its lambda
+        has found nothing new, and may stay blank too.
         """
         raise NotImplementedError
 

@@ -255,8 +255,16 @@ class TopK(_BuiltIn):
     def _largest(self, x: Array, pull: Array) -> Array:
         """Return which entries are among the `k` largest. Ties go to the greater `pull`."""
         size = jax.lax.stop_gradient(self.level * abs(x))
-        order = jnp.lexsort((-jnp.where(self.level > 0, jax.lax.stop_gradient(pull), -jnp.inf), -size))
-        return jnp.zeros(len(x), bool).at[order].set(jnp.arange(len(x), dtype=x.dtype) < self.k)
+        above, tied = _split_at_rank(size, self.k)
+        left = self.k - jnp.sum(above, dtype=x.dtype)
+
+        def by_pull() -> Array:
+            ranked = jnp.where(tied & (self.level > 0), jax.lax.stop_gradient(pull), -jnp.inf)
+            stronger, alike = _split_at_rank(ranked, left)
+            alike &= tied
+            return stronger | (alike & (jnp.cumsum(alike, dtype=x.dtype) <= left - jnp.sum(stronger, dtype=x.dtype)))
+
+        return above | jax.lax.cond(jnp.sum(tied, dtype=x.dtype) > left, by_pull, lambda: tied)
 
     def h(self, x: Array) -> Array:
         return jnp.sum(jnp.where(self._largest(x, jnp.zeros_like(x)), self.level * abs(x), 0))
@@ -277,3 +285,16 @@ class TopK(_BuiltIn):
 
     def whole_prox(self, v: Array, step: Array, box: Box | None) -> Array:
         return closed_forms.top_k(v, step, self.level, self.k, box)
+
+
+def _split_at_rank(values: Array, k: Scalar) -> tuple[Array, Array]:
+    """Return which values are above the `k`-th largest, and which equal it.
+
+    It sorts integers of the same order, which a CPU does twenty times as fast as floats.
+    """
+    integers = jnp.iinfo(f"int{8 * values.dtype.itemsize}")
+    bits = jax.lax.bitcast_convert_type(abs(values), integers.dtype)
+    keys = jnp.where(values < 0, -bits, bits)
+    place = jnp.clip(len(keys) - k, 0, len(keys)).astype(jnp.int32)
+    threshold = jnp.pad(jax.lax.sort(keys, is_stable=False), (0, 1), constant_values=integers.max)[place]
+    return keys > threshold, keys == threshold

@@ -46,7 +46,7 @@ class DeviceFitter(Fitter):
         intercept: Sequence[Floats],
         allowance: float = np.inf,
         penalty: Penalty | None = None,
-        known: Floats | None = None,
+        known: RawPath | None = None,
     ) -> RawPath:
         raw = self.blank(lams)
         width = self.lanes.starts_at_once()

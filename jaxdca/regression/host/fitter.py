@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...problem.penalties.penalty import Penalty
+from ...solver.newton import settings
 from ...tracing.types import Floats
 from ..route import Fitter, RawPath, Route, Tick
 from ..table.grid import fit_nulls
@@ -50,6 +51,7 @@ class HostFitter(Fitter):
         follower = PathFollower(
             inputs, self.model, self.null.scales, self.start, max(self.lam_max, lams[0]), self.everything
         )
+        follower.roughness = settings.ROUGH_START if convex else 0.0
         follower.follow(lams, raw, tick, max_nonzero)
         return raw
 
@@ -63,7 +65,7 @@ class HostFitter(Fitter):
         intercept: Sequence[Floats],
         allowance: float = np.inf,
         penalty: Penalty | None = None,
-        known: Floats | None = None,
+        known: RawPath | None = None,
     ) -> RawPath:
         raw = self.blank(lams)
         inputs = self.inputs.with_options(penalty=penalty or self.penalty)

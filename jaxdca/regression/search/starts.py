@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...solver.loop.result import Status
 from ...tracing.types import Floats
 from ..route import Fitter, RawPath
 from .pool import Pool
@@ -40,6 +39,5 @@ def from_lasso(fitter: Fitter, raw: RawPath) -> None:
     lasso = fitter.follow(lams, convex=True)
     # The library's penalties are proportional, and for others this only suggests starts.
     pool = Pool(fitter, raw, proportional=True, everywhere=False)
-    known = np.where(raw.status == Status.CONVERGED, raw.objective, np.inf)
-    pool.take(np.arange(len(lams)), fitter.descend(lams, list(lasso.coef), list(lasso.intercept), known=known))
+    pool.take(np.arange(len(lams)), fitter.descend(lams, list(lasso.coef), list(lasso.intercept), known=raw))
     pool.settle()

@@ -2,8 +2,19 @@
 
 import numpy as np
 
+from ...problem.losses.loss import Loss
+from ...problem.penalties.penalty import Penalty
 from ...tracing.types import Data, Either, Floats, Scalar, namespace
 from . import settings
+
+
+def goes_in_order(loss: Loss, penalty: Penalty) -> bool:
+    """Return whether each lambda of a path must wait for the one before, and the path is taken to have no trend.
+
+    Order decides which minimum a nonconvex path finds. It costs little if the loss is its own model, but otherwise
+    several rounds for each lambda. A penalty that `starts_convex` is spared those, since it has other starts.
+    """
+    return not penalty.convex and (loss.quadratic or not penalty.starts_convex)
 
 
 def step_ratio(lam: Either | float, last: Data | float, before: Data | float) -> Either:

@@ -33,11 +33,13 @@ LONGEST_JUMP = 0.7  # A nonconvex path gets waypoints wherever lambda falls belo
 WAYPOINT_RATIO = 0.8  # Each waypoint is this share of the lambda before it.
 LAST_WAYPOINT = 1e-3  # Below this share of the first lambda, the penalty is too weak for waypoints to matter.
 ON_TRACK = 1e-6  # A nonconvex path goes on from a fit with this residual, since a finer one changes no basin.
+MILD = 1e-2  # It goes on at once from a lambda whose steps have all left less than this residual.
 
 # Escaping from a basin
 SIMILAR = 0.5  # From this correlation on, one column can stand in for another.
 MOST_EXCHANGES = 5  # One lambda gets at most this many exchanges, each of which costs a solve.
-SAME_MINIMUM = 1e-7  # A restart is dropped once it is within this share of a known objective.
+ROUGH_START = 0.01  # A lasso solution that is only a start may have violations of this share of the penalty's slope.
+SAME_MINIMUM = 1e-4  # A restart is dropped once it is this close to a known fit, as a share of the objective.
 
 # The sizes of compiled programs, in slots, and of arrays, in entries
 SMALLEST_SET = 32  # Every size is a multiple of this one.

@@ -164,11 +164,11 @@ class Chord:
 
     @classmethod
     def of(cls, model: Model, inputs: Inputs, scales: Scales, capacity: int) -> Self | None:
-        """Return `None` unless chord iterations pay, and need neither damping nor help along a nonconvex path."""
+        """Return `None` unless chord iterations pay, and need no damping."""
         loss = model.loss
         if loss.quadratic or loss.outputs or loss.couples_rows or loss._has_own_formula():
             return None
-        if not (loss.strictly_convex and inputs.options.penalty.convex):
+        if not loss.strictly_convex:
             return None
         n = inputs.data.X.shape[0]
         if n > settings.CHORD_ROWS or n * capacity > settings.CHORD_ENTRIES:

@@ -38,6 +38,8 @@ class Proposals(NamedTuple):
 class Window:
     """The eager driver. It solves for the `movable` variables, and the others stay as they are at `start`."""
 
+    roughness = 0.0  # A violation may be this share of the penalty's slope, whatever the tolerance.
+
     def __init__(self, inputs: Inputs, model: Model, scales: FitScales, start: Fit, movable: np.ndarray) -> None:
         self.inputs = inputs
         self.model = model
@@ -60,6 +62,7 @@ class Window:
         tol = self.inputs.options.tol
         if lam:
             tol = min(tol, self.tol_per_lam * lam)
+        tol = max(tol, self.roughness * self.penalty.l1_ratio * lam / self.largest)
         return max(tol - 16 * sys.float_info.epsilon, tol / 2)
 
     # Choosing the working set
@@ -153,12 +156,14 @@ class Window:
         steps = zip(accepted.tolist(), searches, proposals.fits, strict=True)
         shown = np.array([0.0 if kept else self._shown_curvature(search.fit, fit) for kept, search, fit in steps])
         progress = np.array(accept.after_step(old, accepted, objective, residual, error, shown)).T.tolist()
+        is_mild = (accepted & (residual <= settings.MILD) & (not self.model.loss.quadratic)).tolist()
 
         for i, search in enumerate(searches):
             search.progress = accept.Progress(*progress[i])
             search.n_iter += max(int(proposals.n_iter[i]), 1)
             search.jump = None
             search.rejected = not accepted[i]
+            search.is_mild &= is_mild[i]
             if accepted[i]:
                 search.fit = proposals.fits[i]
                 search.reported = proposals.check.reported[i]

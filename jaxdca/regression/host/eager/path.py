@@ -25,6 +25,7 @@ class PathFollower(Window):
         self, inputs: Inputs, model: Model, scales: FitScales, start: Fit, lam_start: float, movable: np.ndarray
     ) -> None:
         super().__init__(inputs, model, scales, start, movable)
+        self.set.in_order = predict.goes_in_order(model.loss, self.penalty)
         # Under a loss that is not its own model, even a first step must descend.
         objective = math.inf if model.loss.quadratic or start.coef.any() else start.value
         # These are the latest searches to have had a round, in order.
@@ -42,11 +43,13 @@ class PathFollower(Window):
             self._round(searches, fresh)
             searches = searches + fresh
             self.trail = self.trail[-3:] + fresh
-            if not self.penalty.convex:
+            if self.set.in_order:
                 self.seek_exchange(list(itertools.takewhile(lambda search: search.on_track, searches)))
                 searches = self._until_first_failure(searches)
                 # The window halves in each round, and gains two places for each lambda that took only that round.
                 self.trusted = max(self._width() // 2 + 2 * sum(search.passed for search in fresh), 1)
+            else:
+                self.trusted = self.set.n_models
 
             finished = [search for search in searches if search.status is not None and places[search.index] >= 0]
             for search in finished:
@@ -60,13 +63,15 @@ class PathFollower(Window):
         return self.trail[-1].fit
 
     def _width(self) -> int:
-        """Return how many lambdas to solve in one round."""
+        """Return the most lambdas to admit in one round."""
         return min(self.trusted, self.set.widest)
 
     def _admit(self, lams: list[float], running: list[Search]) -> list[Search]:
         """Return searches for the next lambdas. They all start at the last fit, whose objective is no higher there."""
         last = self.trail[-1]
-        room = self._width() - len(running)
+        if self.set.in_order and not self.model.loss.quadratic and not all(search.is_settling for search in running):
+            return []  # A search that is still on its way needs the Hessian for itself.
+        room = min(self._width(), self.set.widest - len(running))
         least = settings.WINDOW_REACH * (running[0] if running else last).lam
         fresh: list[Search] = []
         for index in range(last.index + 1, min(last.index + 1 + room, len(lams))):
@@ -94,7 +99,8 @@ class PathFollower(Window):
         lams = np.array([search.lam for search in fresh])
         known = [search.lam for search in past]
         ratios = predict.step_ratio(lams, known[-1], known[-2])
-        weights = predict.gradient_weights(lams, known) if self.set.predicts_gradients else None
+        # An extrapolated gradient corrects a stale Hessian along the path, which is the direction that matters most.
+        weights = None if self.set.in_order or self.model.loss.quadratic else predict.gradient_weights(lams, known)
         return Prediction([search.fit for search in past], ratios, weights)
 
     def _onward(self, n_running: int, fresh: list[Search]) -> Floats:
@@ -112,7 +118,7 @@ class PathFollower(Window):
         vectors = [search.fit.coef for search in running + fresh[:1]]
         vectors += [search.jump for search in running if search.jump is not None]
         gradient = self.trail[-1].fit.gradient
-        if prediction is not None and self.penalty.convex:  # A nonconvex path jumps, and has no trend.
+        if prediction is not None and not self.set.in_order:
             gradient = predict.extrapolate(gradient, gradient - prediction.fits[-2].gradient, prediction.ratios[-1])
             if prediction.weights is not None:
                 vectors += [fit.coef for fit in prediction.fits]
@@ -130,10 +136,13 @@ class PathFollower(Window):
         return searches
 
     def _renew_hessian(self, searches: list[Search]) -> None:
-        """Take a new Hessian at the first lambda that the old one fails, or else in the middle of the next window."""
+        """Take a new Hessian at the first lambda that the old one fails, or else where the next round most needs it."""
         failing = [search for search in searches if search.is_failing]
         if failing:
             self.renew_hessian(failing[0].fit, failed=True)
+        elif searches and self.set.in_order:
+            waited_for = next((search for search in searches if not search.is_settling), searches[-1])
+            self.renew_hessian(waited_for.fit, failed=False)
         elif searches:
             self.renew_hessian(searches[min(self._width() // 2, len(searches) - 1)].fit, failed=False)
         else:

@@ -22,21 +22,21 @@ class Restarts(Window):
         out: RawPath,
         tick: Tick,
         allowance: float,
-        known: Floats | None,
+        known: RawPath | None,
     ) -> None:
         """Descend from one start for each lambda of `out`, as `Fitter.descend` describes."""
         lams = out.descending.tolist()
         limit = self.model.effort.total + allowance
-        # Unrelated starts fit a shared Hessian less well than neighbours on a path do.
-        width = settings.WINDOW if self.model.loss.quadratic else settings.WINDOW // 2
         searches: list[Search] = []
         admitted = 0
         while (searches or admitted < len(lams)) and self.model.effort.total <= limit:
-            indices = range(admitted, min(admitted + width - len(searches), len(lams)))
+            # Starts at neighbouring lambdas move alike, so they can share a Hessian if they set out together.
+            room = self.set.widest - len(searches) if self.model.loss.quadratic or not searches else 0
+            indices = range(admitted, min(admitted + room, len(lams)))
             admitted += len(indices)
             fresh = self._admit(indices, lams, coef, intercept)
             if fresh:
-                self.renew_hessian(fresh[0].fit, failed=not searches)
+                self.renew_hessian(fresh[len(fresh) // 2].fit, failed=True)
             searches = searches + fresh
             self.set.update(self._wanted(searches))
             if fresh and (self.set.hessian.rounded or not self.model.loss.quadratic):
@@ -51,8 +51,8 @@ class Restarts(Window):
                     self.record(search, out, search.index)
             searches = [search for search in searches if search.status is None and not _is_known(search, known)]
             if searches:
-                worst = max(searches, key=lambda search: (search.is_failing, search.progress.damping))
-                self.renew_hessian(worst.fit, worst.is_failing)
+                failing = [search for search in searches if search.is_failing] or searches
+                self.renew_hessian(failing[len(failing) // 2].fit, failing[0].is_failing)
             tick(0)
 
     def _admit(
@@ -77,15 +77,22 @@ class Restarts(Window):
         """Where a step can go uphill, it must be judged against the start. That may be a solution already."""
         self.measure(searches)
         for search in searches:
-            # The Hessian may come from a fit at which some columns are flat, however convex the loss is.
-            damping = accept.first_damping(self.model.loss.quadratic, search.progress.residual)
+            damping = accept.first_damping(self.model.loss.strictly_convex, search.progress.residual)
             search.progress = search.progress._replace(damping=damping)
             if search.progress.residual <= self.tolerance(search.lam):
                 search.status = Status.CONVERGED
 
 
-def _is_known(search: Search, known: Floats | None) -> bool:
-    if known is None:
+def _is_known(search: Search, known: RawPath | None) -> bool:
+    """Return whether a descent is about to end at the known fit: it is close to that, and no lower."""
+    row = search.index
+    if known is None or known.status[row] != Status.CONVERGED:
         return False
-    above = search.progress.objective - known[search.index]
-    return bool(0 <= above < settings.SAME_MINIMUM * abs(search.progress.objective))
+    fit = search.fit
+    above = search.progress.objective - known.objective[row]
+    # The loss's Bregman divergence measures the distance between the two in the units of the objective.
+    along = fit.gradient @ (known.coef[row] - fit.coef) + fit.intercept_gradient @ (
+        known.intercept[row] - fit.intercept
+    )
+    distance = known.loss[row] - fit.value - along
+    return bool(above >= 0 and max(above, distance) < settings.SAME_MINIMUM * abs(search.progress.objective))

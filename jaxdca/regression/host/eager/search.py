@@ -20,6 +20,7 @@ class Search:
         progress: Its residual is infinite until that has been measured at this lambda.
         reported: The residual to show to the user.
         rejected: Whether its last step was.
+        is_mild: Whether each of its steps has left a small residual, so that only the age of the Hessian holds it up.
         passed: Whether a nonconvex path has gone on from here.
         jump: The way from `fit` to where the next round is to start.
     """
@@ -32,14 +33,22 @@ class Search:
     n_iter: int = 0
     status: Status | None = None
     rejected: bool = False
+    is_mild: bool = True
     passed: bool = False
     exchanges: int = 0
     jump: Floats | None = None
 
     @property
+    def is_settling(self) -> bool:
+        """Whether it has ended, or its further steps are too small to change the basin."""
+        return self.status is not None or self.progress.residual <= (
+            settings.MILD if self.is_mild else settings.ON_TRACK
+        )
+
+    @property
     def on_track(self) -> bool:
         """Whether a nonconvex path may go on from here."""
-        return self.passed or self.status is not None or self.progress.residual <= settings.ON_TRACK
+        return self.passed or self.is_settling
 
     @property
     def is_failing(self) -> bool:

@@ -25,8 +25,7 @@ class WorkingSet:
         member: The mask of the variables in the slots.
         unit_curvature: The curvature at the start along a column of size 1.
         curvature: The same for each variable and intercept. It is the unit of the damping.
-        predicts_gradients: Whether a new lambda's model gets an extrapolated gradient. That corrects a stale Hessian
-            along the path, which is the direction that matters most.
+        in_order: Whether each model starts from the solution of the one before, as in `predict.goes_in_order`.
         n_models: The most models that the compiled program takes.
         iterations: How many inner iterations a model took on average in the last round.
         arguments: The leading arguments of `solve_window`.
@@ -39,7 +38,7 @@ class WorkingSet:
         self.whole_box = box
         self.units = scales.units
         self.member = np.zeros(len(at.coef), bool)
-        self.predicts_gradients = inputs.options.penalty.convex and not model.loss.quadratic
+        self.in_order = False
 
         size = np.repeat(model.columns.size, len(at.intercept))
         self.unit_curvature = float(np.mean(np.diagonal(model.intercept_hessian(at)))) or 1.0
@@ -72,8 +71,8 @@ class WorkingSet:
         return int(min(max(settings.AT_ONCE // self.model.loss.b.size, settings.WINDOW // 3), settings.WINDOW))
 
     def n_calls(self, n_models: int) -> int:
-        """Return among how many calls so many models are dealt out. A nonconvex path is followed by one."""
-        if not self.whole_penalty.convex:
+        """Return among how many calls so many models are dealt out. Those that go in order take one."""
+        if self.in_order:
             return 1
         return n_parts(n_models // 2, n_models * self.iterations * self.hessian.work)
 
