@@ -13,7 +13,6 @@ differs between them:
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -24,7 +23,7 @@ from jax import lax
 
 from ..tracing.lanes import Batch
 from ..tracing.mapped import Mapped
-from ..tracing.process import at_full_precision
+from ..tracing.process import at_full_precision, on_accelerator
 from ..tracing.types import Array, PyTree
 from .devices import lanes_over_devices
 from .job import Found, Job
@@ -32,7 +31,7 @@ from .loop.driver import Driver, Run
 from .loop.flattened import advance_flattened
 from .newton.traced.covariance import Covariance
 from .newton.traced.plan import Plan
-from .paths import Grid, follow, in_batches
+from .paths import follow
 
 POOL = 32  # A CPU runs this many lanes at a time. More make better products, but leave the cache and idle at the end.
 SHIFT = 24  # Finished lanes are replaced after this many iterations. Fewer waste less, but move the lanes more often.
@@ -62,22 +61,20 @@ def _lanes_of_solve(lanes: Mapped) -> Found:
     def together(job: Job, x0: Array) -> Found:
         return _run(job.replace(plan=Plan.of(job.problem, size) or job.plan), x0, Batch(size, "lanes"))
 
-    at_once = functools.partial(lanes.map, whole)
     if size < 2:
         return lanes.map(_run)
     plan = _plan_with_gram(lanes, 1) if own_data else None
     if plan:
         return _sharing_gram(_run, lanes, plan, 1)
-    if job.plan is None and JOINS_LOOPS and lanes.numbers_of_one() <= FITS_IN_CACHE:
-        return lax.platform_dependent(cpu=lambda: lanes.in_turn(run_alone), default=at_once)
-    if job.plan is None:
-        return at_once() if size <= 2 * POOL else lax.platform_dependent(cpu=lambda: _pooled(lanes), default=at_once)
-    if not own_data:
+    if job.plan is not None and not own_data:
         return lanes.map(together, axis="lanes")
-    return lax.platform_dependent(
-        cpu=lambda: lanes.in_groups(_run, GROUP) if _share_products(lanes) else lanes.in_turn(run_alone),
-        default=lambda: lanes.map(_run) if size <= OWN_SETS_UP_TO else at_once(),
-    )
+    if on_accelerator():
+        return lanes.map(_run if job.plan is not None and size <= OWN_SETS_UP_TO else whole)
+    if job.plan is not None:
+        return lanes.in_groups(_run, GROUP) if _share_products(lanes) else lanes.in_turn(run_alone)
+    if JOINS_LOOPS and lanes.numbers_of_one() <= FITS_IN_CACHE:
+        return lanes.in_turn(run_alone)
+    return lanes.map(whole) if size <= 2 * POOL else _pooled(lanes)
 
 
 run_path = jax.custom_batching.custom_vmap(follow)
@@ -85,24 +82,14 @@ run_path = jax.custom_batching.custom_vmap(follow)
 
 def _lanes_of_path(lanes: Mapped) -> Found:
     job, _, grid = lanes.arguments
-
-    in_one_batch = functools.partial(in_batches, width=grid.width)
-
-    def in_windows(job: Job, x0: Array, grid: Grid) -> Found:
-        return in_batches(job, x0, grid, grid.window(job))
-
-    if lanes.size < 2:
-        return lanes.map(follow)
-    plan = _plan_with_gram(lanes, grid.size)
+    plan = _plan_with_gram(lanes, grid.size) if lanes.size > 1 else None
     if plan:
-        return _sharing_gram(in_windows, lanes, plan, grid.window(job.replace(plan=plan)))
-    if job.plan is None:
-        return lanes.map(in_one_batch)
-    at_once = job.plan.most_lanes(grid.width, job.problem.layout.size)
-    return lax.platform_dependent(
-        cpu=lambda: lanes.in_groups(in_windows, GROUP) if _share_products(lanes) else lanes.in_turn(run_path),
-        default=lambda: lanes.in_groups(in_one_batch, at_once),
-    )
+        return _sharing_gram(follow, lanes, plan, grid.width(job.replace(plan=plan)))
+    if lanes.size < 2 or job.plan is None:
+        return lanes.map(follow)
+    if job.plan.accelerated:
+        return lanes.in_groups(follow, job.plan.most_lanes(grid.widest, job.problem.layout.size))
+    return lanes.in_groups(follow, GROUP) if _share_products(lanes) else lanes.in_turn(run_path)
 
 
 def _as_rule(run: Callable[[Mapped], Found]) -> Callable[..., tuple[Found, Found]]:

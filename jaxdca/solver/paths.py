@@ -36,14 +36,14 @@ class Grid(Module):
         return self.lams.shape[-1]
 
     @property
-    def width(self) -> int:
-        """The number of lambdas in a batch, unless the platform has a better one."""
+    def widest(self) -> int:
+        """The most lambdas in a batch."""
         return min(self.batch_size or self.size, self.size)
 
-    def window(self, job: Job) -> int:
-        """Return the width that takes the least work: the fewer lambdas share a working set, the smaller it is."""
-        if self.batch_size is not None or job.plan is None:
-            return self.width
+    def width(self, job: Job) -> int:
+        """Return the number of lambdas in a batch. The fewer share a working set, the less work it is for a CPU."""
+        if self.batch_size is not None or job.plan is None or job.plan.accelerated:
+            return self.widest
         return window_width(self.size)
 
     def job_at(self, job: Job, lam: Array) -> Job:
@@ -52,18 +52,11 @@ class Grid(Module):
         return job.replace(problem=problem.replace(penalty=penalty))
 
 
+@jax.jit  # It is then traced once, however often it is asked for.
+@at_full_precision
 def follow(job: Job, x0: Array, grid: Grid) -> Found:
     """Return the solutions in the order of the grid's lambdas."""
-    if grid.window(job) == grid.width:
-        return in_batches(job, x0, grid, grid.width)
-    return lax.platform_dependent(
-        cpu=lambda: in_batches(job, x0, grid, grid.window(job)), default=lambda: in_batches(job, x0, grid, grid.width)
-    )
-
-
-@functools.partial(jax.jit, static_argnames="width")  # Each form is then traced once, however often it is asked for.
-@at_full_precision
-def in_batches(job: Job, x0: Array, grid: Grid, width: int) -> Found:
+    width = grid.width(job)
     # A convex solution does not depend on its start, so it gets the nearest one whatever the batch size.
     follows = width < grid.size and (grid.batch_size is not None or job.problem.penalty.convex)
 

@@ -235,6 +235,6 @@ def _solve_path(task: Task, lams: Array, batch_size: int | None) -> Solution:
         return with_derivatives(task.at(lam).problem()[0], found, job.tol, job.plan)
 
     solved = lams, run_path(job, x0, grid)
-    if grid.width == len(lams):
+    if grid.widest == len(lams):
         return jax.vmap(attach)(solved)
-    return map_in_batches(attach, solved, grid.width)
+    return map_in_batches(attach, solved, grid.widest)

@@ -33,6 +33,15 @@ def select(flag: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), if_true, if_false)
 
 
+def in_each_lane(flag: Array, tree: PyTree) -> PyTree:
+    """Return `tree`, held by each lane of every `vmap` in which the `flag` differs. XLA compiles nothing for this.
+
+    It is for the first carry of a loop. `vmap` would otherwise trace the loop again and again, until it has found out
+    which of its values differ between lanes.
+    """
+    return jax.tree.map(lambda leaf: lax.select(flag, leaf, leaf), tree)
+
+
 def when(flag: Array, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
     """Return `compute() if flag else otherwise`, skipping the work unless some lane needs it.
 

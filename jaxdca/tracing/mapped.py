@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from .process import on_accelerator
 from .types import Array, PyTree
 
 
@@ -45,9 +46,7 @@ class Mapped:
 
     def in_turn_on_cpu(self, function: Callable[..., PyTree], width: int) -> PyTree:
         """Run the lanes one after another on a CPU. Elsewhere so many run side by side."""
-        return lax.platform_dependent(
-            cpu=lambda: self.in_turn(function), default=lambda: self.in_groups(function, width)
-        )
+        return self.in_groups(function, width) if on_accelerator() else self.in_turn(function)
 
     def merged(self, inner: "Mapped") -> "Mapped":
         """Return one lane for each pair of one of these and one of the `inner` lanes that they hold."""

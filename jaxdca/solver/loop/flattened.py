@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ...problem.problem import Problem
-from ...tracing.lanes import select
+from ...tracing.lanes import in_each_lane, select
 from ...tracing.types import Array
 from ..spdcae import SPDCAe
 from ..state import State
@@ -58,4 +58,5 @@ def advance_flattened(driver: Driver, run: Run, until: Array | None = None) -> R
         done = driver.record(run, state, running & (retry.tried == 0))
         return select(retry.tried > 0, run.replace(state=None), done.replace(state=None)).replace(state=state), retry
 
-    return lax.while_loop(lambda carry: carry[0].goes_on(until), step, (run, Retry.none(run.state)))[0]
+    first = in_each_lane(run.goes_on(until), (run, Retry.none(run.state)))
+    return lax.while_loop(lambda carry: carry[0].goes_on(until), step, first)[0]

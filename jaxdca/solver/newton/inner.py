@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ...problem.problem import Point
-from ...tracing.lanes import in_any_lane, select
+from ...tracing.lanes import in_any_lane, in_each_lane, select
 from ...tracing.types import Array, Module
 from ..metrics import Curvature
 from ..spdcae import SPDCAe
@@ -102,7 +102,7 @@ def minimise(
 
     objective = None if problem.penalty.convex else first.objective
     descent = Descent(_bare(point), _bare(point), objective, first.theta, L, L, first.k, first.k, max_iter > 0)
-    start = descent, _Pace(jnp.int32(1), jnp.int32(1))
+    start = in_each_lane(descent.going, (descent, _Pace(jnp.int32(1), jnp.int32(1))))
     return lax.while_loop(lambda carry: in_any_lane(carry[0].going), block if problem.accelerated else run, start)[0]
 
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ...tracing.lanes import in_any_lane
+from ...tracing.lanes import in_any_lane, in_each_lane
 from ...tracing.types import Array
 from ..state import State
 from .model import Subproblem
@@ -88,6 +88,7 @@ def conjugate_gradients(
 
     residual = jnp.where(free, -violation, 0)
     first = _Iterate(x, residual, jnp.zeros_like(x), jnp.ones((), x.dtype), state.k, state.k < max_iter)
+    first = in_each_lane(first.going, first)
     if block == 1:
         end = lax.while_loop(lambda last: last.going, iterate, first)
     else:

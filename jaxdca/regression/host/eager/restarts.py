@@ -91,8 +91,7 @@ def _is_known(search: Search, known: RawPath | None) -> bool:
     fit = search.fit
     above = search.progress.objective - known.objective[row]
     # The loss's Bregman divergence measures the distance between the two in the units of the objective.
-    along = fit.gradient @ (known.coef[row] - fit.coef) + fit.intercept_gradient @ (
-        known.intercept[row] - fit.intercept
-    )
+    along = fit.gradient @ (known.coef[row] - fit.coef)
+    along += fit.intercept_gradient @ (known.intercept[row] - fit.intercept)
     distance = known.loss[row] - fit.value - along
     return bool(above >= 0 and max(above, distance) < settings.SAME_MINIMUM * abs(search.progress.objective))

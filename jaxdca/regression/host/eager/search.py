@@ -41,9 +41,8 @@ class Search:
     @property
     def is_settling(self) -> bool:
         """Whether it has ended, or its further steps are too small to change the basin."""
-        return self.status is not None or self.progress.residual <= (
-            settings.MILD if self.is_mild else settings.ON_TRACK
-        )
+        enough = settings.MILD if self.is_mild else settings.ON_TRACK
+        return self.status is not None or self.progress.residual <= enough
 
     @property
     def on_track(self) -> bool:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ....problem.problem import Point, Problem
-from ....tracing.lanes import Batch, largest_of_lanes, select, when
+from ....tracing.lanes import Batch, in_each_lane, largest_of_lanes, select, when
 from ....tracing.types import Array, Module, static
 from ...certificate import Scales, certifies, unless_broken
 from ...curvature import hessian_diagonal
@@ -112,9 +112,9 @@ class ProximalNewton(Module):
 
     def advance(self, search: Search, until: Array | None = None) -> Search:
         """Run to the end, or up to round `until`. A lane that ends uncertified is left to the whole matrix."""
-        return lax.while_loop(
-            functools.partial(self._goes_on, until=until), functools.partial(self._on_next_set, until=until), search
-        )
+        goes_on = functools.partial(self._goes_on, until=until)
+        step = functools.partial(self._on_next_set, until=until)
+        return lax.while_loop(goes_on, step, in_each_lane(search.running, search))
 
     def _goes_on(self, search: Search, until: Array | None) -> Array:
         return self.batch.any(search.running if until is None else search.running & (search.rounds < until))
