@@ -150,9 +150,11 @@ class Problem(Module):
     def g_and_h(self, x: Array) -> tuple[Array, Array]:
         return self.penalty.g(self.head(x)), self.penalty.h(self.head(x))
 
+    def penalty_at(self, x: Array) -> Array:
+        return self.penalty._g_minus_h(self.head(x))
+
     def objective(self, point: Point) -> Array:
-        g, h = self.g_and_h(point.x)
-        return point.f + (g - h)
+        return point.f + self.penalty_at(point.x)
 
     def project(self, v: Array, step: Scalar = 1.0) -> Array:
         """Return the nearest feasible point in the metric `diag(1 / step)`."""

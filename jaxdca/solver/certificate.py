@@ -68,6 +68,10 @@ class Scales(Module):
                 return jnp.maximum(abs(gradient), curvature * abs(x))
             return jnp.maximum(abs(gradient), abs(problem.violation(x, gradient, 1 / curvature, dual)))
 
+        def at_start() -> Array:
+            found = _units(pull(start.x, gradient), curvature)
+            return jnp.where((found > 0) & jnp.isfinite(found), found, 1)
+
         # A gradient whose terms cancel is only rounding, and one that the penalty dwarfs is soon left behind.
         terms = jnp.maximum(terms, jnp.max(root * abs(null)))
         forces = pull(null, at_null)
@@ -78,8 +82,8 @@ class Scales(Module):
         if penalised is not None:
             units = jnp.where(negligible, units, jnp.minimum(units, _units_among(penalised, at_null, curvature)))
         # Where the null point is outside the domain, or nothing at all acts there, the start has to serve.
-        usable = jnp.all((units > 0) & jnp.isfinite(units))
-        return cls(curvature, when(~usable, lambda: positive(_units(pull(start.x, gradient), curvature)), units))
+        usable = jnp.isfinite(jnp.max(jnp.where(units > 0, units, jnp.inf), initial=-jnp.inf))
+        return cls(curvature, when(~usable, at_start, units))
 
     def tolerance(self, problem: Problem, tol: Array, slope_share: Scalar | None) -> Array:
         """Return `tol`, or less where it would allow a violation of more than that share of the penalty's slope."""

@@ -54,7 +54,7 @@ def hessian_diagonal(problem: Problem, point: Point, guess: Array | None = None)
 def positive(values: Array) -> Array:
     """Return `values`, with the mean of the others wherever one is not a positive, finite number."""
     good = (values > 0) & jnp.isfinite(values)
-    count = jnp.sum(good).astype(values.dtype)
+    count = jnp.sum(good, dtype=values.dtype)
     return jnp.where(good, values, jnp.where(count > 0, jnp.sum(jnp.where(good, values, 0)) / count, 1))
 
 

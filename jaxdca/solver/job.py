@@ -53,7 +53,7 @@ class Job(Module):
     problem: Problem
     solver: Solver
     tol: Array
-    slope_share: Scalar
+    slope_share: Scalar | None
     max_iter: Array
     history: int | None = static()
     allows_sets: bool = static()
@@ -118,7 +118,7 @@ class Job(Module):
 
     def _fall_back(self, search: Search, newton: ProximalNewton) -> tuple[Search, Array]:
         """Go on with the whole matrix, and return the status too. That finds out what is wrong, if anything is."""
-        rest = self.replace(scales=newton.scales).fallback(search.k)
+        rest = self.replace(scales=newton.scales, tol=newton.tol, slope_share=None).fallback(search.k)
         _, run = rest._run_on_whole_matrix(search.point.x, newton.batch)
         point = run.state.point if self.covariance is None else self.searched.point(run.state.point.x)
         end = search.replace(

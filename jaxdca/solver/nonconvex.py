@@ -81,8 +81,7 @@ def settled(job_at: JobAt, lams: Array, path: Found) -> Found:
     within_reach = may_carry(lams[None], lams[:, None], lams[0])
 
     def penalty_per_lam(x: Array) -> Array:
-        g, h = job_at(jnp.ones((), x.dtype)).problem.g_and_h(x)
-        return g - h
+        return job_at(jnp.ones((), x.dtype)).problem.penalty_at(x)
 
     def challenges(path: Found, tried: Array) -> Array:
         """Return the objective of each column's fit at each row's lambda, or infinity unless that is a new low."""

@@ -75,6 +75,18 @@ class _BuiltIn(L1Minus):
         return self._with_every_field(n_variables)
 
 
+class _Separable(_BuiltIn):
+    """A sum of one function of each entry's size."""
+
+    separable_h: ClassVar[bool] = True
+
+    def of_size(self, size: Array, level: Scalar) -> Array:
+        raise NotImplementedError
+
+    def _g_minus_h(self, x: Array) -> Array:
+        return jnp.sum(self.of_size(abs(x), self.level) + self.ridge * x**2 / 2)
+
+
 class Ramp(_BuiltIn):
     """MCP and SCAD in one form. The slope of `h` is 0 up to some multiple of the level, and then rises to the level.
 
@@ -99,10 +111,16 @@ class Ramp(_BuiltIn):
         beyond = jnp.maximum(abs(x) - self.shape[0] * self.level, 0)
         return jnp.minimum(beyond * self.shape[1], self.level), beyond
 
-    def h(self, x: Array) -> Array:
+    def _bend(self, x: Array) -> Array:
         assert self.shape is not None
         slope, beyond = self._rise(x)
-        return jnp.sum(slope * (beyond - slope * self.shape[2] / 2))
+        return slope * (beyond - slope * self.shape[2] / 2)
+
+    def h(self, x: Array) -> Array:
+        return jnp.sum(self._bend(x))
+
+    def _g_minus_h(self, x: Array) -> Array:
+        return jnp.sum(self.level * abs(x) - self._bend(x) + self.ridge * x**2 / 2)
 
     def subgradient(self, x: Array, gradient: Array | None = None) -> Array:
         slope = self._rise(x)[0]
@@ -157,10 +175,8 @@ class L1MinusL2(_BuiltIn):
         return closed_forms.l1_minus_l2(v, step * self.level, box)
 
 
-class MCP(shapes.MCPShape, _BuiltIn):
+class MCP(shapes.MCPShape, _Separable):
     """The minimax concave penalty: `lam t - t^2 / (2 gamma)` up to `t = |x| = gamma lam`, then flat."""
-
-    separable_h: ClassVar[bool] = True
 
     @property
     def concavity(self) -> Scalar:
@@ -174,25 +190,22 @@ class MCP(shapes.MCPShape, _BuiltIn):
         return jnp.where(abs(x) < self.gamma * self.level, x * (1 / self.gamma), self.level * jnp.sign(x))
 
 
-class SCAD(shapes.SCADShape, _BuiltIn):
+class SCAD(shapes.SCADShape, _Separable):
     """The smoothly clipped absolute deviation.
 
     With `t = |x|`: `lam t` up to `lam`, then `(2 gamma lam t - t^2 - lam^2) / (2 (gamma - 1))` up to
     `gamma lam`, then flat.
     """
 
-    separable_h: ClassVar[bool] = True
-
     def shared_form(self, n_variables: int) -> Penalty:
         return Ramp.like(super().shared_form(n_variables), 1.0, float(self.gamma))
 
 
-class CappedL1(shapes.OfSizes, _BuiltIn):
+class CappedL1(shapes.OfSizes, _Separable):
     """`lam min(|x|, theta)`."""
 
     theta: Scalar = 1.0
 
-    separable_h: ClassVar[bool] = True
     proportional: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -218,12 +231,11 @@ class CappedL1(shapes.OfSizes, _BuiltIn):
         return level * jnp.minimum(size, self.theta)
 
 
-class LogSum(shapes.OfSizes, _BuiltIn):
+class LogSum(shapes.OfSizes, _Separable):
     """`lam eps log(1 + |x| / eps)`, whose slope at 0 is `lam`."""
 
     eps: Scalar = 1.0
 
-    separable_h: ClassVar[bool] = True
     proportional: ClassVar[bool] = True
     smooth_h: ClassVar[bool] = True
 

@@ -23,7 +23,7 @@ _LEVEL = "level", "strength", "ridge"
 
 # A subclass that overrides any member on the left loses the claims on the right.
 _RESTS_ON = {
-    (*_G, *_H, *_LEVEL): ("working_sets", "separable_h", "concavity", "proportional"),
+    (*_G, *_H, *_LEVEL): ("working_sets", "separable_h", "concavity", "proportional", "_g_minus_h"),
     (*_G, *_H, *_LEVEL, "subgradient"): ("shared_form",),
     (*_G, *_H): ("whole_prox_obstacle",),
     _H: ("convex", "smooth_h", "subgradient", "n_unpenalised"),

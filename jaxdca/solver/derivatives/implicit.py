@@ -125,6 +125,7 @@ def _solve_fixed_point(
     eps = float(np.finfo(r.dtype).eps)
     rtol = jnp.clip(tol, 10 * eps, eps**0.5)
 
+    @jax.jit  # Both modes then share one trace.
     def inverse(b: Array) -> tuple[Array, Array]:
         within = on_active()
 
@@ -132,11 +133,12 @@ def _solve_fixed_point(
             u = P(w)
             return u + P(within(u) - u)
 
-        w, solved = minres(symmetric, jnp.where(converged, b, 0), rtol)
         # A singular system can still be consistent for this b, and MINRES would return one of its many
         # solutions. It is not consistent for a random one.
-        regular = minres(symmetric, P(jnp.where(converged, noise(b.shape, b.dtype), 0)), eps**0.33 / 10)[1]
-        return P(w), converged & solved & regular
+        both = jnp.where(converged, jnp.stack([b, P(noise(b.shape, b.dtype))]), 0)
+        rtols = jnp.stack([rtol, eps**0.33 / 10])
+        w, solved = lax.map(lambda pair: minres(symmetric, *pair), (both, rtols))
+        return P(w[0]), converged & jnp.all(solved)
 
     def forward(r: Array) -> tuple[Array, Array]:
         u, ok = inverse(P(r - M(r)))

@@ -61,7 +61,7 @@ class Driver(Module):
         fall = jnp.sum((scales.units**2 + gradient**2) / scales.curvature)  # This is about what one step can gain.
         self = cls(problem, solver, scales, tol, max_iter, -1e15 * (abs(state.objective) + fall))
         residual = scales.residual_at(problem, point, gradient, state.step, state.dual)
-        broken = ~jnp.all(jnp.isfinite(gradient)) | ~jnp.isfinite(state.objective)
+        broken = ~jnp.isfinite(jnp.maximum(jnp.max(abs(gradient)), abs(state.objective)))
         log = None if history is None else History(*jnp.full((2, history), jnp.nan, point.x.dtype))
         status = self._status(state, jnp.where(broken, jnp.nan, residual), jnp.array(False))
         return self, Run(state, status, residual, jnp.full_like(residual, jnp.inf), state.k, log)

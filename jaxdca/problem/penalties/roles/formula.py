@@ -50,6 +50,10 @@ class Formula(Module):
         """Return the convex part that is subtracted."""
         return jnp.zeros((), x.dtype)
 
+    def _g_minus_h(self, x: Array) -> Array:
+        """Return `g(x) - h(x)`. One sum over the entries, where there is one, takes half the kernels."""
+        return self.g(x) - self.h(x)
+
     def prox(self, v: Array, step: Array) -> Array:
         """Return the minimiser of `g(x) + sum((x - v)^2 / step) / 2`; `step` has one value per entry."""
         raise NotImplementedError(f"{type(self).__name__} has its own g, so it must define prox(self, v, step) too")

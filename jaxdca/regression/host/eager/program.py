@@ -158,8 +158,7 @@ def _results(problem: Subproblem, end: Minimiser, metric: Array, rise: Array) ->
     # The bounds are left out, because the check accounts for them itself.
     force = slope - problem.subgradient(end.x, slope)
     violation = problem.penalty.violation(end.x, force, None, 1 / (end.L * metric), None)
-    g, h = problem.g_and_h(end.x)
-    return Results(end.x, violation - slope, g - h, end.k.astype(end.x.dtype), rise)
+    return Results(end.x, violation - slope, problem.penalty_at(end.x), end.k.astype(end.x.dtype), rise)
 
 
 def _column(rows: Array, i: Array) -> Array:
