@@ -37,13 +37,13 @@ def _say(**event: Any) -> None:
     print(json.dumps(event), flush=True)
 
 
-def _attempt(run: Run, work: Workload, penalty: str, tol: float, cap: float) -> dict[str, Any]:
+def _attempt(peer: Peer, run: Run, work: Workload, penalty: str, tol: float, cap: float) -> dict[str, Any]:
     began = time.perf_counter()
     coef, intercept, *own = run(tol, began + cap)
     seconds = own[0] if own else time.perf_counter() - began
-    violation, objective = judge(work, penalty, coef, intercept)
+    violation, objective = judge(work, penalty, coef, intercept) if len(coef) else np.full((2, 1), np.inf)
     _say()  # a sign of life
-    finished = bool(len(coef) == len(work.lams) and seconds <= cap)
+    finished = bool((peer.ends_early or len(coef) == len(work.lams)) and seconds <= cap)
     return {"seconds": seconds, "finished": finished, "violation": violation.tolist(), "objective": objective.tolist()}
 
 
@@ -78,7 +78,7 @@ def main(name: str, setting: str, path: str, penalty: str, caps: str) -> None:
         _say(version=version(name))
     except Exception:
         return
-    attempt = functools.partial(_attempt, peer.runner(work, penalty, setting), work, penalty)
+    attempt = functools.partial(_attempt, peer, peer.runner(work, penalty, setting), work, penalty)
     known = None
     if peer.compiles:  # the first call and its repeat, at the loosest accuracy
         tol, cap = peer.first_tol * max(limits), limits[max(limits)]

@@ -20,7 +20,7 @@ import numpy as np
 import scipy.sparse
 
 from .data import GROUP_SIZE, OUTPUTS, Workload
-from .referee import GAMMA
+from .referee import GAMMA, KNEE, SCAD_GAMMA, TOP
 
 Run = Callable[[float, float], tuple[Any, ...]]
 
@@ -33,7 +33,13 @@ def _jaxdca(work: Workload, penalty: str, setting: str) -> Run:
     import jaxdca
 
     groups = np.arange(work.X.shape[1]) // GROUP_SIZE
-    term: Any = jaxdca.penalties.GroupLasso(groups=groups) if penalty == "group" else penalty
+    terms = {
+        "group": jaxdca.penalties.GroupLasso(groups=groups),
+        "top-k": jaxdca.penalties.TopK(k=TOP),
+        "capped-l1": jaxdca.penalties.CappedL1(theta=KNEE),
+        "log-sum": jaxdca.penalties.LogSum(eps=KNEE),
+    }
+    term = terms.get(penalty, penalty)
     model: Any = {"penalty": "l1", "grouped": True} if penalty == "multitask" else {"loss": work.loss, "penalty": term}
 
     def run(tol: float, deadline: float) -> tuple[Any, ...]:
@@ -74,6 +80,8 @@ def _skglm(work: Workload, penalty: str, setting: str) -> Run:
             return penalties.WeightedGroupL2(lam, np.full(p // GROUP_SIZE, GROUP_SIZE**0.5), *groups)
         if penalty == "multitask":
             return penalties.L2_1(lam)
+        if penalty == "scad":
+            return penalties.SCAD(lam, SCAD_GAMMA)
         return penalties.L1(lam) if penalty == "l1" else penalties.MCPenalty(lam, GAMMA)
 
     def run(tol: float, deadline: float) -> tuple[Any, ...]:
@@ -92,6 +100,27 @@ def _skglm(work: Workload, penalty: str, setting: str) -> Run:
             return w[:p], w[p] if free else mean
 
         return _one_by_one(work, deadline, solve)
+
+    return run
+
+
+def _pycasso(work: Workload, penalty: str, setting: str) -> Run:
+    import pycasso
+
+    X = np.asfortranarray(work.X.toarray() if scipy.sparse.issparse(work.X) else work.X)
+    family = {"squared": "gaussian", "logistic": "binomial"}.get(work.loss, work.loss)
+    # With its default of three stages, a fit of another loss than least squares is far from a critical point.
+    options = {"standardize": False, "max_ite": 100_000, "lla_max_stages": 1000}
+
+    def run(tol: float, deadline: float) -> tuple[Any, ...]:
+        gamma = GAMMA if penalty == "mcp" else SCAD_GAMMA
+        precision = tol**2 / 10 if work.loss == "squared" else tol / 3  # Only the second is a bound on the violation.
+        solver = pycasso.Solver(X, work.y, work.lams, family, penalty, gamma, prec=precision, **options)
+        solver.train()
+        found = solver.coef()
+        if found["status"].endswith(("failed", "failure")):  # What is left of such a path was not its choice.
+            return found["beta"][:0], found["intercept"][:0]
+        return found["beta"], found["intercept"]
 
     return run
 
@@ -210,8 +239,12 @@ class Peer:
     first_tol: float = 1.0  # times the target to that power
     exact: bool = False  # its tolerance is the violation itself, so there is nothing to search for
     compiles: bool = False
+    ends_early: bool = False  # It ends a path where it sees fit, so we are timed again on the lambdas that it returns.
+    most_entries: float = np.inf  # It needs a dense matrix, of no more than so many entries.
 
     def settings(self, work: Workload, penalty: str) -> tuple[str, ...]:
+        if np.prod(work.X.shape) > self.most_entries:
+            return ()
         is_tall = work.loss == "squared" and work.X.shape[0] > work.X.shape[1]
         return self.choices.get(f"{penalty} tall", ()) * is_tall or self.choices.get(f"{penalty} {work.loss}", ())
 
@@ -221,8 +254,9 @@ def _each(penalties: str, losses: str, *settings: str) -> dict[str, tuple[str, .
 
 
 _ALL = "squared logistic poisson multinomial cox outputs"
+_PENALTIES = "l1 mcp scad l1-l2 top-k capped-l1 log-sum group multitask"
 PEERS = {
-    "jaxdca": Peer(_jaxdca, _each("l1 mcp l1-l2 group multitask", _ALL, "default"), exact=True, compiles=True),
+    "jaxdca": Peer(_jaxdca, _each(_PENALTIES, _ALL, "default"), exact=True, compiles=True),
     "adelie": Peer(
         _adelie,
         # With several classes it only penalises a column's coefficients as a group.
@@ -248,12 +282,18 @@ PEERS = {
     "scikit-survival": Peer(_sksurv, _each("l1", "cox", "default"), power=2, first_tol=0.05),
     # Its logistic regression has no intercept.
     "celer": Peer(_celer, _each("l1 multitask", "squared outputs", "default")),
+    "pycasso": Peer(
+        _pycasso,
+        _each("mcp scad", "squared logistic poisson multinomial", "default"),
+        ends_early=True,
+        most_entries=1e8,
+    ),
     "skglm": Peer(
         _skglm,
-        _each("l1 mcp", "squared", "AndersonCD")
-        | _each("l1 mcp", "tall", "GramCD")
-        | _each("l1 mcp", "logistic poisson", "ProxNewton")
-        | _each("mcp", "logistic", "AndersonCD")  # its ProxNewton gets stuck on the first few lambdas
+        _each("l1 mcp scad", "squared", "AndersonCD")
+        | _each("l1 mcp scad", "tall", "GramCD")
+        | _each("l1 mcp scad", "logistic poisson", "ProxNewton")
+        | _each("mcp scad", "logistic", "AndersonCD")  # its ProxNewton gets stuck on the first few lambdas
         | _each("l1", "cox", "ProxNewton")
         | _each("multitask", "outputs", "MultiTaskBCD")
         | _each("group", "squared", "GroupBCD")

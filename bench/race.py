@@ -5,6 +5,7 @@ adelie needs NumPy 1, so it needs an environment of its own: name that environme
 """
 
 import argparse
+import dataclasses
 import itertools
 import json
 import os
@@ -24,8 +25,11 @@ from .data import FAMILY_WORKLOADS, MORE_WORKLOADS, WORKLOADS, MissingData, work
 from .peers import PEERS
 
 TARGETS = (1e-6, 1e-3)
+OUR_CAP = 60.0
 _PLAIN, _EVERY = [*WORKLOADS, *MORE_WORKLOADS], [*WORKLOADS, *MORE_WORKLOADS, *FAMILY_WORKLOADS]
-ROWS = {"l1": [*_PLAIN, "cox-wide", "cox-tall"], "mcp": _PLAIN, "l1-l2": ["w8a"], "group": ["wide", "CINA", "small"]}
+ROWS = {"l1": [*_PLAIN, "cox-wide", "cox-tall"], "mcp": _PLAIN}
+ROWS["scad"] = ["wide", "tall", "riboflavin", "CINA", "Prostate-GE", "small"]
+ROWS |= dict.fromkeys(scoreboard.WITHOUT_PEERS, _PLAIN) | {"group": ["wide", "CINA", "small"]}
 ROWS["multitask"] = ["outputs-wide", "outputs-tall"]
 
 
@@ -61,7 +65,7 @@ def _row(work: Any, path: Path, penalty: str, names: list[str], cap: float) -> d
     for name in names:
         for setting in PEERS[name].settings(work, penalty):
             # A peer that is behind another cannot decide the row, so it gets less time.
-            caps = {target: 60 if name == "jaxdca" else min(cap, max(1.5 * fastest[target], 1)) for target in TARGETS}
+            caps = {t: OUR_CAP if name == "jaxdca" else min(cap, max(1.5 * fastest[t], 1)) for t in TARGETS}
             entry = row.setdefault(name, {str(t): {"passed": False, "cap": caps[t]} for t in TARGETS})
             for event in _events(name, setting, path, penalty, caps):
                 if (target := event.get("target")) is None:
@@ -70,11 +74,27 @@ def _row(work: Any, path: Path, penalty: str, names: list[str], cap: float) -> d
                 old = entry[str(target)]
                 if not old["passed"] or (event["passed"] and event["seconds"] < old["seconds"]):
                     entry[str(target)] = {**event, "setting": setting, "cap": caps[target]}
-                if event["passed"] and name != "jaxdca":
+                if event["passed"] and name != "jaxdca" and len(event["violation"]) == len(work.lams):
                     fastest[target] = min(fastest[target], event["seconds"])
+            if PEERS[name].ends_early:
+                _time_ours_on_its_lambdas(work, path.with_name("shorter.npz"), penalty, entry)
         if name in row:
             print(f"  {penalty} {name}:", *(scoreboard.cell(row[name], t) for t in TARGETS), file=sys.stderr)
     return row
+
+
+def _time_ours_on_its_lambdas(work: Any, path: Path, penalty: str, entry: dict[str, Any]) -> None:
+    """Add our own result, as `ours`, to each of a peer's that passed on fewer lambdas than the row has."""
+    results = {target: entry[str(target)] for target in TARGETS}
+    lengths = {target: len(result["violation"]) for target, result in results.items() if result["passed"]}
+    for length in set(lengths.values()) - {len(work.lams)}:
+        entrant.save(dataclasses.replace(work, lams=work.lams[:length]), path)
+        caps = {target: OUR_CAP for target in lengths if lengths[target] == length}
+        for target in caps:
+            results[target]["ours"] = {"passed": False}
+        for event in _events("jaxdca", "default", path, penalty, caps):
+            if "target" in event:
+                results[event["target"]]["ours"] = event
 
 
 def _gram_seconds(X: Any) -> float:

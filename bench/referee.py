@@ -6,6 +6,9 @@ import scipy.special
 from .data import GROUP_SIZE, OUTPUTS, Workload, cox_terms
 
 GAMMA = 3.0
+SCAD_GAMMA = 3.7
+TOP = 10  # The k of top-k.
+KNEE = 0.1  # The theta of capped l1, and the eps of log-sum.
 
 
 def judge(
@@ -41,12 +44,45 @@ def _penalty(name: str, lams: np.ndarray, coef: np.ndarray, gradient: np.ndarray
         size, pull = np.linalg.norm([coef, gradient], axis=-1, keepdims=True)
         force = np.where(size > 0, level * coef / (size + 1e-300), -gradient * np.minimum(level / (pull + 1e-300), 1))
         return abs(gradient + force).reshape(len(lams), -1), np.sum(level * size, axis=(1, 2))
-    size = abs(coef)
-    if name == "mcp":
-        capped = np.minimum(size, GAMMA * lams)
-        push, value = lams - capped / GAMMA, np.sum(lams * capped - capped**2 / (2 * GAMMA), axis=1)
-    else:
-        norm = np.linalg.norm(coef, axis=1, keepdims=True)
-        less = lams * (name == "l1-l2")
-        push, value = lams - less * size / (norm + 1e-300), np.sum(lams * size, axis=1) - (less * norm)[:, 0]
-    return np.where(coef == 0, np.maximum(abs(gradient) - lams, 0), abs(gradient + push * np.sign(coef))), value
+    level, push, value = _ENTRYWISE[name](lams, abs(coef))
+    violation = np.where(coef == 0, np.maximum(abs(gradient) - level, 0), abs(gradient + push * np.sign(coef)))
+    return violation, value.sum(axis=1)
+
+
+# Each of these takes the lambdas and the sizes of the coefficients. It returns the penalty's slope at 0, its slope at
+# those sizes, and terms that add up to its value.
+Terms = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+def _mcp(lams: np.ndarray, size: np.ndarray) -> Terms:
+    capped = np.minimum(size, GAMMA * lams)
+    return lams, lams - capped / GAMMA, lams * capped - capped**2 / (2 * GAMMA)
+
+
+def _scad(lams: np.ndarray, size: np.ndarray) -> Terms:
+    capped = np.minimum(size, SCAD_GAMMA * lams)
+    beyond = np.maximum(capped - lams, 0)
+    return lams, lams - beyond / (SCAD_GAMMA - 1), lams * capped - beyond**2 / (2 * (SCAD_GAMMA - 1))
+
+
+def _l1_minus_l2(lams: np.ndarray, size: np.ndarray) -> Terms:
+    slope = lams * (1 - size / (np.linalg.norm(size, axis=1, keepdims=True) + 1e-300))
+    return lams, slope, slope * size
+
+
+def _top_k(lams: np.ndarray, size: np.ndarray) -> Terms:
+    rank = np.argsort(np.argsort(-size, axis=1), axis=1)
+    slope = np.where(rank < TOP, 0, lams)
+    has_free_places = np.count_nonzero(size, axis=1)[:, None] < TOP
+    return np.where(has_free_places, 0, lams), slope, slope * size
+
+
+_ENTRYWISE = {
+    "l1": lambda lams, size: (lams, lams, lams * size),
+    "mcp": _mcp,
+    "scad": _scad,
+    "l1-l2": _l1_minus_l2,
+    "top-k": _top_k,
+    "capped-l1": lambda lams, size: (lams, lams * (size <= KNEE), lams * np.minimum(size, KNEE)),
+    "log-sum": lambda lams, size: (lams, lams / (1 + size / KNEE), lams * KNEE * np.log1p(size / KNEE)),
+}
