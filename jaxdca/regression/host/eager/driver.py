@@ -168,6 +168,8 @@ class Window:
                 search.fit = proposals.fits[i]
                 search.reported = proposals.check.reported[i]
             search.status = self._status(search)
+        if len(searches) > 1 and not accepted.all():
+            self.set.allow_for_unlike_fits()
         if any(map(self._needs_precision, searches)):
             self._insist_on_precision(searches)
 

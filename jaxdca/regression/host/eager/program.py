@@ -25,6 +25,7 @@ class Vectors(NamedTuple):
     centre: Any  # The model is taken here.
     gradient: Any  # This is the loss's gradient at the centre.
     guess: Any  # This start may be better than the centre.
+    scale: Any  # As in `View`. A convex penalty's program ignores it.
 
 
 class Numbers(NamedTuple):
@@ -112,10 +113,11 @@ def _solve_window(
         given = Vectors(*_column(vectors, i))
         asked = Numbers(*_column(numbers, i))
         damping = asked.damping * curvature
-        metric = diagonal + damping
+        scale = None if penalty.convex else given.scale
+        metric = damping + (diagonal if scale is None else diagonal * scale**2)
 
         def model(gradient: Array) -> Subproblem:
-            loss = Quadratic(hessian, given.centre, gradient, damping)
+            loss = Quadratic(hessian, given.centre, gradient, damping, scale)
             return Subproblem(loss, penalty.replace(lam=asked.lam), box, None, Layout.of(diagonal))
 
         def solve(start: Minimiser, gradient: Array, tol: Array) -> Minimiser:

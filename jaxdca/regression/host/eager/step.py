@@ -15,7 +15,7 @@ from ..models import Fit
 from ..threads import side_by_side
 from .program import Numbers, Results, Vectors, solve_window
 from .search import Search
-from .working_set import WorkingSet
+from .working_set import View, WorkingSet
 
 
 class Prediction(NamedTuple):
@@ -45,8 +45,8 @@ def take_steps(ws: WorkingSet, searches: list[Search], numbers: Numbers, predict
     """Minimise the model at the fit of each search. The `prediction` belongs to the last of them."""
     n = len(searches)
     m = len(ws.variables)
-    means = ws.hessian.means
     stacked = aligned_zeros((len(Vectors._fields), ws.n_models, ws.hessian.capacity))
+    Vectors(*stacked).scale[:n] = 1
     vectors = Vectors(*stacked[:, :n, :m])
 
     # `base` is the point to which the model's gradient belongs.
@@ -65,31 +65,42 @@ def take_steps(ws: WorkingSet, searches: list[Search], numbers: Numbers, predict
         if search.jump is not None:
             vectors.centre[i] += search.jump[ws.variables]
             vectors.guess[i] = vectors.centre[i]
-    outputs = means.shape[1]
+    outputs = ws.hessian.means.shape[1]
     coef = base[:, :m]
     intercept = base[:, m : m + outputs]
     gradient = base[:, m + outputs : -outputs]
-    pull = base[:, -outputs:]
-
-    if not ws.fit_intercept:
-        pull = np.zeros_like(pull)
-    vectors.gradient[:] = gradient - pull @ means.T
-    apart = coef - vectors.centre
-    if apart.any():
-        moved = apart.any(axis=1)
-        vectors.gradient[moved] -= ws.hessian.times(apart[moved])
+    pull = base[:, -outputs:] if ws.fit_intercept else np.zeros_like(intercept)
 
     damping = accept.model_damping(np.zeros(n) + numbers.damping, ws.model.loss.quadratic)
     numbers = numbers._replace(damping=damping)
-    intercept = intercept - ws.anchor.newton_step(pull, damping * ws.unit_curvature)
+    views = _views(ws, searches if np.any(numbers.max_iter) else [])
+    for some, view in views:
+        vectors.scale[some] = view.scale
+        vectors.gradient[some] = gradient[some] - pull[some] @ view.means.T
+        intercept[some] -= view.anchor.newton_step(pull[some], damping[some] * ws.unit_curvature)
+    apart = (coef - vectors.centre) * vectors.scale
+    if apart.any():
+        moved = apart.any(axis=1)
+        vectors.gradient[moved] -= ws.hessian.times(apart[moved]) * vectors.scale[moved]
     if ws.chord is not None and np.any(numbers.goal):
-        level = intercept + coef @ means - ws.chord.move_to(searches[-1].fit, ws.hessian)
+        level = intercept + coef @ ws.hessian.means - ws.chord.move_to(searches[-1].fit, ws.hessian)
         numbers = numbers._replace(level=level[:, 0])
 
     results = _solve(ws, stacked, numbers, n)
     ws.iterations = max(results.n_iter.mean(), 1)
-    intercept += results.rise[:, None] - (results.x[:, :m] - coef) @ means
+    for some, view in views:
+        intercept[some] += results.rise[some, None] - (results.x[some, :m] - coef[some]) @ view.means
     return Steps(results.x[:, :m], intercept, results.force[:, :m], results.penalty, results.n_iter.astype(int))
+
+
+def _views(ws: WorkingSet, moving: list[Search]) -> list[tuple[slice | list[int], View]]:
+    """Return each view of the Hessian, after the places of the searches that take it."""
+    if not (ws.own_diagonals and moving):
+        return [(slice(None), ws.view_from(ws.anchor.fit))]
+    places: dict[int, list[int]] = {}
+    for i, search in enumerate(moving):
+        places.setdefault(id(search.fit), []).append(i)
+    return [(some, ws.view_from(moving[some[0]].fit)) for some in places.values()]
 
 
 def _on_set(ws: WorkingSet, fits: list[Fit]) -> Floats:

@@ -1,6 +1,6 @@
 """The eager driver's working set: the variables in its slots, their Hessian, and the penalty and bounds on them."""
 
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from ....problem.constraints import Box
 from ....problem.penalties.penalty import Penalty
 from ....solver.certificate import Scales
 from ....solver.newton import settings
+from ....tracing.types import Floats
 from ...table.inputs import Inputs
 from ..hessians.base import Anchor
 from ..hessians.choice import first_hessian, next_hessian
@@ -18,6 +19,20 @@ from .chord import Chord
 _FLOAT32_RANGE = float(np.finfo(np.float32).max) ** 0.2  # A product of five scales within this cannot overflow.
 
 
+class View(NamedTuple):
+    """The shared Hessian as one lambda's model uses it.
+
+    Attributes:
+        anchor: Where the intercepts are eliminated.
+        means: How they follow a step in each variable.
+        scale: It multiplies the Hessian's rows and columns.
+    """
+
+    anchor: Anchor
+    means: Floats
+    scale: Floats
+
+
 class WorkingSet:
     """Slots that hold variables. Their Hessian may be rounded to float32 until `insist_on_precision` is called.
 
@@ -26,6 +41,7 @@ class WorkingSet:
         unit_curvature: The curvature at the start along a column of size 1.
         curvature: The same for each variable and intercept. It is the unit of the damping.
         in_order: Whether each model starts from the solution of the one before, as in `predict.goes_in_order`.
+        own_diagonals: Whether each model rescales the shared Hessian to the diagonal at its own fit.
         n_models: The most models that the compiled program takes.
         iterations: How many inner iterations a model took on average in the last round.
         arguments: The leading arguments of `solve_window`.
@@ -39,6 +55,7 @@ class WorkingSet:
         self.units = scales.units
         self.member = np.zeros(len(at.coef), bool)
         self.in_order = False
+        self.own_diagonals = False
 
         size = np.repeat(model.columns.size, len(at.intercept))
         self.unit_curvature = float(np.mean(np.diagonal(model.intercept_hessian(at)))) or 1.0
@@ -89,8 +106,34 @@ class WorkingSet:
 
     def move_to(self, at: Fit) -> None:
         """Take the Hessian at another fit, from the next `update` on."""
-        self.anchor = Anchor.of(self.model, at, self.fit_intercept, 1e-14 * self.unit_curvature)
+        self.anchor = self._anchor_at(at)
         self.stale = True
+
+    def _anchor_at(self, fit: Fit) -> Anchor:
+        return Anchor.of(self.model, fit, self.fit_intercept, 1e-14 * self.unit_curvature)
+
+    def allow_for_unlike_fits(self) -> None:
+        """Give each nonconvex model its own diagonal from now on.
+
+        Nonconvex fits at neighbouring lambdas can differ in which rows they separate. A variable may then have next to
+        no curvature in one of them, and much in another. Chord iterations correct for that already, and with several
+        classes the diagonals cost more than the rounds that they save.
+        """
+        loss = self.model.loss
+        self.own_diagonals = self.chord is None and not (loss.quadratic or loss.outputs or self.whole_penalty.convex)
+
+    def view_from(self, fit: Fit) -> View:
+        rows = self.model.on_rows
+        if rows is None or fit is self.anchor.fit:
+            return View(self.anchor, self.hessian.means, np.ones(len(self.variables)))
+        anchor = self._anchor_at(fit)
+        sums, squares = rows.hessian_margins(fit, self.variables, not self.precise)
+        means = anchor.means(sums)
+        own = self._positive(squares - np.sum(sums * means, axis=1))
+        return View(anchor, means, np.sqrt(own / self._positive(self.hessian.diagonal)))
+
+    def _positive(self, diagonal: Floats) -> Floats:
+        return np.maximum(diagonal, 1e-12 * self.curvature[self.variables])
 
     def update(self, wanted: np.ndarray) -> None:
         """Hold the variables of the mask `wanted`. Others stay as long as there is room."""
@@ -125,7 +168,7 @@ class WorkingSet:
             box.lower[m:] = 0
             box.upper[m:] = 0
         per_slot = np.ones((3, self.hessian.capacity))
-        per_slot[0, :m] = np.maximum(self.hessian.diagonal, 1e-12 * self.curvature[variables])
+        per_slot[0, :m] = self._positive(self.hessian.diagonal)
         per_slot[1, :m] = self.curvature[variables]
         per_slot[2, :m] = self.units[variables]
         self.penalty = cast(Penalty, self.whole_penalty.take(slots))
