@@ -18,6 +18,7 @@ CASES = [
     ("fit_path", "wide", "mcp"),
     ("fit_path", "small", "l1"),
     ("fit_path", "BASEHOCK", "l1"),
+    ("fit_path", "cox-wide", "l1"),
     ("cross_validate", "Prostate-GE", "l1"),
     ("cross_validate", "riboflavin", "mcp"),
 ]

@@ -17,10 +17,12 @@ import numpy as np
 import jaxdca
 from jaxdca import losses
 from jaxdca.regression.host.covariance import Covariances
+from jaxdca.regression.host.eager.working_set import WorkingSet
 from jaxdca.solver.newton import cost, escape, predict, settings
 
 from . import data
 from .common import report, table
+from .peers import our_penalty
 from .traced import PENALTIES
 from .workers import ROOT, Case, Worker, in_turns
 
@@ -62,13 +64,21 @@ HEURISTICS = {
     "iteration limits": Heuristic({"ROUGH_ITERATIONS": NEVER}, "cox-wide/l1 huber/mcp wide/mcp/traced"),
     "damping a first step": Heuristic({"FIRST_DAMPING": 0}, "huber/l1 huber/mcp"),
     "keeping a Hessian": Heuristic({(cost, "is_stale"): lambda *_, **__: True}, "counts/l1 cox-tall/l1 huber/l1"),
-    "chord iterations": Heuristic({"CHORD_ENTRIES": 0}, "small/l1 Prostate-GE/l1"),
+    "chord iterations": Heuristic({"CHORD_ENTRIES": 0}, "small/l1 Prostate-GE/l1 small/mcp"),
     "Gram matrices in float32": Heuristic({"FITS_IN_CACHE": NEVER}, "wide/l1 wide/l1/coarse"),
     "buckets": Heuristic({"SMALLEST_BUCKET": NEVER}, "wide/l1 BASEHOCK/l1"),
     "one Gram matrix of a tall table": Heuristic({(Covariances, "pay_off"): lambda *_: False}, "tall/l1"),
     "other cores": Heuristic({"THREAD_WORK": np.inf}, "wide/l1 tall/l1 wide/l1/coarse"),
     "going on from a rough fit": Heuristic({"ON_TRACK": 0}, "wide/mcp/fine alike/mcp/fine"),
-    "dropping known minima": Heuristic({"SAME_MINIMUM": 0}, "CINA/l1-l2 w8a/l1-l2"),
+    "going on after mild steps": Heuristic({"MILD": 0}, "counts/mcp huber/mcp"),
+    "l1-minus paths out of order": Heuristic(
+        {(predict, "goes_in_order"): lambda loss, penalty: not penalty.convex}, "BASEHOCK/l1-l2 counts/l1-l2"
+    ),
+    "a rough lasso as the start": Heuristic({"ROUGH_START": 0}, "riboflavin/l1-l2 BASEHOCK/l1-l2"),
+    "dropping known minima": Heuristic({"SAME_MINIMUM": 0}, "CINA/l1-l2 BASEHOCK/l1-l2"),
+    "a diagonal for each fit": Heuristic(
+        {(WorkingSet, "allow_for_unlike_fits"): lambda _: None}, "BASEHOCK/capped-l1 BASEHOCK/l1-l2"
+    ),
     "waypoints": Heuristic({"LONGEST_JUMP": 0}, "riboflavin/mcp/last wide/mcp/last riboflavin/mcp/coarse"),
     "exchanges": Heuristic({"MOST_EXCHANGES": 0}, "riboflavin/mcp alike/mcp"),
     "joint entry": Heuristic({(escape, "can_enter_jointly"): lambda *_: False}, "Prostate-GE/mcp/coarse BASEHOCK/mcp"),
@@ -115,7 +125,7 @@ def case(path: str, without: str | None) -> Case:
 
     def call() -> Any:
         if "traced" not in how:
-            options = {"loss": work.loss, "penalty": penalty, "lams": work.lams, "standardize": False}
+            options = {"loss": work.loss, "penalty": our_penalty(penalty), "lams": work.lams, "standardize": False}
             return jaxdca.fit_path(work.X, work.y, tol=tol, **options)
         loss = (
             losses.Squared(work.X, work.y - work.y.mean())

@@ -29,17 +29,23 @@ def _by_column(X: Any) -> Any:
     return scipy.sparse.csc_matrix(X) if scipy.sparse.issparse(X) else np.asfortranarray(X)
 
 
+def our_penalty(name: str) -> Any:
+    """Return the `penalty` argument of `fit_path` for one that the referee knows."""
+    from jaxdca import penalties
+
+    with_shapes = {
+        "top-k": penalties.TopK(k=TOP),
+        "capped-l1": penalties.CappedL1(theta=KNEE),
+        "log-sum": penalties.LogSum(eps=KNEE),
+    }
+    return with_shapes.get(name, name)
+
+
 def _jaxdca(work: Workload, penalty: str, setting: str) -> Run:
     import jaxdca
 
     groups = np.arange(work.X.shape[1]) // GROUP_SIZE
-    terms = {
-        "group": jaxdca.penalties.GroupLasso(groups=groups),
-        "top-k": jaxdca.penalties.TopK(k=TOP),
-        "capped-l1": jaxdca.penalties.CappedL1(theta=KNEE),
-        "log-sum": jaxdca.penalties.LogSum(eps=KNEE),
-    }
-    term = terms.get(penalty, penalty)
+    term = jaxdca.penalties.GroupLasso(groups=groups) if penalty == "group" else our_penalty(penalty)
     model: Any = {"penalty": "l1", "grouped": True} if penalty == "multitask" else {"loss": work.loss, "penalty": term}
 
     def run(tol: float, deadline: float) -> tuple[Any, ...]:

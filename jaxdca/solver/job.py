@@ -2,6 +2,7 @@
 
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -116,6 +117,7 @@ class Job(Module):
         driver, run = self.on_whole_matrix(x0, batch.size)
         return driver, advance_flattened(driver, run) if batch.size > 1 else driver.advance(run)
 
+    @jax.named_scope("fall_back")
     def _fall_back(self, search: Search, newton: ProximalNewton) -> tuple[Search, Array]:
         """Go on with the whole matrix, and return the status too. That finds out what is wrong, if anything is."""
         rest = self.replace(scales=newton.scales, tol=newton.tol, slope_share=None).fallback(search.k)

@@ -50,6 +50,7 @@ def _attach(plan: Plan | None, problem: Problem, found: tuple[Any, ...]) -> tupl
 
 @functools.partial(_attach.defjvp, symbolic_zeros=True)
 @at_full_precision
+@jax.named_scope("derivative")
 def _attach_jvp(plan: Plan | None, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     problem, found = primals
     step, dual, converged, tol = found[2:]

@@ -155,6 +155,7 @@ class _Inner(Module):
             going=old.going & unsettled & (k < self.max_iter) & jnp.isfinite(trial.L),
         )
 
+    @jax.named_scope("subspace")
     def offer(self, old: Descent, pace: _Pace, longest: Array, block: int = 1) -> tuple[Descent, _Pace]:
         """Take a subspace step, if one is due and it descends."""
         problem = self.problem

@@ -62,7 +62,7 @@ class Window:
         tol = self.inputs.options.tol
         if lam:
             tol = min(tol, self.tol_per_lam * lam)
-        tol = max(tol, self.roughness * self.penalty.l1_ratio * lam / self.largest)
+        tol = max(tol, self.roughness * float(self.penalty.l1_ratio) * lam / self.largest)
         return max(tol - 16 * sys.float_info.epsilon, tol / 2)
 
     # Choosing the working set

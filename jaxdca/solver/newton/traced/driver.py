@@ -6,6 +6,7 @@ A round minimises the model on the working set, and then checks the step on the 
 import functools
 from typing import NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -110,6 +111,7 @@ class ProximalNewton(Module):
     def next_start(self, search: Search, usable: Array) -> Start:
         return self.start.after(search.point, search.gradient, self.problem.penalty.lam, usable, self.batch)
 
+    @jax.named_scope("rounds")
     def advance(self, search: Search, until: Array | None = None) -> Search:
         """Run to the end, or up to round `until`. A lane that ends uncertified is left to the whole matrix."""
         goes_on = functools.partial(self._goes_on, until=until)
