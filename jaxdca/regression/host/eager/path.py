@@ -63,15 +63,16 @@ class PathFollower(Window):
         return self.trail[-1].fit
 
     def _width(self) -> int:
-        """Return the most lambdas to admit in one round."""
+        """Return the most lambdas in one round, apart from those that are only settling."""
         return min(self.trusted, self.set.widest)
 
     def _admit(self, lams: list[float], running: list[Search]) -> list[Search]:
         """Return searches for the next lambdas. They all start at the last fit, whose objective is no higher there."""
         last = self.trail[-1]
-        if self.set.in_order and not self.model.loss.quadratic and not all(search.is_settling for search in running):
+        unsettled = sum(not search.is_settling for search in running)
+        if unsettled and self.set.in_order and not self.model.loss.quadratic:
             return []  # A search that is still on its way needs the Hessian for itself.
-        room = min(self._width(), self.set.widest - len(running))
+        room = min(self._width() - unsettled, self.set.widest - len(running))
         least = settings.WINDOW_REACH * (running[0] if running else last).lam
         fresh: list[Search] = []
         for index in range(last.index + 1, min(last.index + 1 + room, len(lams))):
