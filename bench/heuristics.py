@@ -17,6 +17,7 @@ import numpy as np
 import jaxdca
 from jaxdca import losses
 from jaxdca.regression.host.covariance import Covariances
+from jaxdca.regression.host.eager.restarts import Restarts
 from jaxdca.regression.host.eager.working_set import WorkingSet
 from jaxdca.solver.newton import cost, escape, predict, settings
 
@@ -76,6 +77,7 @@ HEURISTICS = {
     ),
     "a rough lasso as the start": Heuristic({"ROUGH_START": 0}, "riboflavin/l1-l2 BASEHOCK/l1-l2"),
     "dropping known minima": Heuristic({"SAME_MINIMUM": 0}, "CINA/l1-l2 BASEHOCK/l1-l2"),
+    "descents that fit the slots": Heuristic({(Restarts, "_that_fit"): lambda _, all_: all_}, "wide/capped-l1"),
     "a diagonal for each fit": Heuristic(
         {(WorkingSet, "allow_for_unlike_fits"): lambda _: None}, "BASEHOCK/capped-l1 BASEHOCK/l1-l2"
     ),

@@ -38,14 +38,16 @@ class Restarts(Window):
             if fresh:
                 self.renew_hessian(fresh[len(fresh) // 2].fit, failed=True)
             searches = searches + fresh
-            self.set.update(self._wanted(searches))
-            if fresh and (self.set.hessian.rounded or not self.model.loss.quadratic):
-                self._measure_starts(fresh)
+            window = self._that_fit(searches)
+            self.set.update(self._wanted(window))
+            unmeasured = [search for search in window if not search.n_iter]
+            if unmeasured and (self.set.hessian.rounded or not self.model.loss.quadratic):
+                self._measure_starts(unmeasured)
 
-            running = [search for search in searches if search.status is None]
+            running = [search for search in window if search.status is None]
             if running:
                 self.step(running, np.array([search.lam for search in running]))
-            self.seek_exchange(searches)
+            self.seek_exchange(window)
             for search in searches:
                 if search.status is not None:
                     self.record(search, out, search.index)
@@ -64,6 +66,14 @@ class Restarts(Window):
         fits = self.model.evaluate(np.array([coef[i] for i in indices]), np.array([intercept[i] for i in indices]))
         unknown = accept.Progress(math.inf, math.inf, 0.0)
         return [Search(i, lams[i], fit, unknown) for i, fit in zip(indices, fits, strict=True)]
+
+    def _that_fit(self, searches: list[Search]) -> list[Search]:
+        """Return the first searches whose supports fit into the slots together, or all if the slots must grow anyway.
+
+        Unlike fits have few variables in common. Each would pay in every product for those of the others.
+        """
+        sizes = np.logical_or.accumulate([search.fit.coef != 0 for search in searches]).sum(axis=1)
+        return searches[: np.count_nonzero(sizes <= settings.FULL * self.set.hessian.capacity)] or searches
 
     def _wanted(self, searches: list[Search]) -> np.ndarray:
         vectors = [search.fit.coef for search in searches]
