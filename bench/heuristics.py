@@ -71,11 +71,10 @@ HEURISTICS = {
     "one Gram matrix of a tall table": Heuristic({(Covariances, "pay_off"): lambda *_: False}, "tall/l1"),
     "other cores": Heuristic({"THREAD_WORK": np.inf}, "wide/l1 tall/l1 wide/l1/coarse"),
     "going on from a rough fit": Heuristic({"ON_TRACK": 0}, "wide/mcp/fine alike/mcp/fine"),
-    "going on after mild steps": Heuristic({"MILD": 0}, "counts/mcp huber/mcp"),
+    "going on after mild steps": Heuristic({"MILD": 0}, "counts/mcp huber/mcp CINA/mcp w8a/mcp cox-tall/mcp"),
     "l1-minus paths out of order": Heuristic(
         {(predict, "goes_in_order"): lambda loss, penalty: not penalty.convex}, "BASEHOCK/l1-l2 counts/l1-l2"
     ),
-    "a rough lasso as the start": Heuristic({"ROUGH_START": 0}, "riboflavin/l1-l2 BASEHOCK/l1-l2"),
     "dropping known minima": Heuristic({"SAME_MINIMUM": 0}, "CINA/l1-l2 BASEHOCK/l1-l2"),
     "descents that fit the slots": Heuristic({(Restarts, "_that_fit"): lambda _, all_: all_}, "wide/capped-l1"),
     "a diagonal for each fit": Heuristic(

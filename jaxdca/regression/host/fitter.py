@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...problem.penalties.penalty import Penalty
-from ...solver.newton import settings
 from ...tracing.types import Floats
 from ..route import Fitter, RawPath, Route, Tick
 from ..table.grid import fit_nulls
@@ -51,7 +50,6 @@ class HostFitter(Fitter):
         follower = PathFollower(
             inputs, self.model, self.null.scales, self.start, max(self.lam_max, lams[0]), self.everything
         )
-        follower.roughness = settings.ROUGH_START if convex else 0.0
         follower.follow(lams, raw, tick, max_nonzero)
         return raw
 

@@ -38,7 +38,6 @@ MILD = 1e-2  # It goes on at once from a lambda whose steps have all left less t
 # Escaping from a basin
 SIMILAR = 0.5  # From this correlation on, one column can stand in for another.
 MOST_EXCHANGES = 5  # One lambda gets at most this many exchanges, each of which costs a solve.
-ROUGH_START = 1e-3  # A lasso solution that is only a start may have violations of this share of the penalty's slope.
 SAME_MINIMUM = 1e-4  # A restart is dropped once it is this close to a known fit, as a share of the objective.
 
 # The sizes of compiled programs, in slots, and of arrays, in entries

@@ -47,7 +47,7 @@ def test_the_shortcuts_lose_nothing_under_l1_minus_l2(seed, monkeypatch):
     work = workload(*data.correlated(120, 300, "logistic", seed), "logistic", 0.03)
     quick = certified_objectives(work, "l1-l2")
     monkeypatch.setattr(predict, "goes_in_order", lambda loss, penalty: not penalty.convex)
-    for name in "ROUGH_START", "SAME_MINIMUM", "MILD", "CHORD_ENTRIES":
+    for name in "SAME_MINIMUM", "MILD", "CHORD_ENTRIES":
         monkeypatch.setattr(settings, name, 0)
     assert quick.mean() <= (1 + 2e-5) * certified_objectives(work, "l1-l2").mean()
 

@@ -38,8 +38,6 @@ class Proposals(NamedTuple):
 class Window:
     """The eager driver. It solves for the `movable` variables, and the others stay as they are at `start`."""
 
-    roughness = 0.0  # A violation may be this share of the penalty's slope, whatever the tolerance.
-
     def __init__(self, inputs: Inputs, model: Model, scales: FitScales, start: Fit, movable: np.ndarray) -> None:
         self.inputs = inputs
         self.model = model
@@ -62,7 +60,6 @@ class Window:
         tol = self.inputs.options.tol
         if lam:
             tol = min(tol, self.tol_per_lam * lam)
-        tol = max(tol, self.roughness * float(self.penalty.l1_ratio) * lam / self.largest)
         return max(tol - 16 * sys.float_info.epsilon, tol / 2)
 
     # Choosing the working set
