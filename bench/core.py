@@ -17,7 +17,7 @@ from jaxdca.problem.operators.batched import for_lanes
 from jaxdca.problem.operators.matrices import as_operator
 from jaxdca.solver.loop.driver import Driver
 from jaxdca.solver.loop.flattened import advance_flattened
-from jaxdca.solver.solve import Task
+from jaxdca.solver.task import Task
 from jaxdca.tracing.products import dot
 
 from . import data
@@ -82,9 +82,8 @@ def derivatives() -> Iterator[Row]:
     def ours(lam: Any, loss: Any, held_out: Any, tol: float = 1e-8) -> Any:
         return held_out(jaxdca.solve(loss, penalties.L1(lam), tol=tol).x)
 
-    value, both = jax.jit(ours), jax.jit(jax.value_and_grad(ours))
-    seconds, alone = in_turns(lambda: both(lam, loss, held_out), lambda: value(lam, loss, held_out), turns=9)
-    yield "value and gradient, wide", seconds, "the solve alone", alone
+    both = jax.jit(jax.value_and_grad(ours))
+    seconds = median_time(lambda: both(lam, loss, held_out), 9)
 
     x = np.asarray(jaxdca.solve(loss, penalties.L1(lam), tol=1e-13).x)
     S = x != 0

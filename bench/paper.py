@@ -14,7 +14,7 @@ import numpy as np
 import jaxdca
 from jaxdca import constraints, datasets, losses, penalties, solvers
 from jaxdca.solver.loop.driver import Driver
-from jaxdca.solver.solve import Task
+from jaxdca.solver.task import Task
 
 from . import data
 from .common import RESULTS, report, table

@@ -26,6 +26,7 @@ __all__ = [
     "datasets",
     "fit_many",
     "fit_path",
+    "lambda_max",
     "load",
     "losses",
     "metrics",
@@ -50,6 +51,7 @@ if TYPE_CHECKING:
     from .regression.selection.result import CrossValidation
     from .regression.selection.stability import StabilitySelection, stability_selection
     from .regression.selection.validation import cross_validate
+    from .solver.lambda_max import lambda_max
     from .solver.loop.result import History, Solution, Status
     from .solver.solve import solve, solve_path
 else:

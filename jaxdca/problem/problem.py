@@ -184,7 +184,8 @@ class Problem(Module):
         force = gradient - self.subgradient(x, gradient)
         if self.coupling is not None:
             force += self._padded(self.penalty.level + self.penalty.ridge * self.head(x), x)
-            return self._hold(jnp.where(x < 0, jnp.nan, self.coupling.violation(x, force, step)))
+            is_negative = self._padded(self.head(x), x) < 0
+            return self._hold(jnp.where(is_negative, jnp.nan, self.coupling.violation(x, force, step)))
         box, tail_box = self.boxes()
         head = self.penalty.violation(self.head(x), self.head(force), box, self.head(step), dual)
         tail = self.tail(force) if tail_box is None else tail_box.feasible_part(self.tail(x), self.tail(force))

@@ -16,8 +16,8 @@ from ..tracing.types import Array, Module, PyTree
 from .certificate import Scales
 from .loop.driver import Driver
 from .metrics import MetricState
-from .solve import Task
 from .state import Solver, State
+from .task import Task
 
 
 class SPDCAeState(NamedTuple):

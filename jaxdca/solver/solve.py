@@ -2,37 +2,28 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Literal
 
 import jax
-import numpy as np
 from jax import lax
 
 from ..arguments import checks
-from ..arguments.alignment import by_name, in_column_order
 from ..problem.constraints import Constraint
-from ..problem.losses.loss import Function, Loss
-from ..problem.penalties.entrywise import L1
+from ..problem.losses.loss import Loss
 from ..problem.penalties.penalty import Penalty
-from ..problem.penalties.per_leaf import PerLeaf, is_tree_of_penalties
-from ..problem.problem import Problem
-from ..tracing.arrays import cast, working_dtype
-from ..tracing.forks import require_unforked
+from ..tracing.arrays import cast
 from ..tracing.lanes import map_in_batches
 from ..tracing.meshes import require_auto_context
 from ..tracing.process import at_full_precision
-from ..tracing.types import Array, ArrayInput, Count, Module, PyTree, Scalar, is_traced, static
+from ..tracing.types import Array, ArrayInput, Count, PyTree, Scalar
 from .batching import run_alone, run_path
-from .certificate import DEFAULT_TOL, SLOPE_SHARE
 from .derivatives.implicit import with_derivatives
 from .devices import mesh_of, over_devices
-from .job import Found, Job
+from .job import Found
 from .loop.result import Solution
-from .newton.traced.plan import Plan
 from .paths import Grid
-from .spdcae import SPDCAe
 from .state import Solver
-from .steps import Backtracking
+from .task import Task
 
 
 def solve(
@@ -45,6 +36,9 @@ def solve(
     tol: Scalar | None = None,
     max_iter: Count = 10_000,
     history: bool = False,
+    fit_intercept: bool = False,
+    standardize: bool = False,
+    derivatives: Literal["strict", "lenient"] = "strict",
 ) -> Solution:
     """Find a critical point of `loss(x) + penalty(x)` within `constraint`.
 
@@ -64,6 +58,11 @@ def solve(
             violation of over a hundredth of the penalty's slope.
         max_iter: The limit of `Solution.n_iter`. With `history` it must not be traced.
         history: Whether to record every iteration. It goes without working sets.
+        fit_intercept: Whether to add an unpenalised intercept to a loss object. The Cox loss never has one.
+        standardize: Penalise the coefficients of columns scaled to unit weighted variance. `x0`, the constraint and the
+            result stay in the units of A.
+        derivatives: `"strict"` ones are exact, and NaN where there is none or the solve has not converged. `"lenient"`
+            ones are damped and finite at whatever point was reached, and take at most 100 products with the Hessian.
 
     Examples:
         >>> import numpy as np
@@ -73,7 +72,8 @@ def solve(
         >>> bool(sol.converged), [round(x, 3) for x in sol.x.tolist()]
         (True, [4.0, 0.0])
     """
-    return _solve(Task.of(loss, penalty, x0, constraint, solver, tol, max_iter, history))
+    task = Task.of(loss, penalty, x0, constraint, solver, tol, max_iter, history)
+    return _solve(task.with_options(fit_intercept, standardize, derivatives))
 
 
 def solve_path(
@@ -89,6 +89,9 @@ def solve_path(
     max_iter: Count = 10_000,
     history: bool = False,
     mesh: jax.sharding.Mesh | None = None,
+    fit_intercept: bool = False,
+    standardize: bool = False,
+    derivatives: Literal["strict", "lenient"] = "strict",
 ) -> Solution:
     """Solve for each of `lams` in place of the penalty's `lam`. The other arguments are those of `solve`.
 
@@ -118,6 +121,7 @@ def solve_path(
     if batch_size is not None:
         batch_size = int(checks.as_count(batch_size, "batch_size"))
     task = Task.of(loss, penalty, x0, constraint, solver, tol, max_iter, history)
+    task = task.with_options(fit_intercept, standardize, derivatives)
     task.require_memory(len(grid), min(batch_size or len(grid), len(grid)))
     strengths = cast(grid, task.tol.dtype)
     if mesh is None:
@@ -127,112 +131,26 @@ def solve_path(
     return over_devices(_solve_path, task, strengths, batch_size, mesh)
 
 
-class Task(Module):
-    """The arguments of `solve`, checked, with one dtype, and ready to pass through `jit`."""
-
-    loss: Loss
-    penalty: Penalty
-    x0: PyTree
-    constraint: Constraint | None
-    solver: Solver
-    tol: Array
-    slope_share: Scalar  # It is infinite if `tol` was given.
-    max_iter: Array
-    history: int | None = static()
-    working_sets: bool = static()  # This tells whether they are allowed.
-
-    @staticmethod
-    def of(
-        loss: Any, penalty: Any, x0: PyTree, constraint: Any, solver: Any, tol: Any, max_iter: Any, history: bool
-    ) -> "Task":
-        working_sets = penalty is not None and solver is None and not history
-        penalty = L1(0.0) if penalty is None else penalty
-        solver = _default_solver(penalty) if solver is None else solver
-        for name, value, kind, example in (
-            ("penalty", penalty, Penalty, "penalties.MCP(0.1)"),
-            ("constraint", constraint, Constraint | None, "constraints.NonNegative()"),
-            ("solver", solver, Solver, "solvers.SPDCAe()"),
-        ):
-            if not (isinstance(value, kind) or (name == "penalty" and is_tree_of_penalties(value))):
-                raise TypeError(f"{name} must be an object such as {example}, not {value!r}")
-
-        require_unforked()
-        require_auto_context()
-        is_object = isinstance(loss, Loss)
-        names = loss._labels.get("A") if is_object else None
-        if names is not None:
-            x0 = by_name(x0, names, "x0", "the columns of A")
-            penalty = in_column_order(penalty, names, "the columns of A") if isinstance(penalty, Penalty) else penalty
-            constraint = constraint and in_column_order(constraint, names, "the columns of A")
-        if isinstance(penalty, Penalty):
-            penalty.check_factor(penalty.factor)
-        x0 = checks.as_start((loss if is_object else Loss()).start() if x0 is None else x0)
-        dtype = working_dtype(x0, loss if is_object else None)
-        x0 = cast(x0, dtype)
-        loss = loss.bind(x0) if is_object else Function.of(loss, x0)
-        penalty = penalty.trace(penalty.layout(x0), x0) if isinstance(penalty, Penalty) else PerLeaf.of(penalty, x0)
-
-        slope_share = SLOPE_SHARE if tol is None else np.inf
-        tol = checks.as_tol(DEFAULT_TOL[dtype.name] if tol is None else tol)
-        max_iter = checks.as_count(max_iter, "max_iter", least=0)
-        if history and is_traced(max_iter):
-            raise ValueError("history=True needs a max_iter that is not traced: it is the history's length")
-        length = int(max_iter) if history else None
-        task = Task(loss, penalty, x0, constraint, solver, tol, slope_share, max_iter, length, working_sets)
-        task = cast(task, dtype)
-        task.require_memory(1, 1)
-        return task
-
-    def require_memory(self, n_results: int, n_lanes: int) -> None:
-        n = sum(leaf.size for leaf in jax.tree.leaves(self.x0))
-        rows = getattr(getattr(self.loss, "b", None), "size", 0)
-        numbers = n_results * (n + 2 * (self.history or 0)) + n_lanes * 8 * (n + rows)
-        remedy = "lower max_iter or drop the history" if self.history else "use fewer lambdas or a batch_size"
-        if jax.process_count() == 1:
-            checks.require_memory(numbers * self.tol.dtype.itemsize, "this solve", remedy)
-
-    def problem(self) -> tuple[Problem, Array]:
-        """Return the problem on a flat vector, and the start."""
-        layout = self.penalty.layout(self.x0)
-        return Problem.of(self.loss, self.penalty, self.constraint, layout), layout.flatten(self.x0)
-
-    def at(self, lam: Array) -> "Task":
-        return self.replace(penalty=self.penalty.replace(lam=lam))
-
-    def job(self, n_lams: int, escapes: bool = False) -> Job:
-        """Return the job for one of so many lambdas. `escapes` is as in `Plan`."""
-        task = lax.stop_gradient(self)
-        problem = task.problem()[0]
-        plan = Plan.of(problem, n_lams, escapes) if self.working_sets else None
-        return Job(
-            problem, task.solver, task.tol, task.slope_share, task.max_iter, self.history, self.working_sets, plan
-        )
-
-
-def _default_solver(penalty: PyTree) -> SPDCAe:
-    """Where a rejected trial costs a decomposition, it pays to lengthen the step more slowly."""
-    parts = jax.tree.leaves(penalty, is_leaf=lambda node: isinstance(node, Penalty))
-    is_dear = any(isinstance(part, Penalty) and part.dear_prox for part in parts)
-    return SPDCAe(step=Backtracking(shrink=0.98)) if is_dear else SPDCAe()
-
-
 @jax.jit
 @at_full_precision
 def _solve(task: Task) -> Solution:
+    task, to_user = task.in_solver_units()
     problem, x0 = task.problem()
     job = task.job(1)
-    return with_derivatives(problem, run_alone(job, lax.stop_gradient(x0)), job.tol, job.plan)
+    found = run_alone(job, lax.stop_gradient(x0))
+    return to_user(with_derivatives(problem, found, job.tol, job.plan, task.lenient))
 
 
 @functools.partial(jax.jit, static_argnames="batch_size")
 @at_full_precision
 def _solve_path(task: Task, lams: Array, batch_size: int | None) -> Solution:
+    task, to_user = task.in_solver_units()
     job = task.job(len(lams), escapes=batch_size == 1)
     x0, grid = lax.stop_gradient((task.problem()[1], Grid(task.penalty, lams, batch_size)))
 
     def attach(each: tuple[Array, Found]) -> Solution:
         lam, found = each
-        return with_derivatives(task.at(lam).problem()[0], found, job.tol, job.plan)
+        return to_user(with_derivatives(task.at(lam).problem()[0], found, job.tol, job.plan, task.lenient))
 
     solved = lams, run_path(job, x0, grid)
     if grid.widest == len(lams):

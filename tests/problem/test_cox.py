@@ -116,3 +116,9 @@ def test_times_are_compared_in_double_precision():
 def test_bad_input_says_what_to_do(y, options, message):
     with pytest.raises(ValueError, match=message):
         losses.Cox(np.eye(2), y, **options)
+
+
+def test_traced_times_without_strata():
+    X, y = regression(n=20, p=3, loss="cox")
+    value = jax.jit(lambda y: losses.Cox(X, y)(np.ones(3)))(y)
+    assert float(value) == pytest.approx(mean_loss("cox", X.sum(axis=1), y, np.ones(20))[0])

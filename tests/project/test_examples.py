@@ -4,14 +4,16 @@ import socket
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pytest
+import sklearn.covariance
 
 from examples import (
     complete_matrix,
     fourier_sampling,
+    graphical_lasso,
     learn_dictionary,
-    learn_weights,
     multi_host,
     robust_pca,
     sparse_layer,
@@ -22,9 +24,20 @@ from tools import ROOT
 
 @pytest.mark.x32
 @pytest.mark.slow
-def test_learnt_weights_beat_the_best_single_lambda_on_held_out_data():
-    single, learnt = learn_weights.main()
-    assert learnt < 0.8 * single
+def test_the_graphical_lasso_and_its_gradient_are_those_of_scikit_learn_and_tuning_ends_at_a_minimum():
+    train, validation = graphical_lasso.covariances()
+
+    def theirs(lam):
+        return sklearn.covariance.graphical_lasso(np.asarray(train, float), lam, tol=1e-10, enet_tol=1e-12)[1]
+
+    def their_loss(lam):
+        return np.sum(np.asarray(validation, float) * theirs(lam)) - np.linalg.slogdet(theirs(lam))[1]
+
+    np.testing.assert_allclose(graphical_lasso.fit(0.1, train), theirs(0.1), atol=1e-3)
+    slope = jax.grad(lambda lam: graphical_lasso.deviance(graphical_lasso.fit(lam, train), validation))(0.1)
+    assert float(slope) == pytest.approx((their_loss(0.1001) - their_loss(0.0999)) / 2e-4, rel=0.01)
+    tuned = graphical_lasso.main()
+    assert their_loss(tuned.lam) < min(their_loss(0.7 * tuned.lam), their_loss(1.4 * tuned.lam)) and tuned.found > 0.9
 
 
 @pytest.mark.x32

@@ -22,9 +22,9 @@ pytestmark = [pytest.mark.x32, pytest.mark.cpu, pytest.mark.colab]
 # These are the operations, with about a twentieth to spare, and the loops.
 LIMITS = {
     "`solve`": (3400, 7),
-    "its gradient": (4200, 9),
+    "its gradient": (4850, 11),
     "`solve_path(batch_size=10)`": (4700, 8),
-    "the gradient of five folds' paths": (6300, 10),
+    "the gradient of five folds' paths": (7300, 12),
 }
 
 

@@ -9,7 +9,7 @@ import pytest
 
 from jaxdca import constraints, losses, penalties, solve, solve_path, solvers
 from jaxdca.solver.rivals.gist import whole_prox
-from jaxdca.solver.solve import Task
+from jaxdca.solver.task import Task
 from tests import textbook
 from tests.catalogue import CONSTRAINTS, FACTOR, PENALTIES
 from tests.solver.test_theory import LOGISTIC_L, PROBLEMS, logistic, logistic_gradient, states

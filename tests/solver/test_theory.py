@@ -7,7 +7,7 @@ import scipy.special
 
 from jaxdca import constraints, datasets, losses, metrics, penalties, solve, solvers
 from jaxdca.solver.loop.driver import Driver
-from jaxdca.solver.solve import Task
+from jaxdca.solver.task import Task
 from tests import textbook
 
 X, y = textbook.regression(n=80, p=20, loss="logistic")

@@ -72,6 +72,9 @@ class Squared(RowLoss):
     def curvature(self, u: Data, b: Data) -> Data:
         return namespace(u).ones_like(u)
 
+    def guess_intercept(self) -> Array:
+        return self._mean(self.b) - self._mean(self.offset)
+
     def null_intercept(self, b: Floats, offset: Floats, weights: Floats) -> tuple[Floats, bool]:
         # It is taken out first, so that a constant is matched exactly.
         centre = np.median((b - offset)[weights > 0], axis=0)
@@ -118,6 +121,10 @@ class Huber(RowLoss):
 
     def curvature(self, u: Data, b: Data) -> Data:
         return (namespace(u).abs(u - b) <= self.delta).astype(u.dtype)
+
+    def guess_intercept(self) -> Array:
+        errors = -self.predictors(-self.b)  # type: ignore[arg-type]
+        return jnp.nanmedian(jnp.where(self.weighted(jnp.ones_like(errors)) > 0, errors, jnp.nan))
 
     def null_intercept(self, b: Floats, offset: Floats, weights: Floats) -> tuple[Floats, bool]:
         return np.array([np.median((b - offset)[weights > 0])]), False

@@ -3,13 +3,14 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
 from ...arguments.checks import require
 from ...arguments.containers import read_labels
 from ...arguments.notices import warn
-from ...tracing.types import Data, Either, Floats, is_traced, namespace, static
+from ...tracing.types import Array, Data, Either, Floats, is_traced, namespace, static
 from .rows import RowLoss
 
 
@@ -66,6 +67,10 @@ class _Logit(RowLoss):
         xp = namespace(u)
         odds = xp.exp(-xp.abs(u))
         return odds / (1 + odds) ** 2
+
+    def guess_intercept(self) -> Array:
+        mean = self._mean(self.b)
+        return jnp.log(mean / (1 - mean)) - self._mean(self.offset)
 
     def null_intercept(self, b: Floats, offset: Floats, weights: Floats) -> tuple[Floats, bool]:
         return scipy.special.logit([weights @ b]) - weights @ offset, not offset.any()
@@ -184,6 +189,10 @@ class Multinomial(_Classes):
     @staticmethod
     def inverse_link(u: Either) -> Either:
         return namespace(u).exp(_log_softmax(u))
+
+    def guess_intercept(self) -> Array:
+        logs = jnp.log(self._mean(self.b))
+        return logs - jnp.mean(logs) - self._mean(self.offset)
 
     def null_intercept(self, b: Floats, offset: Floats, weights: Floats) -> tuple[Floats, bool]:
         return np.log(weights @ b) - np.log(weights @ b).mean() - weights @ offset, not offset.any()

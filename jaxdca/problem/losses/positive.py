@@ -2,11 +2,12 @@
 
 from typing import Any, ClassVar
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
 from ...arguments.checks import read_number, require
-from ...tracing.types import Data, Either, Floats, Scalar, namespace
+from ...tracing.types import Array, Data, Either, Floats, Scalar, namespace
 from .rows import RowLoss
 
 
@@ -38,6 +39,9 @@ class LogLink(RowLoss):
 
     def needed_rows(self, b: Floats, classes: Any, fit_intercept: bool) -> dict[str, np.ndarray]:
         return {f"y is all zero under the {type(self).__name__} loss": b > 0} if fit_intercept else {}
+
+    def guess_intercept(self) -> Array:
+        return jnp.log(self._mean(self.b) / self._mean(jnp.exp(self.predictors(jnp.zeros_like(self.b)))))
 
     def null_intercept(self, b: Floats, offset: Floats, weights: Floats) -> tuple[Floats, bool]:
         return np.log([weights @ b]) - scipy.special.logsumexp(offset, b=weights), not offset.any()

@@ -25,7 +25,7 @@ from .loss import Loss
 _FORMULAS = "row", "row_and_slope", "evaluate"
 _CLAIMS = (
     "quadratic", "strictly_convex", "of_residuals", "totals_and_slopes", "steepest", "is_likelihood",
-    "score_variance_holds",
+    "score_variance_holds", "guess_intercept",
 )  # fmt: skip
 
 
@@ -153,6 +153,14 @@ class RowLoss(Loss, Family):
         w = self.sample_weight / jnp.sum(self.sample_weight)
         w = jnp.where(w >= 0, w, jnp.nan).reshape(w.shape + (1,) * (values.ndim - w.ndim))
         return w * jnp.where((w == 0) & ~jnp.isfinite(values), 0, values)
+
+    def guess_intercept(self) -> Array:
+        """Return about the fit without columns, under `jit`. It need not be finite."""
+        return jnp.zeros(self.outputs, self.b.dtype)
+
+    def _mean(self, values: Data | None) -> Array:
+        """Return the weighted mean over the rows. That of a missing offset is 0."""
+        return jnp.sum(self.weighted(jnp.zeros_like(self.b) if values is None else values), axis=0)
 
     def evaluate(self, x: Array, z: Array) -> tuple[Array, Array]:
         values, backward = jax.vjp(lambda u: self.row(u, self.b), self.predictors(z))

@@ -105,7 +105,7 @@ class RiskSets(Module):
             order = _inverse(places[n:], xp.arange(n))
             last_at_risk = xp.maximum(places[:n], places[n:])[order].astype(np.int32)
         stop = times.stop[order]
-        strata = strata[order]
+        strata = xp.asarray(strata)[order]
         first = xp.ones(1, bool)
         opens = xp.concatenate([first, strata[1:] != strata[:-1]])
         ties = xp.cumsum(opens | xp.concatenate([first, stop[1:] != stop[:-1]]))

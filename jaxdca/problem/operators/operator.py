@@ -8,7 +8,7 @@ from jax.typing import DTypeLike
 
 from ...tracing.lanes import with_lanes_last
 from ...tracing.products import dot
-from ...tracing.types import Array, Module
+from ...tracing.types import Array, Module, Scalar
 
 _SQUARED_AT_ONCE = 2**20  # This counts entries.
 
@@ -61,6 +61,14 @@ class Operator(Module):
     def gram_diagonal(self, w: Array) -> Array | None:
         """Return the diagonal of `A' diag(w) A`, or `None` if the entries of `A` are not known."""
         return None
+
+    def shifted(self, rows: Array) -> tuple["Operator", Scalar]:
+        """Return the matrix less a constant for each column, and those constants, which have no derivative.
+
+        A column whose mean over the `rows` of this mask dwarfs its deviation is moved close to 0. Implicit centring
+        would lose it in rounding.
+        """
+        return self, 0.0
 
     def size(self) -> MatrixSize | None:
         """Return the size of the matrix, or `None` unless it can give `columns`."""
@@ -137,6 +145,12 @@ class Dense(Operator):
 
     def gram_diagonal(self, w: Array) -> Array:
         return _gram_diagonal(self.matrix, 1 * w)
+
+    def shifted(self, rows: Array) -> tuple[Operator, Scalar]:
+        if not self.is_plain_matrix:
+            return super().shifted(rows)
+        shift = lax.stop_gradient(self.adjoint((rows / jnp.sum(rows)).astype(self.matrix.dtype)))
+        return Dense(self.matrix - shift[None]), shift
 
     def size(self) -> MatrixSize:
         return MatrixSize(len(self.matrix), self.matrix.size, sparse=False)

@@ -10,7 +10,7 @@ from jax import lax
 from jax.typing import DTypeLike
 
 from ...tracing.lanes import with_lanes_last
-from ...tracing.types import Array, Data, Module, is_traced, namespace, static
+from ...tracing.types import Array, Data, Module, Scalar, is_traced, namespace, static
 from .operator import MatrixSize, Operator, Rows
 
 IN_BOUNDS = "promise_in_bounds"
@@ -127,6 +127,17 @@ class Sparse(Operator):
 
     def gram_diagonal(self, w: Array) -> Array:
         return _product(self.by_column.replace(values=self.by_column.values**2), w)
+
+    def shifted(self, rows: Array) -> tuple[Operator, Scalar]:
+        """Only a column without zeros needs it, so the matrix stays as sparse."""
+        by_row = self.by_row
+        by_column = self.by_column
+        stored = jax.ops.segment_sum(jnp.count_nonzero(by_column.values, axis=0), by_column.rows, by_column.n_rows)
+        mean = lax.stop_gradient(self.adjoint((rows / jnp.sum(rows)).astype(by_row.values.dtype)))
+        shift = jnp.where(stored == len(rows), mean, 0)
+        by_row = by_row.replace(values=by_row.values - jnp.where(by_row.values != 0, shift[by_row.columns], 0))
+        each = jnp.where(by_column.values != 0, shift[by_column.rows][None], 0)
+        return Sparse(by_row, by_column.replace(values=by_column.values - each)), shift
 
     def size(self) -> MatrixSize:
         return MatrixSize(self.by_row.n_rows, self.by_column.values.shape[-2] * self.by_column.values.shape[-1], True)

@@ -14,8 +14,9 @@ class Standardized(Wrapper):
     centre: Array
     gain: Array
     intercept: bool = static()
+    in_row_blocks: bool = static(default=True)
 
-    gives_row_blocks = True
+    gives_row_blocks = property(lambda self: self.in_row_blocks)
 
     @property
     def in_shape(self) -> tuple[int, ...]:

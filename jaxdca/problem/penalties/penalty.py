@@ -29,7 +29,7 @@ _RESTS_ON = {
     _H: ("convex", "smooth_h", "subgradient", "n_unpenalised"),
     _G: (
         "weighted_l1", "has_zeros", "violation", "slopes", "prox_within", "piece", "first_dual", "dual_at", "knowing",
-        "convex_part", "starts_convex",
+        "convex_part", "starts_convex", "dualised", "lambda_max",
     ),
     ("g",): ("prox", "accepts"),
 }  # fmt: skip
@@ -149,6 +149,16 @@ class Penalty(Proximal, Sparsity):
     def convex_part(self) -> "Penalty | None":
         """Return `g` alone, if it is one of the library's penalties."""
         return None
+
+    def lambda_max(self, gradient: Array) -> Array:
+        """Return the least multiple of `lam` at which `g` holds x at 0, given the loss's gradient there."""
+        if not (self.weighted_l1 or self.working_sets):
+            raise ValueError(
+                f"no lambda_max is known for {type(self).__name__}; it needs a penalty on entries, groups or singular "
+                "values"
+            )
+        pull, level, _ = self.sizes(gradient)
+        return jnp.max(jnp.where(level > 0, pull / jnp.where(level > 0, level, 1), 0))
 
     def milder(self, times: float) -> "Penalty | None":
         """Return the penalty with so many times less concavity, if it has a parameter for that."""

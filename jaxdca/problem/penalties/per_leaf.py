@@ -1,7 +1,7 @@
 """A pytree of penalties, each on its own part of x."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import field
 from typing import Any, Self
 
@@ -12,6 +12,7 @@ from ...tracing.layout import Layout
 from ...tracing.types import Array, PyTree, Scalar, static
 from ..constraints import Box, Constraint
 from .penalty import Penalty
+from .roles.proximal import DualTerm
 
 
 def _is_part(node: Any) -> bool:
@@ -129,6 +130,14 @@ class PerLeaf(Penalty):
         ]
         return jnp.concatenate([x for x, _ in found]), _or_none([own for _, own in found])
 
+    def dualised(self, step: Array, dual: PyTree) -> tuple[Penalty, Sequence[DualTerm]]:
+        found = [(*part.dualised(step[at], own), at) for part, at, own in self._with_duals(dual)]
+        terms = [_within(term, at, len(step)) for _, own, at in found for term in own]
+        return self.replace(lam=jnp.ones_like(self.lam), parts=tuple(rest for rest, _, _ in found)), terms
+
+    def lambda_max(self, gradient: Array) -> Array:
+        return jnp.max(jnp.stack([part.lambda_max(gradient[at]) for part, at in self._each()]))
+
     def violation(self, x: Array, gradient: Array, box: Box | None, step: Array, dual: PyTree) -> Array:
         each = self._with_duals(dual)
         return jnp.concatenate(
@@ -140,6 +149,13 @@ class PerLeaf(Penalty):
 
     def piece(self, x: Array) -> Array:
         return jnp.concatenate([part.piece(x[at]).ravel() for part, at in self._each()])
+
+
+def _within(term: DualTerm, at: slice, size: int) -> DualTerm:
+    """Return the term of one part, as a function of the whole vector."""
+    return term._replace(
+        apply=lambda x: term.apply(x[at]), adjoint=lambda y: jnp.pad(term.adjoint(y), (at.start, size - at.stop))
+    )
 
 
 def _or_none(duals: list[PyTree]) -> PyTree:

@@ -131,6 +131,9 @@ class Spectral(Penalty):
         balanced = rest.matrix(jnp.minimum(rest.values, self.level))
         return self._vector(force + factors.matrix(self.level * jnp.sign(factors.values)) - balanced)
 
+    def lambda_max(self, gradient: Array) -> Array:
+        return self._on_values().lambda_max(decompose(self._matrix(gradient)).values)
+
     def slopes(self, x: Array) -> Array:
         return jnp.full_like(x, self.level)
 

@@ -1,6 +1,7 @@
 """Total variation, whose prox has no closed form and is solved inexactly through its dual."""
 
 import numbers
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -13,7 +14,9 @@ from . import shapes
 from .closed_forms import safe_sqrt
 from .denoising import Denoising
 from .differences import Differences
+from .entrywise import L1
 from .penalty import Penalty
+from .roles.proximal import DualTerm
 
 _INNER_STEPS = 200  # One call of the prox takes at most this many. The warm start carries the work over to the next.
 _FINE = 1e-6  # This is a share of the level.
@@ -114,6 +117,26 @@ class TotalVariation(Penalty):
         task = Denoising(grid, steps, self.level, box and box.replace(lower=box.lower[0], upper=box.upper[0]), D)
         dual = lax.stop_gradient(task).ascend(*lax.stop_gradient((dual, accuracy)), max_steps)
         return task.solution(dual, accuracy).reshape(v.shape), dual
+
+    def dualised(self, step: Array, dual: PyTree) -> tuple[Penalty, Sequence[DualTerm]]:
+        steps, D = self._grid(step)
+        if not D.together:  # Averaging over the level regions is then a closed form.
+            return self, ()
+        inside = D(jnp.arange(steps.size, dtype=jnp.int32).reshape(steps.shape)) != 0
+
+        def project(y: Array) -> Array:
+            sizes = safe_sqrt(D.squares(y))
+            beyond = sizes > self.level * (1 + 16 * jnp.finfo(y.dtype).eps)
+            return jnp.where(inside, y * jnp.where(beyond, self.level / jnp.where(beyond, sizes, 1), 1), 0)
+
+        term = DualTerm(
+            apply=lambda x: D(x.reshape(steps.shape)),
+            adjoint=lambda y: D.adjoint(jnp.where(inside, y, 0)).ravel(),
+            project=project,
+            multipliers=self.level * dual,
+            step=jnp.broadcast_to(1 / D.reach(steps), dual.shape),
+        )
+        return self._as(L1).replace(lam=self.ridge, l1_ratio=0.0, ridge_gain=None), [term]
 
     def violation(self, x: Array, gradient: Array, box: Box | None, step: Array, dual: PyTree) -> Array:
         grid, D = self._grid(x)

@@ -1,5 +1,6 @@
 """The Jacobian of the force on the active columns alone, which is all that the linear solve of a derivative needs."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -8,8 +9,11 @@ from jax import lax
 
 from ...problem.problem import Problem
 from ...tracing.lanes import largest_of_lanes
+from ...tracing.products import dot
 from ...tracing.types import Array
 from ..newton.traced.plan import Plan
+
+_GRAM_UP_TO = 256  # The Gram matrix of so many columns costs less than the products that float64's digits take.
 
 
 def active_size(plan: Plan, n_variables: int) -> int | None:
@@ -27,7 +31,11 @@ def force_on_active(
     active = largest_of_lanes(active)
     entries = lax.top_k(active.astype(jnp.float32), size)[1]
     point = problem.point(x)
-    hessian = problem.loss.hessian_on(point.z, entries)
+    hessian: Callable[[Array], Array]
+    if x.dtype == jnp.float64 and size <= _GRAM_UP_TO:
+        hessian = functools.partial(dot, problem.loss.hessian_block(point.z, entries, x.dtype))
+    else:
+        hessian = problem.loss.hessian_on(point.z, entries)
     gradient = problem.gradient(point)
     of_h = jax.linearize(lambda x: problem.subgradient(x, gradient), x)[1]
 

@@ -1,18 +1,11 @@
-"""Derivatives of the solution, from its fixed-point equation rather than through the iterations.
-
-A solution satisfies `x = prox(x - step * force(x))` with `force = grad f - grad h`. With `P` the Jacobian
-of the prox and `M` that of the force, both scaled by the step, a change `r` of the right-hand side at fixed
-x moves x by the solution of `(I - P + P M) dx = r`. `P` carries the active set, and `M` the curvature of
-`f - h`, which may be indefinite. Putting `dx = r + P w` makes the system symmetric.
-"""
+"""Derivatives of the solution, from its fixed-point equation rather than through the iterations."""
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
@@ -24,17 +17,36 @@ from ..job import Found
 from ..loop.result import Solution, Status
 from ..newton.traced.plan import Plan
 from .active import active_size, force_on_active
-from .minres import minres
+from .fixed_point import FixedPoint
+from .minres import Limits
+from .support import refined
+from .system import Map, System, nan_unless, scaled_prox
+
+# These hold for lenient derivatives. The damping is relative to the curvature that the solver's step allows for.
+_LEAST_DAMPING = 1e-4
+_MOST_PRODUCTS = 100
 
 
-def with_derivatives(problem: Problem, found: Found, tol: Array, plan: Plan | None) -> Solution:
-    """Return the solution, which was found where autodiff could not see it, as a differentiable
-    function of `problem`.
-    """
+class _Known(NamedTuple):
+    """What the solver has found."""
+
+    z: Array
+    objective: Array
+    step: Array
+    dual: PyTree
+    residual: Array
+    is_solved: Array
+    tol: Array
+
+
+def with_derivatives(problem: Problem, found: Found, tol: Array, plan: Plan | None, lenient: bool) -> Solution:
+    """Return the solution, which was found out of the sight of autodiff, as a differentiable function of `problem`."""
     solution = found.solution
-    known = solution.x, solution.objective, found.step, found.dual, _is_solved(solution, tol), tol
-    x, objective = _attach(plan, problem, known)
-    return solution.replace(x=problem.layout.unflatten(x), objective=objective)
+    equation = FixedPoint(lax.stop_gradient(problem), found.step, found.dual)
+    z = equation.unknowns(solution.x)
+    known = _Known(z, solution.objective, found.step, found.dual, solution.residual, _is_solved(solution, tol), tol)
+    z, objective = _attach(plan, lenient, problem, known)
+    return solution.replace(x=problem.layout.unflatten(equation.x_of(z)), objective=objective)
 
 
 def _is_solved(solution: Solution, tol: Array) -> Array:
@@ -43,59 +55,80 @@ def _is_solved(solution: Solution, tol: Array) -> Array:
     return solution.converged | ((solution.status == int(Status.STALLED)) & (solution.residual <= near))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _attach(plan: Plan | None, problem: Problem, found: tuple[Any, ...]) -> tuple[Array, Array]:
-    return found[0], found[1]
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _attach(plan: Plan | None, lenient: bool, problem: Problem, known: _Known) -> tuple[Array, Array]:
+    return known.z, known.objective
 
 
 @functools.partial(_attach.defjvp, symbolic_zeros=True)
 @at_full_precision
 @jax.named_scope("derivative")
-def _attach_jvp(plan: Plan | None, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-    problem, found = primals
-    step, dual, converged, tol = found[2:]
-    x, objective = _attach(plan, problem, found)  # This rule can then be differentiated in its turn.
+def _attach_jvp(plan: Plan | None, lenient: bool, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+    problem, known = primals
+    z, objective = _attach(plan, lenient, problem, known)  # This rule can then be differentiated in its turn.
+    equation = FixedPoint(problem, known.step, known.dual)
+    x = equation.x_of(z)
+    step = equation.step
+    root = jnp.sqrt(step)
+    force, d_force = jax.linearize(equation.force, z)
+    fixed, at, pushed, times = lax.stop_gradient((equation, z, force, d_force))
+    damping = _damping(known) if lenient else None
 
-    def force(problem: Problem, x: Array) -> Array:
-        gradient = problem.gradient(problem.point(x))
-        return gradient - problem.subgradient(x, lax.stop_gradient(gradient))
+    def scaled(times: Map) -> Map:
+        return lambda u: root * times(root * u) if damping is None else root * times(root * u) + damping * u
 
-    def prox(problem: Problem, v: Array) -> Array:
-        return problem.prox(v, step, dual, jnp.inf)[0]
+    def on_active() -> Map:
+        size = None if plan is None else active_size(plan, len(x))
+        if size is None:
+            return scaled(times)
+        moved, change = jax.jvp(fixed.prox, (at - step * pushed,), (noise(x.shape, x.dtype),))
+        return scaled(force_on_active(fixed.problem, at, (change != 0) | (moved != at), size, times))
+
+    refines = problem.penalty.has_zeros and not lenient
+    exact = refined(fixed, at, pushed, on_active(), known.is_solved) if refines else None
+
+    def argument(force: Array) -> Array:
+        """Return that of the prox. It has the value that `refined` found, and the derivatives of the plain one."""
+        v = z - step * force
+        return v if exact is None else exact + (v - lax.stop_gradient(v))
 
     hidden = problem.penalty.hides_bounds
 
-    def at_fixed_x(problem: Problem) -> tuple[Array, Array]:
+    def at_fixed_z(problem: Problem) -> tuple[Array, Array, Array]:
+        own = equation.replace(problem=problem)
         # By the envelope theorem, x matters to the objective only where a moving bound carries it along.
         carried = x if problem.box is None or hidden else problem.box.project(x)
-        return prox(problem, x - step * force(problem, x)), problem.objective(problem.point(carried))
+        force = own.force(z)
+        return own.prox(argument(force)), root * force, problem.objective(problem.point(carried))
 
-    change, d_objective = _jvp_of_perturbed(at_fixed_x, problem, tangents[0])
-
-    root = jnp.sqrt(step)
-    pushed, d_force = jax.linearize(lambda x: force(problem, x), x)
+    change, terms, d_objective = _jvp_of_perturbed(at_fixed_z, problem, tangents[0])
     if hidden:  # Only the prox knows how the bounds move, and so how far they carry x.
         slope = jax.grad(lambda x: problem.g_and_h(x)[0])(x)
-        d_objective += jnp.sum((pushed + jnp.where(jnp.isfinite(slope), slope, 0)) * change)
-    d_prox = jax.linearize(lambda v: prox(problem, v), x - step * pushed)[1]
+        gradient = problem.gradient(problem.point(x))
+        gradient -= problem.subgradient(x, lax.stop_gradient(gradient))
+        d_objective += jnp.sum((gradient + jnp.where(jnp.isfinite(slope), slope, 0)) * equation.x_of(change))
 
-    def P(u: Array) -> Array:
-        return d_prox(root * u) / root
+    P = scaled_prox(jax.linearize(equation.prox, argument(force))[1], root)
+    system = System(P, scaled(d_force), on_active, equation.signs)
+    rtol = _accuracy(known.tol, bool(equation.terms))
+    if damping is None:
+        dz = system.solve(change / root, terms, Limits(rtol), known.is_solved, jnp.sqrt(rtol))
+        d_objective = nan_unless(known.is_solved, d_objective)
+    else:
+        dz = system.solve(change / root, terms, Limits(rtol, 10 / damping, _MOST_PRODUCTS), jnp.array(True), jnp.inf)
+    return (z, objective), (root * dz, d_objective)
 
-    def M(u: Array) -> Array:
-        return root * d_force(root * u)
 
-    def on_active() -> Callable[[Array], Array]:
-        size = None if plan is None else active_size(plan, len(x))
-        if size is None:
-            return M
-        known, at, scale = lax.stop_gradient((problem, x, root))
-        times = force_on_active(known, at, P(noise(x.shape, x.dtype)) != 0, size, d_force)
-        return lambda u: scale * times(scale * u)
+def _accuracy(tol: Array, has_multipliers: bool) -> Array:
+    """Return the relative residual for the linear solve. With multipliers, x settles long before that is small."""
+    eps = jnp.finfo(tol.dtype).eps
+    rtol = jnp.clip(tol, 10 * eps, eps**0.5)
+    return rtol**0.8 if has_multipliers else rtol
 
-    dx = _solve_fixed_point(P, M, on_active, change / root, converged, tol)
-    d_objective = _guarded(lambda u: u, lambda r: (r, converged), lambda r: (r, converged), d_objective)
-    return (x, objective), (root * dx, d_objective)
+
+def _damping(known: _Known) -> Array:
+    """Return that of Levenberg and Marquardt, which grows with the distance from a solution."""
+    return jnp.where(known.is_solved, _LEAST_DAMPING, jnp.clip(jnp.sqrt(known.residual), _LEAST_DAMPING, 1))
 
 
 def _jvp_of_perturbed(function: Callable[[Any], Any], primal: PyTree, tangent: PyTree) -> Any:
@@ -112,56 +145,3 @@ def _jvp_of_perturbed(function: Callable[[Any], Any], primal: PyTree, tangent: P
         return function(tree.unflatten([values.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
     return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
-
-
-def _solve_fixed_point(
-    P: Callable[[Array], Array],
-    M: Callable[[Array], Array],
-    on_active: Callable[[], Callable[[Array], Array]],
-    r: Array,
-    converged: Array,
-    tol: Array,
-) -> Array:
-    """Solve `(I - P + P M) u = r` for symmetric `P` and `M`. `on_active()` matches `M` in the range of `P`."""
-    eps = float(np.finfo(r.dtype).eps)
-    rtol = jnp.clip(tol, 10 * eps, eps**0.5)
-
-    @jax.jit  # Both modes then share one trace.
-    def inverse(b: Array) -> tuple[Array, Array]:
-        within = on_active()
-
-        def symmetric(w: Array) -> Array:
-            u = P(w)
-            return u + P(within(u) - u)
-
-        # A singular system can still be consistent for this b, and MINRES would return one of its many
-        # solutions. It is not consistent for a random one.
-        both = jnp.where(converged, jnp.stack([b, P(noise(b.shape, b.dtype))]), 0)
-        rtols = jnp.stack([rtol, eps**0.33 / 10])
-        w, solved = lax.map(lambda pair: minres(symmetric, *pair), (both, rtols))
-        return P(w[0]), converged & jnp.all(solved)
-
-    def forward(r: Array) -> tuple[Array, Array]:
-        u, ok = inverse(P(r - M(r)))
-        return r + u, ok
-
-    def backward(r: Array) -> tuple[Array, Array]:
-        u, ok = inverse(P(r))
-        return r + u - M(u), ok
-
-    return _guarded(lambda u: u - P(u - M(u)), forward, backward, r)
-
-
-def _guarded(times: Callable[[Array], Array], forward: Any, backward: Any, r: Array) -> Array:
-    """Make a linear solve that gives NaN, in either mode, when `forward` or `backward` reports failure."""
-
-    def solve(_: Any, r: Array) -> Array:
-        u, ok = forward(r)
-        return jnp.where(ok, u, jnp.nan)
-
-    def transposed(_: Any, r: Array) -> Array:
-        u, ok = backward(r)
-        # A lane that the caller has masked out must not spoil the gradient of the others.
-        return jnp.where(jnp.all(r == 0), 0, jnp.where(ok, u, jnp.nan))
-
-    return lax.custom_linear_solve(times, r, solve, transposed)

@@ -6,7 +6,20 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from ...tracing.types import Array
+from ...tracing.types import Array, Scalar
+
+
+class Limits(NamedTuple):
+    """When to stop. By default the last two are as far as the size and the precision make it worth going.
+
+    Attributes:
+        rtol: The relative residual to reach.
+        condition: The condition number from which the matrix counts as singular.
+    """
+
+    rtol: Scalar
+    condition: Scalar | None = None
+    max_iter: int | None = None
 
 
 class _Carry(NamedTuple):
@@ -22,17 +35,18 @@ class _Carry(NamedTuple):
     singular: Array
 
 
-def minres(times: Callable[[Array], Array], b: Array, rtol: Array) -> tuple[Array, Array]:
-    """Solve a symmetric, possibly indefinite system. Returns the solution and whether to trust it.
+def minres(times: Callable[[Array], Array], b: Array, limits: Limits) -> tuple[Array, Array]:
+    """Solve a symmetric, possibly indefinite system. Return the solution and its relative residual.
 
-    It is not to be trusted if the true residual stays large, or the matrix is singular to working precision.
+    If the matrix proves singular, it ends with a least-squares solution, whose residual tells whether b is consistent.
     """
     eps = jnp.finfo(b.dtype).eps
     size = jnp.max(abs(b))
     b = b / jnp.where(size > 0, size, 1)
     size = size * jnp.linalg.norm(b)
     b = b / jnp.where(size > 0, jnp.linalg.norm(b), 1)
-    worst = eps ** (-0.7)  # This is the largest condition number that leaves a few digits.
+    worst = eps ** (-0.7) if limits.condition is None else limits.condition  # That leaves a few digits.
+    max_iter = limits.max_iter or min(20 * len(b) + 100, 100_000)
 
     def iterate(c: _Carry) -> _Carry:
         v = times(c.v[1]) - c.beta * c.v[0]
@@ -45,22 +59,22 @@ def minres(times: Callable[[Array], Array], b: Array, rtol: Array) -> tuple[Arra
         pivot = c.cos[1] * alpha - c.cos[0] * c.sin[1] * c.beta
         length = jnp.hypot(pivot, beta)
         w = (c.v[1] - far * c.w[0] - near * c.w[1]) / length
-        x = c.x + pivot / length * c.residual * w
+        singular = ~(norm * jnp.linalg.norm(w) < worst)  # The norm of w bounds that of the inverse.
         return _Carry(
             k=c.k + 1,
-            x=x,
+            x=jnp.where(singular, c.x, c.x + pivot / length * c.residual * w),
             v=(c.v[1], v / jnp.where(beta > 0, beta, 1)),
             beta=beta,
             w=(c.w[1], w),
             cos=(c.cos[1], pivot / length),
             sin=(c.sin[1], beta / length),
-            residual=-beta / length * c.residual,
+            residual=jnp.where(singular, c.residual, -beta / length * c.residual),
             norm=norm,
-            singular=~(norm * jnp.linalg.norm(w) < worst),  # The norm of w bounds that of the inverse.
+            singular=singular,
         )
 
     def unfinished(c: _Carry) -> Array:
-        return (abs(c.residual) > rtol) & ~c.singular & (c.k < min(20 * len(b) + 100, 100_000))
+        return (abs(c.residual) > limits.rtol) & ~c.singular & (c.k < max_iter)
 
     zeros = jnp.zeros_like(b)
     zero = jnp.zeros((), b.dtype)
@@ -70,5 +84,6 @@ def minres(times: Callable[[Array], Array], b: Array, rtol: Array) -> tuple[Arra
         jnp.linalg.norm(b), zero, jnp.array(False),
     )  # fmt: skip
     end = lax.while_loop(unfinished, iterate, first)
-    allowed = 10 * rtol + 100 * eps * end.norm * jnp.linalg.norm(end.x)
-    return size * end.x, ~end.singular & (jnp.linalg.norm(times(end.x) - b) <= allowed)
+    # The recurrence can fall below the true residual, and the true one includes the rounding of a large solution.
+    true = jnp.linalg.norm(times(end.x) - b) - 100 * eps * end.norm * jnp.linalg.norm(end.x)
+    return size * end.x, jnp.maximum(abs(end.residual), true)

@@ -1,8 +1,10 @@
 """What `solve` and `solve_path` return."""
 
 import enum
+from dataclasses import field
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from ...plotting import plot_history
@@ -118,6 +120,12 @@ class Solution(Module):
     status: Array
     at_kink: Array
     history: History | None
+    _intercept: Array | None = field(default=None, repr=False)
+
+    @property
+    def intercept(self) -> Array:
+        """The intercept, one for each output, or 0 without `fit_intercept`. Differentiable."""
+        return jnp.zeros_like(self.objective) if self._intercept is None else self._intercept
 
     @property
     def converged(self) -> Array:

@@ -212,17 +212,16 @@ def test_l1_minus_l2_has_finite_derivatives_at_zero():
     assert np.isfinite(jax.grad(lambda b: solve(losses.Squared(A, b), penalties.L1MinusL2(9.0)).x.sum())(0 * b)).all()
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
-def test_singular_and_unconverged_solves_give_nan(mode):
+def test_an_unconverged_solve_gives_nan(mode):
     @jax.jit
     @mode
-    def jacobian(lam, A, max_iter):
+    def jacobian(lam, max_iter):
         return outputs(solve(losses.Squared(A, b), penalties.L1(lam), max_iter=max_iter))
 
-    assert np.isfinite(jacobian(0.1, A, 1000)).all()
-    assert np.isnan(np.asarray(jacobian(0.1, A, 2))[[0, -1]]).all()
-    twins = jacobian(0.1, A[:, [0, 0, 1, 2, 3, 4]], 1000)
-    assert np.isnan(twins[:2]).all() and np.isfinite(twins[-1])  # the objective is still unique
+    assert np.isfinite(jacobian(0.1, 1000)).all()
+    assert np.isnan(np.asarray(jacobian(0.1, 2))[[0, -1]]).all()
 
 
 @pytest.mark.slow

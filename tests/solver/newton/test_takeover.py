@@ -7,7 +7,7 @@ import scipy.sparse
 from jax import export
 
 from jaxdca import Status, constraints, losses, penalties, shard_rows, solve, solve_path, solvers
-from jaxdca.solver.solve import Task
+from jaxdca.solver.task import Task
 from jaxdca.tracing.process import double_precision
 from tests.textbook import regression, violation
 

@@ -172,7 +172,7 @@ def test_a_path_frees_the_largest_values_and_a_bad_lane_stays_alone():
 
 def test_an_iteration_takes_one_decomposition():
     from jaxdca.solver.optimiser import _begin
-    from jaxdca.solver.solve import Task
+    from jaxdca.solver.task import Task
 
     task = Task.of(distance(B), penalties.Spectral(penalties.MCP(0.5)), 0 * B, None, None, None, 1, False)
     problem, state = task.problem()[0], jax.eval_shape(_begin, task).inner

@@ -1,6 +1,7 @@
 """What a proximal gradient method and its certificate ask of a penalty."""
 
-from typing import ClassVar, Self
+from collections.abc import Callable, Sequence
+from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 
@@ -8,6 +9,22 @@ from ....tracing.inheritance import overrides
 from ....tracing.types import Array, PyTree, Scalar
 from ...constraints import Box, Constraint
 from .formula import Formula
+
+
+class DualTerm(NamedTuple):
+    """A part of `g`, written as the largest `<apply(x), y>` over the multipliers y in a convex set.
+
+    Attributes:
+        project: The projection onto that set.
+        multipliers: The y at the solution.
+        step: For each multiplier, a step that suits those of x.
+    """
+
+    apply: Callable[[Array], Array]
+    adjoint: Callable[[Array], Array]
+    project: Callable[[Array], Array]
+    multipliers: Array
+    step: Array
 
 
 class Proximal(Formula):
@@ -50,6 +67,10 @@ class Proximal(Formula):
         """Return the prox of `g` on a box. Clipping is exact when `g` is a sum over entries."""
         x = self.prox(v, step)
         return (x if box is None else box.project(x)), dual
+
+    def dualised(self, step: Array, dual: PyTree) -> tuple["Proximal", Sequence[DualTerm]]:
+        """Return the part of `g` whose prox is cheap to differentiate, as a penalty, and the other parts."""
+        return self, ()
 
     def violation(self, x: Array, gradient: Array, box: Box | None, step: Array, dual: PyTree) -> Array:
         """Return the distance, entry by entry, of `-gradient` from the subdifferential of `g` on the box.

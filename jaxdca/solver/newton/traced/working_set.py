@@ -100,7 +100,8 @@ class WorkingSet(Module):
         if not plan.has_gram:
             return problem.point(x)
         loss = cast(Covariance, problem.loss)
-        points = [functools.partial(loss.point, x, self.entries[: len(gram)]) for gram in self.grams]
+        entries = jnp.roll(self.entries, problem.layout.n_free)
+        points = [functools.partial(loss.point, x, entries[: len(gram)]) for gram in self.grams]
         return lax.switch(largest_of_lanes(self.bucket), points)
 
     def head(self, problem: Problem) -> tuple[Array, Array]:

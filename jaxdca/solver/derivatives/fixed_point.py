@@ -1,0 +1,75 @@
+"""The equation that a solution satisfies: `z = prox(z - step * force(z))`.
+
+Usually z is x, and the force is `grad f - grad h`. A penalty whose prox is itself an iteration adds its multipliers to
+z. The equation is then that of a primal-dual step, so no linear solve lies inside another.
+"""
+
+import itertools
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import lax
+
+from ...problem.penalties.penalty import Penalty
+from ...problem.penalties.roles.proximal import DualTerm
+from ...problem.problem import Problem
+from ...tracing.types import Array, Module, PyTree, Scalar
+
+
+class FixedPoint(Module):
+    """The equation of a problem, with the step in x and the dual that its solver ended with."""
+
+    problem: Problem
+    x_step: Array
+    dual: PyTree
+
+    def _dualised(self) -> tuple[Penalty, Sequence[DualTerm]]:
+        return self.problem.penalty.dualised(self.problem.head(self.x_step), self.dual)  # type: ignore[return-value]
+
+    @property
+    def terms(self) -> Sequence[DualTerm]:
+        return self._dualised()[1]
+
+    def unknowns(self, x: Array) -> Array:
+        """Return z, given the solution."""
+        return _joined(x, [term.multipliers for term in self.terms])
+
+    @property
+    def step(self) -> Array:
+        return lax.stop_gradient(_joined(self.x_step, [term.step for term in self.terms]))
+
+    @property
+    def signs(self) -> Scalar:
+        """1 for x and -1 for the multipliers. They make the Jacobian of the force symmetric."""
+        if not self.terms:
+            return 1.0
+        return _joined(jnp.ones_like(self.x_step), [-jnp.ones_like(term.step) for term in self.terms])
+
+    def x_of(self, z: Array) -> Array:
+        return z[: len(self.x_step)]
+
+    def _multipliers_of(self, z: Array) -> list[tuple[DualTerm, Array]]:
+        terms = self.terms
+        starts = itertools.accumulate((term.step.size for term in terms), initial=len(self.x_step))
+        return [
+            (term, z[start : start + term.step.size].reshape(term.step.shape))
+            for term, start in zip(terms, starts, strict=False)
+        ]
+
+    def force(self, z: Array) -> Array:
+        problem = self.problem
+        x = self.x_of(z)
+        gradient = problem.gradient(problem.point(x))
+        on_x = gradient - problem.subgradient(x, lax.stop_gradient(gradient))
+        for term, multipliers in self._multipliers_of(z):
+            on_x += jnp.pad(term.adjoint(multipliers), (0, problem.layout.n_free))
+        return _joined(on_x, [-term.apply(problem.head(x)) for term in self.terms])
+
+    def prox(self, v: Array) -> Array:
+        rest = self.problem.replace(penalty=self._dualised()[0])
+        x = rest.prox(self.x_of(v), self.x_step, self.dual, jnp.inf)[0]
+        return _joined(x, [term.project(multipliers) for term, multipliers in self._multipliers_of(v)])
+
+
+def _joined(x: Array, others: list[Array]) -> Array:
+    return jnp.concatenate([x, *map(jnp.ravel, others)])
