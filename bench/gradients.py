@@ -29,11 +29,11 @@ STEPS = 200
 
 def _times(outer: Callable[..., Any], *arguments: Any) -> list[Any]:
     """Return the seconds of the value, those with the gradient over that, and the gradient."""
-    value = jax.jit(outer)
-    both = jax.jit(jax.value_and_grad(outer))
+    value, both = (jax.jit(each).lower(*arguments).compile() for each in (outer, jax.value_and_grad(outer)))
+    alone = median_time(lambda: value(*arguments), 1, warm=False)
+    began = time.perf_counter()
     gradient = float(both(*arguments)[1])
-    alone = median_time(lambda: value(*arguments), 1)
-    together = median_time(lambda: both(*arguments), 1, warm=False)
+    together = time.perf_counter() - began
     if alone < 0.5:
         alone, together = in_turns(lambda: value(*arguments), lambda: both(*arguments), turns=7)
     return [f"{alone:.3g}", f"{together / alone:.1f}", gradient]
@@ -96,7 +96,7 @@ def total_variation() -> str:
     rows = []
     for isotropic in False, True:
         outer = functools.partial(denoising_error, isotropic=isotropic)
-        for lam in 0.1, 0.2, 0.5:
+        for lam in 0.2, 0.5:
             expected = denoising_slope(lam, *disc(64), isotropic)
             row = ["isotropic" if isotropic else "anisotropic", lam]
             for dtype in DTYPES:

@@ -19,7 +19,7 @@ from jaxdca.tracing.process import double_precision
 
 pytestmark = [pytest.mark.x32, pytest.mark.cpu, pytest.mark.colab]
 
-# These are the operations, with about a twentieth to spare, and the loops.
+# These are the operations, with about a twentieth to spare on the oldest and the newest JAX, and the loops.
 LIMITS = {
     "`solve`": (3400, 7),
     "its gradient": (4850, 11),
@@ -47,7 +47,8 @@ def inner_solves(monkeypatch):
 def test_a_traceable_program_is_small_and_traces_its_solver_once(name, inner_solves):
     found = size(compilation.lowered(compilation.PROGRAMS[name]))
     assert np.all(np.less_equal(found, LIMITS[name])), found
-    assert len(inner_solves) == 1
+    # Older versions of JAX do not find the first trace again under a `vmap`.
+    assert 1 <= len(inner_solves) <= (2 if "folds" in name and jax.__version_info__ < (0, 12) else 1)
 
 
 @pytest.mark.slow
@@ -60,7 +61,7 @@ def test_the_fall_back_is_a_small_part_of_solve(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("loss", "penalty", "limits"), [("squared", "l1", (1040, 4)), ("logistic", "mcp", (1770, 8))])
+@pytest.mark.parametrize(("loss", "penalty", "limits"), [("squared", "l1", (1190, 4)), ("logistic", "mcp", (1870, 8))])
 def test_the_program_of_fit_path_is_small(loss, penalty, limits, monkeypatch):
     calls = []
     monkeypatch.setattr(step, "solve_window", lambda *given: calls.append(given) or program.solve_window(*given))

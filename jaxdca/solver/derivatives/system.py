@@ -18,7 +18,6 @@ from ...tracing.types import Array, Scalar
 from .minres import Limits, minres
 
 Map = Callable[[Array], Array]
-Pair = tuple[Array, Array]
 
 
 class System(NamedTuple):
@@ -57,20 +56,21 @@ class System(NamedTuple):
             return u, wanted & ((residual <= allowed) | (residual * jnp.max(abs(b)) <= allowed * size))
 
         # The terms pass through unchanged, since only inside a linear solve may a tangent's size be looked at.
-        def times(pair: Pair) -> Pair:
-            return pair[0] - self.P(pair[0] - self.M(pair[0])), pair[1]
+        def times(pair: Array) -> Array:
+            u, terms = pair
+            return jnp.stack([u - self.P(u - self.M(u)), terms])
 
-        def forward(_: Any, pair: Pair) -> Pair:
+        def forward(_: Any, pair: Array) -> Array:
             r, terms = pair
             u, ok = inverse(self.P(r - self.M(r)), jnp.max(abs(terms)))
-            return jnp.where(ok, r + u, jnp.nan), terms
+            return jnp.stack([jnp.where(ok, r + u, jnp.nan), terms])
 
-        def backward(_: Any, pair: Pair) -> Pair:
+        def backward(_: Any, pair: Array) -> Array:
             r, terms = pair
             u, ok = inverse(self.P(self.signs * r), jnp.zeros((), r.dtype))
-            return _cotangent(r, r + self.signs * (u - self.M(u)), ok), terms
+            return jnp.stack([_cotangent(r, r + self.signs * (u - self.M(u)), ok), terms])
 
-        return lax.custom_linear_solve(times, (r, terms), forward, backward)[0]
+        return lax.custom_linear_solve(times, jnp.stack([r, terms]), forward, backward)[0]
 
 
 def nan_unless(flag: Array, tangent: Array) -> Array:
