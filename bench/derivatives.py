@@ -87,9 +87,8 @@ def draw(kind: Kind, seed: int, dtype: type) -> Table:
         X = (abs(X) + 0.1) / n
         y = (y + 0.5) / n
     ways = rng.uniform(-1, 1, (3, n))
-    ways[1] *= not (
-        kind.centred and columns == "one-hot"
-    )  # Rows of other sizes would tell the intercept from the levels.
+    if kind.centred and columns == "one-hot":  # Rows of other sizes would tell the intercept from the levels.
+        ways[1] = 0
     share = 10 ** rng.uniform(-2, -0.7)
     return Table(*(np.asarray(part, dtype) for part in (X, y, ways, share * (X.std() + 0.1))))
 

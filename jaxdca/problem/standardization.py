@@ -50,7 +50,7 @@ class Standardization(Module):
 
     @classmethod
     def of(cls, loss: RowLoss, fit_intercept: bool, standardize: bool) -> tuple[Self, RowLoss]:
-        """Return it, and the loss on the solver's variable."""
+        """Return the standardisation, and the loss on the solver's variable."""
         centres = fit_intercept or loss.couples_rows
         fit_intercept &= not loss.couples_rows
         shares = loss.weighted(jnp.ones(loss.A.out_shape, loss.b.dtype))

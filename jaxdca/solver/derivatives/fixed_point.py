@@ -40,7 +40,7 @@ class FixedPoint(Module):
 
     @property
     def signs(self) -> Scalar:
-        """1 for x and -1 for the multipliers. They make the Jacobian of the force symmetric."""
+        """The signs are 1 for x and -1 for the multipliers. They make the Jacobian of the force symmetric."""
         if not self.terms:
             return 1.0
         return _joined(jnp.ones_like(self.x_step), [-jnp.ones_like(term.step) for term in self.terms])
@@ -56,11 +56,15 @@ class FixedPoint(Module):
             for term, start in zip(terms, starts, strict=False)
         ]
 
+    def smooth_force(self, x: Array) -> Array:
+        """Return `grad f - grad h`."""
+        gradient = self.problem.gradient(self.problem.point(x))
+        return gradient - self.problem.subgradient(x, lax.stop_gradient(gradient))
+
     def force(self, z: Array) -> Array:
         problem = self.problem
         x = self.x_of(z)
-        gradient = problem.gradient(problem.point(x))
-        on_x = gradient - problem.subgradient(x, lax.stop_gradient(gradient))
+        on_x = self.smooth_force(x)
         for term, multipliers in self._multipliers_of(z):
             on_x += jnp.pad(term.adjoint(multipliers), (0, problem.layout.n_free))
         return _joined(on_x, [-term.apply(problem.head(x)) for term in self.terms])

@@ -88,7 +88,7 @@ def _attach_jvp(plan: Plan | None, lenient: bool, primals: tuple[Any, ...], tang
     exact = refined(fixed, at, pushed, on_active(), known.is_solved) if refines else None
 
     def argument(force: Array) -> Array:
-        """Return that of the prox. It has the value that `refined` found, and the derivatives of the plain one."""
+        """Return the prox's argument, with the value that `refined` found and the plain one's derivatives."""
         v = z - step * force
         return v if exact is None else exact + (v - lax.stop_gradient(v))
 
@@ -104,9 +104,8 @@ def _attach_jvp(plan: Plan | None, lenient: bool, primals: tuple[Any, ...], tang
     change, terms, d_objective = _jvp_of_perturbed(at_fixed_z, problem, tangents[0])
     if hidden:  # Only the prox knows how the bounds move, and so how far they carry x.
         slope = jax.grad(lambda x: problem.g_and_h(x)[0])(x)
-        gradient = problem.gradient(problem.point(x))
-        gradient -= problem.subgradient(x, lax.stop_gradient(gradient))
-        d_objective += jnp.sum((gradient + jnp.where(jnp.isfinite(slope), slope, 0)) * equation.x_of(change))
+        slope = equation.smooth_force(x) + jnp.where(jnp.isfinite(slope), slope, 0)
+        d_objective += jnp.sum(slope * equation.x_of(change))
 
     P = scaled_prox(jax.linearize(equation.prox, argument(force))[1], root)
     system = System(P, scaled(d_force), on_active, equation.signs)
@@ -127,7 +126,7 @@ def _accuracy(tol: Array, has_multipliers: bool) -> Array:
 
 
 def _damping(known: _Known) -> Array:
-    """Return that of Levenberg and Marquardt, which grows with the distance from a solution."""
+    """Return the Levenberg-Marquardt damping, which grows with the distance from a solution."""
     return jnp.where(known.is_solved, _LEAST_DAMPING, jnp.clip(jnp.sqrt(known.residual), _LEAST_DAMPING, 1))
 
 
