@@ -134,7 +134,7 @@ def train_layer(code: Callable[..., Any], name: str, seeds: int) -> tuple[np.nda
 
     def logits(model: dict[str, Any], image: Any) -> Any:
         atoms = model["atoms"] / jnp.linalg.norm(model["atoms"], axis=0, keepdims=True)
-        lam = jnp.max(abs(image @ atoms)) / len(image) / 10
+        lam = jaxdca.lambda_max(losses.Squared(atoms, image)) / 10
         penalty = penalties.L1(lam) if name == "l1" else penalties.MCP(lam, gamma=3.0 * len(image))
         return code(atoms, image, penalty) @ model["head"]
 

@@ -22,8 +22,8 @@ class SparseCode(eqx.Module):
     def __call__(self, signal: jax.Array) -> jax.Array:
         atoms = self.atoms / jnp.linalg.norm(self.atoms, axis=0, keepdims=True)
         # From lam_max on the code is all zeros and has no gradient, so lambda is a share of it.
-        lam_max = jnp.max(abs(signal @ atoms)) / len(signal)
-        return jaxdca.solve(losses.Squared(atoms, signal), penalties.L1(lam_max / 2)).x
+        loss = losses.Squared(atoms, signal)
+        return jaxdca.solve(loss, penalties.L1(jaxdca.lambda_max(loss) / 2)).x
 
 
 class Classifier(eqx.Module):

@@ -84,7 +84,9 @@ class Driver(Module):
         estimate = self.scales.residual(state.pull)
 
         blur = 100 * jnp.finfo(estimate.dtype).eps
-        rounding = (estimate <= blur) | (estimate <= blur * self.scales.residual(state.point.x / state.step))
+        # Along a flat valley the momentum can carry x a long way, although each step by itself is lost in rounding.
+        motion = self.scales.residual(jnp.maximum(abs(state.pull), abs(state.point.x - state.previous.x) / state.step))
+        rounding = motion <= blur * jnp.maximum(self.scales.residual(state.point.x / state.step), 1)
         improved = estimate < 0.9 * run.best
         idle = jnp.where(improved, 0, run.idle + rounding.astype(run.idle.dtype))
         stalled = idle > 50 + state.k // 8
