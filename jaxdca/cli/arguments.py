@@ -99,6 +99,7 @@ def _add_options(command: argparse.ArgumentParser, is_cv: bool) -> None:
     add("--huber-delta", type=float, default=1.345, metavar="D", help="in the target's units (default: 1.345)")
     add("--tweedie-power", type=float, default=1.5, metavar="P", help="between 1 and 2 (default: 1.5)")
     add("--dispersion", type=float, metavar="D", help="of negative-binomial: the variance is mean + D mean^2")
+    add("--quantile", type=float, default=0.5, metavar="Q", help="of the quantile loss (default: 0.5)")
     add("--ties", choices=get_args(TiesName), default="efron", help="of cox (default: efron)")
     add("--grouped", action="store_true", help="select a column for all outputs or classes, or for none")
     add("--penalty", choices=[*get_args(PenaltyName), *(["auto"] if is_cv else [])], default="mcp", help="default: mcp")

@@ -91,7 +91,7 @@ def _fit_options(args: argparse.Namespace) -> dict[str, Any]:
         "standardize": not args.no_standardize,
         **{name: getattr(args, name) for name in ("loss", "l1_ratio", "n_lams", "lam_ratio", "tol", "max_iter")},
         **{name: getattr(args, name) for name in ("tweedie_power", "dispersion", "ties", "grouped", "max_nonzero")},
-        **{name: getattr(args, name) for name in ("huber_delta", "weight_type")},
+        **{name: getattr(args, name) for name in ("huber_delta", "weight_type", "quantile")},
     }
 
 

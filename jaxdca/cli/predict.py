@@ -127,6 +127,8 @@ def _predictions(model: Path, X: Any, offset: Any) -> Columns:
     if model.classes is None:
         return list(zip(model._per_class(["prediction"]), means.reshape(len(means), -1).T, strict=True))
     chances = means.T if means.ndim == 2 else [1 - means, means]
-    labels = model.classes[likeliest(u)[:, 0]]
+    labels = np.array(list(map(output.as_label, model.classes[likeliest(u)[:, 0]].tolist())))
+    if not model._kind.gives_probabilities:
+        return [("margin", means), ("prediction", labels)]
     names = [f"probability:{output.as_label(label)}" for label in model.classes.tolist()]
-    return [*zip(names, chances, strict=True), ("prediction", np.array(list(map(output.as_label, labels.tolist()))))]
+    return [*zip(names, chances, strict=True), ("prediction", labels)]

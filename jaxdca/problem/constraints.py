@@ -1,16 +1,29 @@
 """Convex sets: part of `g`, and the set `Y` onto which extrapolated points are projected."""
 
-from typing import ClassVar, Self
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import field
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..arguments.alignment import by_name, keep_labels, series_labels
-from ..arguments.checks import as_tree, require
+from ..arguments.checks import as_tree, read_number, require
+from ..tracing.closures import Closure
 from ..tracing.inheritance import withdraw_claims
 from ..tracing.layout import Layout
 from ..tracing.types import Array, Data, Module, PyTree, Scalar, is_traced, namespace, static
+from .operators.operator import Dense
+from .terms import Indicator, Interval, Term
+
+
+class Pieces(NamedTuple):
+    """A set as the intersection of boxes, which a prox can keep, and of terms for the method of multipliers."""
+
+    boxes: tuple["Box", ...]
+    terms: tuple[Term, ...]
 
 
 class Constraint(Module):
@@ -18,11 +31,14 @@ class Constraint(Module):
 
     nonnegative: ClassVar[bool] = False  # No point of it has a negative entry, so the l1 norm is linear there.
     is_orthant: ClassVar[bool] = False  # It is all of `x >= 0`.
+    is_ball: ClassVar[bool] = False  # It is centred on 0, so projecting onto it only scales a point.
+    has_projection: ClassVar[bool] = True  # Otherwise it is known only by its `pieces`.
+    equal_steps: ClassVar[bool] = False  # The projection may be wrong if the entries of `step` differ.
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         # `nonnegative` can stay, since `Problem.violation` checks it at the solution.
-        claims = "box", "is_orthant", "excludes", "feasible_part", "violation", "piece"
+        claims = "box", "is_orthant", "is_ball", "excludes", "feasible_part", "violation", "piece", "pieces"
         withdraw_claims(cls, Constraint, ("project",), claims)
 
     @property
@@ -30,9 +46,22 @@ class Constraint(Module):
         """The set as bounds on each entry, unless it ties entries together."""
         return None
 
+    @property
+    def is_empty(self) -> Array | None:
+        """Whether the set shows at once that it has no point, or `None` if it cannot."""
+        return None
+
+    def trace(self, x: PyTree) -> Self:
+        """Turn users' functions into data, before anything is compiled."""
+        return self
+
     def bind(self, layout: Layout) -> Self:
         """Return the constraint on the flat vector."""
         return self
+
+    def pieces(self, size: int) -> Pieces:
+        """Return the bound set as the method of multipliers takes it, for a vector of that size."""
+        return Pieces((), (Term(Indicator(self), None, (size,)),))
 
     def project(self, v: Array, step: Scalar = 1.0) -> Array:
         """Return the nearest point of the set in the metric `diag(1 / step)`."""
@@ -85,10 +114,17 @@ class Box(Constraint):
         lower = as_tree(lower, "lower")
         upper = as_tree(upper, "upper")
         self._set(lower=lower, upper=upper)
-        require(lower, "lower", lambda bound: bound < np.inf, "a number or -inf")
-        require(upper, "upper", lambda bound: bound > -np.inf, "a number or inf")
-        if hasattr(lower, "shape") and hasattr(upper, "shape") and not is_traced(self):
-            require(np.asarray(upper) - np.asarray(lower), "(upper - lower)", lambda d: d >= 0, "non-negative")
+        check_bounds(lower, upper)
+
+    @staticmethod
+    def common_to(boxes: Sequence["Box"]) -> "Box":
+        """Return the intersection of some bound boxes."""
+        if len(boxes) == 1:
+            return boxes[0]
+        lower = functools.reduce(lambda a, b: jnp.where(a < b, b, a), (box.lower for box in boxes))
+        upper = functools.reduce(lambda a, b: jnp.where(a > b, b, a), (box.upper for box in boxes))
+        common = _Overlap().replace(lower=jnp.where(lower > upper, upper, lower), upper=upper)
+        return common.replace(uniform=all(box.uniform for box in boxes), crosses=jnp.any(lower > upper))
 
     def bind(self, layout: Layout) -> Self:
         def is_uniform(bound: PyTree) -> bool:
@@ -104,6 +140,9 @@ class Box(Constraint):
     @property
     def box(self) -> Self:
         return self
+
+    def pieces(self, size: int) -> Pieces:
+        return Pieces((self,), ())
 
     def part(self, where: slice | Data) -> Self:
         return self.replace(lower=self.lower[where], upper=self.upper[where])
@@ -124,6 +163,21 @@ class Box(Constraint):
         return x <= self.lower, x >= self.upper
 
 
+def check_bounds(lower: PyTree, upper: PyTree) -> None:
+    require(lower, "lower", lambda bound: bound < np.inf, "a number or -inf")
+    require(upper, "upper", lambda bound: bound > -np.inf, "a number or inf")
+    if hasattr(lower, "shape") and hasattr(upper, "shape") and not is_traced((lower, upper)):
+        require(np.asarray(upper) - np.asarray(lower), "(upper - lower)", lambda d: d >= 0, "non-negative")
+
+
+class _Overlap(Box):
+    """What several boxes have in common. If that is nothing, it `crosses`, and its bounds are only stand-ins."""
+
+    crosses: Array | None = None
+
+    is_empty = property(lambda self: self.crosses)
+
+
 class NonNegative(Box):
     """`x >= 0`."""
 
@@ -138,27 +192,45 @@ class NonNegative(Box):
 
 
 class Simplex(Constraint):
-    """`x >= 0` and `sum(x) = 1`, over all entries of x."""
+    """`x >= 0` and `sum(x) = total`, over all entries of x."""
+
+    total: Scalar = field(default=1.0, kw_only=True)  # The fields of a subclass then keep their places.
 
     nonnegative: ClassVar[bool] = True
+
+    def __init__(self, total: Scalar = 1.0) -> None:
+        self._set(total=total)
+        self.__post_init__()
+
+    def __post_init__(self) -> None:
+        read_number(self, "total", lambda total: (total > 0) & np.isfinite(total), "finite and positive")
+
+    def bind(self, layout: Layout) -> Self:
+        return self.replace(total=jnp.where(self.total > 0, self.total, jnp.nan))
+
+    def pieces(self, size: int) -> Pieces:
+        total = jnp.reshape(self.total, 1)
+        ones = jnp.ones(size, total.dtype)
+        orthant = NonNegative().replace(lower=0 * ones, upper=jnp.inf * ones, uniform=True)
+        return Pieces((orthant,), (Term(Interval(total, total), Dense(ones[None]), (size,)),))
 
     def project(self, v: Array, step: Scalar = 1.0) -> Array:
         step = jnp.broadcast_to(jnp.asarray(step, v.dtype), v.shape)
         knots = jax.lax.stop_gradient(v / step)
         order = jnp.argsort(-knots)
-        shifts = (jnp.cumsum(v[order]) - 1) / jnp.cumsum(step[order])
+        shifts = (jnp.cumsum(v[order]) - self.total) / jnp.cumsum(step[order])
         last = jnp.maximum(jnp.sum(knots[order] > shifts) - 1, 0)
         active = ~(knots < knots[order[last]])
         x = jnp.where(active, v, 0)
         for _ in range(2):  # The second pass removes the rounding error that a large `v` leaves.
-            x = x - jnp.where(active, step, 0) * (jnp.sum(x) - 1) / jnp.sum(jnp.where(active, step, 0))
+            x = x - jnp.where(active, step, 0) * (jnp.sum(x) - self.total) / jnp.sum(jnp.where(active, step, 0))
         return jnp.where(x < 0, 0, x)
 
     def excludes(self, y: Array) -> Array:
         return jnp.any(y < 0)
 
     def feasible_part(self, x: Array, gradient: Array) -> Array:
-        pull = gradient - jnp.sum(x * gradient)
+        pull = gradient - jnp.sum(x * gradient) / self.total
         return jnp.where(x > 0, pull, jnp.minimum(pull, 0) - jnp.finfo(x.dtype).tiny)
 
     def violation(self, x: Array, gradient: Array, step: Array) -> Array:
@@ -166,3 +238,84 @@ class Simplex(Constraint):
         weight = jnp.where(x > 0, step, 0)
         rest = gradient - jnp.sum(weight * gradient) / jnp.sum(weight)
         return jnp.where(x > 0, rest, jnp.minimum(rest, 0))
+
+
+class Ball(Constraint):
+    """`||x||_2 <= radius`, over all entries of x.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from jaxdca import constraints
+        >>> constraints.Ball(2.5).project(jnp.array([3.0, 4.0])).tolist()
+        [1.5, 2.0]
+    """
+
+    radius: Scalar = 1.0
+
+    is_ball = equal_steps = True
+
+    def __post_init__(self) -> None:
+        read_number(self, "radius", lambda radius: radius >= 0, "non-negative")
+
+    def project(self, v: Array, step: Scalar = 1.0) -> Array:
+        norm = _norm(v)
+        outside = norm > self.radius
+        shrink = jnp.where(outside, self.radius, 1) / jnp.where(outside, norm, 1)
+        return v * jnp.where(self.radius >= 0, shrink, jnp.nan)
+
+    def piece(self, x: Array) -> tuple[Array, ...]:
+        return (_norm(x) >= self.radius * (1 - 8 * jnp.finfo(x.dtype).eps),)
+
+
+def _norm(v: Array) -> Array:
+    """Return the Euclidean norm. It does not overflow, and its derivative at 0 is finite."""
+    largest = jax.lax.stop_gradient(jnp.max(abs(v)))
+    unit = jnp.where(largest == 0, 1, v / jnp.where(largest == 0, 1, largest))
+    return largest * jnp.sqrt(jnp.sum(unit**2))
+
+
+class Projection(Constraint):
+    """A closed convex set of your own, given by a JAX `function` from x to the nearest point of the set.
+
+    Arrays that the function closes over are data, and derivatives with respect to them work.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from jaxdca import constraints
+        >>> centred = constraints.Projection(lambda x: x - x.mean())
+        >>> centred.project(jnp.array([1.0, 3.0])).tolist()
+        [-1.0, 1.0]
+    """
+
+    function: Callable[[PyTree], PyTree] | None = static()
+    traced: Closure | None = None
+    layout: Layout | None = static(default=None, repr=False)
+
+    equal_steps = True
+
+    def __init__(self, function: Callable[[PyTree], PyTree]) -> None:
+        if not callable(function):
+            raise TypeError(f"Projection takes a function from x to the nearest point of the set, not {function!r}")
+        self._set(function=function, traced=None, layout=None)
+
+    def trace(self, x: PyTree) -> Self:
+        if self.function is None:
+            return self
+        closure = Closure.trace(self.function, x)
+        wanted = [leaf.shape for leaf in jax.tree.leaves(x)]
+        found = [aval.shape for aval in closure.program.jaxpr.out_avals]
+        if found != wanted or closure.program.out_tree != jax.tree.structure(x):
+            raise ValueError(f"a projection must return a point like x, with the shapes {wanted}, but returned {found}")
+        return self.replace(function=None, traced=closure)
+
+    def bind(self, layout: Layout) -> Self:
+        return self.replace(layout=layout)
+
+    def project(self, v: Array, step: Scalar = 1.0) -> Array:
+        function: Any = self.function or self.traced
+        if self.layout is None:
+            return function(v)
+        return self.layout.flatten(function(self.layout.unflatten(v))).astype(v.dtype)
+
+    def piece(self, x: Array) -> tuple[Array, ...]:
+        return ()

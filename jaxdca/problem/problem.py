@@ -1,6 +1,6 @@
 """A loss, a penalty and a constraint joined into one problem on a flat vector."""
 
-from typing import Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from ..tracing.types import Array, Module, PyTree, Scalar, static
 from .constraints import Box, Constraint
 from .losses.loss import Loss
 from .penalties.penalty import Penalty
+from .terms import Term
 
 
 class Point(Module):
@@ -22,6 +23,12 @@ class Point(Module):
     slope: PyTree
 
 
+def needs_multipliers(loss: Loss, penalty: Penalty, constraint: Constraint | None) -> bool:
+    """Return whether the loss is not smooth, or no exact prox is known for the penalty within the constraint."""
+    fits = constraint is None or (constraint.has_projection and penalty.accepts(constraint))
+    return not (loss.is_smooth and penalty.has_prox and fits)
+
+
 class Problem(Module):
     """Minimise `f + g - h`. The penalty sees the head of the vector; skipped leaves form its tail."""
 
@@ -31,16 +38,11 @@ class Problem(Module):
     held: Array | None  # These are the entries that an infinite factor holds at 0.
     layout: Layout = static()
 
+    terms: ClassVar[tuple[Term, ...]] = ()  # Only a `Split` problem has any.
+
     @classmethod
     def of(cls, loss: Loss, penalty: Penalty, constraint: Constraint | None, layout: Layout) -> Self:
-        penalty = penalty.bind(layout)
-        held = None
-        # Traced parameters cannot be refused, so a negative one must show in the status.
-        penalty = penalty.replace(lam=jnp.where(penalty.lam < 0, jnp.nan, penalty.lam))
-        if penalty.factor is not None:
-            held = penalty.factor == jnp.inf
-            factor = jnp.where(penalty.factor < 0, jnp.nan, penalty.factor)
-            penalty = penalty.replace(factor=jnp.where(held, 0, factor))
+        penalty, held = penalty.bind(layout).guarded()
         if constraint is not None:
             if layout.complex_leaves:
                 raise ValueError(
@@ -48,8 +50,11 @@ class Problem(Module):
                     "be real, pass a real x0"
                 )
             constraint = constraint.bind(layout)
-            penalty.check_constraint(constraint)
         return cls(loss, penalty, constraint, held, layout)
+
+    @property
+    def needs_multipliers(self) -> bool:
+        return needs_multipliers(self.loss, self.penalty, self.constraint)
 
     # The smooth part
 
@@ -109,8 +114,16 @@ class Problem(Module):
 
     @property
     def coupling(self) -> Constraint | None:
-        """The constraint, if it ties entries together. Then `g` is linear on it, but for the ridge term."""
+        """The constraint, if it ties entries together."""
         return self.constraint if self.box is None else None
+
+    @property
+    def _is_linear_on_set(self) -> bool:
+        """Whether `g` is linear on a `coupling` set, but for the ridge term.
+
+        If not, the set's projection follows the prox: either `g` is 0, or it is a norm and the set a ball.
+        """
+        return self.coupling is not None and self.coupling.nonnegative and self.penalty.weighted_l1
 
     def boxes(self) -> tuple[Box | None, Box | None]:
         """Return the bounds on the head and those on the tail."""
@@ -139,6 +152,8 @@ class Problem(Module):
 
     def admissible(self, diagonal: Array) -> Array:
         """Return the nearest metric to `diagonal` in which the prox can be taken."""
+        if self.coupling is not None and self.coupling.equal_steps:
+            return jnp.full_like(diagonal, jnp.mean(diagonal))
         head = self.head(diagonal)
         new = self.penalty.admissible(head)
         return diagonal if new is head else jnp.concatenate([new, self.tail(diagonal)])
@@ -159,7 +174,7 @@ class Problem(Module):
     def project(self, v: Array, step: Scalar = 1.0) -> Array:
         """Return the nearest feasible point in the metric `diag(1 / step)`."""
         if self.coupling is not None:
-            return self.coupling.project(self._hold(v, -jnp.inf), step)
+            return self.coupling.project(self._hold(v, -jnp.inf if self._is_linear_on_set else 0), step)
         return self._hold(v if self.constraint is None else self.constraint.project(v))
 
     def subgradient(self, x: Array, gradient: Array) -> Array:
@@ -171,17 +186,22 @@ class Problem(Module):
 
     def prox(self, v: Array, step: Array, dual: PyTree, accuracy: Scalar) -> tuple[Array, PyTree]:
         """Return the prox of `g` and the constraint together. Only an inexact one uses `dual` and `accuracy`."""
-        if self.coupling is not None:
+        if self._is_linear_on_set:
             shrink = 1 + step * self._padded(self.penalty.ridge, v)
             return self.project((v - step * self._padded(self.penalty.level, v)) / shrink, step / shrink), dual
         box, tail_box = self.boxes()
         head, dual = self.penalty.prox_within(self.head(v), self.head(step), box, dual, accuracy)
         tail = self.tail(v) if tail_box is None else tail_box.project(self.tail(v))
-        return self._hold(jnp.concatenate([head, tail])), dual
+        x = jnp.concatenate([head, tail])
+        return self._hold(x) if self.coupling is None else self.project(x, step), dual
 
     def violation(self, x: Array, gradient: Array, step: Array, dual: PyTree) -> Array:
         """Return how far each entry is from `0 in gradient + dg(x) - dh(x)`."""
         force = gradient - self.subgradient(x, gradient)
+        if self.coupling is not None and not self._is_linear_on_set:
+            # That is the proximal gradient step, plus what rounding could hide of it.
+            step = jnp.full_like(x, jnp.min(step))
+            return (abs(x - self.prox(x - step * force, step, dual, 0.0)[0]) + jnp.finfo(x.dtype).eps * abs(x)) / step
         if self.coupling is not None:
             force += self._padded(self.penalty.level + self.penalty.ridge * self.head(x), x)
             is_negative = self._padded(self.head(x), x) < 0

@@ -13,9 +13,10 @@ from ..tracing.lanes import largest_of_lanes
 from ..tracing.layout import Layout
 from ..tracing.products import dot
 from ..tracing.types import Array, Module, Scalar, is_complex, static
-from .constraints import Box, Constraint
+from .constraints import Box, Constraint, Pieces
 from .losses.rows import RowLoss
 from .operators.standardized import Standardized
+from .terms import Term
 
 
 def require_table(loss: Any, x0: Any, name: str) -> None:
@@ -118,16 +119,24 @@ class OnCoefficients(Constraint):
     is_scaled: bool = static()
 
     nonnegative = property(lambda self: self.inner.nonnegative)
+    has_projection = property(lambda self: self.inner.has_projection and not self.inner.equal_steps)
 
     def bind(self, layout: Layout) -> Constraint:  # type: ignore[override]
-        box = self.inner.box
-        if box is None:
-            return self
+        return self if self.inner.box is None else self._scaled(self.inner.box, layout.size)
 
+    def pieces(self, size: int) -> Pieces:
+        boxes, terms = self.inner.pieces(len(self.scales))
+
+        def in_units_of_A(term: Term) -> Term:
+            return term.replace(gain=1 / (self.scales if term.entries is None else self.scales[term.entries]))
+
+        return Pieces(tuple(self._scaled(box, size) for box in boxes), tuple(map(in_units_of_A, terms)))
+
+    def _scaled(self, box: Box, size: int) -> Box:
         def scaled(bound: Array, free: float) -> Array:
             finite = jnp.where(jnp.isinf(bound), 0, bound)  # An infinity would spoil the derivative of the scales.
             head = jnp.where(jnp.isinf(bound), bound, finite * self.scales)
-            return jnp.pad(head, (0, layout.n_free), constant_values=free)
+            return jnp.pad(head, (0, size - len(head)), constant_values=free)
 
         uniform = box.uniform and (box.is_orthant or not self.is_scaled)
         return box.replace(lower=scaled(box.lower, -jnp.inf), upper=scaled(box.upper, jnp.inf), uniform=uniform)

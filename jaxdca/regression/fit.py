@@ -52,6 +52,7 @@ def fit_path(
     relax: bool = False,
     max_nonzero: int | None = None,
     weight_type: WeightType | None = None,
+    quantile: float = 0.5,
 ) -> Path:
     """Fit a penalised regression for each of a grid of lambdas.
 
@@ -64,8 +65,8 @@ def fit_path(
         y: The targets, or class labels of any type. The larger of two labels is the positive class. The squared loss
             takes a column for each of several outputs, and Cox's the columns (time, event) or (start, stop, event).
         loss: `"squared"`, `"logistic"`, `"poisson"`, `"huber"`, `"multinomial"`, `"binomial"`, `"gamma"`, `"tweedie"`,
-            `"negative-binomial"`, `"cox"`, or a smooth convex JAX function `(u, y) -> loss` of one row's linear
-            predictor and target.
+            `"negative-binomial"`, `"cox"`, `"quantile"`, `"hinge"`, `"square-root"`, or a smooth convex JAX function
+            `(u, y) -> loss` of one row's linear predictor and target.
         penalty: `"l1"`, `"l1-l2"`, `"mcp"`, `"scad"`, `"capped-l1"`, `"log-sum"`, or an object from
             `penalties`, whose `lam` is ignored.
         lams: The lambdas, in any order. By default a geometric grid down from lambda_max, the smallest
@@ -107,6 +108,7 @@ def fit_path(
             counts repeated rows. `"precision"` is an exposure, or the number of observations that a row is the mean
             of. `"relative"` is for sampling weights. By default whole numbers are frequencies and others relative,
             with a warning wherever that guess decides a choice.
+        quantile: The quantile of y that the quantile loss predicts, above 0 and below 1.
 
     Warns:
         ConvergenceWarning: If some lambdas were not certified.
@@ -125,7 +127,7 @@ def fit_path(
         penalty_factor=penalty_factor, bounds=bounds, tol=tol, max_iter=max_iter, progress=progress,
         huber_delta=huber_delta, route=route, scale_y=scale_y, search=search, grouped=grouped,
         tweedie_power=tweedie_power, dispersion=dispersion, strata=strata, ties=ties, relax=relax,
-        max_nonzero=max_nonzero, weight_type=weight_type,
+        max_nonzero=max_nonzero, weight_type=weight_type, quantile=quantile,
     )  # fmt: skip
     path, troubles = fit_quietly(X, y, options)
     for trouble in troubles:
@@ -180,7 +182,7 @@ def _as_path(raw: RawPath, coef: Floats, intercept: Floats, inputs: Inputs) -> P
         loss=response.loss.family,
         classes=response.classes,
         feature_names=inputs.data.names,
-        _mean_loss=raw.loss[given] - (least if response.loss.has_dispersion else 0),
+        _mean_loss=response.loss.for_criteria(raw.loss[given], least),
         _n_samples=sizes[0].n,
         _scale=raw.columns.scale * raw.columns.size,
         _had_offset=bool(response.offset.any()),

@@ -13,6 +13,7 @@ from ..tracing.types import ArrayInput
 from .device import memory
 from .device.route import DeviceRoute
 from .host.route import HostRoute
+from .multipliers.route import MultiplierRoute
 from .route import Route
 from .table.inputs import Inputs, read_inputs
 from .table.matrix import on_host
@@ -53,7 +54,7 @@ def open_route(X: ArrayInput, y: ArrayInput, options: Options, n_paths: float = 
 def route_for(inputs: Inputs, n_paths: float = 1) -> Iterator[Route]:
     placement = choose(inputs, n_paths)
     # JAX would compile anew for every selection of columns from an array of its own.
-    if placement.on_cpu or placement.kind is HostRoute:
+    if placement.on_cpu or placement.kind is not DeviceRoute:
         inputs = inputs.with_data(X=on_host(inputs.data.X))
     with placement.set_up(inputs):
         yield placement.kind(inputs)
@@ -63,6 +64,9 @@ def choose(inputs: Inputs, n_paths: float = 1) -> Placement:
     """Return the place for a job that is worth so many paths on the table."""
     platform = default_platform() if inputs.data.device is None else inputs.data.device.platform
     route = inputs.options.route
+    if inputs.needs_multipliers:  # Its blocks are in float64.
+        stays = {platform, default_platform()} == {"cpu"} or (route == "device" and platform != "tpu")
+        return Placement(not stays, MultiplierRoute)
     penalty = getattr(inputs.options.penalty, "inner", inputs.options.penalty)
     # A subclass that has only lost its parent's shortcuts still runs on the CPU, in the device route's programs.
     inherits_sets = any(vars(kind).get("working_sets") for kind in type(penalty).__mro__)

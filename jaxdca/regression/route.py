@@ -1,4 +1,4 @@
-"""What the two routes of `fit_path` share: their interface, and their result."""
+"""What the routes of `fit_path` share: their interface, and their result."""
 
 import copy
 from collections.abc import Callable, Sequence
@@ -96,6 +96,7 @@ class Fitter:
     null: Null
     penalty: Penalty
     effort: float
+    pulse: Tick  # It counts nothing, but lets Ctrl-C in.
 
     @property
     def lam_max(self) -> float:
@@ -104,9 +105,13 @@ class Fitter:
     def blank(self, lams: Floats) -> RawPath:
         return RawPath.empty(self.inputs, self.columns, self.null, lams)
 
+    def fill(self, raw: RawPath, tick: Tick, convex: bool = False, max_nonzero: int | None = None) -> RawPath:
+        """Follow the path into a blank one. It may stay blank after a fit with more than `max_nonzero` variables."""
+        raise NotImplementedError
+
     def follow(self, lams: Floats, convex: bool = False) -> RawPath:
         """Follow the path down from the null model, under the penalty's `convex_part` if `convex` is set."""
-        raise NotImplementedError
+        return self.fill(self.blank(lams), self.pulse, convex)
 
     def descend(
         self,

@@ -3,6 +3,7 @@
 Lanes that are spread over a mesh stay on their devices. On a CPU they run in whichever order is the fastest for what
 differs between them:
 
+- problems that need the method of multipliers: one after another, since each factorises matrices of its own;
 - many targets of least squares on one dense matrix: one after another, on one Gram matrix;
 - other targets on one large matrix: a few at a time, each on its own set, with one product for all their gradients;
 - other paths with working sets: one after another;
@@ -63,6 +64,8 @@ def _lanes_of_solve(lanes: Mapped) -> Found:
 
     if size < 2:
         return lanes.map(_run)
+    if job.problem.needs_multipliers:
+        return lanes.in_groups(_run, OWN_SETS_UP_TO) if on_accelerator() else lanes.in_turn(run_alone)
     plan = _plan_with_gram(lanes, 1) if own_data else None
     if plan:
         return _sharing_gram(_run, lanes, plan, 1)
@@ -82,6 +85,8 @@ run_path = jax.custom_batching.custom_vmap(follow)
 
 def _lanes_of_path(lanes: Mapped) -> Found:
     job, _, grid = lanes.arguments
+    if lanes.size > 1 and job.problem.needs_multipliers:
+        return lanes.in_turn(run_path)
     plan = _plan_with_gram(lanes, grid.size) if lanes.size > 1 else None
     if plan:
         return _sharing_gram(follow, lanes, plan, grid.width(job.replace(plan=plan)))

@@ -69,7 +69,7 @@ class Scales(Module):
             return jnp.maximum(abs(gradient), abs(problem.violation(x, gradient, 1 / curvature, dual)))
 
         def at_start() -> Array:
-            found = _units(pull(start.x, gradient), curvature)
+            found = gradient_units(pull(start.x, gradient), curvature)
             return jnp.where((found > 0) & jnp.isfinite(found), found, 1)
 
         # A gradient whose terms cancel is only rounding, and one that the penalty dwarfs is soon left behind.
@@ -77,7 +77,7 @@ class Scales(Module):
         forces = pull(null, at_null)
         cancelled, finest = _CANCELLED[np.dtype(curvature.dtype).name]
         negligible = jnp.max(abs(at_null) / root) < jnp.maximum(cancelled * terms, eps**0.375 * jnp.max(forces / root))
-        units = _units(jnp.where(negligible, jnp.maximum(forces, finest * terms * root), at_null), curvature)
+        units = gradient_units(jnp.where(negligible, jnp.maximum(forces, finest * terms * root), at_null), curvature)
         penalised = problem.penalised()
         if penalised is not None:
             units = jnp.where(negligible, units, jnp.minimum(units, _units_among(penalised, at_null, curvature)))
@@ -120,7 +120,7 @@ class Scales(Module):
             return self.residual(violation)
         # A function may blow up at the null point, as a logarithm does. Its local scale is the check on that.
         forces = jnp.maximum(abs(gradient), abs(problem.hessian_times(point.x, point.x)))
-        local = _units(jnp.where(jnp.isfinite(forces), forces, 0), self.curvature)
+        local = gradient_units(jnp.where(jnp.isfinite(forces), forces, 0), self.curvature)
         at_origin = self.residual(self.curvature * point.x) < jnp.finfo(point.x.dtype).eps
         units = jnp.where((local > 0) & ~at_origin, jnp.minimum(local, self.units), self.units)
         return jnp.max(abs(violation) / units)
@@ -142,14 +142,15 @@ def least_slope(slopes: Data, units: Data) -> Data:
 
 def _units_among(penalised: Array, gradient: Array, curvature: Array) -> Array:
     """Return units that a large free entry, such as an intercept, raises only by the rounding error that it causes."""
-    own = _units(jnp.where(penalised, gradient, 0), curvature)
+    own = gradient_units(jnp.where(penalised, gradient, 0), curvature)
     # Every predictor is rounded once. A large entry itself stops moving a few roundings from its optimum.
-    rounding = jnp.finfo(gradient.dtype).eps * (_units(gradient, curvature) + 8 * abs(gradient))
+    rounding = jnp.finfo(gradient.dtype).eps * (gradient_units(gradient, curvature) + 8 * abs(gradient))
     units = jnp.maximum(own, rounding / DEFAULT_TOL[np.dtype(gradient.dtype).name])
     return jnp.where(jnp.any(penalised), units, jnp.inf)
 
 
-def _units(gradient: Array, curvature: Array) -> Array:
+def gradient_units(gradient: Array, curvature: Array) -> Array:
+    """Return the largest entry of the gradient, and less for entries of low curvature."""
     root = jnp.sqrt(curvature)
     return jnp.minimum(jnp.max(abs(gradient)), root * jnp.max(abs(gradient) / root))
 

@@ -1,4 +1,7 @@
-"""From a problem to its solution: proximal Newton as far as it leads, and then SPDCAe on the whole matrix."""
+"""From a problem to its solution: proximal Newton as far as it leads, and then SPDCAe on the whole matrix.
+
+A problem that no prox can take whole goes to the method of multipliers instead.
+"""
 
 from typing import Self
 
@@ -14,6 +17,7 @@ from .certificate import Origin, Scales
 from .loop.driver import Driver, Run, at_kink
 from .loop.flattened import advance_flattened
 from .loop.result import Solution, Status, is_usable
+from .multipliers.rounds import Rounds, WarmStart
 from .newton.traced.covariance import Covariance
 from .newton.traced.driver import ProximalNewton, Search
 from .newton.traced.plan import Plan
@@ -32,6 +36,8 @@ class Found(Module):
     solution: Solution
     step: Array
     dual: PyTree
+    multipliers: tuple[Array, ...] = ()  # These are for each term of a `Split` problem, and so are the `rho`.
+    rho: tuple[Array, ...] = ()
 
     @classmethod
     def by(cls, driver: Driver, run: PyTree) -> Self:
@@ -67,8 +73,10 @@ class Job(Module):
         """The problem as proximal Newton sees it."""
         return self.problem if self.covariance is None else self.problem.replace(loss=self.covariance)
 
-    def start(self, x0: Array, follows: bool = False) -> Array | Start:
+    def start(self, x0: Array, follows: bool = False) -> Array | Start | WarmStart:
         """Return what `run` takes. `follows` tells whether other batches will come."""
+        if self.problem.needs_multipliers:
+            return WarmStart.cold(self.problem, x0)
         if self.plan is None:
             return x0
         origin = None
@@ -92,8 +100,10 @@ class Job(Module):
         """Return the job that is left for the whole matrix once proximal Newton has `spent` so many iterations."""
         return self.replace(solver=_FALLBACK, max_iter=self.max_iter - spent, plan=None)
 
-    def run(self, start: Array | Start, batch: Batch) -> tuple[Found, Array | Start]:
+    def run(self, start: Array | Start | WarmStart, batch: Batch) -> tuple[Found, Array | Start | WarmStart]:
         """Return the solution, and the start of the next batch."""
+        if isinstance(start, WarmStart):
+            return self._run_with_multipliers(start, batch)
         if not isinstance(start, Start):
             driver, run = self._run_on_whole_matrix(start, batch)
             return Found.by(driver, run), batch.last(is_usable(run.status), run.state.point.x, start)
@@ -112,6 +122,12 @@ class Job(Module):
         kink = at_kink(self.problem, end.point.x, end.gradient, step, None, newton.tol * units)
         solution = Solution(end.point.x, end.objective, end.residual, end.k, end.n_trials, status, kink, None)
         return Found(solution, step, None), newton.next_start(end, is_usable(status))
+
+    def _run_with_multipliers(self, start: WarmStart, batch: Batch) -> tuple[Found, WarmStart]:
+        rounds = Rounds.of(self.problem, self.solver, start, self.tol, self.slope_share, self.max_iter)
+        end = rounds.run(start, self.history)
+        onward = rounds.next_start(start, end, batch)
+        return Found(*rounds.solution(end), end.multipliers, rounds.scaling.rho), onward
 
     def _run_on_whole_matrix(self, x0: Array, batch: Batch) -> tuple[Driver, Run]:
         driver, run = self.on_whole_matrix(x0, batch.size)

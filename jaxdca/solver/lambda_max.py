@@ -13,7 +13,7 @@ from ..problem.problem import Problem
 from ..tracing.process import at_full_precision
 from ..tracing.types import Array, PyTree
 from .batching import run_alone
-from .derivatives.implicit import with_derivatives
+from .derivatives.implicit import differentiable
 from .spdcae import SPDCAe
 from .task import Task
 
@@ -30,7 +30,8 @@ def lambda_max(
     """Return the smallest lambda at which all penalised entries are 0. It works under `jit`, `vmap` and `grad`.
 
     The intercept and any other unpenalised entries are fitted first, and if that fails the result is NaN. For a
-    nonconvex penalty it is the lambda of the convex part, such as the lasso for MCP.
+    nonconvex penalty it is the lambda of the convex part, such as the lasso for MCP. If many rows tie at a kink of the
+    loss, as under the hinge, the result can be larger than the smallest.
 
     Args:
         loss: As in `solve`.
@@ -48,8 +49,8 @@ def lambda_max(
         2.0
     """
     task = Task.of(loss, L1() if penalty is None else penalty, x0, constraint, SPDCAe(), None, 10_000, False)
-    if constraint is not None and constraint.box is None:
-        raise ValueError(f"lambda_max takes only bounds as its constraint, not a {type(constraint).__name__}")
+    if task.constraint is not None and task.problem()[0].box is None:
+        raise ValueError(f"lambda_max takes only bounds as its constraint, not {constraint!r}")
     return _lambda_max(task.with_options(fit_intercept, standardize))
 
 
@@ -62,17 +63,24 @@ def _lambda_max(task: Task) -> Array:
     x = problem.project(jnp.zeros_like(x0))
     # Beside centred columns, the intercept of least squares does not affect the gradient.
     fits_tail = problem.layout.n_free and not (task.is_stacked and (problem.loss.quadratic or not task.fit_intercept))
-    if fits_tail or not problem.penalty.weighted_l1 or problem.penalty.factor is not None:
-        x = _null_model(task, problem, x)
-    gradient = problem.feasible_part(x, problem.gradient(problem.point(x)))
+    if fits_tail or not problem.penalty.weighted_l1 or problem.penalty.factor is not None or not problem.loss.is_smooth:
+        x, gradient = _null_model(task, problem, x)
+    else:
+        gradient = problem.gradient(problem.point(x))
+    gradient = problem.feasible_part(x, gradient)
     return jnp.where(jnp.all(jnp.isfinite(gradient)), problem.penalty.lambda_max(problem.head(gradient)), jnp.nan)
 
 
-def _null_model(task: Task, problem: Problem, start: Array) -> Array:
-    """Return the fit in which the penalised entries are 0."""
+def _null_model(task: Task, problem: Problem, start: Array) -> tuple[Array, Array]:
+    """Return the fit in which the penalised entries are 0, and the gradient of the loss there.
+
+    At a kink, that is the subgradient which makes the fit stationary.
+    """
     held = problem.penalty.slopes(jnp.ones_like(problem.head(start))) != 0
     held = jnp.broadcast_to(held if problem.held is None else held | problem.held, problem.head(start).shape)
     null = problem.replace(penalty=L1().replace(lam=0 * task.tol, l1_ratio=jnp.ones_like(task.tol)), held=held)
     job = task.job(1).replace(problem=jax.lax.stop_gradient(null))
-    solution = with_derivatives(null, run_alone(job, jax.lax.stop_gradient(start)), job.tol, None, False)
-    return jnp.where(solution.residual <= jnp.sqrt(job.tol), problem.layout.flatten(solution.x), jnp.nan)
+    found = run_alone(job, jax.lax.stop_gradient(start))
+    equation, z, _ = differentiable(null, found, job.tol, None, False)
+    z = jnp.where(found.solution.residual <= jnp.sqrt(job.tol), z, jnp.nan)
+    return equation.x_of(z), equation.x_of(equation.force(z))

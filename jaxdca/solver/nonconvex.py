@@ -32,7 +32,8 @@ class _Position(NamedTuple):
 
 def applies(job: Job) -> bool:
     """Return whether the job has a sparse nonconvex penalty, and the user has not asked for the plain iteration."""
-    return job.allows_sets and job.problem.penalty.has_zeros and not job.problem.penalty.convex
+    problem = job.problem
+    return job.allows_sets and problem.penalty.has_zeros and not (problem.penalty.convex or problem.needs_multipliers)
 
 
 def restarts(job: Job) -> bool:
@@ -111,7 +112,7 @@ def _lam_max(unit: Job, x0: Array) -> Array:
     problem = unit.problem
     x = problem.project(x0)
     gradient = problem.feasible_part(x, problem.gradient(problem.point(x)))
-    pull, level, _ = problem.penalty.sizes(problem.head(gradient))
+    pull, level = problem.penalty.pull(problem.head(gradient))
     lam_max = jnp.max(jnp.where(level > 0, pull / level, 0))
     is_null = ~jnp.any((level > 0) & (problem.penalty.sizes(problem.head(x))[0] > 0))
     return jnp.where(is_null & jnp.isfinite(lam_max), lam_max, 0)

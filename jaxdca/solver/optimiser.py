@@ -136,6 +136,11 @@ def _keywords_of(function: Any, offered: dict[str, Any]) -> dict[str, Any]:
 
 def _begin(task: Task) -> Progress:
     problem, x0 = task.problem()
+    if problem.needs_multipliers:
+        raise ValueError(
+            "the prox of this penalty within this constraint cannot be computed exactly, and a single iteration has no "
+            "room for the method of multipliers; use solve"
+        )
     driver, run = Driver.start(problem, task.solver, x0, task.tol, task.max_iter)
     return Progress(run.state, driver.scales, run.residual)
 

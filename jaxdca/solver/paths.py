@@ -10,7 +10,7 @@ from jax import lax
 from ..problem.penalties.penalty import Penalty
 from ..problem.problem import Problem
 from ..tracing.lanes import Batch
-from ..tracing.process import at_full_precision
+from ..tracing.process import at_full_precision, on_accelerator
 from ..tracing.types import Array, Module, PyTree, static
 from . import nonconvex
 from .job import Found, Job
@@ -42,6 +42,8 @@ class Grid(Module):
 
     def width(self, job: Job) -> int:
         """Return the number of lambdas in a batch. The fewer share a working set, the less work it is for a CPU."""
+        if self.batch_size is None and job.problem.needs_multipliers and not on_accelerator():
+            return 1
         if self.batch_size is not None or job.plan is None or job.plan.accelerated:
             return self.widest
         return window_width(self.size)

@@ -1,7 +1,7 @@
 """`solve` and `solve_path`: the traceable level."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Literal
 
 import jax
@@ -27,11 +27,11 @@ from .task import Task
 
 
 def solve(
-    loss: Loss | Callable[[PyTree], Array],
+    loss: Loss | Callable[[PyTree], Array] | None,
     penalty: Penalty | PyTree = None,
     x0: PyTree = None,
     *,
-    constraint: Constraint | None = None,
+    constraint: Constraint | Sequence[Constraint] | None = None,
     solver: Solver | None = None,
     tol: Scalar | None = None,
     max_iter: Count = 10_000,
@@ -46,12 +46,12 @@ def solve(
     result's `status`, not as an exception.
 
     Args:
-        loss: An object from `losses`, or any smooth convex function from a pytree to a scalar.
-        penalty: An object from `penalties`; none by default. Or a pytree of them that is shaped like `x0`, where `None`
-            leaves a leaf alone and one penalty may stand for a whole subtree.
-        x0: The start, which is projected onto the constraint. Optional with a loss object. Its complex leaves
+        loss: An object from `losses`, or any smooth convex function from a pytree to a scalar. `None` is 0.
+        penalty: An object from `penalties`, or a sum of them; none by default. Or a pytree of them that is shaped like
+            `x0`, where `None` leaves a leaf alone and one penalty may stand for a whole subtree.
+        x0: The start, which need not be feasible. Optional with a loss object. Its complex leaves
             are solved for as complex numbers, and penalised by their moduli.
-        constraint: An object from `constraints`.
+        constraint: An object from `constraints`, or a list of those that must all hold.
         solver: An object from `solvers`, which runs on the whole matrix. The default is `SPDCAe()`, on working sets
             wherever they pay, and with `Backtracking(shrink=0.98)` for a `Spectral` penalty.
         tol: The residual to reach: by default 1e-8 in float64 and 1e-5 in float32, and less where that would allow a
@@ -77,13 +77,13 @@ def solve(
 
 
 def solve_path(
-    loss: Loss | Callable[[PyTree], Array],
+    loss: Loss | Callable[[PyTree], Array] | None,
     penalty: Penalty | PyTree,
     lams: ArrayInput,
     x0: PyTree = None,
     *,
     batch_size: int | None = None,
-    constraint: Constraint | None = None,
+    constraint: Constraint | Sequence[Constraint] | None = None,
     solver: Solver | None = None,
     tol: Scalar | None = None,
     max_iter: Count = 10_000,
@@ -97,7 +97,7 @@ def solve_path(
 
     Args:
         loss: As in `solve`.
-        penalty: Its `lam` is ignored. In a pytree of penalties, each `lam` is multiplied by the path's.
+        penalty: Its `lam` is ignored. In a sum or a pytree of penalties, each `lam` is multiplied by the path's.
         lams: The strengths. Every field of the result gains a leading axis in this order.
         x0: As in `solve`.
         batch_size: A number solves that many lambdas at a time, from large to small, each batch starting from the last

@@ -4,15 +4,17 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from ..arguments import checks
-from ..arguments.alignment import by_name, in_column_order
+from ..arguments.alignment import by_name
 from ..problem.constraints import Constraint
-from ..problem.losses.loss import Function, Loss
+from ..problem.linear import Intersection
+from ..problem.losses.loss import Function, Loss, Zero
 from ..problem.losses.rows import RowLoss
-from ..problem.penalties.entrywise import L1
+from ..problem.penalties.entrywise import NoPenalty
 from ..problem.penalties.penalty import Penalty
 from ..problem.penalties.per_leaf import PerLeaf, is_tree_of_penalties
 from ..problem.problem import Problem
@@ -24,7 +26,7 @@ from ..tracing.meshes import require_auto_context
 from ..tracing.types import Array, Module, PyTree, Scalar, is_traced, static
 from .certificate import DEFAULT_TOL, SLOPE_SHARE
 from .job import Job
-from .loop.result import Solution
+from .loop.result import Solution, Status
 from .newton.traced.plan import Plan
 from .spdcae import SPDCAe
 from .state import Solver
@@ -54,11 +56,11 @@ class Task(Module):
         loss: Any, penalty: Any, x0: PyTree, constraint: Any, solver: Any, tol: Any, max_iter: Any, history: bool
     ) -> "Task":
         working_sets = penalty is not None and solver is None and not history
-        penalty = L1(0.0) if penalty is None else penalty
+        penalty = NoPenalty(0.0) if penalty is None else penalty
+        loss = Zero() if loss is None else loss
         solver = _default_solver(penalty) if solver is None else solver
         for name, value, kind, example in (
             ("penalty", penalty, Penalty, "penalties.MCP(0.1)"),
-            ("constraint", constraint, Constraint | None, "constraints.NonNegative()"),
             ("solver", solver, Solver, "solvers.SPDCAe()"),
         ):
             if not (isinstance(value, kind) or (name == "penalty" and is_tree_of_penalties(value))):
@@ -70,8 +72,8 @@ class Task(Module):
         names = loss._labels.get("A") if is_object else None
         if names is not None:
             x0 = by_name(x0, names, "x0", "the columns of A")
-            penalty = in_column_order(penalty, names, "the columns of A") if isinstance(penalty, Penalty) else penalty
-            constraint = constraint and in_column_order(constraint, names, "the columns of A")
+            penalty = penalty.in_column_order(names, "the columns of A") if isinstance(penalty, Penalty) else penalty
+        constraint = Intersection.of(constraint, names)
         if isinstance(penalty, Penalty):
             penalty.check_factor(penalty.factor)
         x0 = checks.as_start((loss if is_object else Loss()).start() if x0 is None else x0)
@@ -79,6 +81,7 @@ class Task(Module):
         x0 = cast(x0, dtype)
         loss = loss.bind(x0) if is_object else Function.of(loss, x0)
         penalty = penalty.trace(penalty.layout(x0), x0) if isinstance(penalty, Penalty) else PerLeaf.of(penalty, x0)
+        constraint = constraint and constraint.trace(x0)
 
         slope_share = SLOPE_SHARE if tol is None else np.inf
         tol = checks.as_tol(DEFAULT_TOL[dtype.name] if tol is None else tol)
@@ -105,16 +108,23 @@ class Task(Module):
 
     def in_solver_units(self) -> tuple[Self, Callable[[Solution], Solution]]:
         """Return the task on centred and scaled columns if those are asked for, and the way back for a solution."""
-        if not (self.fit_intercept or self.standardize):
-            return self, lambda solution: solution
-        assert isinstance(self.loss, RowLoss)
         given = self.problem()[0]
+        is_empty = None if given.constraint is None else given.constraint.is_empty
+
+        def unless_empty(solution: Solution) -> Solution:
+            if is_empty is None:
+                return solution
+            return solution.replace(status=jnp.where(is_empty, jnp.int32(Status.INFEASIBLE), solution.status))
+
+        if not (self.fit_intercept or self.standardize):
+            return self, unless_empty
+        assert isinstance(self.loss, RowLoss)
         units, loss = Standardization.of(self.loss, self.fit_intercept, self.standardize)
         constraint = given.constraint and units.constraint(given.constraint, self.x0)
 
         def to_user(solution: Solution) -> Solution:
             coef, intercept = units.to_user(solution.x, given.box)
-            return solution.replace(x=coef, _intercept=intercept)
+            return unless_empty(solution.replace(x=coef, _intercept=intercept))
 
         return self.replace(loss=loss, constraint=constraint, x0=units.start(self.x0), is_stacked=True), to_user
 

@@ -72,6 +72,14 @@ class Layout:
         widths = [np.full(math.prod(self.shapes[i]), self._width(i)) for i in self.penalised]
         return np.repeat(np.arange(sum(map(len, widths)), dtype=np.int32), np.concatenate(widths))
 
+    def places_by_leaf(self) -> np.ndarray | None:
+        """Return the places of all entries, leaf after leaf, or `None` if the vector has them in that order."""
+        order = self.penalised + self.skipped
+        if list(order) == sorted(order):
+            return None
+        leaves = np.repeat(order, [self._places(i) for i in order])
+        return np.argsort(leaves, kind="stable").astype(np.int32)
+
     def flatten(self, x: PyTree) -> Array:
         """A real leaf keeps only the real part of what it is given, which is right for a gradient."""
 

@@ -123,8 +123,7 @@ class Huber(RowLoss):
         return (namespace(u).abs(u - b) <= self.delta).astype(u.dtype)
 
     def guess_intercept(self) -> Array:
-        errors = -self.predictors(-self.b)  # type: ignore[arg-type]
-        return jnp.nanmedian(jnp.where(self.weighted(jnp.ones_like(errors)) > 0, errors, jnp.nan))
+        return self._quantile_of_errors(0.5)
 
     def null_intercept(self, b: Floats, offset: Floats, weights: Floats) -> tuple[Floats, bool]:
         return np.array([np.median((b - offset)[weights > 0])]), False

@@ -14,7 +14,9 @@ from ...tracing.types import Array, Data, Either, Floats, is_traced, namespace, 
 from .rows import RowLoss
 
 
-class _Classes(RowLoss):
+class Labelled(RowLoss):
+    """The base of the losses whose targets are class labels."""
+
     strictly_convex = is_likelihood = True
 
     @classmethod
@@ -102,7 +104,7 @@ class Binomial(_Logit):
         return np.clip(np.minimum(mean, 1 - mean), np.finfo(float).eps, None)
 
 
-class Logistic(_Classes, _Logit):
+class Logistic(Labelled, _Logit):
     """Logistic regression: the mean of `log(1 + exp(u)) - y u`, with `u = A x` and `y` 0 or 1.
 
     `b` holds -1 and 1, or 0 and 1, or proportions between 0 and 1. Other labels are refused.
@@ -136,7 +138,7 @@ class Logistic(_Classes, _Logit):
         return _sums_of_log1p(odds, weights), slope
 
 
-class Multinomial(_Classes):
+class Multinomial(Labelled):
     """Softmax regression: the mean of `logsumexp(u) - u[b]`. x has one column per class.
 
     `b` holds the labels 0, 1, ..., or one row of class probabilities per sample. Traced labels need

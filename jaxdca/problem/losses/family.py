@@ -17,6 +17,7 @@ class Family:
     family: ClassVar[str] = "custom"  # This is its name as `loss=`.
     keywords: ClassVar[dict[str, str]] = {}  # This maps each field to the keyword of `fit_path` that sets it.
     most_classes: ClassVar[float] = 0  # Above 0, y holds labels.
+    gives_probabilities: ClassVar[bool] = True  # If y holds labels, the mean response is their probability.
     default_score: ClassVar[str] = "deviance"
     of_residuals: ClassVar[bool] = False  # It depends on `u - b` alone.
     has_dispersion: ClassVar[bool] = False  # The size of the noise is unknown, so a likelihood must estimate it.
@@ -56,6 +57,13 @@ class Family:
     def least_loss(self, b: Floats) -> Floats | float:
         """Return the loss of a perfect fit. The deviance is twice the loss above it."""
         return 0.0
+
+    def for_criteria(self, mean_loss: Floats, least: float) -> Floats:
+        """Return what the information criteria take for a mean loss, given the `least` one.
+
+        If the loss has a dispersion, that is half of the dispersion's estimate.
+        """
+        return mean_loss - least if self.has_dispersion else mean_loss
 
     @classmethod
     def read_y(cls, y: Any) -> tuple[Floats, np.ndarray | None]:

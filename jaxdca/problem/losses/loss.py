@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 from ...tracing.closures import Closure
 from ...tracing.types import Array, Module, PyTree, Scalar, inner, is_complex
 from ..operators.operator import MatrixSize
+from ..terms import Term
 
 
 class Loss(Module):
@@ -19,6 +20,7 @@ class Loss(Module):
     those, so a trial costs one `image` and one `pullback`.
     """
 
+    is_smooth: ClassVar[bool] = True  # Otherwise the solver takes it `as_term`.
     quadratic: ClassVar[bool] = False  # The Hessian is the same everywhere.
     strictly_convex: ClassVar[bool] = False  # It is so in its image.
     opaque: ClassVar[bool] = False  # Nothing is known of the loss's scale or domain.
@@ -36,6 +38,10 @@ class Loss(Module):
     def start(self) -> PyTree:
         """Return the default `x0`."""
         raise ValueError("x0 is required when the loss is a plain function: it gives the shape of x")
+
+    def as_term(self) -> Term:
+        """Return a loss that is not smooth as a term for the method of multipliers."""
+        raise NotImplementedError
 
     def image(self, x: PyTree) -> PyTree:
         """Return the linear part, such as `A x`."""
@@ -89,6 +95,21 @@ class Loss(Module):
         )
 
 
+class Zero(Loss):
+    """No loss at all."""
+
+    quadratic: ClassVar[bool] = True
+
+    def start(self) -> PyTree:
+        raise ValueError("x0 is required when there is no loss: it gives the shape of x")
+
+    def evaluate(self, x: PyTree, z: Array) -> tuple[Array, PyTree]:
+        return jnp.zeros((), jnp.finfo(jax.tree.leaves(x)[0].dtype).dtype), jax.tree.map(jnp.zeros_like, x)
+
+    def hessian_diagonal(self, x: PyTree, z: Array) -> PyTree:
+        return jax.tree.map(jnp.zeros_like, x)
+
+
 class Function(Loss):
     """Any function `x -> scalar`, differentiated automatically."""
 
@@ -106,6 +127,8 @@ class Function(Loss):
             raise ValueError(f"loss must return one scalar, but returned shapes {shapes}")
         if is_complex(closure.program.jaxpr.out_avals[0]):
             raise ValueError("loss must return a real number, but returned a complex one; use abs(r) ** 2 for a square")
+        if not jnp.issubdtype(closure.program.jaxpr.out_avals[0].dtype, jnp.floating):  # That is so for `lambda x: 0`.
+            return cls.of(lambda x: 1.0 * function(x), x)
         return cls(closure)
 
     def evaluate(self, x: PyTree, z: Array) -> tuple[Array, PyTree]:

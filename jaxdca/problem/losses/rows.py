@@ -15,7 +15,7 @@ from ...arguments.checks import WHERE_COMPLEX, as_array, as_float, require
 from ...arguments.containers import column_names
 from ...tracing.inheritance import overrides, withdraw_claims
 from ...tracing.products import dot
-from ...tracing.types import Array, Data, PyTree, inner, is_complex
+from ...tracing.types import Array, Data, PyTree, Scalar, inner, is_complex
 from ..operators.blocks import sum_over_rows
 from ..operators.matrices import Unshaped, as_operator, shaped
 from ..operators.operator import MatrixSize, Rows
@@ -25,7 +25,7 @@ from .loss import Loss
 _FORMULAS = "row", "row_and_slope", "evaluate"
 _CLAIMS = (
     "quadratic", "strictly_convex", "of_residuals", "totals_and_slopes", "steepest", "is_likelihood",
-    "score_variance_holds", "guess_intercept",
+    "score_variance_holds", "guess_intercept", "is_smooth",
 )  # fmt: skip
 
 
@@ -162,6 +162,11 @@ class RowLoss(Loss, Family):
         """Return the weighted mean over the rows. That of a missing offset is 0."""
         return jnp.sum(self.weighted(jnp.zeros_like(self.b) if values is None else values), axis=0)
 
+    def _quantile_of_errors(self, level: Scalar) -> Array:
+        """Return that quantile of the targets less the offset, among the rows that have some weight."""
+        errors = -self.predictors(-jnp.asarray(self.b))
+        return jnp.nanquantile(jnp.where(self.weighted(jnp.ones_like(errors)) > 0, errors, jnp.nan), level)
+
     def evaluate(self, x: Array, z: Array) -> tuple[Array, Array]:
         values, backward = jax.vjp(lambda u: self.row(u, self.b), self.predictors(z))
         return jnp.sum(self.weighted(values)), self.weighted(backward(jnp.ones_like(values))[0])
@@ -189,7 +194,7 @@ class RowLoss(Loss, Family):
 
     def matrix_size(self) -> MatrixSize | None:
         size = self.A.size()
-        if size is None or self.splits or overrides(type(self), "image", "evaluate", "pullback"):
+        if size is None or self.splits or not self.is_smooth or overrides(type(self), "image", "evaluate", "pullback"):
             return None
         return size._replace(outputs=math.prod(self.outputs))
 

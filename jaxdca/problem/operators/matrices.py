@@ -12,7 +12,8 @@ import scipy.sparse
 from ...arguments.checks import as_array, as_float
 from ...tracing.arrays import snapshot
 from ...tracing.forks import require_unforked
-from ...tracing.types import Array, is_complex, is_traced, static
+from ...tracing.layout import Layout
+from ...tracing.types import Array, PyTree, is_complex, is_traced, static
 from .matrix_free import Linear
 from .operator import Complex, Dense, Operator
 from .sparse import Sparse
@@ -105,3 +106,19 @@ def canonical(A: Any) -> scipy.sparse.csr_array:
 def shaped(A: Operator, shape: tuple[int, ...], dtype: np.dtype) -> Operator:
     """Return `A`, with a bare function traced for such inputs."""
     return Linear(A.function, shape, dtype) if isinstance(A, Unshaped) else A
+
+
+def on_leaves(A: Operator, x: PyTree, name: str) -> Operator:
+    """Return a real `A`, with a bare function of the pytree x traced for its leaves, joined into one vector."""
+    if isinstance(A, Unshaped):
+        layout = Layout.of(x)
+        function = A.function
+
+        def on_vector(vector: Array) -> Array:
+            images = jax.tree.leaves(function(layout.unflatten(vector)))
+            return jnp.atleast_1d(images[0]) if len(images) == 1 else jnp.concatenate(list(map(jnp.ravel, images)))
+
+        A = Linear(on_vector, (layout.size,), float)
+    if A.is_complex:
+        raise ValueError(f"{name} must be real; stack the real and the imaginary parts of a complex one")
+    return A

@@ -118,7 +118,8 @@ class Custom(Penalty):
         return jnp.where(undefined, 0, jax.grad(self.h)(jnp.where(undefined, 1, x)))
 
     def accepts(self, constraint: Constraint) -> bool:
-        return self.separable and constraint.box is not None
+        has_g = "prox" in (self.traced or dict(self.given))
+        return not has_g or (self.separable and constraint.box is not None)
 
     @property
     def hides_bounds(self) -> bool:

@@ -10,6 +10,7 @@ from ...arguments.checks import read_number
 from ...tracing.layout import Layout
 from ...tracing.types import Array, Data, PyTree, Scalar
 from ..constraints import Box, Constraint
+from ..terms import Term
 from . import closed_forms, shapes
 from .closed_forms import safe_sqrt
 from .penalty import Penalty
@@ -42,7 +43,7 @@ class L1Minus(Penalty):
         return RowNorms.of(self, n_columns, n_outputs) if grouped and n_outputs > 1 else self
 
     def accepts(self, constraint: Constraint) -> bool:
-        return constraint.box is not None or constraint.nonnegative
+        return constraint.box is not None or constraint.nonnegative or constraint.is_ball
 
     def convex_part(self) -> Penalty:
         return self._as(L1)
@@ -138,6 +139,16 @@ class L1(_BuiltIn):
 
     convex: ClassVar[bool] = True
     separable_h: ClassVar[bool] = True
+
+
+class NoPenalty(L1):
+    """What stands in for a penalty of `None`. Its `lam` is 0, so a projection is its prox within any set."""
+
+    def accepts(self, constraint: Constraint) -> bool:
+        return True
+
+    def as_terms(self, size: int) -> tuple[Term, ...]:
+        return ()
 
 
 class L1MinusL2(_BuiltIn):

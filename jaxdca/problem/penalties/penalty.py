@@ -7,12 +7,13 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 import numpy as np
 
-from ...arguments.alignment import keep_labels, series_labels
+from ...arguments.alignment import in_column_order, keep_labels, series_labels
 from ...arguments.checks import as_tree, read_number, require
 from ...tracing.arrays import cast, working_dtype
 from ...tracing.inheritance import overrides, withdraw_claims
 from ...tracing.layout import Layout
 from ...tracing.types import Array, PyTree
+from ..terms import OfPenalty, Term
 from .roles.proximal import Proximal
 from .roles.sparsity import Sparsity
 
@@ -29,7 +30,7 @@ _RESTS_ON = {
     _H: ("convex", "smooth_h", "subgradient", "n_unpenalised"),
     _G: (
         "weighted_l1", "has_zeros", "violation", "slopes", "prox_within", "piece", "first_dual", "dual_at", "knowing",
-        "convex_part", "starts_convex", "dualised", "lambda_max",
+        "convex_part", "starts_convex", "dualised", "lambda_max", "as_terms",
     ),
     ("g",): ("prox", "accepts"),
 }  # fmt: skip
@@ -103,7 +104,21 @@ class Penalty(Proximal, Sparsity):
         penalty = penalty.replace(factor=jnp.where(held, 0, penalty.factor))
         return jnp.where(jnp.any(held & (vector != 0)), jnp.inf, penalty.g(vector) - penalty.h(vector))
 
+    def __add__(self, other: "Penalty") -> "Penalty":
+        """Return the sum of two penalties, such as `L1(a) + TotalVariation(b)`."""
+        from .sums import Sum
+
+        return Sum.of(self, other) if isinstance(other, Penalty) else NotImplemented
+
+    def __radd__(self, other: int) -> Self:
+        """Let the built-in `sum` add penalties."""
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
     # How it meets a pytree or a table
+
+    def in_column_order(self, names: np.ndarray | None, items: str) -> Self:
+        """Return the penalty with its labelled fields in the order of `names`."""
+        return in_column_order(self, names, items)
 
     def layout(self, x: PyTree) -> Layout:
         return Layout.of(x, self.skip)
@@ -115,6 +130,17 @@ class Penalty(Proximal, Sparsity):
     def bind(self, layout: Layout) -> Self:
         """Return the penalty on the flat vector."""
         return self if self.factor is None else self.replace(factor=layout.spread(self.factor, "factor"))
+
+    def guarded(self) -> tuple[Self, Array | None]:
+        """Return the bound penalty without infinite factors, and which entries those hold at 0.
+
+        Traced parameters cannot be refused, so a negative one becomes NaN and shows in the status.
+        """
+        penalty = self.replace(lam=jnp.where(self.lam < 0, jnp.nan, self.lam))
+        if self.factor is None:
+            return penalty, None
+        held = self.factor == jnp.inf
+        return penalty.replace(factor=jnp.where(held, 0, jnp.where(self.factor < 0, jnp.nan, self.factor))), held
 
     def check_factor(self, factor: Any) -> None:
         """Refuse factors that do not suit the penalty."""
@@ -135,6 +161,16 @@ class Penalty(Proximal, Sparsity):
     def column_groups(self, n_columns: int) -> np.ndarray | None:
         """Return the group of each column of its table, if it selects several columns together."""
         return None
+
+    # How it meets the method of multipliers
+
+    def summands(self) -> tuple["Penalty", ...]:
+        """Return the bound penalties of the whole vector that add up to this one."""
+        return (self,)
+
+    def as_terms(self, size: int) -> tuple[Term, ...]:
+        """Return `g` as terms, on a vector of that size."""
+        return (Term(OfPenalty(self), None, (size,)),)
 
     # Its relatives
 
@@ -157,7 +193,7 @@ class Penalty(Proximal, Sparsity):
                 f"no lambda_max is known for {type(self).__name__}; it needs a penalty on entries, groups or singular "
                 "values"
             )
-        pull, level, _ = self.sizes(gradient)
+        pull, level = self.pull(gradient)
         return jnp.max(jnp.where(level > 0, pull / jnp.where(level > 0, level, 1), 0))
 
     def milder(self, times: float) -> "Penalty | None":

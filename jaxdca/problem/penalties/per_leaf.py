@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from ...tracing.layout import Layout
 from ...tracing.types import Array, PyTree, Scalar, static
 from ..constraints import Box, Constraint
+from ..terms import Term
 from .penalty import Penalty
 from .roles.proximal import DualTerm
 
@@ -38,6 +39,8 @@ class PerLeaf(Penalty):
 
     convex = property(lambda self: all(part.convex for part in self.parts))
     smooth_h = property(lambda self: not self.convex and all(part.convex or part.smooth_h for part in self.parts))
+    has_prox = property(lambda self: all(part.has_prox for part in self.parts))
+    has_inexact_prox = property(lambda self: any(part.has_inexact_prox for part in self.parts))
     hides_bounds = property(lambda self: any(part.hides_bounds for part in self.parts))
 
     @classmethod
@@ -100,14 +103,12 @@ class PerLeaf(Penalty):
         return jnp.concatenate(list(itertools.starmap(of, self._each())))
 
     def accepts(self, constraint: Constraint) -> bool:
-        return constraint.box is not None
+        return constraint.box is not None and all(part.accepts(constraint) for part in self.parts)
 
-    def check_constraint(self, constraint: Constraint) -> None:
-        if not self.accepts(constraint):
-            name = type(constraint).__name__
-            raise ValueError(f"a {name} ties all leaves together, so they cannot each have a penalty of their own")
-        for part in self.parts:
-            part.check_constraint(constraint)
+    def as_terms(self, size: int) -> tuple[Term, ...]:
+        return tuple(
+            term.starting_at(at.start) for part, at in self._each() for term in part.as_terms(at.stop - at.start)
+        )
 
     def admissible(self, diagonal: Array) -> Array:
         return jnp.concatenate([part.admissible(diagonal[at]) for part, at in self._each()])
@@ -132,7 +133,7 @@ class PerLeaf(Penalty):
 
     def dualised(self, step: Array, dual: PyTree) -> tuple[Penalty, Sequence[DualTerm]]:
         found = [(*part.dualised(step[at], own), at) for part, at, own in self._with_duals(dual)]
-        terms = [_within(term, at, len(step)) for _, own, at in found for term in own]
+        terms = [term.within(at, len(step)) for _, own, at in found for term in own]
         return self.replace(lam=jnp.ones_like(self.lam), parts=tuple(rest for rest, _, _ in found)), terms
 
     def lambda_max(self, gradient: Array) -> Array:
@@ -149,13 +150,6 @@ class PerLeaf(Penalty):
 
     def piece(self, x: Array) -> Array:
         return jnp.concatenate([part.piece(x[at]).ravel() for part, at in self._each()])
-
-
-def _within(term: DualTerm, at: slice, size: int) -> DualTerm:
-    """Return the term of one part, as a function of the whole vector."""
-    return term._replace(
-        apply=lambda x: term.apply(x[at]), adjoint=lambda y: jnp.pad(term.adjoint(y), (at.start, size - at.stop))
-    )
 
 
 def _or_none(duals: list[PyTree]) -> PyTree:

@@ -8,7 +8,6 @@ import numpy as np
 
 from ...tracing.layout import Layout
 from ...tracing.types import Array, Data, Scalar, static
-from ..constraints import Constraint
 from .groups import GroupLasso
 from .penalty import Penalty
 
@@ -48,10 +47,6 @@ class RowNorms(GroupLasso):
     def take(self, entries: Data) -> Self | None:
         taken = super().take(entries)
         return taken and taken.replace(width=0, weights=None)
-
-    def check_constraint(self, constraint: Constraint) -> None:
-        if not self.accepts(constraint):
-            raise ValueError("with grouped=True, the only bounds that can be kept exactly are (0, None)")
 
     def column_groups(self, n_columns: int) -> None:
         return None

@@ -10,6 +10,8 @@ from jax import lax
 from ...tracing.layout import Layout
 from ...tracing.types import Array, Count, PyTree, Scalar, static
 from ..constraints import Box, Constraint
+from ..operators.matrix_free import Linear
+from ..terms import OfPenalty, Ridge, Term
 from . import shapes
 from .closed_forms import safe_sqrt
 from .denoising import Denoising
@@ -17,6 +19,7 @@ from .differences import Differences
 from .entrywise import L1
 from .penalty import Penalty
 from .roles.proximal import DualTerm
+from .row_norms import RowNorms
 
 _INNER_STEPS = 200  # One call of the prox takes at most this many. The warm start carries the work over to the next.
 _FINE = 1e-6  # This is a share of the level.
@@ -47,6 +50,7 @@ class TotalVariation(Penalty):
     paired: bool = static(default=False, init=False, repr=False)  # The last axis holds the parts of complex numbers.
 
     convex: ClassVar[bool] = True
+    has_inexact_prox: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -91,6 +95,16 @@ class TotalVariation(Penalty):
 
     def accepts(self, constraint: Constraint) -> bool:
         return constraint.box is not None and constraint.box.uniform
+
+    def as_terms(self, size: int) -> tuple[Term, ...]:
+        shape = self.shape or (size,)
+        D = self._differences(len(shape))
+        K = Linear(lambda x: jnp.moveaxis(D(x), 0, -1), shape, float)
+        one = jnp.ones_like(self.level)
+        of_jumps: Penalty = L1().replace(lam=self.level, l1_ratio=one)
+        if D.together:
+            of_jumps = RowNorms.of(of_jumps, size, len(D.axes))
+        return Term(OfPenalty(of_jumps), K, shape), Term(Ridge(self.ridge), None, (size,))
 
     def first_dual(self, x: Array) -> Array:
         """Return one number per difference: a subgradient of the size that it counts towards."""

@@ -34,9 +34,8 @@ class DeviceFitter(Fitter):
     def _at(self, coef: Floats, intercept: Floats) -> Fold:
         return self.fold.replace(coef=coef, intercept=intercept - self.lanes.table.level)
 
-    def follow(self, lams: Floats, convex: bool = False) -> RawPath:
-        raw = self.blank(lams)
-        self.lanes.follow([self.fold], [raw], self.pulse, convex)
+    def fill(self, raw: RawPath, tick: Tick, convex: bool = False, max_nonzero: int | None = None) -> RawPath:
+        self.lanes.follow([self.fold], [raw], tick, convex, max_nonzero)
         return raw
 
     def descend(

@@ -29,7 +29,7 @@ from ..table.terms import as_penalty
 _SHARED = (
     "loss", "penalty", "l1_ratio", "fit_intercept", "standardize", "penalty_factor", "bounds", "tol", "max_iter",
     "huber_delta", "route", "scale_y", "search", "grouped", "tweedie_power", "dispersion", "ties", "relax",
-    "max_nonzero", "weight_type",
+    "max_nonzero", "weight_type", "quantile",
 )  # fmt: skip
 
 

@@ -7,6 +7,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 
 from ...arguments.alignment import in_row_order
@@ -16,7 +17,7 @@ from ...tracing.types import ArrayInput, Floats
 from ..results.path import Path
 from ..table.names import RouteName, SearchName, WeightType
 from ..table.options import Bounds, LossOption, Options, PenaltyChoice, PenaltyOption, PerColumn
-from ..table.response import takes_labels
+from ..table.response import family_of, takes_labels
 from ..table.weights import read_weights
 from .base import ChosenAlpha, Estimator, OneAlpha
 
@@ -29,10 +30,15 @@ class _Classifier(ClassifierMixin, Estimator):
     grouped: bool = False
     class_weight: ClassWeight = None
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = self.loss != "hinge"
+        return tags
+
     def _options(self, y: Any, options: Options) -> Options:
         if not (self.loss is None or takes_labels(self.loss)):
             raise ValueError(
-                f"the {self.loss} loss is not for classes: choose logistic or multinomial, or use DCRegressor"
+                f"the {self.loss} loss is not for classes: choose logistic, multinomial or hinge, or use DCRegressor"
             )
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
@@ -68,6 +74,10 @@ class _Classifier(ClassifierMixin, Estimator):
         scores = self._predictors(X, offset)
         return scores[:, 1] - scores[:, 0] if scores.shape[1:] == (2,) else scores
 
+    def _gives_probabilities(self) -> bool:
+        return not takes_labels(self.loss) or family_of(self.loss).gives_probabilities
+
+    @available_if(_gives_probabilities)
     def predict_proba(self, X: ArrayInput, offset: ArrayInput | None = None) -> np.ndarray:
         """Return the probability of each of `classes_`."""
         scores = self._predictors(X, offset)
@@ -75,7 +85,9 @@ class _Classifier(ClassifierMixin, Estimator):
 
     def predict(self, X: ArrayInput, offset: ArrayInput | None = None) -> np.ndarray:
         """Return the most probable class."""
-        # A subclass may know none.
+        if not self._gives_probabilities():
+            return self.classes_[np.where(self._predictors(X, offset) > 0, 1, 0)]
+        # A subclass may know no offset.
         chances = self.predict_proba(X) if offset is None else self.predict_proba(X, offset)
         return self.classes_[chances.argmax(axis=1)]
 
@@ -92,7 +104,8 @@ class DCClassifier(_Classifier, OneAlpha):
     """Sparse logistic regression, or multinomial for more than two classes. See `DCRegressor`.
 
     Args:
-        loss: `"multinomial"` gives even two classes their own coefficients.
+        loss: `"multinomial"` gives even two classes their own coefficients. `"hinge"` is a support vector
+            machine for two classes, which has no `predict_proba`.
         class_weight: Multiplies the sample weights: a dict by class, or `"balanced"` for equal totals.
 
     Attributes:

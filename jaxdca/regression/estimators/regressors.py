@@ -24,6 +24,7 @@ class _Regressor(RegressorMixin, Estimator):
     grouped: bool = False
     tweedie_power: float = 1.5
     dispersion: float | None = None
+    quantile: float = 0.5
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -82,12 +83,13 @@ class DCRegressor(_Regressor, OneAlpha):
         penalty_factor: PerColumn | None = None, bounds: Bounds | None = None, huber_delta: float = 1.345,
         tol: float | None = None, max_iter: int = 10_000, scale_y: bool = False, search: SearchName = "path",
         route: RouteName = "auto", grouped: bool = False, tweedie_power: float = 1.5, dispersion: float | None = None,
+        quantile: float = 0.5,
     ) -> None:  # fmt: skip
         self._keep(
             alpha=alpha, penalty=penalty, loss=loss, l1_ratio=l1_ratio, fit_intercept=fit_intercept,
             standardize=standardize, penalty_factor=penalty_factor, bounds=bounds, huber_delta=huber_delta, tol=tol,
             max_iter=max_iter, scale_y=scale_y, search=search, route=route, grouped=grouped,
-            tweedie_power=tweedie_power, dispersion=dispersion,
+            tweedie_power=tweedie_power, dispersion=dispersion, quantile=quantile,
         )  # fmt: skip
 
 
@@ -119,11 +121,12 @@ class DCRegressorCV(_Regressor, ChosenAlpha):
         tol: float | None = None, max_iter: int = 10_000, scale_y: bool = False, search: SearchName = "path",
         route: RouteName = "auto", grouped: bool = False, tweedie_power: float = 1.5, dispersion: float | None = None,
         relax: bool = False, max_nonzero: int | None = None, weight_type: WeightType | None = None,
+        quantile: float = 0.5,
     ) -> None:  # fmt: skip
         self._keep(
             alphas=alphas, eps=eps, cv=cv, scoring=scoring, rule=rule, penalty=penalty, loss=loss, l1_ratio=l1_ratio,
             fit_intercept=fit_intercept, standardize=standardize, penalty_factor=penalty_factor, bounds=bounds,
             huber_delta=huber_delta, tol=tol, max_iter=max_iter, scale_y=scale_y, search=search, route=route,
             grouped=grouped, tweedie_power=tweedie_power, dispersion=dispersion, relax=relax, max_nonzero=max_nonzero,
-            weight_type=weight_type,
+            weight_type=weight_type, quantile=quantile,
         )  # fmt: skip

@@ -44,7 +44,6 @@ class HostFitter(Fitter):
         return [self.start.gradient]
 
     def fill(self, raw: RawPath, tick: Tick, convex: bool = False, max_nonzero: int | None = None) -> RawPath:
-        """Follow the path into a blank one. It may stay blank after a fit with more than `max_nonzero` variables."""
         inputs = self.inputs.with_options(penalty=(self.penalty.convex_part() if convex else None) or self.penalty)
         lams = raw.descending
         follower = PathFollower(
@@ -52,9 +51,6 @@ class HostFitter(Fitter):
         )
         follower.follow(lams, raw, tick, max_nonzero)
         return raw
-
-    def follow(self, lams: Floats, convex: bool = False) -> RawPath:
-        return self.fill(self.blank(lams), self.pulse, convex)
 
     def descend(
         self,

@@ -10,7 +10,7 @@ import scipy.sparse
 
 from ...tracing.process import double_precision
 from ...tracing.types import Floats
-from ..route import RawPath, Route, Tick
+from ..route import Fitter, RawPath, Route, Tick
 from ..runtime import cores, free_cores, one_blas_thread
 from ..search.grid import choose_lams
 from ..search.starts import finish
@@ -64,9 +64,12 @@ class HostRoute(Route):
         columns, X, centre = columns_of(self.X, weights, self.inputs)
         return (SparseDesign if scipy.sparse.issparse(X) else DenseDesign)(X, columns, centre)
 
+    def _fitter(self, weights: Floats, tick: Tick) -> Fitter:
+        return HostFitter(self, self._model(weights), weights, tick)
+
     def _fit(self, weights: Floats, lams: Floats | None, tick: Callable[[int], object]) -> RawPath:
         with on_cores(free_cores()), one_blas_thread():
-            fitter = HostFitter(self, self._model(weights), weights, tick)
+            fitter = self._fitter(weights, tick)
             lams = choose_lams(fitter) if lams is None else lams
             return finish(
                 fitter, fitter.fill(fitter.blank(lams), tick, max_nonzero=self.inputs.options.max_nonzero), weights

@@ -165,7 +165,7 @@ class Path:
     def predict(self, X: ArrayInput, offset: ArrayInput | None = None, *, lam: ArrayInput | None = None) -> np.ndarray:
         """Return the mean response, shaped as `decision_function`.
 
-        It is a probability for classes, and a risk for Cox.
+        It is a probability for classes, a risk for Cox, and the signed margin under the hinge loss.
         """
         return mean_response(self._kind, self.decision_function(X, offset, lam=lam))
 

@@ -46,14 +46,19 @@ class PendingDegrees:
         return degrees_of_freedom(self.fits)
 
 
+def _has_hat_matrix(inputs: Inputs) -> bool:
+    """Return whether a ridge term takes away degrees of freedom that the loss's curvature can measure."""
+    return bool(inputs.options.penalty.l1_ratio < 1 and inputs.data.response.loss.is_smooth)
+
+
 def holds_table(inputs: Inputs) -> bool:
     """Return whether some pending statistic reads the rows again."""
-    return bool(inputs.options.penalty.l1_ratio < 1 or (has_rates(inputs) and needs_table(inputs)))
+    return _has_hat_matrix(inputs) or bool(has_rates(inputs) and needs_table(inputs))
 
 
 def pending(fits: HeldFits, mean_loss: Floats) -> tuple[PendingRates | None, PendingDegrees | None]:
     """Return those that the path has. Without a ridge term, its degrees of freedom are just its non-zeros."""
     with_rates = has_rates(fits.inputs)
-    with_ridge = fits.inputs.options.penalty.l1_ratio < 1
+    with_ridge = _has_hat_matrix(fits.inputs)
     fits = fits.with_own_table() if holds_table(fits.inputs) else fits.without_table()
     return PendingRates(fits, mean_loss) if with_rates else None, PendingDegrees(fits) if with_ridge else None

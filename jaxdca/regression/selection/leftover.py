@@ -48,12 +48,15 @@ class Leftover:
         at_null = np.max(abs(raw.null.gradient.reshape(gradient.shape)) / columns.size[:, None])
         # The share of the null model's gradient that is left; 0 if that is only rounding.
         self.share = float(np.max(abs(self.gradient)) / at_null) if at_null > raw.null.noise else 0.0
+        self.has_slopes = inputs.data.response.loss.is_smooth
+        if not self.has_slopes:  # At a kink the fit does not show the slope, but the penalty bounds the gradient.
+            self.share = float(path.lams[index] / raw.null.lam_max(inputs, columns)) if self.share else 0.0
         # Smaller lambdas would then only inflate the coefficients, and the held-out deviance can fall without end.
         self.all_sure = inputs.data.response.classes is not None and bool(np.max(abs(self.slopes)) < _SURE)
 
     def is_signal(self) -> bool:
         """Return whether some column, or some combination, would explain more of the rest than chance allows."""
-        return any(self._alone(c) or self._together(c) for c in range(self.slopes.shape[1]))
+        return self.has_slopes and any(self._alone(c) or self._together(c) for c in range(self.slopes.shape[1]))
 
     def _alone(self, c: int) -> bool:
         """Make a score test of each column, at the level that the largest of so many needs."""

@@ -106,6 +106,9 @@ class _Classifier(ClassifierMixin, _Shown):
         return (np.stack([np.zeros_like(u), u], axis=1) if u.ndim == 1 else u)[:, self._order]
 
     def predict_proba(self, X: ArrayInput, offset: ArrayInput | None = None) -> np.ndarray:
+        loss = self._held.response.loss
+        if not loss.gives_probabilities:
+            raise ValueError(f"this score needs probabilities, which the {loss.family} loss does not give")
         return Multinomial.inverse_link(self._scores(X, offset))
 
     def predict(self, X: ArrayInput, offset: ArrayInput | None = None) -> np.ndarray:

@@ -137,6 +137,7 @@ PER_ROW: dict[str, Measure] = {
     "mse": functools.partial(_error, power=2),
     "mae": functools.partial(_error, power=1),
     "misclassification": _wrong,
+    **dict.fromkeys(("pinball", "hinge"), lambda held: _deviance(held) / 2),  # Each is the loss of its own family.
 }
 
 
@@ -180,6 +181,9 @@ def read_score(scoring: Any, X: ArrayInput, inputs: Inputs) -> Score:
         return SURVIVAL[name]
     if name == "concordance":
         raise ValueError(f"the score {name!r} is for the Cox loss, not for the {loss.family} loss")
+    if name in ("pinball", "hinge") and name != loss.default_score:
+        owner = "quantile" if name == "pinball" else name
+        raise ValueError(f"the score {name!r} is for the {owner} loss, not for the {loss.family} loss")
     if name in ("misclassification", "auc", "roc_auc", "accuracy") and not loss.most_classes:
         raise ValueError(f"the score {name!r} is for classes, not for the {loss.family} loss")
     if isinstance(name, str) and name in PER_ROW:

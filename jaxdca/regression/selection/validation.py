@@ -44,7 +44,8 @@ def cross_validate(
             and keeps `groups` together. `None` is 5.
         scoring: `"deviance"` (the default), `"mse"`, `"mae"` or `"misclassification"`, where lower is
             better; or `"auc"`, a scikit-learn scorer or its name, or a function `(estimator, X, y)`, where higher
-            is better. The Cox loss has `"deviance"`, `"concordance"` and functions.
+            is better. The Cox loss has `"deviance"`, `"concordance"` and functions. The quantile loss is scored by
+            `"pinball"`, the hinge loss by `"hinge"` and the square-root loss by `"mse"`, unless you choose another.
         groups: One label per row, for the splitter.
         **options: The keywords of `fit_path`. `penalty` and `l1_ratio` may be lists, of which every pair is scored on
             the same folds, and the best wins. `penalty="auto"` compares the lasso, a mild MCP and a strong SCAD, and
@@ -78,7 +79,10 @@ def validate_quietly(
 ) -> tuple[CrossValidation, list[Warning]]:
     """Run `cross_validate`, and return its warnings for the caller to issue."""
     candidates = read_candidates(X, y, options)
-    hardest = min((each.inputs for each in candidates), key=lambda inputs: inputs.options.has_working_sets)
+    hardest = min(
+        (each.inputs for each in candidates),
+        key=lambda each: (not each.needs_multipliers, each.options.has_working_sets),
+    )
     n_folds = int(cv) if isinstance(cv, numbers.Integral) else 5  # The others are not known before the split.
     with route_for(hardest, n_paths=len(candidates) * (n_folds + 1)) as route:
         cv, groups = in_row_order(X=X, y=y, **options.per_row, cv=cv, groups=groups)[-2:]

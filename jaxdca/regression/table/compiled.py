@@ -20,6 +20,8 @@ def needs_one_pass(inputs: Inputs) -> bool:
     box = inputs.options.box
     if not (penalty.weighted_l1 and inputs.options.has_working_sets) or inputs.options.relax or penalty.l1_ratio < 1e-3:
         return False
+    if inputs.needs_multipliers:
+        return False
     if not penalty.convex and (penalty.starts_convex or inputs.options.search == "thorough"):
         return False
     return box is None or not (np.any(box.lower > 0) or np.any(box.upper < 0) or free_variables(inputs).any())

@@ -12,6 +12,7 @@ from ...arguments.checks import read_numbers
 from ...arguments.containers import column_names
 from ...problem.constraints import Box
 from ...problem.penalties.penalty import Penalty
+from ...problem.problem import needs_multipliers
 from ...solver.certificate import SLOPE_SHARE
 from ...tracing.forks import require_unforked
 from ...tracing.process import cpu_device
@@ -118,6 +119,10 @@ class Inputs:
     data: TrainingData
     options: CheckedOptions
 
+    @property
+    def needs_multipliers(self) -> bool:
+        return needs_multipliers(self.data.response.loss, self.options.penalty, self.options.box)
+
     def with_data(self, **changes: Any) -> "Inputs":
         return Inputs(replace(self.data, **changes), self.options)
 
@@ -197,7 +202,7 @@ def read_inputs(X: ArrayInput, y: ArrayInput, options: Options) -> Inputs:
 
 def _read_terms(options: Options, data: TrainingData) -> dict[str, Any]:
     penalty, excluded = read_penalty(options, data.names, data.encoding, data.X.shape[1], data.response.n_outputs)
-    box = read_bounds(options, data.names, data.encoding, excluded, penalty)
+    box = read_bounds(options, data.names, data.encoding, excluded)
     return {"penalty": penalty, "excluded": excluded, "box": box}
 
 

@@ -3,8 +3,9 @@
 from typing import Literal, TypeAlias
 
 LossName: TypeAlias = Literal[
-    "squared", "logistic", "poisson", "huber", "multinomial", "binomial", "gamma", "tweedie", "negative-binomial", "cox"
-]
+    "squared", "logistic", "poisson", "huber", "multinomial", "binomial", "gamma", "tweedie", "negative-binomial",
+    "cox", "quantile", "hinge", "square-root",
+]  # fmt: skip
 PenaltyName: TypeAlias = Literal["l1", "l1-l2", "mcp", "scad", "capped-l1", "log-sum"]
 TiesName: TypeAlias = Literal["efron", "breslow"]
 WeightType: TypeAlias = Literal["frequency", "precision", "relative"]

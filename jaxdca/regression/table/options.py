@@ -47,6 +47,7 @@ class Options:
     relax: bool = False
     max_nonzero: int | None = None
     weight_type: WeightType | None = None
+    quantile: float = 0.5
 
     @property
     def per_row(self) -> dict[str, ArrayInput | None]:

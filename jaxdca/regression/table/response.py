@@ -14,6 +14,7 @@ from ...arguments.containers import column_names, values_of
 from ...problem.losses.amounts import Huber, Rowwise, Squared
 from ...problem.losses.classes import Binomial, Logistic, Multinomial
 from ...problem.losses.counts import NegativeBinomial, Poisson
+from ...problem.losses.nonsmooth import Hinge, Quantile, SquareRoot
 from ...problem.losses.positive import Gamma, Tweedie
 from ...problem.losses.rows import RowLoss
 from ...problem.losses.survival import Cox
@@ -26,7 +27,21 @@ from .options import Options
 
 LOSSES: dict[str, type[RowLoss]] = {
     kind.family: kind
-    for kind in (Squared, Logistic, Poisson, Huber, Multinomial, Binomial, Gamma, Tweedie, NegativeBinomial, Cox)
+    for kind in (
+        Squared,
+        Logistic,
+        Poisson,
+        Huber,
+        Multinomial,
+        Binomial,
+        Gamma,
+        Tweedie,
+        NegativeBinomial,
+        Cox,
+        Quantile,
+        Hinge,
+        SquareRoot,
+    )
 }
 
 

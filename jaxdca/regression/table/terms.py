@@ -55,7 +55,7 @@ def read_penalty(
     if encoding is not None:
         penalty = encoding.spread_fields(penalty, "factor", "groups", "weights")
         factor = encoding.spread(factor, "penalty_factor")
-    penalty = in_column_order(penalty, names)
+    penalty = penalty.in_column_order(names, "the columns of X")
     if np.size(l1_ratio) > 1:
         raise ValueError("l1_ratio must be a single number; cross_validate and the CV estimators choose among several")
     if penalty.skip:
@@ -85,7 +85,7 @@ def read_penalty(
 
 
 def read_bounds(
-    options: Options, names: np.ndarray | None, encoding: Encoding | None, excluded: np.ndarray, penalty: Penalty
+    options: Options, names: np.ndarray | None, encoding: Encoding | None, excluded: np.ndarray
 ) -> Box | None:
     bounds: Any = options.bounds
     if bounds is None:
@@ -114,5 +114,4 @@ def read_bounds(
         box = NonNegative().replace(lower=lower, upper=upper, uniform=True)
     elif not options.standardize and np.all(lower == lower[0]) and np.all(upper == upper[0]):
         box = box.replace(uniform=True)
-    penalty.check_constraint(box)
     return box

@@ -1,9 +1,11 @@
 """The equation that a solution satisfies: `z = prox(z - step * force(z))`.
 
-Usually z is x, and the force is `grad f - grad h`. A penalty whose prox is itself an iteration adds its multipliers to
-z. The equation is then that of a primal-dual step, so no linear solve lies inside another.
+Usually z is x, and the force is `grad f - grad h`. The terms of a split problem add their multipliers to z, and so
+does a penalty whose prox is itself an iteration. The equation is then that of a primal-dual step, so no linear solve
+lies inside another.
 """
 
+import functools
 import itertools
 from collections.abc import Sequence
 
@@ -13,22 +15,54 @@ from jax import lax
 from ...problem.penalties.penalty import Penalty
 from ...problem.penalties.roles.proximal import DualTerm
 from ...problem.problem import Problem
+from ...problem.terms import Term
 from ...tracing.types import Array, Module, PyTree, Scalar
 
 
 class FixedPoint(Module):
-    """The equation of a problem, with the step in x and the dual that its solver ended with."""
+    """The equation of a problem, with the step in x and the dual that its solver ended with.
+
+    Attributes:
+        multipliers: Those of each term of a split problem.
+        rho: Their steps.
+    """
 
     problem: Problem
     x_step: Array
     dual: PyTree
+    multipliers: tuple[Array, ...] = ()
+    rho: tuple[Array, ...] = ()
 
     def _dualised(self) -> tuple[Penalty, Sequence[DualTerm]]:
         return self.problem.penalty.dualised(self.problem.head(self.x_step), self.dual)  # type: ignore[return-value]
 
     @property
     def terms(self) -> Sequence[DualTerm]:
-        return self._dualised()[1]
+        """Those of a split problem come first. All take the whole of x."""
+        size = len(self.x_step)
+
+        def dualised(term: Term, multipliers: Array, rho: Array) -> DualTerm:
+            def project(v: Array) -> Array:
+                return term.outer.pair(jnp.zeros_like(v), v, rho).multipliers
+
+            return DualTerm(term.apply, functools.partial(term.adjoint, size=size), project, multipliers, rho)
+
+        head = slice(0, self.problem.layout.n_penalised)
+        of_penalty = [term.within(head, size) for term in self._dualised()[1]]
+        return [*map(dualised, self.problem.terms, self.multipliers, self.rho), *of_penalty]
+
+    def reported(self, z: Array) -> tuple[Array, ...]:
+        """Return the multipliers that a solution shows."""
+        each = zip(self.problem.terms, self._multipliers_of(z), strict=False)
+        return tuple(found.reshape(term.reported) for term, (_, found) in each if term.reported is not None)
+
+    def objective(self, x: Array, z: Array) -> Array:
+        """Return the augmented Lagrangian. At a solution it has the objective's derivatives in all parameters."""
+        value = self.problem.objective(self.problem.point(x))
+        for term, rho, (_, y) in zip(self.problem.terms, self.rho, self._multipliers_of(z), strict=False):
+            pair = term.outer.pair(term.apply(x), y, rho)
+            value += term.outer.value(pair.w) + jnp.sum((pair.multipliers - y) / rho * (pair.multipliers + y)) / 2
+        return value
 
     def unknowns(self, x: Array) -> Array:
         """Return z, given the solution."""
@@ -62,12 +96,11 @@ class FixedPoint(Module):
         return gradient - self.problem.subgradient(x, lax.stop_gradient(gradient))
 
     def force(self, z: Array) -> Array:
-        problem = self.problem
         x = self.x_of(z)
         on_x = self.smooth_force(x)
         for term, multipliers in self._multipliers_of(z):
-            on_x += jnp.pad(term.adjoint(multipliers), (0, problem.layout.n_free))
-        return _joined(on_x, [-term.apply(problem.head(x)) for term in self.terms])
+            on_x += term.adjoint(multipliers)
+        return _joined(on_x, [-term.apply(x) for term in self.terms])
 
     def prox(self, v: Array) -> Array:
         rest = self.problem.replace(penalty=self._dualised()[0])

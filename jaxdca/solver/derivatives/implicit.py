@@ -10,6 +10,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from ...problem.problem import Problem
+from ...problem.split import Split
 from ...tracing.process import at_full_precision
 from ...tracing.types import Array, PyTree
 from ..curvature import noise
@@ -28,12 +29,11 @@ _MOST_PRODUCTS = 100
 
 
 class _Known(NamedTuple):
-    """What the solver has found."""
+    """What the solver has found. The `equation` lacks its problem."""
 
     z: Array
     objective: Array
-    step: Array
-    dual: PyTree
+    equation: FixedPoint
     residual: Array
     is_solved: Array
     tol: Array
@@ -41,12 +41,22 @@ class _Known(NamedTuple):
 
 def with_derivatives(problem: Problem, found: Found, tol: Array, plan: Plan | None, lenient: bool) -> Solution:
     """Return the solution, which was found out of the sight of autodiff, as a differentiable function of `problem`."""
+    equation, z, objective = differentiable(problem, found, tol, plan, lenient)
+    x = problem.layout.unflatten(equation.x_of(z))
+    return found.solution.replace(x=x, objective=objective, _multipliers=equation.reported(z))
+
+
+def differentiable(
+    problem: Problem, found: Found, tol: Array, plan: Plan | None, lenient: bool
+) -> tuple[FixedPoint, Array, Array]:
+    """Return the problem's equation, its solution z and the objective."""
+    problem = Split.off(problem) if problem.needs_multipliers else problem
     solution = found.solution
-    equation = FixedPoint(lax.stop_gradient(problem), found.step, found.dual)
-    z = equation.unknowns(solution.x)
-    known = _Known(z, solution.objective, found.step, found.dual, solution.residual, _is_solved(solution, tol), tol)
-    z, objective = _attach(plan, lenient, problem, known)
-    return solution.replace(x=problem.layout.unflatten(equation.x_of(z)), objective=objective)
+    equation = FixedPoint(problem, found.step, found.dual, found.multipliers, found.rho)
+    z = lax.stop_gradient(equation).unknowns(solution.x)
+    bare = equation.replace(problem=None)
+    known = _Known(z, solution.objective, bare, solution.residual, _is_solved(solution, tol), tol)
+    return equation, *_attach(plan, lenient, problem, known)
 
 
 def _is_solved(solution: Solution, tol: Array) -> Array:
@@ -66,7 +76,7 @@ def _attach(plan: Plan | None, lenient: bool, problem: Problem, known: _Known) -
 def _attach_jvp(plan: Plan | None, lenient: bool, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
     problem, known = primals
     z, objective = _attach(plan, lenient, problem, known)  # This rule can then be differentiated in its turn.
-    equation = FixedPoint(problem, known.step, known.dual)
+    equation = known.equation.replace(problem=problem)
     x = equation.x_of(z)
     step = equation.step
     root = jnp.sqrt(step)
@@ -84,7 +94,7 @@ def _attach_jvp(plan: Plan | None, lenient: bool, primals: tuple[Any, ...], tang
         moved, change = jax.jvp(fixed.prox, (at - step * pushed,), (noise(x.shape, x.dtype),))
         return scaled(force_on_active(fixed.problem, at, (change != 0) | (moved != at), size, times))
 
-    refines = problem.penalty.has_zeros and not lenient
+    refines = problem.penalty.has_zeros and not (lenient or problem.terms)
     exact = refined(fixed, at, pushed, on_active(), known.is_solved) if refines else None
 
     def argument(force: Array) -> Array:
@@ -92,29 +102,29 @@ def _attach_jvp(plan: Plan | None, lenient: bool, primals: tuple[Any, ...], tang
         v = z - step * force
         return v if exact is None else exact + (v - lax.stop_gradient(v))
 
-    hidden = problem.penalty.hides_bounds
+    hidden = problem.penalty.hides_bounds or problem.coupling is not None
 
     def at_fixed_z(problem: Problem) -> tuple[Array, Array, Array]:
         own = equation.replace(problem=problem)
         # By the envelope theorem, x matters to the objective only where a moving bound carries it along.
         carried = x if problem.box is None or hidden else problem.box.project(x)
         force = own.force(z)
-        return own.prox(argument(force)), root * force, problem.objective(problem.point(carried))
+        return own.prox(argument(force)), root * force, own.objective(carried, z)
 
-    change, terms, d_objective = _jvp_of_perturbed(at_fixed_z, problem, tangents[0])
+    change, d_pushes, d_objective = _jvp_of_perturbed(at_fixed_z, problem, tangents[0])
     if hidden:  # Only the prox knows how the bounds move, and so how far they carry x.
         slope = jax.grad(lambda x: problem.g_and_h(x)[0])(x)
-        slope = equation.smooth_force(x) + jnp.where(jnp.isfinite(slope), slope, 0)
+        slope = equation.x_of(force) + jnp.where(jnp.isfinite(slope), slope, 0)
         d_objective += jnp.sum(slope * equation.x_of(change))
 
     P = scaled_prox(jax.linearize(equation.prox, argument(force))[1], root)
     system = System(P, scaled(d_force), on_active, equation.signs)
     rtol = _accuracy(known.tol, bool(equation.terms))
     if damping is None:
-        dz = system.solve(change / root, terms, Limits(rtol), known.is_solved, jnp.sqrt(rtol))
+        dz = system.solve(change / root, d_pushes, Limits(rtol), known.is_solved, jnp.sqrt(rtol))
         d_objective = nan_unless(known.is_solved, d_objective)
     else:
-        dz = system.solve(change / root, terms, Limits(rtol, 10 / damping, _MOST_PRODUCTS), jnp.array(True), jnp.inf)
+        dz = system.solve(change / root, d_pushes, Limits(rtol, 10 / damping, _MOST_PRODUCTS), jnp.array(True), jnp.inf)
     return (z, objective), (root * dz, d_objective)
 
 

@@ -62,7 +62,7 @@ class Driver(Module):
         self = cls(problem, solver, scales, tol, max_iter, -1e15 * (abs(state.objective) + fall))
         residual = scales.residual_at(problem, point, gradient, state.step, state.dual)
         broken = ~jnp.isfinite(jnp.maximum(jnp.max(abs(gradient)), abs(state.objective)))
-        log = None if history is None else History(*jnp.full((2, history), jnp.nan, point.x.dtype))
+        log = None if history is None else History._blank(history, point.x.dtype)
         status = self._status(state, jnp.where(broken, jnp.nan, residual), jnp.array(False))
         return self, Run(state, status, residual, jnp.full_like(residual, jnp.inf), state.k, log)
 
@@ -96,10 +96,7 @@ class Driver(Module):
         due = running & (ending | (estimate <= self.tol))
         residual = when(due, lambda: self._certify(state, due), run.residual)
 
-        history = run.history
-        if history is not None:
-            entry = History(state.objective, state.n_trials.astype(estimate.dtype))
-            history = jax.tree.map(lambda log, value: log.at[state.k - 1].set(value), history, entry)
+        history = run.history and run.history._after(state.k, state.objective, state.n_trials)
         best = jnp.where(improved, estimate, run.best)
         return Run(state, self._status(state, residual, stalled), residual, best, idle, history)
 

@@ -2,7 +2,7 @@
 
 import enum
 from dataclasses import field
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
     NO_REFIT = 5
     CONSTANT_TARGET = 6
     UNFITTABLE = 7
+    INFEASIBLE = 8
 
     @property
     def message(self) -> str:
@@ -51,6 +52,7 @@ _MESSAGES = {
     Status.NO_REFIT: "no unpenalised refit exists: these columns separate the data, or are as many as the rows",
     Status.CONSTANT_TARGET: "the target is constant: its model is the intercept alone",
     Status.UNFITTABLE: "the target could not be fitted: fit it alone to see why",
+    Status.INFEASIBLE: "infeasible: no point satisfies all the constraints; look for two that contradict each other",
 }
 
 
@@ -91,6 +93,15 @@ class History(Module):
     objective: Array
     n_trials: Array
 
+    @classmethod
+    def _blank(cls, length: int, dtype: np.dtype) -> Self:
+        return cls(*jnp.full((2, length), jnp.nan, dtype))
+
+    def _after(self, k: Array, objective: Array, n_trials: Array) -> Self:
+        """Return the history with the entry of iteration `k`."""
+        trials = self.n_trials.at[k - 1].set(n_trials.astype(objective.dtype))
+        return type(self)(self.objective.at[k - 1].set(objective), trials)
+
     def plot(self, ax: Any = None, *, optimum: float | None = None, label: str | None = None) -> Any:
         """Draw the objective's excess over `optimum` (by default its least value); return the axes."""
         return plot_history(np.asarray(self.objective), optimum, label, ax)
@@ -121,6 +132,12 @@ class Solution(Module):
     at_kink: Array
     history: History | None
     _intercept: Array | None = field(default=None, repr=False)
+    _multipliers: tuple[Array, ...] = field(default=(), repr=False)
+
+    @property
+    def multipliers(self) -> tuple[Array, ...]:
+        """For each `constraints.Linear`, how fast the objective falls as each row's bound rises. Differentiable."""
+        return self._multipliers
 
     @property
     def intercept(self) -> Array:

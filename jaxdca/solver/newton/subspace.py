@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from ...problem.problem import Problem
 from ...tracing.lanes import in_any_lane, in_each_lane
 from ...tracing.types import Array
 from ..state import State
@@ -18,7 +19,7 @@ from .model import Subproblem
 _SETTLED, _UNSETTLED, _LEFT = range(3)
 
 
-def confine(problem: Subproblem, new: Array, old: Array) -> Array:
+def confine(problem: Problem, new: Array, old: Array) -> Array:
     """Return `new`, with each entry stopped at any kink or bound that it passed on its way from `old`."""
     head = problem.penalty.stop_at_zero(problem.head(new), problem.head(old))
     return problem.project(jnp.concatenate([head, problem.tail(new)]))

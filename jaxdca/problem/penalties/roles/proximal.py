@@ -26,22 +26,22 @@ class DualTerm(NamedTuple):
     multipliers: Array
     step: Array
 
+    def within(self, at: slice, size: int) -> "DualTerm":
+        """Return the term as a function of a vector of that size, of which its own is the part `at`."""
+        return self._replace(
+            apply=lambda x: self.apply(x[at]), adjoint=lambda y: jnp.pad(self.adjoint(y), (at.start, size - at.stop))
+        )
+
 
 class Proximal(Formula):
+    has_prox: ClassVar[bool] = True  # Otherwise `g` is known only `as_terms`.
+    has_inexact_prox: ClassVar[bool] = False  # The prox is an iteration of its own.
     equal_steps: ClassVar[bool] = False  # The prox may be wrong if the entries of `step` differ.
     dear_prox: ClassVar[bool] = False  # The prox costs far more than the loss, so rejected trials must be rare.
 
     def accepts(self, constraint: Constraint) -> bool:
         """Return whether the prox of `g` within `constraint` can be computed exactly."""
         return False
-
-    def check_constraint(self, constraint: Constraint) -> None:
-        if not self.accepts(constraint):
-            raise ValueError(
-                f"the prox of {type(self).__name__} within this {type(constraint).__name__} cannot be computed "
-                "exactly. Entrywise penalties take any built-in constraint, group penalties NonNegative, total "
-                "variation a Box with scalar bounds, Custom a Box if it is separable, and Spectral none"
-            )
 
     def admissible(self, diagonal: Array) -> Array:
         """Return the nearest metric to `diagonal` in which the prox can be taken."""

@@ -17,6 +17,11 @@ class Sparsity(Formula):
     has_kinks: ClassVar[bool] = True  # `stop_at_zero` knows its kinks, so Newton steps can stay between them.
 
     @property
+    def has_signed_violation(self) -> bool:
+        """Whether `violation` adds the gradient of `g` wherever x is not 0, and does not only measure a distance."""
+        return self.weighted_l1 or (self.working_sets and self.has_zeros)
+
+    @property
     def concavity(self) -> Scalar | None:
         """The second derivative of `h` in each entry, if that is constant from 0 until the penalty is flat."""
         return None
@@ -26,6 +31,10 @@ class Sparsity(Formula):
         repeated in this array.
         """
         return abs(x), self.level, 1
+
+    def pull(self, gradient: Array) -> tuple[Array, Scalar]:
+        """Return how hard a gradient pulls each entry away from 0, and the pull that `g` can withstand."""
+        return self.sizes(gradient)[:2]
 
     def knots(self, level: Scalar) -> tuple[Scalar, ...]:
         """Return the sizes at which `h` is not twice differentiable."""

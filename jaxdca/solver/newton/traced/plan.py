@@ -136,7 +136,7 @@ class Plan:
 
 def _can_be_restricted(problem: Problem) -> bool:
     """Return whether some variables can be solved for while the others stay at 0."""
-    return problem.penalty.has_zeros and problem.coupling is None
+    return problem.penalty.has_zeros and problem.coupling is None and not problem.needs_multipliers
 
 
 def _rounded(count: float) -> int:

@@ -21,7 +21,7 @@ from .plan import Plan
 
 def entry_ratio(problem: Problem, x: Array, gradient: Array, least: Array) -> Array:
     """Return each penalised variable's gradient over the penalty's slope, which counts as at `least` so much."""
-    pull, level, _ = problem.penalty.sizes(problem.head(problem.feasible_part(x, gradient)))
+    pull, level = problem.penalty.pull(problem.head(problem.feasible_part(x, gradient)))
     return pull * (1 / jnp.maximum(level, problem.head(least) + jnp.finfo(x.dtype).tiny))
 
 

@@ -1,0 +1,225 @@
+"""The outer loop of the method of multipliers."""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ...problem.problem import Problem
+from ...problem.split import Split
+from ...problem.terms import Pair
+from ...tracing.lanes import Batch, in_any_lane, in_each_lane, select
+from ...tracing.types import Array, Module, PyTree, Scalar
+from ..certificate import Scales
+from ..loop.driver import at_kink
+from ..loop.result import RUNNING, History, Solution, Status, is_usable
+from ..newton.settings import PROGRESS
+from ..state import Solver
+from . import settings
+from .certificate import Residuals, is_near_a_kink, measure, shows_infeasibility, size_of
+from .inner import Descent, Inner
+from .lagrangian import Lagrangian
+from .newton import Memory, Newton
+from .scaling import Scaling
+
+
+class WarmStart(Module):
+    """Where the rounds begin.
+
+    Attributes:
+        x0: The user's start, which may set the scales.
+        boosts: For each term, its `rho` over that of `Scaling`.
+        is_cold: Whether x is 0 and comes from no solve.
+    """
+
+    x0: Array
+    x: Array
+    multipliers: tuple[Array, ...]
+    boosts: Array
+    is_cold: Array
+
+    @classmethod
+    def cold(cls, problem: Problem, x0: Array) -> Self:
+        terms = Split.off(problem).terms
+        multipliers = tuple(jnp.zeros(term.rows, x0.dtype) for term in terms)
+        return cls(x0, x0, multipliers, jnp.ones(len(terms), x0.dtype), jnp.all(x0 == 0))
+
+
+class Round(NamedTuple):
+    """The state between rounds.
+
+    Attributes:
+        answer: The point that was measured, which is x with its exact zeros.
+        h_share: It is 0 while only the convex part is being solved.
+        idle: This counts the rounds since the residual was last at its `best`.
+    """
+
+    x: Array
+    answer: Array
+    pairs: tuple[Pair, ...]
+    boosts: Array
+    memory: Memory
+    residuals: Residuals
+    h_share: Array
+    best: Array
+    idle: Array
+    k: Array
+    n_trials: Array
+    history: History | None
+    status: Array
+
+    @property
+    def multipliers(self) -> tuple[Array, ...]:
+        return tuple(pair.multipliers for pair in self.pairs)
+
+
+class Rounds(Module):
+    """Everything about a solve that stays the same while it runs."""
+
+    problem: Problem
+    split: Split
+    scaling: Scaling
+    solver: Solver
+    newton: Newton | None
+    tol: Array
+    max_iter: Array
+    floor: Array  # An objective below this is taken to be unbounded.
+
+    @classmethod
+    def of(
+        cls, problem: Problem, solver: Solver, start: WarmStart, tol: Array, slope_share: Scalar | None,
+        max_iter: Array, h_share: Scalar = 1.0,
+    ) -> Self:  # fmt: skip
+        split = Split.off(problem).replace(h_share=jnp.asarray(h_share, tol.dtype))
+        scaling = Scaling.of(split, start.x0)
+        tol = Scales(scaling.curvature, scaling.units).tolerance(split, tol, slope_share)
+        x = split.project(start.x0)
+        floor = -1e15 * (abs(split.objective(split.point(x))) + len(x) * scaling.length**2)
+        return cls(problem, split, scaling, solver, Newton.of(split, scaling, x), tol, max_iter, floor)
+
+    @jax.named_scope("multipliers")
+    def run(self, start: WarmStart, history: int | None) -> Round:
+        x = self.split.project(start.x)
+        one = jnp.ones((), x.dtype)
+        zero = jnp.int32(0)
+        first = Round(
+            x=x,
+            answer=x,
+            pairs=tuple(Pair(y, y) for y in start.multipliers),
+            boosts=jnp.minimum(start.boosts, settings.WARM_RHO),
+            memory=Memory(start.multipliers, settings.FIRST_DAMPING * one, jnp.array(True)),
+            residuals=Residuals(jnp.inf * one, 0 * start.boosts, 0 * start.boosts, 0 * x, 0 * x),
+            h_share=jnp.where(start.is_cold & (not self.split.is_convex), 0, self.split.h_share),
+            best=jnp.inf * one,
+            idle=zero,
+            k=zero,
+            n_trials=zero,
+            history=None if history is None else History._blank(history, x.dtype),
+            status=jnp.int32(RUNNING),
+        )
+
+        def step(old: Round) -> Round:
+            return select(old.status == RUNNING, self._round(old), old)
+
+        first = in_each_lane(self.floor < self.tol, first)  # These two depend on all the data.
+        return lax.while_loop(lambda old: in_any_lane(old.status == RUNNING), step, first)
+
+    def _round(self, old: Round) -> Round:
+        split = self.split.replace(h_share=old.h_share)
+        rho = tuple(map(jnp.multiply, old.boosts, self.scaling.rho))
+        problem = Lagrangian.at(split, old.x, old.multipliers, rho, self.scaling.diagonal(old.boosts))
+
+        def goal(residuals: Residuals) -> Array:
+            """It is idle to be more stationary than feasible, unless the rounds have stopped gaining."""
+            allowed = jnp.minimum(jnp.max(residuals.gaps, initial=0), 0.3 ** old.idle.astype(self.tol.dtype))
+            return jnp.maximum(allowed, self.tol / 2)
+
+        solver = self.solver.resolve(problem)
+        inner = Inner(problem, self.scaling, solver, self.newton, goal, self._objective, self.max_iter, self.floor)
+        descent = inner.minimise(old.k, old.n_trials, old.memory, old.history, old.status == RUNNING)
+        state = descent.state
+        x = state.point.x
+        pairs = tuple(Pair(pair.w, pair.multipliers) for pair in problem.loss.pairs(state.point.z))
+        answer, residuals = self._measured(split, x, pairs, state.dual)
+        residual = residuals.largest
+
+        boosts = self._boosts(old, descent, is_solved=descent.residuals.stationarity <= goal(descent.residuals))
+        gains = residual < PROGRESS * old.best
+        best = jnp.where(gains, residual, old.best)
+        idle = jnp.where(gains, 0, old.idle + 1)
+        has_stalled = idle >= settings.PATIENCE
+        is_out = state.k >= self.max_iter
+        # The convex part may have no minimum, or none that can be found. Then `h` comes in all the same.
+        is_whole = old.h_share == self.split.h_share
+        turns = ~is_whole & ((residual <= jnp.maximum(self.tol, settings.CONVEX_UNTIL)) | has_stalled)
+
+        status = jnp.int32(RUNNING)
+        for holds, code in (  # Later rows win.
+            (is_out, Status.MAX_ITER),
+            (has_stalled & ~turns, Status.STALLED),
+            ((is_out | has_stalled) & (state.objective < 1e-9 * self.floor), Status.DIVERGING),
+            (
+                (jnp.max(residuals.gaps, initial=0) > self.tol) & shows_infeasibility(split, self.scaling, x, rho),
+                Status.INFEASIBLE,
+            ),
+            (state.failed | ~jnp.isfinite(residual + state.objective), Status.NOT_FINITE),
+            ((residual <= self.tol) & jnp.isfinite(state.objective) & is_whole, Status.CONVERGED),
+            (state.objective < self.floor, Status.DIVERGING),
+        ):
+            status = jnp.where(holds, jnp.int32(code), status)
+        new = Round(
+            x, answer, pairs, boosts, descent.memory, residuals, old.h_share, best, idle, state.k, state.n_trials,
+            descent.history, status,
+        )  # fmt: skip
+        afresh = new._replace(boosts=jnp.minimum(boosts, settings.WARM_RHO), best=jnp.inf + best, idle=0 * idle)
+        return select(turns, afresh._replace(h_share=1 + old.h_share), new)
+
+    def _objective(self, x: Array) -> Array:
+        return self.problem.objective(self.problem.point(x))
+
+    def _boosts(self, old: Round, descent: Descent, is_solved: Array) -> Array:
+        """Raise the `rho` of each term that lags. Lower them all if they have made the inner solve too hard."""
+        has_steps = False if self.newton is None else self.newton.can_step(self.split, descent.state.point.x)
+        growth = jnp.where(has_steps, settings.GROWTH, settings.SLOW_GROWTH).astype(self.tol.dtype)
+        gaps = descent.residuals.of_terms
+        lags = (gaps > self.tol / 2) & (gaps * jnp.where(has_steps, 2 * growth, growth) > old.residuals.of_terms)
+        boosts = old.boosts * jnp.where(is_solved, jnp.where(lags, growth, 1), 1 / growth)
+        return jnp.clip(boosts, 1, 0.01 / jnp.finfo(boosts.dtype).eps)  # Beyond that, rounding would hide the loss.
+
+    def _measured(self, split: Split, x: Array, pairs: tuple[Pair, ...], dual: PyTree) -> tuple[Array, Residuals]:
+        """Return x with exact zeros, and its residuals.
+
+        A penalty of x itself that has become a term shows its zeros in w. And at a degenerate solution some entries
+        only tend to 0, so tiny ones are dropped if the certificate allows it.
+        """
+        for term, pair in zip(split.terms, pairs, strict=True):
+            if term.K is None and term.outer.has_zeros:
+                x = split.project(jnp.where(term.adjoint(jnp.where(pair.w == 0, 1, 0 * pair.w), len(x)) == 0, x, 0))
+                dual = split.penalty.dual_at(split.head(x), dual)
+        if not split.penalty.has_zeros:
+            return x, measure(split, self.scaling, x, pairs, dual)
+        is_tiny = jnp.sqrt(self.scaling.curvature) * abs(x) <= 100 * self.tol * size_of(self.scaling, x)
+        both = jnp.stack([x, split.project(jnp.where(is_tiny, 0, x))])
+        residuals = jax.vmap(lambda x: measure(split, self.scaling, x, pairs, dual))(both)
+        drops = jax.vmap(lambda each: each.largest)(residuals)[1] <= self.tol
+        return jax.tree.map(lambda each: jnp.where(drops, each[1], each[0]), (both, residuals))
+
+    def solution(self, end: Round) -> tuple[Solution, Array, PyTree]:
+        """Return the result with x as a flat vector, and the step and the dual that its derivatives need."""
+        split = self.split
+        x = end.answer
+        step = self.scaling.step(split)
+        dual = split.penalty.first_dual(split.head(x))
+        kink = at_kink(split, x, end.residuals.gradient, step, dual, self.tol * end.residuals.units)
+        kink |= is_near_a_kink(split, self.scaling, x, end.pairs, self.tol)
+        counts = end.k, end.n_trials
+        return (
+            Solution(x, self._objective(x), end.residuals.largest, *counts, end.status, kink, end.history),
+            step,
+            dual,
+        )
+
+    def next_start(self, start: WarmStart, end: Round, batch: Batch) -> WarmStart:
+        own = WarmStart(start.x0, end.answer, end.multipliers, end.boosts, jnp.array(False))
+        return batch.last(is_usable(end.status), own, start)
