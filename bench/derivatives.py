@@ -25,13 +25,22 @@ from tests import catalogue, textbook
 
 from .common import report, table
 
-FAMILIES = [*LOSSES, "outputs", "rowwise", "kl"]
+FAMILIES = [*(name for name in LOSSES if name not in textbook.KINKED), "outputs", "rowwise", "kl"]
 COLUMNS = "plain", "duplicate", "one-hot"
 SMALL = 80, 12
 LARGE = 600, 120  # This one gets working sets.
 STEP = 1e-5
 AGREEMENT = 2e-3
 ALLOWED = 0.01
+MORE_PENALTIES: dict[str, Callable[[Any], Any]] = {
+    "Analysis": lambda lam: penalties.Analysis(functools.partial(jnp.diff, n=2), penalties.L1(lam / 4)),
+    "Sum": lambda lam: penalties.L1(lam / 4) + penalties.TotalVariation(lam / 4),
+    "SparseGroupLasso": lambda lam: penalties.SparseGroupLasso(lam, np.arange(SMALL[1]) // 3),
+}
+MORE_CONSTRAINTS = {
+    "Linear": constraints.Linear(np.cos(np.outer([0, 1, 2], np.arange(SMALL[1]))), [1, -0.1, -0.1], [1, 0.1, 0.1]),
+    "Ball": constraints.Ball(0.5),
+}
 
 
 class Kind(NamedTuple):
@@ -69,6 +78,10 @@ def kinds() -> list[Kind]:
         is_large = is_vector and i % 3 == 0 and not penalty.startswith("Total")
         centred = is_vector and loss != "kl" and i % 4 < 3 and (constraint != "Box" or not penalty.startswith("Total"))
         found.append(Kind(loss, penalty, constraint, LARGE if is_large else SMALL, centred))
+    # These go through the method of multipliers, but for the ball and the sparse group lasso.
+    found += [Kind(loss, penalty, "None", SMALL, True) for loss in textbook.KINKED for penalty in ("L1", "GroupLasso")]
+    found += [Kind("logistic", penalty, "None", SMALL, False) for penalty in MORE_PENALTIES]
+    found += [Kind("squared", "L1", constraint, SMALL, False) for constraint in MORE_CONSTRAINTS]
     return found
 
 
@@ -101,6 +114,8 @@ def _loss(name: str, X: Any, y: Any, **options: Any) -> Any:
 
 
 def _penalty(kind: Kind, lam: Any) -> Any:
+    if kind.penalty in MORE_PENALTIES:
+        return MORE_PENALTIES[kind.penalty](lam)
     if kind.penalty.startswith("Group"):
         return getattr(penalties, kind.penalty)(lam, np.arange(kind.shape[1]) // 3)
     return (catalogue.PENALTIES | catalogue.ON_MATRICES)[kind.penalty][0](lam)
@@ -120,7 +135,7 @@ def held_out_loss(kind: Kind, theta: Any, data: Table, x0: Any = None, tol: Any 
     if kind.penalty in catalogue.ON_MATRICES:
         loss = lambda x: train(x.reshape(shape))  # noqa: E731
         x0 = jnp.reshape(train.start(), (4, -1)) if x0 is None else x0
-    constraint: constraints.Box | None = catalogue.CONSTRAINTS[kind.constraint]  # type: ignore[assignment]
+    constraint: Any = (catalogue.CONSTRAINTS | MORE_CONSTRAINTS)[kind.constraint]
     penalty = _penalty(kind, data.lam * (1 + theta[0]))
     centred = dict.fromkeys(("fit_intercept", "standardize"), kind.centred)
     sol = jaxdca.solve(loss, penalty, x0, constraint=constraint, tol=tol, **centred)  # type: ignore[arg-type]

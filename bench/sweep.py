@@ -32,7 +32,8 @@ from tests import textbook
 from .common import report, table
 
 SHAPES, LARGE = ((40, 8), (12, 24)), ((600, 110), (80, 820))
-FAMILIES = [*LOSSES, "outputs"]  # that is least squares with three
+# The last is least squares with three outputs. The losses with kinks are in `sweep_multipliers`.
+FAMILIES = [*(name for name, kind in LOSSES.items() if kind.is_smooth), "outputs"]
 ON_GROUPS = {"group-l1": penalties.GroupLasso, "group-mcp": penalties.GroupMCP, "group-scad": penalties.GroupSCAD}
 PENALTIES = [*terms.PENALTIES, *ON_GROUPS]
 _FIRST_ROWS = {  # so that an optimum exists

@@ -6,12 +6,13 @@ import scipy.sparse
 import scipy.special
 
 LOG_LINK = "poisson", "gamma", "tweedie", "negative-binomial"
-DISPERSION, POWER = 0.5, 1.5
+KINKED = "quantile", "hinge", "square-root"
+DISPERSION, POWER, QUANTILE = 0.5, 1.5, 0.3
 
 
 def needs(loss):
-    """The keywords without which there is no such loss."""
-    return {"dispersion": DISPERSION} if loss == "negative-binomial" else {}
+    """The keywords that make the loss the one of these formulas."""
+    return {"negative-binomial": {"dispersion": DISPERSION}, "quantile": {"quantile": QUANTILE}}.get(loss, {})
 
 
 def regression(seed=0, n=60, p=12, loss="squared"):
@@ -31,7 +32,7 @@ def regression(seed=0, n=60, p=12, loss="squared"):
         "negative-binomial": lambda: rng.poisson(rng.gamma(2, np.exp(u / 2))).astype(float),
         "cox": lambda: np.column_stack([np.ceil(8 * rng.exponential(np.exp(-u))), rng.random(n) < 0.7]),
         "outputs": lambda: np.outer(u, [1, -0.5, 0.2]) + 0.5 * rng.standard_normal((n, 3)) + [1, 0, -2],
-    }[loss]()
+    }[{"quantile": "huber", "hinge": "logistic", "square-root": "squared"}.get(loss, loss)]()
     return X * rng.uniform(0.5, 2, p), y
 
 
@@ -76,6 +77,11 @@ def row_loss(loss, u, y, delta=1.345):
         return (y + 1 / DISPERSION) * np.log1p(DISPERSION * m) - y * u, (m - y) / (1 + DISPERSION * m)
     if loss == "poisson":
         return np.exp(u) - y * u, np.exp(u) - y
+    if loss == "quantile":
+        return np.maximum(QUANTILE * (y - u), (QUANTILE - 1) * (y - u)), np.where(u > y, 1 - QUANTILE, -QUANTILE)
+    if loss == "hinge":
+        sign = 2 * y - 1
+        return np.maximum(1 - sign * u, 0), np.where(sign * u < 1, -sign, 0)
     if loss == "huber":
         return scipy.special.huber(delta, u - y), np.clip(u - y, -delta, delta)
     return (u - y) ** 2 / 2, u - y

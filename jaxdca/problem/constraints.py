@@ -31,7 +31,7 @@ class Constraint(Module):
 
     nonnegative: ClassVar[bool] = False  # No point of it has a negative entry, so the l1 norm is linear there.
     is_orthant: ClassVar[bool] = False  # It is all of `x >= 0`.
-    is_ball: ClassVar[bool] = False  # It is centred on 0, so projecting onto it only scales a point.
+    is_ball: ClassVar[bool] = False  # It is centred on 0, so projecting onto it only shrinks each entry.
     has_projection: ClassVar[bool] = True  # Otherwise it is known only by its `pieces`.
     equal_steps: ClassVar[bool] = False  # The projection may be wrong if the entries of `step` differ.
 
@@ -252,16 +252,35 @@ class Ball(Constraint):
 
     radius: Scalar = 1.0
 
-    is_ball = equal_steps = True
+    is_ball = True
 
     def __post_init__(self) -> None:
         read_number(self, "radius", lambda radius: radius >= 0, "non-negative")
 
     def project(self, v: Array, step: Scalar = 1.0) -> Array:
-        norm = _norm(v)
-        outside = norm > self.radius
-        shrink = jnp.where(outside, self.radius, 1) / jnp.where(outside, norm, 1)
-        return v * jnp.where(self.radius >= 0, shrink, jnp.nan)
+        """Return `v / (1 + multiplier * step)`, with the multiplier that Newton's method finds for the radius."""
+        outside = _norm(v) > self.radius
+        searches = outside & (self.radius > 0)
+        w = jnp.where(searches, v, 2) / jnp.where(searches, self.radius, 1)  # Any other value would be harmless too.
+        step = jnp.broadcast_to(step / jax.lax.stop_gradient(jnp.max(step)), v.shape).astype(v.dtype)
+
+        def newton(multiplier: Array, w: Array, step: Array) -> Array:
+            # 1 / ||x|| is concave and nearly linear in the multiplier, so the steps rise to the root.
+            x = w / (1 + multiplier * step)
+            norm = _norm(x)
+            return multiplier + (norm - 1) / jnp.sum((x / norm) ** 2 * step / (1 + multiplier * step))
+
+        def search(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            new = newton(carry[0], *known)
+            return new, new - carry[0] > 1e-4 * new, carry[2] + 1
+
+        known = jax.lax.stop_gradient((w, step))
+        first = _norm(known[0]) - 1, jnp.array(True), jnp.int32(0)  # This is the root itself, if the steps are equal.
+        multiplier = jax.lax.while_loop(lambda carry: carry[1] & (carry[2] < 50), search, first)[0]
+        for _ in range(2):  # These steps reach full precision, and are differentiable.
+            multiplier = newton(multiplier, w, step)
+        x = jnp.where(outside, jnp.where(searches, self.radius, 0) * (w / (1 + multiplier * step)), v)
+        return jnp.where(self.radius >= 0, x, jnp.nan)
 
     def piece(self, x: Array) -> tuple[Array, ...]:
         return (_norm(x) >= self.radius * (1 - 8 * jnp.finfo(x.dtype).eps),)

@@ -121,7 +121,7 @@ class Problem(Module):
     def _is_linear_on_set(self) -> bool:
         """Whether `g` is linear on a `coupling` set, but for the ridge term.
 
-        If not, the set's projection follows the prox: either `g` is 0, or it is a norm and the set a ball.
+        If not, the set's projection follows the prox: either `g` is 0, or it is an l1 norm and the set a ball.
         """
         return self.coupling is not None and self.coupling.nonnegative and self.penalty.weighted_l1
 
@@ -193,14 +193,16 @@ class Problem(Module):
         head, dual = self.penalty.prox_within(self.head(v), self.head(step), box, dual, accuracy)
         tail = self.tail(v) if tail_box is None else tail_box.project(self.tail(v))
         x = jnp.concatenate([head, tail])
-        return self._hold(x) if self.coupling is None else self.project(x, step), dual
+        if self.coupling is None:
+            return self._hold(x), dual
+        return self.project(x, step / (1 + step * self._padded(self.penalty.ridge, v))), dual
 
     def violation(self, x: Array, gradient: Array, step: Array, dual: PyTree) -> Array:
         """Return how far each entry is from `0 in gradient + dg(x) - dh(x)`."""
         force = gradient - self.subgradient(x, gradient)
         if self.coupling is not None and not self._is_linear_on_set:
             # That is the proximal gradient step, plus what rounding could hide of it.
-            step = jnp.full_like(x, jnp.min(step))
+            step = jnp.full_like(x, jnp.min(step)) if self.coupling.equal_steps else step
             return (abs(x - self.prox(x - step * force, step, dual, 0.0)[0]) + jnp.finfo(x.dtype).eps * abs(x)) / step
         if self.coupling is not None:
             force += self._padded(self.penalty.level + self.penalty.ridge * self.head(x), x)

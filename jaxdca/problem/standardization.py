@@ -119,6 +119,7 @@ class OnCoefficients(Constraint):
     is_scaled: bool = static()
 
     nonnegative = property(lambda self: self.inner.nonnegative)
+    is_ball = property(lambda self: self.inner.is_ball)
     has_projection = property(lambda self: self.inner.has_projection and not self.inner.equal_steps)
 
     def bind(self, layout: Layout) -> Constraint:  # type: ignore[override]

@@ -77,11 +77,10 @@ def brute_force_prox(name, v, step, constraint, level, ridge):
 def test_prox_under_a_random_metric(name, constraint):
     options = {} if name == "Custom" else {"l1_ratio": 0.75}
     penalty = PENALTIES[name][0](LAM, **options)
-    if not is_exact(name, constraint):
-        with pytest.raises(ValueError, match="cannot be computed exactly"):
-            bound(penalty, CONSTRAINTS[constraint])
-        return
     problem, share = bound(penalty, CONSTRAINTS[constraint]), options.get("l1_ratio", 1)
+    assert problem.needs_multipliers != is_exact(name, constraint)
+    if problem.needs_multipliers:
+        return
 
     @jax.jit
     @jax.vmap

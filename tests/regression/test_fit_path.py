@@ -16,6 +16,7 @@ from tests.catalogue import soft
 from tests.textbook import assert_certified, check_path, needs, regression
 
 X, y = regression()
+SMOOTH = [name for name, kind in LOSSES.items() if kind.is_smooth]
 GRID = {"n_lams": 12, "lam_ratio": 0.05}
 
 
@@ -23,7 +24,7 @@ GRID = {"n_lams": 12, "lam_ratio": 0.05}
 @pytest.mark.parametrize(
     ("loss", "penalty"),
     # Each pair is a program, so the later families, which differ only in their formula, take turns among the penalties.
-    [(loss, name) for i, loss in enumerate(LOSSES) for j, name in enumerate(PENALTIES) if i < 5 or (i + j) % 3 == 0],
+    [(loss, name) for i, loss in enumerate(SMOOTH) for j, name in enumerate(PENALTIES) if i < 5 or (i + j) % 3 == 0],
 )
 def test_every_loss_and_penalty_is_certified_dense_and_sparse(loss, penalty):
     X, y = regression(n=120, p=9, loss=loss)

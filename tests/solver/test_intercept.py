@@ -42,7 +42,7 @@ def check_against_fit_path(name, X, y, given, options, **common):
 
 
 @pytest.mark.first_is_quick
-@pytest.mark.parametrize("name", [*LOSSES, "outputs"])
+@pytest.mark.parametrize("name", [*(name for name in LOSSES if name != "hinge"), "outputs"])
 def test_every_family_with_weights_and_an_offset(name):
     X, y, weights = table(name)
     offset = np.random.default_rng(0).random((60, 3) if name in ("multinomial", "outputs") else 60)

@@ -209,7 +209,7 @@ class GroupLasso(Penalty):
         return jnp.where(free, v, jnp.where(dead, 0, v * r / (r + cut)))
 
     def accepts(self, constraint: Constraint) -> bool:
-        return constraint.is_orthant or constraint.is_ball
+        return constraint.is_orthant
 
     def convex_part(self) -> Penalty:
         return self._as(GroupLasso)

@@ -31,6 +31,11 @@ def _damped(diagonal: Array, damping: Array) -> Array:
     return damping + 8 * jnp.finfo(diagonal.dtype).eps * abs(diagonal)
 
 
+def block_of(times: Map, entries: Array, like: Array) -> Array:
+    """Return a symmetric matrix among some entries, from its products with vectors `like` this one."""
+    return jax.vmap(times)(jax.nn.one_hot(entries, len(like), dtype=like.dtype))[:, entries]
+
+
 class Dense(NamedTuple):
     """The `matrix` among some `entries` of x."""
 
@@ -40,7 +45,7 @@ class Dense(NamedTuple):
     @classmethod
     def of(cls, entries: Array, known: Array, times: Map, damping: Array) -> Self:
         """The Hessian is the `known` block plus the matrix that has the product `times`."""
-        matrix = known + jax.vmap(times)(jax.nn.one_hot(entries, len(damping), dtype=damping.dtype))[:, entries]
+        matrix = known + block_of(times, entries, damping)
         return cls(entries, matrix + jnp.diag(_damped(jnp.diagonal(matrix), damping[entries])))
 
     def solve(self, free: Array, gradient: Array, fixed: Array) -> Array:

@@ -10,14 +10,14 @@ from jax import lax
 
 from ...problem.problem import Point
 from ...problem.split import Split
-from ...tracing.lanes import in_any_lane, largest_of_lanes, select
+from ...tracing.lanes import in_any_lane, largest_of_lanes, select, when
 from ...tracing.products import dot
 from ...tracing.types import Array, Module, static
 from ..curvature import noise
 from ..newton import settings as prices
 from ..newton.subspace import confine
 from . import settings
-from .hessians import Banded, Dense, Map, weighted_gram
+from .hessians import Banded, Dense, Map, block_of, weighted_gram
 from .lagrangian import Lagrangian
 from .scaling import Scaling
 
@@ -44,11 +44,13 @@ class Newton(Module):
     Attributes:
         sizes: Those of the dense matrices that the program switches among.
         is_banded: Whether the Hessian is banded, or `None` if that is not worth finding out.
+        constant: The Hessian of a plain function that has proved quadratic, and otherwise NaN.
     """
 
     scaling: Scaling
     sizes: tuple[int, ...] = static()
     is_banded: Array | None
+    constant: Array | None
 
     @classmethod
     def of(cls, split: Split, scaling: Scaling, x: Array) -> Self | None:
@@ -61,14 +63,16 @@ class Newton(Module):
         sizes = (*(most // share for share in (8, 4, 2) if most // share >= 48), most)
         # Only a penalty has a row for about each variable, and on a few variables nothing is gained.
         may_be_banded = split.moved and len(sizes) > 1 and settings.BANDWIDTH
-        return cls(scaling, sizes, _is_banded(split, scaling, x) if may_be_banded else None)
+        is_banded = _is_banded(split, scaling, x) if may_be_banded else None
+        may_be_constant = split.loss.opaque and len(sizes) > 1 and most == len(x) and not may_be_banded
+        return cls(scaling, sizes, is_banded, _constant_hessian(split, scaling, x) if may_be_constant else None)
 
     def kind(self, problem: Split, x: Array) -> Array:
         """Return the number of the smallest size that holds the free variables.
 
         After those comes the number for the banded matrix, and then the one for no step at all.
         """
-        count = jnp.sum(_free(problem, x))
+        count = jnp.sum(_room(problem, x) > 0)
         kind = jnp.where(count > self.sizes[-1], len(self.sizes) + 1, jnp.sum(count > jnp.array(self.sizes)))
         return (kind if self.is_banded is None else jnp.where(self.is_banded, len(self.sizes), kind)).astype(jnp.int32)
 
@@ -77,12 +81,10 @@ class Newton(Module):
 
     def run_length(self, split: Split, x: Array) -> Array:
         """Return how many iterations of SPDCAe are to come before the next step."""
-        matrices = [split.loss.matrix_size(), *(term.K and term.K.size() for term in split.terms)]
-        dense = [size for size in matrices if size and not size.sparse]
-        rest = sum(size.entries for size in matrices if size and size.sparse) + sum(term.rows for term in split.terms)
-        rest = prices.SPARSE_PRICE * prices.ENTRY_PRICE * (rest + len(x))
-        iteration = 3 * (prices.ENTRY_PRICE * sum(size.entries for size in dense) + 4 * rest) + prices.ROUND_PRICE / 30
-        steps = [k**3 + k**2 * sum(min(size.rows, 2 * k) for size in dense) + k * rest for k in self.sizes]
+        entries = sum(leaf.size for leaf in jax.tree.leaves((split.loss, [term.K for term in split.terms])))
+        vectors = prices.SLOT_WORK * (len(x) + sum(term.rows for term in split.terms))
+        iteration = 3 * prices.ENTRY_PRICE * (entries + vectors) + prices.ROUND_PRICE / 30
+        steps = [size**3 + size * (min(entries, 2 * size**2) + vectors) for size in self.sizes]
         runs = [min(max(int(step / iteration / 2), settings.SHORTEST_RUN), settings.LONGEST_RUN) for step in steps]
         return jnp.array([*runs, settings.SHORTEST_RUN, settings.PLAIN_RUN], jnp.int32)[self.kind(split, x)]
 
@@ -122,6 +124,17 @@ class Newton(Module):
         estimates = _estimates(problem, point, weights, moves[1], memory.estimates)
         return new, Memory(estimates, damping, ~blames_h & (memory.uses_h | (length == 1)))
 
+    def _loss_block(self, split: Split, point: Point, entries: Array) -> Array:
+        """Return the Hessian of the smooth loss among some entries."""
+        size = split.loss.matrix_size()
+        if size is not None and not size.sparse:
+            return split.loss.hessian_block(point.z[0], entries, point.x.dtype)
+        by_products = functools.partial(block_of, functools.partial(split.hessian_times, point.x), entries, point.x)
+        constant = self.constant
+        if constant is None:
+            return by_products()
+        return lax.cond(in_any_lane(jnp.isnan(constant[0, 0])), by_products, lambda: constant[entries][:, entries])
+
     def _row_weights(self, problem: Lagrangian, point: Point, memory: Memory) -> list[Array | None]:
         """Return the curvature in each row of each term that is a sum over rows."""
         loss = problem.loss
@@ -141,9 +154,14 @@ class Newton(Module):
         """Return the step, which is NaN if the Hessian is not positive definite."""
         x = point.x
         split = problem.loss.split
-        free = _free(problem, x)
+        room = _room(problem, x)
+        free = room > 0
         gradient = problem.violation(x, gradient, 1 / problem.loss.diagonal, None)
-        damping = memory.damping * self.scaling.curvature
+        # As in affine scaling, an entry close to a kink is held back, or else many would cross at once.
+        root = jnp.sqrt(self.scaling.curvature)
+        usual = jnp.sum(jnp.where(free, abs(gradient) / root, 0)) / jnp.maximum(jnp.sum(free, dtype=x.dtype), 1)
+        caution = jnp.where(free, settings.CAUTION * usual * root / room, 0)
+        damping = memory.damping * self.scaling.curvature + jnp.minimum(caution, jnp.finfo(x.dtype).max / 4)
         curved = problem.replace(h_share=jnp.where(memory.uses_h, problem.h_share, 0))
 
         def of_rows(i: int) -> Map:
@@ -153,11 +171,7 @@ class Newton(Module):
 
         def dense(size: int) -> Array:
             entries = lax.top_k(free.astype(jnp.float32), size)[1]
-            known = jnp.zeros((size, size), x.dtype)
-            matrix = split.loss.matrix_size()
-            has_block = matrix is not None and not matrix.sparse
-            if has_block:
-                known += split.loss.hessian_block(point.z[0], entries, x.dtype)
+            known = self._loss_block(split, point, entries)
             others = {}
             for i, (term, own) in enumerate(zip(split.terms, weights, strict=True)):
                 if not term.is_dense_matrix:
@@ -167,7 +181,7 @@ class Newton(Module):
                 else:
                     columns = term.columns(entries, x.dtype)
                     known += dot(jax.vmap(of_rows(i))(columns.T), columns)
-            times = _hessian(split, curved, x, others, with_loss=not has_block)
+            times = _hessian(split, curved, x, others, with_loss=False)
             return _within_kinks(problem, Dense.of(entries, known, times, damping), x, free, gradient)
 
         def banded() -> Array:
@@ -179,12 +193,13 @@ class Newton(Module):
         return lax.switch(kind, branches if self.is_banded is None else [*branches, banded])
 
 
-def _free(problem: Split, x: Array) -> Array:
+def _room(problem: Split, x: Array) -> Array:
+    """Return the distance of each entry from the nearest kink or bound. The free entries are those that have any."""
     head = problem.head(x)
-    free = jnp.pad((head != 0) | (problem.penalty.slopes(head) == 0), (0, problem.layout.n_free), constant_values=True)
-    if problem.held is not None:
-        free &= ~jnp.pad(problem.held, (0, problem.layout.n_free))
-    return free if problem.box is None else free & (x > problem.box.lower) & (x < problem.box.upper)
+    room = jnp.where(problem.penalty.slopes(head) == 0, jnp.inf, abs(head))
+    room = room if problem.held is None else jnp.where(problem.held, 0, room)
+    room = jnp.pad(room, (0, problem.layout.n_free), constant_values=jnp.inf)
+    return room if problem.box is None else jnp.minimum(room, jnp.minimum(x - problem.box.lower, problem.box.upper - x))
 
 
 def _hessian(split: Split, penalties: Split, x: Array, of_rows: dict[int, Map], with_loss: bool = True) -> Map:
@@ -215,9 +230,21 @@ def _is_banded(split: Split, scaling: Scaling, x: Array) -> Array:
 
     off = jnp.where(x == 0, scaling.length * way, x)
     times = _hessian(split, split.replace(constraint=None), off, {i: of_rows(i) for i in range(len(split.terms))})
-    exact = times(way) / jnp.sqrt(scaling.curvature)
-    error = Banded.of(times, jnp.zeros_like(x)).times(way) / jnp.sqrt(scaling.curvature) - exact
-    return ~in_any_lane(~(jnp.max(abs(error)) <= 1000 * jnp.finfo(x.dtype).eps * jnp.max(abs(exact))))
+    products = jnp.stack([times(way), Banded.of(times, jnp.zeros_like(x)).times(way)])
+    return ~in_any_lane(~_agree(*products / jnp.sqrt(scaling.curvature)[None]))
+
+
+def _constant_hessian(split: Split, scaling: Scaling, x: Array) -> Array:
+    """Return the Hessian of the smooth loss if it is the same at x and some way off, and otherwise NaN."""
+    way = noise(x.shape, x.dtype) / jnp.sqrt(scaling.curvature)
+    both = jnp.stack([x, split.project(x + scaling.length * way)])
+    here, there = jax.vmap(lambda x: split.hessian_times(x, way) / jnp.sqrt(scaling.curvature))(both)
+    whole = functools.partial(block_of, functools.partial(split.hessian_times, x), jnp.arange(len(x)), x)
+    return when(_agree(here, there), whole, jnp.full((len(x), len(x)), jnp.nan, x.dtype))
+
+
+def _agree(one: Array, other: Array) -> Array:
+    return jnp.max(abs(one - other)) <= 1000 * jnp.finfo(one.dtype).eps * jnp.max(abs(one))
 
 
 def _within_kinks(problem: Lagrangian, matrix: Dense | Banded, x: Array, free: Array, gradient: Array) -> Array:

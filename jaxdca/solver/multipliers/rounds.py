@@ -107,7 +107,7 @@ class Rounds(Module):
             x=x,
             answer=x,
             pairs=tuple(Pair(y, y) for y in start.multipliers),
-            boosts=jnp.minimum(start.boosts, settings.WARM_RHO),
+            boosts=self._relaxed(start.boosts),
             memory=Memory(start.multipliers, settings.FIRST_DAMPING * one, jnp.array(True)),
             residuals=Residuals(jnp.inf * one, 0 * start.boosts, 0 * start.boosts, 0 * x, 0 * x),
             h_share=jnp.where(start.is_cold & (not self.split.is_convex), 0, self.split.h_share),
@@ -172,18 +172,25 @@ class Rounds(Module):
             x, answer, pairs, boosts, descent.memory, residuals, old.h_share, best, idle, state.k, state.n_trials,
             descent.history, status,
         )  # fmt: skip
-        afresh = new._replace(boosts=jnp.minimum(boosts, settings.WARM_RHO), best=jnp.inf + best, idle=0 * idle)
+        afresh = new._replace(boosts=self._relaxed(boosts), best=jnp.inf + best, idle=0 * idle)
         return select(turns, afresh._replace(h_share=1 + old.h_share), new)
 
     def _objective(self, x: Array) -> Array:
         return self.problem.objective(self.problem.point(x))
+
+    def _relaxed(self, boosts: Array) -> Array:
+        """Return the boosts for a changed problem, in which a soft envelope finds the new kinks sooner.
+
+        Only a stiff one keeps a concave penalty on its kinks.
+        """
+        return jnp.minimum(boosts, settings.WARM_RHO) if all(part.convex for part in self.split.moved) else boosts
 
     def _boosts(self, old: Round, descent: Descent, is_solved: Array) -> Array:
         """Raise the `rho` of each term that lags. Lower them all if they have made the inner solve too hard."""
         has_steps = False if self.newton is None else self.newton.can_step(self.split, descent.state.point.x)
         growth = jnp.where(has_steps, settings.GROWTH, settings.SLOW_GROWTH).astype(self.tol.dtype)
         gaps = descent.residuals.of_terms
-        lags = (gaps > self.tol / 2) & (gaps * jnp.where(has_steps, 2 * growth, growth) > old.residuals.of_terms)
+        lags = (gaps > self.tol / 2) & (growth * gaps > old.residuals.of_terms)
         boosts = old.boosts * jnp.where(is_solved, jnp.where(lags, growth, 1), 1 / growth)
         return jnp.clip(boosts, 1, 0.01 / jnp.finfo(boosts.dtype).eps)  # Beyond that, rounding would hide the loss.
 
@@ -201,7 +208,7 @@ class Rounds(Module):
             return x, measure(split, self.scaling, x, pairs, dual)
         is_tiny = jnp.sqrt(self.scaling.curvature) * abs(x) <= 100 * self.tol * size_of(self.scaling, x)
         both = jnp.stack([x, split.project(jnp.where(is_tiny, 0, x))])
-        residuals = jax.vmap(lambda x: measure(split, self.scaling, x, pairs, dual))(both)
+        residuals = lax.map(lambda x: measure(split, self.scaling, x, pairs, dual), both)
         drops = jax.vmap(lambda each: each.largest)(residuals)[1] <= self.tol
         return jax.tree.map(lambda each: jnp.where(drops, each[1], each[0]), (both, residuals))
 

@@ -102,5 +102,12 @@ def test_a_part_of_the_sweep(kind):
     assert counts["right"] >= 6 and not counts["wrong"] and not counts["NaN"]
 
 
+@pytest.mark.slow
+def test_a_flat_valley_in_float32_is_followed_to_its_end():
+    kind = derivatives.Kind("poisson", "Spectral MCP", "None", derivatives.SMALL, False)
+    data = derivatives.draw(kind, 2, np.float32)
+    assert derivatives.held_out_loss(kind, np.zeros(4, np.float32), data)[1].converged
+
+
 def test_the_sweep_has_every_loss():
-    assert {kind.loss for kind in derivatives.kinds()} == set(derivatives.FAMILIES)
+    assert {kind.loss for kind in derivatives.kinds()} == {*derivatives.FAMILIES, *derivatives.LOSSES}

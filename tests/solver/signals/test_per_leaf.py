@@ -69,12 +69,6 @@ def test_unlike_penalties_and_the_derivative_in_each_strength():
         ({"a": penalties.L1()}, None, "shaped like x0"),
         ({"a": 0.1, "layer": None, "z": penalties.L1()}, None, "penalty must be an object"),
         (dict.fromkeys(TARGET), None, "penalty must be an object"),
-        (dict.fromkeys(TARGET, penalties.L1()), constraints.Simplex(), "ties all leaves"),
-        (
-            {"a": penalties.GroupLasso(1, [0] * 5), "layer": None, "z": None},
-            constraints.Box(-1, 1),
-            "GroupLasso within",
-        ),
     ],
 )
 def test_misuse_is_named(tree, constraint, message):
