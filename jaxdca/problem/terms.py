@@ -6,6 +6,7 @@ The method of multipliers replaces each by the Moreau envelope of its outer func
 import math
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -123,7 +124,7 @@ class OfPenalty(Outer):
         multipliers = y + rho * (z - w)
         if penalty.has_signed_violation:  # Away from 0 that difference cancels, and the slope is known anyway.
             away = jnp.where(w == 0, jnp.finfo(w.dtype).tiny ** 0.25, w)  # Derivatives then meet no 0 / 0.
-            multipliers = jnp.where(w == 0, multipliers, penalty.violation(away, jnp.zeros_like(w), None, rho, None))
+            multipliers = jnp.where(w == 0, multipliers, jax.grad(penalty.g)(away))
         return Pair(w, multipliers, abs(w) if self.is_separable else None)
 
     def value(self, w: Array) -> Array:

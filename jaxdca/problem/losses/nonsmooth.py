@@ -5,6 +5,7 @@ import numpy as np
 
 from ...arguments.checks import read_number, require
 from ...tracing.types import Array, Data, Floats, Scalar, namespace
+from ..constraints import Ball
 from ..penalties.closed_forms import safe_sqrt
 from ..terms import Outer, Pair, Term
 from .classes import Labelled
@@ -53,13 +54,13 @@ class _TwoSlopes(_OfRows):
 
 
 class _Norm(_OfRows):
-    """The root of the mean square. Its `rho` must be proportional to the shares."""
+    """The root of the mean square. Its multipliers, over the roots of the shares, lie in the unit ball."""
 
     def pair(self, z: Array, y: Array, rho: Array) -> Pair:
         u = y + rho * (z - self.kinks)
-        counted = jnp.where(self.shares == 0, 0, u)
-        norm = safe_sqrt(jnp.sum(counted**2 / jnp.where(self.shares == 0, 1, self.shares)))
-        multipliers = counted / jnp.maximum(norm, 1)
+        counts = self.shares != 0
+        shares = jnp.where(counts, self.shares, 1 / len(z))
+        multipliers = jnp.sqrt(shares) * Ball().project(jnp.where(counts, u, 0) / jnp.sqrt(shares), rho / shares)
         return Pair(self.kinks + (u - multipliers) / rho, multipliers)
 
     def value(self, w: Array) -> Array:

@@ -55,7 +55,9 @@ class MultiplierFitter(Fitter):
 
         first = refit(np.zeros(len(coef), bool))
         self.null = fit_nulls(self.inputs, [self.columns], first, refit)[0]
-        self.inputs = self.inputs.with_options(slope_share=self.null.slope_share(self.inputs))
+        # At a kink, the objective is off by a few times the residual and not by its square. So a default is finer.
+        tol = self.inputs.options.tol / (1 if self.inputs.options.slope_share == np.inf else 10)
+        self.inputs = self.inputs.with_options(slope_share=self.null.slope_share(self.inputs), tol=tol)
 
     @functools.cached_property
     def lam_max(self) -> float:  # type: ignore[override]
@@ -86,7 +88,11 @@ class MultiplierFitter(Fitter):
         top = max(self.null.lam_max(self.inputs, self.columns), raw.descending[0])
         last = self.start
         for lam, row in zip(*predict.waypoints(convex or self.penalty.convex, top, raw.descending), strict=True):
-            fit = self._solve(self.inputs, lam, last, convex)
+            if lam >= self._null_from(convex):  # There the null model may tie with others, or be reached only slowly.
+                free = free_variables(self.inputs)
+                fit = self._on(self._columns_for(self.start, free), self.inputs, lam, self.start, ~free, convex)
+            else:
+                fit = self._solve(self.inputs, lam, last, convex)
             last = fit if fit.solved is not None and is_usable(fit.solved.status) else last  # type: ignore[arg-type]
             if row >= 0:
                 _store(raw, row, fit)
@@ -94,6 +100,14 @@ class MultiplierFitter(Fitter):
                 if max_nonzero is not None and np.count_nonzero(fit.coef) > max_nonzero:
                     break
         return raw
+
+    def _null_from(self, convex: bool) -> float:
+        """Return the lambda from which on the gradient of the null model certifies it, or infinity."""
+        penalty = self.penalty
+        is_flat_at_zero = convex or penalty.convex or not penalty.starts_convex
+        is_zero = not self.start.coef[~free_variables(self.inputs)].any()
+        is_known = self.inputs.options.has_working_sets and penalty.l1_ratio >= 1e-3 and is_flat_at_zero and is_zero
+        return self.null.lam_max(self.inputs, self.columns) if is_known else np.inf
 
     def descend(
         self,

@@ -81,8 +81,8 @@ def size_of(scaling: Scaling, x: Array) -> Array:
     return jnp.maximum(jnp.max(jnp.sqrt(scaling.curvature) * abs(x)), _FINEST[np.dtype(x.dtype).name] * scaling.length)
 
 
-def shows_infeasibility(split: Split, scaling: Scaling, x: Array, rho: tuple[Array, ...]) -> Array:
-    """Return whether x proves that no feasible point lies within many times its own size.
+def distance_to_feasibility(split: Split, scaling: Scaling, x: Array, rho: tuple[Array, ...]) -> Array:
+    """Return a lower bound on the distance from x to a feasible point, in multiples of the size of x.
 
     The squared distance from the constraints is convex, so it cannot reach 0 sooner than its tangent plane does.
     """
@@ -95,8 +95,8 @@ def shows_infeasibility(split: Split, scaling: Scaling, x: Array, rho: tuple[Arr
             distance += jnp.sum(normal * (normal / weights))
             slope += term.adjoint(normal, len(x))
     root = jnp.sqrt(scaling.curvature)
-    far = jnp.finfo(x.dtype).eps ** (-1 / 3) * (jnp.linalg.norm(root * x) + scaling.length)
-    return distance > far * jnp.linalg.norm(split.movable_part(x, slope) / root)
+    size = jnp.linalg.norm(root * x) + scaling.length
+    return jnp.where(distance > 0, distance / (size * jnp.linalg.norm(split.movable_part(x, slope) / root)), 0)
 
 
 def is_near_a_kink(split: Split, scaling: Scaling, x: Array, pairs: tuple[Pair, ...], tol: Array) -> Array:

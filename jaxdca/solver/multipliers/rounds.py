@@ -17,7 +17,7 @@ from ..loop.result import RUNNING, History, Solution, Status, is_usable
 from ..newton.settings import PROGRESS
 from ..state import Solver
 from . import settings
-from .certificate import Residuals, is_near_a_kink, measure, shows_infeasibility, size_of
+from .certificate import Residuals, distance_to_feasibility, is_near_a_kink, measure, size_of
 from .inner import Descent, Inner
 from .lagrangian import Lagrangian
 from .newton import Memory, Newton
@@ -154,15 +154,16 @@ class Rounds(Module):
         is_whole = old.h_share == self.split.h_share
         turns = ~is_whole & ((residual <= jnp.maximum(self.tol, settings.CONVEX_UNTIL)) | has_stalled)
 
+        # Rounding limits that bound, so a solve that has stalled needs less of it.
+        far = jnp.where(has_stalled, settings.FAR, jnp.finfo(x.dtype).eps ** (-1 / 3))
+        is_far = distance_to_feasibility(split, self.scaling, x, rho) > far
+
         status = jnp.int32(RUNNING)
         for holds, code in (  # Later rows win.
             (is_out, Status.MAX_ITER),
             (has_stalled & ~turns, Status.STALLED),
             ((is_out | has_stalled) & (state.objective < 1e-9 * self.floor), Status.DIVERGING),
-            (
-                (jnp.max(residuals.gaps, initial=0) > self.tol) & shows_infeasibility(split, self.scaling, x, rho),
-                Status.INFEASIBLE,
-            ),
+            (is_far & (jnp.max(residuals.gaps, initial=0) > self.tol), Status.INFEASIBLE),
             (state.failed | ~jnp.isfinite(residual + state.objective), Status.NOT_FINITE),
             ((residual <= self.tol) & jnp.isfinite(state.objective) & is_whole, Status.CONVERGED),
             (state.objective < self.floor, Status.DIVERGING),

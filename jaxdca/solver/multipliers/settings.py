@@ -9,6 +9,7 @@ SLOW_GROWTH = 2.0  # Without them this is the factor.
 WARM_RHO = 10.0  # A warm start begins with at most this multiple of the first `rho`.
 CONVEX_UNTIL = 1e-3  # From 0, a nonconvex solve leaves `h` out until it has this residual.
 PATIENCE = 30  # A solve has stalled after this many rounds without progress.
+FAR = 10.0  # It is then infeasible if no feasible point lies within this many times the size of x.
 CYCLES = 60  # A round ends after this many runs of SPDCAe, and then `rho` falls.
 
 # SPDCAe makes about half the work of a Newton step between two of them, but within these numbers of iterations.

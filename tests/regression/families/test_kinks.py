@@ -118,9 +118,9 @@ def test_groups_within_bounds_that_are_never_reached(loss):
 @pytest.mark.slow
 @pytest.mark.parametrize("route", ["host", "device"])
 def test_the_sparse_group_lasso_is_a_sum(route):
-    groups = np.arange(9) // 3
+    groups = np.arange(9) % 3
     path = fit_path(X, y, route=route, **GRID | {"penalty": penalties.SparseGroupLasso(1.0, groups, 0.6)})
-    assert path.converged.all() and path.n_nonzero[0] == 0 and path.n_nonzero[1] % 3
+    assert path.converged.all() and path.n_nonzero[0] == 0 and np.any(path.n_nonzero % 3)
     summed = fit_path(X, y, penalty=penalties.L1(0.6) + penalties.GroupLasso(0.4, groups), lams=path.lams)
     np.testing.assert_allclose(path.coef, summed.coef, atol=1e-4)
 

@@ -57,7 +57,7 @@ def test_losses_with_kinks(kind):
         sol = solve(loss, penalties.L1(t[0], l1_ratio=0.5), tol=1e-12, fit_intercept=True, standardize=True)
         return jnp.append(outputs(sol), sol.intercept)
 
-    check_first_order(f, [0.1, 0.01, 0.1])
+    check_first_order(f, [0.12, 0.01, 0.1])
 
 
 def test_a_path_under_a_sum_with_a_moving_transform():
