@@ -27,6 +27,7 @@ nav:
   - JAX programs:
       - batches.md
       - differentiation.md
+      - constraints.md
       - signals.md
       - scaling.md
       - extending.md

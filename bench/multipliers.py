@@ -100,7 +100,7 @@ def path() -> str:
 
 def recovery(trials: int = 10) -> str:
     """Count the signals that are found to within 1% under `A x = b`, among 1500 coherent cosines on 100 rows."""
-    sparsities = 15, 20, 25, 30
+    sparsities = 20, 24, 28
 
     def recovers(penalty: penalties.L1Minus, seed: int, k: int) -> bool:
         A, signal = cosines(np.random.default_rng([seed, k]), k, rows=100, columns=1500, F=10)

@@ -10,17 +10,17 @@ from .losses.loss import Zero
 from .penalties.entrywise import NoPenalty
 from .penalties.penalty import Penalty
 from .problem import Problem
-from .terms import Term
+from .terms import Pair, Term
 
 
 class Split(Problem):
     """The smooth loss, the bounds and one penalty of a problem, with the rest as `terms`.
 
     The prox keeps the bounds, so x never leaves them. It keeps a penalty that it can take within those, and prefers one
-    that sets entries to 0.
+    that would be slow as a term, and then one that sets entries to 0.
 
     Attributes:
-        moved: The other penalties. Their `g` is among the terms, and their `h` still counts here.
+        moved: The other penalties. Their `g` is among the terms, and their `h` counts here, or else as a `tilt`.
         h_share: It is 1, or 0 for the convex part of the problem alone.
     """
 
@@ -44,7 +44,7 @@ class Split(Problem):
         summands = problem.penalty.summands()
         fitting = [part for part in summands if _can_stay(part, box)]
         zero = jnp.zeros_like(problem.penalty.lam)
-        kept = max(fitting, key=lambda part: part.has_zeros, default=NoPenalty().replace(lam=zero, l1_ratio=zero))
+        kept = max(fitting, key=_claim, default=NoPenalty().replace(lam=zero, l1_ratio=zero))
         moved = tuple(part for part in summands if part is not kept)
         terms = sum((part.as_terms(layout.n_penalised) for part in moved), ()) + terms
 
@@ -57,6 +57,17 @@ class Split(Problem):
     @property
     def is_convex(self) -> bool:
         return all(part.convex for part in (self.penalty, *self.moved))
+
+    def tilt(self, pairs: tuple[Pair, ...], like: Array) -> Array:
+        """Return the subgradient of the moved penalties' `h`, taken at the pairs of their terms.
+
+        Those have their zeros exactly, where `K x` has errors that a sharply curved `h` would magnify.
+        """
+        total = jnp.zeros_like(like)
+        for term, pair in zip(self.terms, pairs, strict=True):
+            slope = term.outer.tilt(pair)
+            total = total if slope is None else total + jnp.where(self.h_share == 0, 0, term.adjoint(slope, len(like)))
+        return total
 
     def movable_part(self, x: Array, gradient: Array) -> Array:
         """Return what is left of `gradient` for the entries that neither a bound nor an infinite factor holds."""
@@ -79,4 +90,9 @@ class Split(Problem):
 
 
 def _can_stay(penalty: Penalty, box: Box | None) -> bool:
-    return penalty.has_prox and not penalty.has_inexact_prox and (box is None or penalty.accepts(box))
+    is_worth_it = penalty.beats_multipliers or not penalty.has_inexact_prox
+    return penalty.has_prox and is_worth_it and (box is None or penalty.accepts(box))
+
+
+def _claim(penalty: Penalty) -> tuple[bool, bool]:
+    return penalty.beats_multipliers, penalty.has_zeros

@@ -52,6 +52,10 @@ class Outer(Module):
         """Return the nearest weights to `rho` that `pair` can take."""
         return rho if self.is_separable else jnp.full_like(rho, jnp.exp(jnp.mean(jnp.log(rho))))
 
+    def tilt(self, pair: Pair) -> Array | None:
+        """Return a subgradient at `pair.w` of what a nonconvex penalty subtracts from `q`, if anything."""
+        return None
+
     def loss_curvature(self, z: Array) -> Array | None:
         """Return the curvatures of a smooth loss that resembles this one at z, or `None` unless it is a loss."""
         return None
@@ -130,6 +134,9 @@ class OfPenalty(Outer):
     def value(self, w: Array) -> Array:
         return self.penalty.g(w)
 
+    def tilt(self, pair: Pair) -> Array | None:
+        return None if self.penalty.convex else self.penalty.subgradient(pair.w, -pair.multipliers)
+
     def admissible(self, rho: Array) -> Array:
         return self.penalty.admissible(rho)
 
@@ -165,6 +172,11 @@ class Term(Module):
         """Whether `columns` can be asked for."""
         size = None if self.K is None else self.K.size()
         return size is not None and not size.sparse and self.entries is None and len(self.shape) == 1
+
+    @property
+    def shows_zeros(self) -> bool:
+        """Whether it is a penalty that sets entries of x itself to 0."""
+        return self.K is None and self.outer.has_zeros
 
     def starting_at(self, first: int) -> Self:
         """Return the term on a longer vector, in which its own begins at the entry `first`."""

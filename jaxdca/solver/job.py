@@ -17,7 +17,8 @@ from .certificate import Origin, Scales
 from .loop.driver import Driver, Run, at_kink
 from .loop.flattened import advance_flattened
 from .loop.result import Solution, Status, is_usable
-from .multipliers.rounds import Rounds, WarmStart
+from .multipliers.rounds import Rounds
+from .multipliers.state import WarmStart
 from .newton.traced.covariance import Covariance
 from .newton.traced.driver import ProximalNewton, Search
 from .newton.traced.plan import Plan

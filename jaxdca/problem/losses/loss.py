@@ -134,4 +134,4 @@ class Function(Loss):
     def evaluate(self, x: PyTree, z: Array) -> tuple[Array, PyTree]:
         value, gradient = jax.value_and_grad(self.function)(x)
         # JAX's gradient in a complex number is the conjugate of the direction in which the function rises.
-        return value.astype(jnp.finfo(jax.tree.leaves(x)[0].dtype).dtype), jax.tree.map(jnp.conj, gradient)
+        return jnp.asarray(value, jnp.finfo(jax.tree.leaves(x)[0].dtype).dtype), jax.tree.map(jnp.conj, gradient)

@@ -26,11 +26,11 @@ _LEVEL = "level", "strength", "ridge"
 _RESTS_ON = {
     (*_G, *_H, *_LEVEL): ("working_sets", "separable_h", "concavity", "proportional", "_g_minus_h"),
     (*_G, *_H, *_LEVEL, "subgradient"): ("shared_form",),
-    (*_G, *_H): ("whole_prox_obstacle",),
+    (*_G, *_H): ("whole_prox_obstacle", "as_terms"),
     _H: ("convex", "smooth_h", "subgradient", "n_unpenalised"),
     _G: (
         "weighted_l1", "has_zeros", "violation", "slopes", "prox_within", "piece", "first_dual", "dual_at", "knowing",
-        "convex_part", "starts_convex", "dualised", "lambda_max", "as_terms",
+        "convex_part", "starts_convex", "dualised", "lambda_max",
     ),
     ("g",): ("prox", "accepts"),
 }  # fmt: skip
@@ -169,7 +169,7 @@ class Penalty(Proximal, Sparsity):
         return (self,)
 
     def as_terms(self, size: int) -> tuple[Term, ...]:
-        """Return `g` as terms, on a vector of that size."""
+        """Return the penalty as terms, on a vector of that size."""
         return (Term(OfPenalty(self), None, (size,)),)
 
     # Its relatives

@@ -41,6 +41,7 @@ class PerLeaf(Penalty):
     smooth_h = property(lambda self: not self.convex and all(part.convex or part.smooth_h for part in self.parts))
     has_prox = property(lambda self: all(part.has_prox for part in self.parts))
     has_inexact_prox = property(lambda self: any(part.has_inexact_prox for part in self.parts))
+    beats_multipliers = property(lambda self: any(part.beats_multipliers for part in self.parts))
     hides_bounds = property(lambda self: any(part.hides_bounds for part in self.parts))
 
     @classmethod

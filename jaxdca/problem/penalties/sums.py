@@ -48,8 +48,8 @@ class Sum(Penalty):
         return self.replace(parts=tuple(part.trace(layout, x) for part in self.parts))
 
     def bind(self, layout: Layout) -> Self:
-        parts, held = zip(*(part.bind(layout).guarded() for part in self.parts), strict=True)
-        held = [mask for mask in held if mask is not None]
+        parts, masks = zip(*(part.bind(layout).guarded() for part in self.parts), strict=True)
+        held = [mask for mask in masks if mask is not None]
         factor = jnp.where(functools.reduce(jnp.logical_or, held), jnp.inf, jnp.ones_like(self.lam)) if held else None
         return self.replace(parts=parts, factor=factor)
 

@@ -1,5 +1,6 @@
 """Total variation, whose prox has no closed form and is solved inexactly through its dual."""
 
+import math
 import numbers
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
@@ -16,19 +17,20 @@ from . import shapes
 from .closed_forms import safe_sqrt
 from .denoising import Denoising
 from .differences import Differences
-from .entrywise import L1
+from .entrywise import L1, MCP
 from .penalty import Penalty
 from .roles.proximal import DualTerm
 from .row_norms import RowNorms
 
 _INNER_STEPS = 200  # One call of the prox takes at most this many. The warm start carries the work over to the next.
+_SMALL_IMAGE = 256  # Up to this many pixels, dense Newton steps are cheap.
 _FINE = 1e-6  # This is a share of the level.
 
 
 class TotalVariation(Penalty):
     """`lam` times the sum of the sizes of the differences between neighbours, in an array of any number of axes.
 
-    The differences are forward ones, and 0 past the edge. It combines with `NonNegative` and with a `Box` whose bounds
+    The differences are forward ones, and 0 past the edge. Its prox takes in `NonNegative`, or a `Box` whose bounds
     are the same for every entry.
 
     Attributes:
@@ -96,15 +98,24 @@ class TotalVariation(Penalty):
     def accepts(self, constraint: Constraint) -> bool:
         return constraint.box is not None and constraint.box.uniform
 
+    @property
+    def beats_multipliers(self) -> bool:  # type: ignore[override]
+        """Newton steps on an image have no narrow band, and without them the multipliers cross level regions slowly."""
+        shape = self.shape or ()
+        return len(shape) > 1 and math.prod(shape) > _SMALL_IMAGE
+
     def as_terms(self, size: int) -> tuple[Term, ...]:
         shape = self.shape or (size,)
         D = self._differences(len(shape))
         K = Linear(lambda x: jnp.moveaxis(D(x), 0, -1), shape, float)
-        one = jnp.ones_like(self.level)
-        of_jumps: Penalty = L1().replace(lam=self.level, l1_ratio=one)
+        of_jumps = self._of_jumps().replace(lam=self.level, l1_ratio=jnp.ones_like(self.level))
         if D.together:
             of_jumps = RowNorms.of(of_jumps, size, len(D.axes))
         return Term(OfPenalty(of_jumps), K, shape), Term(Ridge(self.ridge), None, (size,))
+
+    def _of_jumps(self) -> Penalty:
+        """Return the penalty of the same shape on single entries."""
+        return L1()
 
     def first_dual(self, x: Array) -> Array:
         """Return one number per difference: a subgradient of the size that it counts towards."""
@@ -181,6 +192,9 @@ class TotalVariation(Penalty):
 
 class TotalVariationMCP(shapes.MCPShape, TotalVariation):
     """MCP of each of the sizes in `TotalVariation`: jumps above `gamma lam` are not shrunk."""
+
+    def _of_jumps(self) -> Penalty:
+        return MCP().replace(gamma=self.gamma)
 
     def subgradient(self, x: Array, gradient: Array | None = None) -> Array:
         grid, D = self._grid(x)

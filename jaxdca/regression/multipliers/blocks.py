@@ -91,10 +91,8 @@ class Blocks:
 
     @functools.cached_property
     def _whole_sparse(self) -> Operator:
-        design = self.design
-        return Standardized(
-            as_operator(design.X.astype(float)), design.centre, design.gain, self.inputs.data.fit_intercept
-        )
+        centre, gain = jax.device_put((self.design.centre, self.design.gain))
+        return Standardized(as_operator(self.design.X.astype(float)), centre, gain, self.inputs.data.fit_intercept)
 
     def gradient(self, slopes: Floats) -> Floats:
         """Return the gradient of the loss in all variables, given its slopes in the rows."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...problem.penalties.penalty import Penalty
 from ...solver.loop.result import Status, is_usable
-from ...solver.multipliers.rounds import WarmStart
+from ...solver.multipliers.state import WarmStart
 from ...solver.newton import predict, select, settings
 from ...tracing.types import Floats
 from ..host.designs.design import Design
@@ -60,7 +60,7 @@ class MultiplierFitter(Fitter):
         self.inputs = self.inputs.with_options(slope_share=self.null.slope_share(self.inputs), tol=tol)
 
     @functools.cached_property
-    def lam_max(self) -> float:  # type: ignore[override]
+    def lam_max(self) -> float:
         """Where rows tie at a kink, the null model has many subgradients, and the one at hand gives only a bound."""
         high = super().lam_max
         if self.inputs.data.response.loss.is_smooth or not self.inputs.options.has_working_sets:
@@ -136,9 +136,9 @@ class MultiplierFitter(Fitter):
     def _solve(self, inputs: Inputs, lam: float, fit: _Fit, convex: bool = False) -> _Fit:
         """Solve on working sets until no variable outside violates the optimality conditions."""
         options = inputs.options
-        level = options.penalty.l1_ratio * lam
+        level = float(options.penalty.l1_ratio * lam)
         factor = 1.0 if options.penalty.factor is None else options.penalty.factor
-        units = self.null.scales.deciding.units[: len(fit.coef)]
+        units = np.asarray(self.null.scales.deciding.units[: len(fit.coef)])
         tol = min(options.tol, tolerance_per_lam(inputs, units) * lam or np.inf)
         needed = np.zeros(len(fit.coef), bool)
         spent = 0
@@ -155,7 +155,7 @@ class MultiplierFitter(Fitter):
             violates = (excess > tol * units) | (outside & options.penalty.companions(fit.coef != 0))
             if not violates.any() or fit.solved.status != Status.CONVERGED:
                 residual = np.maximum(fit.solved.residual, np.max(excess) / self.null.scales.largest)
-                return replace(fit, solved=fit.solved._replace(n_iter=np.int32(spent), residual=residual))
+                return replace(fit, solved=fit.solved._replace(n_iter=np.array(spent), residual=residual))
             # Whatever has violated stays in, so that the sets cannot cycle.
             worst = np.argsort(-np.where(violates, excess, -np.inf))[: max(len(columns) // 2, 1)]
             needed[worst] |= violates[worst]
@@ -197,7 +197,7 @@ class MultiplierFitter(Fitter):
         solved = solve_block(block, start, options.tol, options.slope_share, options.max_iter)
         coef = np.zeros_like(fit.coef)
         coef[variables] = solved.x[: len(variables)]
-        intercept = solved.x[len(variables) :] + self.blocks.level
+        intercept = np.asarray(solved.x[len(variables) :]) + self.blocks.level
         return _Fit(coef, intercept, self.blocks.gradient(np.asarray(solved.slopes)), solved, columns)
 
 

@@ -12,7 +12,8 @@ from ...problem.constraints import Box
 from ...problem.losses.rows import RowLoss
 from ...problem.penalties.penalty import Penalty
 from ...problem.problem import Problem
-from ...solver.multipliers.rounds import Rounds, WarmStart
+from ...solver.multipliers.rounds import Rounds
+from ...solver.multipliers.state import WarmStart
 from ...solver.spdcae import SPDCAe
 from ...tracing.layout import Stacked
 from ...tracing.process import at_full_precision

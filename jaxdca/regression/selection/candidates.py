@@ -72,7 +72,7 @@ def _usual_curvature(inputs: Inputs) -> float:
     if response.loss.couples_rows:
         curvature = float(weights @ response.b)
     elif not response.loss.is_smooth:  # Averaged over the rows, a kink is curved by 1 over the spread of the targets.
-        curvature = 1 / (np.sqrt(np.cov(response.b - response.offset, aweights=weights, bias=True)) or 1.0)
+        curvature = (float(np.cov(response.b - response.offset, aweights=weights, bias=True)) or 1.0) ** -0.5
     else:
         u = response.offset + inputs.data.first_intercept(weights)
         with np.errstate(all="ignore"):

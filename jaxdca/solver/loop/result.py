@@ -59,7 +59,7 @@ _MESSAGES = {
 _NOT_SMOOTH = (
     "stalled far from a solution: the loss is probably not smooth there (abs, max, a hinge), or its gradient is "
     "wrong. Round the kink off over a width like that of the residuals (under Huber's loss, raise delta), or move it "
-    "into the penalty"
+    "into the penalty. losses.Quantile and losses.Hinge need neither"
 )
 _FAR = 0.01  # This is a residual that rounding does not explain.
 

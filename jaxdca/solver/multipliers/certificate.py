@@ -44,12 +44,13 @@ class Residuals(NamedTuple):
         return jnp.maximum(self.stationarity, jnp.max(self.of_terms, initial=0))
 
 
-def measure(split: Split, scaling: Scaling, x: Array, pairs: tuple[Pair, ...], dual: PyTree) -> Residuals:
+def measure(split: Split, scaling: Scaling, x: Array, pairs: tuple[Pair, ...], tilt: Array, dual: PyTree) -> Residuals:
     """Return the residuals. They take fresh products, and so trust nothing that the iteration has carried along."""
     finfo = jnp.finfo(x.dtype)
     finest = _FINEST[np.dtype(x.dtype).name]
+    split = split.replace(moved=())
     point = split.point(x)
-    forces = [split.gradient(point)]
+    forces = [split.gradient(point), -tilt]
     forces += [term.adjoint(pair.multipliers, len(x)) for term, pair in zip(split.terms, pairs, strict=True)]
     gradient = functools.reduce(jnp.add, forces)
 
@@ -65,7 +66,7 @@ def measure(split: Split, scaling: Scaling, x: Array, pairs: tuple[Pair, ...], d
     length = size_of(scaling, x)
     parts = [point.f, split.knowing(dual).g_and_h(x)[0], finest * scaling.length**2, finfo.tiny]
     parts += [term.outer.value(pair.w) for term, pair in zip(split.terms, pairs, strict=True)]
-    objective = sum(map(abs, parts))
+    objective = functools.reduce(jnp.add, (jnp.abs(jnp.asarray(part, x.dtype)) for part in parts))
     gaps = []
     costs = []
     for term, pair, reach in zip(split.terms, pairs, scaling.reach, strict=True):

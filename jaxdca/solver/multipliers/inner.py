@@ -9,13 +9,14 @@ from jax import lax
 
 from ...tracing.lanes import in_any_lane, in_each_lane, select
 from ...tracing.types import Array
-from ..loop.result import History
+from ..loop.result import RUNNING, History
 from ..state import Solver, State
 from . import settings
 from .certificate import Residuals, measure
 from .lagrangian import Lagrangian
 from .newton import Memory, Newton
 from .scaling import Scaling
+from .state import Round
 
 
 class Descent(NamedTuple):
@@ -51,23 +52,26 @@ class Inner(NamedTuple):
     max_iter: Array
     floor: Array
 
-    def minimise(self, k: Array, n_trials: Array, memory: Memory, history: History | None, going: Array) -> Descent:
-        """Descend from the centre. The counts go on from those given."""
+    def minimise(self, old: Round) -> Descent:
+        """Descend from the centre. The counts, the history and the prox's dual go on from the `old` round."""
         problem = self.problem
         point = problem.at_centre()
         state = self.solver.init(problem, point, problem.gradient(point), problem.loss.diagonal)
-        state = state.replace(k=k, n_trials=n_trials)
+        state = state.replace(
+            k=old.k, n_trials=old.n_trials, dual=problem.penalty.dual_at(problem.head(point.x), old.dual)
+        )
+        going = old.status == RUNNING
         zeros = jnp.zeros_like(point.x)
         gaps = jnp.zeros(len(problem.loss.rho), zeros.dtype)
         unknown = Residuals(jnp.full((), jnp.inf, zeros.dtype), gaps, gaps, zeros, zeros)
-        first = Descent(state, memory, history, unknown, jnp.int32(0), going & (k < self.max_iter))
+        first = Descent(state, old.memory, old.history, unknown, jnp.int32(0), going & (old.k < self.max_iter))
         return lax.while_loop(lambda descent: in_any_lane(descent.going), self._turn, in_each_lane(going, first))
 
     def _turn(self, old: Descent) -> Descent:
         new = self._run(old) if self.newton is None else self._run_or_step(old)
         state = new.state
         loss = self.problem.loss
-        residuals = measure(loss.split, self.scaling, state.point.x, loss.pairs(state.point.z), state.dual)
+        residuals = measure(loss.split, self.scaling, state.point.x, loss.pairs(state.point.z), loss.tilt, state.dual)
         going = (residuals.stationarity > self.goal(residuals)) & (state.k < self.max_iter) & ~state.failed
         going &= (old.turn < 2 * settings.CYCLES) & (state.objective >= self.floor)
         new = select(old.going, new._replace(residuals=residuals, going=going), old)

@@ -22,6 +22,7 @@ class Envelopes(Loss):
     Attributes:
         images: `K centre` for each term.
         diagonal: About the diagonal of the Hessian, if every term were at a kink.
+        tilt: The `h` of the terms is linearised for a whole round, with this slope.
     """
 
     split: Split
@@ -30,6 +31,7 @@ class Envelopes(Loss):
     multipliers: tuple[Array, ...]
     rho: tuple[Array, ...]
     diagonal: Array
+    tilt: Array
 
     def image(self, x: Array) -> PyTree:
         return self.split.image(x), self.moves(x - self.centre)
@@ -47,14 +49,14 @@ class Envelopes(Loss):
     def evaluate(self, x: Array, z: PyTree) -> tuple[Array, PyTree]:
         own = self.split.point(x, z[0])
         pairs = self.pairs(z)
-        value = own.f
+        value = own.f - inner(self.tilt, x - self.centre)
         for term, pair, rho in zip(self.split.terms, pairs, self.rho, strict=True):
             value += term.outer.value(pair.w) + jnp.sum(pair.multipliers * (pair.multipliers / rho)) / 2
         return value, (own.slope, tuple(pair.multipliers for pair in pairs))
 
     def pullback(self, slope: PyTree) -> Array:
         split = self.split
-        gradient = split.layout.flatten(split.loss.pullback(slope[0]))
+        gradient = split.layout.flatten(split.loss.pullback(slope[0])) - self.tilt
         return sum((term.adjoint(y, len(gradient)) for term, y in zip(split.terms, slope[1], strict=True)), gradient)
 
     def secant(self, dx: Array, dz: PyTree, dslope: PyTree) -> Array:
@@ -66,21 +68,22 @@ class Envelopes(Loss):
 
 
 class Lagrangian(Split):
-    """The envelopes, with the penalties and the bounds."""
+    """The envelopes, with the penalty and the bounds of the prox."""
 
     loss: Envelopes
 
     @classmethod
-    def at(
-        cls, split: Split, x: Array, multipliers: tuple[Array, ...], rho: tuple[Array, ...], diagonal: Array
-    ) -> Self:
-        loss = Envelopes(split, x, tuple(term.apply(x) for term in split.terms), multipliers, rho, diagonal)
+    def at(cls, split: Split, x: Array, pairs: tuple[Pair, ...], rho: tuple[Array, ...], diagonal: Array) -> Self:
+        images = tuple(term.apply(x) for term in split.terms)
+        multipliers = tuple(pair.multipliers for pair in pairs)
+        loss = Envelopes(split, x, images, multipliers, rho, diagonal, split.tilt(pairs, x))
         layout = Flat.split(split.layout.n_penalised, split.layout.n_free)
-        return cls(loss, split.penalty, split.constraint, split.held, layout, (), split.moved, split.h_share)
+        return cls(loss, split.penalty, split.constraint, split.held, layout, (), (), split.h_share)
 
     def at_centre(self) -> Point:
         loss = self.loss
-        return self.point(loss.centre, (loss.split.image(loss.centre), jax.tree.map(jnp.zeros_like, loss.images)))
+        z: PyTree = loss.split.image(loss.centre), jax.tree.map(jnp.zeros_like, loss.images)
+        return self.point(loss.centre, z)
 
     def image(self, x: Array, near: Point | None = None) -> PyTree:
         if near is None:

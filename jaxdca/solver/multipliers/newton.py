@@ -108,7 +108,8 @@ class Newton(Module):
             there = at(length)
             before = x + length * (1 - 2**-10) * step  # The end itself may be a kink.
             of_penalty = jnp.sum(step * problem.violation(before, jnp.zeros_like(x), 1 / loss.diagonal, None))
-            return jnp.where(jnp.isfinite(there.f), loss.secant(step, moves, there.slope) + of_penalty, jnp.inf)
+            of_loss = loss.secant(step, moves, there.slope) - jnp.sum(step * loss.tilt)
+            return jnp.where(jnp.isfinite(there.f), of_loss + of_penalty, jnp.inf)
 
         length = _line_search(slope, x.dtype)
         new = at(length)
@@ -165,8 +166,9 @@ class Newton(Module):
         curved = problem.replace(h_share=jnp.where(memory.uses_h, problem.h_share, 0))
 
         def of_rows(i: int) -> Map:
-            if weights[i] is not None:
-                return functools.partial(jnp.multiply, weights[i])
+            own = weights[i]
+            if own is not None:
+                return functools.partial(jnp.multiply, own)
             return lambda v: jax.jvp(lambda z: problem.loss.pair(i, z).multipliers, (point.z[1][i],), (v,))[1]
 
         def dense(size: int) -> Array:
@@ -229,7 +231,9 @@ def _is_banded(split: Split, scaling: Scaling, x: Array) -> Array:
         return lambda v: rho * v + jax.jvp(lambda z: outer.pair(z, 0 * z, rho).multipliers, (far,), (v,))[1]
 
     off = jnp.where(x == 0, scaling.length * way, x)
-    times = _hessian(split, split.replace(constraint=None), off, {i: of_rows(i) for i in range(len(split.terms))})
+    times = _hessian(
+        split, split.replace(constraint=None, moved=()), off, {i: of_rows(i) for i in range(len(split.terms))}
+    )
     products = jnp.stack([times(way), Banded.of(times, jnp.zeros_like(x)).times(way)])
     return ~in_any_lane(~_agree(*products / jnp.sqrt(scaling.curvature)[None]))
 
@@ -266,7 +270,7 @@ class _Bracket(NamedTuple):
     high: Array
     length: Array  # This is the one to try next, or the result.
     first_slope: Array
-    count: Array
+    attempts: Array
     is_found: Array
 
 
@@ -278,18 +282,18 @@ def _line_search(slope: Callable[[Array], Array], dtype: jnp.dtype) -> Array:
 
     def attempt(old: _Bracket) -> _Bracket:
         found = slope(old.length)
-        is_first = old.count == 0
+        is_first = old.attempts == 0
         first_slope = jnp.where(is_first, found, old.first_slope)
         is_flat = (abs(found) <= -settings.FLATNESS * first_slope) | ((old.length == 1) & (found < 0))
         is_found = jnp.where(is_first, ~(found < 0), is_flat)
         low = jnp.where(found < 0, old.length, old.low)
         high = jnp.where(found < 0, old.high, old.length)
         length = jnp.where(is_found, old.length, jnp.where(is_first, 1, (low + high) / 2))
-        return _Bracket(low, high, length, first_slope, old.count + 1, is_found)
+        return _Bracket(low, high, length, first_slope, old.attempts + 1, is_found)
 
     zero = jnp.zeros((), dtype)
     first = _Bracket(zero, zero + 1, zero, zero, jnp.int32(0), jnp.array(False))
-    end = lax.while_loop(lambda bracket: ~bracket.is_found & (bracket.count < 24), attempt, first)
+    end = lax.while_loop(lambda bracket: ~bracket.is_found & (bracket.attempts < 24), attempt, first)
     return jnp.where(end.is_found, end.length, end.low)
 
 

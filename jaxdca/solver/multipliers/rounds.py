@@ -1,6 +1,6 @@
 """The outer loop of the method of multipliers."""
 
-from typing import NamedTuple, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -22,56 +22,7 @@ from .inner import Descent, Inner
 from .lagrangian import Lagrangian
 from .newton import Memory, Newton
 from .scaling import Scaling
-
-
-class WarmStart(Module):
-    """Where the rounds begin.
-
-    Attributes:
-        x0: The user's start, which may set the scales.
-        boosts: For each term, its `rho` over that of `Scaling`.
-        is_cold: Whether x is 0 and comes from no solve.
-    """
-
-    x0: Array
-    x: Array
-    multipliers: tuple[Array, ...]
-    boosts: Array
-    is_cold: Array
-
-    @classmethod
-    def cold(cls, problem: Problem, x0: Array) -> Self:
-        terms = Split.off(problem).terms
-        multipliers = tuple(jnp.zeros(term.rows, x0.dtype) for term in terms)
-        return cls(x0, x0, multipliers, jnp.ones(len(terms), x0.dtype), jnp.all(x0 == 0))
-
-
-class Round(NamedTuple):
-    """The state between rounds.
-
-    Attributes:
-        answer: The point that was measured, which is x with its exact zeros.
-        h_share: It is 0 while only the convex part is being solved.
-        idle: This counts the rounds since the residual was last at its `best`.
-    """
-
-    x: Array
-    answer: Array
-    pairs: tuple[Pair, ...]
-    boosts: Array
-    memory: Memory
-    residuals: Residuals
-    h_share: Array
-    best: Array
-    idle: Array
-    k: Array
-    n_trials: Array
-    history: History | None
-    status: Array
-
-    @property
-    def multipliers(self) -> tuple[Array, ...]:
-        return tuple(pair.multipliers for pair in self.pairs)
+from .state import Round, WarmStart
 
 
 class Rounds(Module):
@@ -85,6 +36,7 @@ class Rounds(Module):
     tol: Array
     max_iter: Array
     floor: Array  # An objective below this is taken to be unbounded.
+    least_boosts: Array
 
     @classmethod
     def of(
@@ -96,7 +48,8 @@ class Rounds(Module):
         tol = Scales(scaling.curvature, scaling.units).tolerance(split, tol, slope_share)
         x = split.project(start.x0)
         floor = -1e15 * (abs(split.objective(split.point(x))) + len(x) * scaling.length**2)
-        return cls(problem, split, scaling, solver, Newton.of(split, scaling, x), tol, max_iter, floor)
+        newton = Newton.of(split, scaling, x)
+        return cls(problem, split, scaling, solver, newton, tol, max_iter, floor, scaling.least_boosts(split, x))
 
     @jax.named_scope("multipliers")
     def run(self, start: WarmStart, history: int | None) -> Round:
@@ -106,7 +59,8 @@ class Rounds(Module):
         first = Round(
             x=x,
             answer=x,
-            pairs=tuple(Pair(y, y) for y in start.multipliers),
+            dual=self.split.penalty.first_dual(self.split.head(x)),
+            pairs=tuple(Pair(term.apply(x), y) for term, y in zip(self.split.terms, start.multipliers, strict=True)),
             boosts=self._relaxed(start.boosts),
             memory=Memory(start.multipliers, settings.FIRST_DAMPING * one, jnp.array(True)),
             residuals=Residuals(jnp.inf * one, 0 * start.boosts, 0 * start.boosts, 0 * x, 0 * x),
@@ -128,7 +82,7 @@ class Rounds(Module):
     def _round(self, old: Round) -> Round:
         split = self.split.replace(h_share=old.h_share)
         rho = tuple(map(jnp.multiply, old.boosts, self.scaling.rho))
-        problem = Lagrangian.at(split, old.x, old.multipliers, rho, self.scaling.diagonal(old.boosts))
+        problem = Lagrangian.at(split, old.x, old.pairs, rho, self.scaling.diagonal(old.boosts))
 
         def goal(residuals: Residuals) -> Array:
             """It is idle to be more stationary than feasible, unless the rounds have stopped gaining."""
@@ -137,7 +91,7 @@ class Rounds(Module):
 
         solver = self.solver.resolve(problem)
         inner = Inner(problem, self.scaling, solver, self.newton, goal, self._objective, self.max_iter, self.floor)
-        descent = inner.minimise(old.k, old.n_trials, old.memory, old.history, old.status == RUNNING)
+        descent = inner.minimise(old)
         state = descent.state
         x = state.point.x
         pairs = tuple(Pair(pair.w, pair.multipliers) for pair in problem.loss.pairs(state.point.z))
@@ -150,6 +104,9 @@ class Rounds(Module):
         idle = jnp.where(gains, 0, old.idle + 1)
         has_stalled = idle >= settings.PATIENCE
         is_out = state.k >= self.max_iter
+        # A point that passes only without the zeros that its terms show is worth another round or two.
+        lacks_zeros = jnp.any((self._shown_zeros(pairs, x) > 0) & (answer != 0))
+        passes = (residual <= self.tol) & ~(lacks_zeros & gains & ~is_out & (residual > self.tol / 100))
         # The convex part may have no minimum, or none that can be found. Then `h` comes in all the same.
         is_whole = old.h_share == self.split.h_share
         turns = ~is_whole & ((residual <= jnp.maximum(self.tol, settings.CONVEX_UNTIL)) | has_stalled)
@@ -165,26 +122,31 @@ class Rounds(Module):
             ((is_out | has_stalled) & (state.objective < 1e-9 * self.floor), Status.DIVERGING),
             (is_far & (jnp.max(residuals.gaps, initial=0) > self.tol), Status.INFEASIBLE),
             (state.failed | ~jnp.isfinite(residual + state.objective), Status.NOT_FINITE),
-            ((residual <= self.tol) & jnp.isfinite(state.objective) & is_whole, Status.CONVERGED),
+            (passes & jnp.isfinite(state.objective) & is_whole, Status.CONVERGED),
             (state.objective < self.floor, Status.DIVERGING),
         ):
             status = jnp.where(holds, jnp.int32(code), status)
         new = Round(
-            x, answer, pairs, boosts, descent.memory, residuals, old.h_share, best, idle, state.k, state.n_trials,
-            descent.history, status,
+            x, answer, state.dual, pairs, boosts, descent.memory, residuals, old.h_share, best, idle, state.k,
+            state.n_trials, descent.history, status,
         )  # fmt: skip
-        afresh = new._replace(boosts=self._relaxed(boosts), best=jnp.inf + best, idle=0 * idle)
+        afresh = new._replace(best=jnp.inf + best, idle=0 * idle)
         return select(turns, afresh._replace(h_share=1 + old.h_share), new)
 
     def _objective(self, x: Array) -> Array:
         return self.problem.objective(self.problem.point(x))
 
     def _relaxed(self, boosts: Array) -> Array:
-        """Return the boosts for a changed problem, in which a soft envelope finds the new kinks sooner.
+        """Return the boosts for a new lambda, at which a soft envelope finds the new kinks sooner.
 
-        Only a stiff one keeps a concave penalty on its kinks.
+        It would also blur the kinks of a nonconvex term, whose minimum depends on them.
         """
-        return jnp.minimum(boosts, settings.WARM_RHO) if all(part.convex for part in self.split.moved) else boosts
+        is_soft = all(part.convex for part in self.split.moved)
+        return self._within_limits(jnp.minimum(boosts, settings.WARM_RHO) if is_soft else boosts)
+
+    def _within_limits(self, boosts: Array) -> Array:
+        """Beyond the upper limit, rounding would hide the loss."""
+        return jnp.clip(boosts, self.least_boosts, 0.01 / jnp.finfo(boosts.dtype).eps)
 
     def _boosts(self, old: Round, descent: Descent, is_solved: Array) -> Array:
         """Raise the `rho` of each term that lags. Lower them all if they have made the inner solve too hard."""
@@ -192,34 +154,45 @@ class Rounds(Module):
         growth = jnp.where(has_steps, settings.GROWTH, settings.SLOW_GROWTH).astype(self.tol.dtype)
         gaps = descent.residuals.of_terms
         lags = (gaps > self.tol / 2) & (growth * gaps > old.residuals.of_terms)
-        boosts = old.boosts * jnp.where(is_solved, jnp.where(lags, growth, 1), 1 / growth)
-        return jnp.clip(boosts, 1, 0.01 / jnp.finfo(boosts.dtype).eps)  # Beyond that, rounding would hide the loss.
+        return self._within_limits(old.boosts * jnp.where(is_solved, jnp.where(lags, growth, 1), 1 / growth))
+
+    def _shown_zeros(self, pairs: tuple[Pair, ...], x: Array) -> Array:
+        """Return for each entry how many penalties of x itself, which have become terms, have it at 0."""
+        shown = [(term, pair.w) for term, pair in zip(self.split.terms, pairs, strict=True) if term.shows_zeros]
+        return sum((term.adjoint((w == 0).astype(x.dtype), len(x)) for term, w in shown), jnp.zeros_like(x))
 
     def _measured(self, split: Split, x: Array, pairs: tuple[Pair, ...], dual: PyTree) -> tuple[Array, Residuals]:
-        """Return x with exact zeros, and its residuals.
+        """Return x, with as many exact zeros as the certificate allows, and its residuals.
 
-        A penalty of x itself that has become a term shows its zeros in w. And at a degenerate solution some entries
-        only tend to 0, so tiny ones are dropped if the certificate allows it.
+        The terms show some. And at a degenerate solution, further entries only tend to 0.
         """
-        for term, pair in zip(split.terms, pairs, strict=True):
-            if term.K is None and term.outer.has_zeros:
-                x = split.project(jnp.where(term.adjoint(jnp.where(pair.w == 0, 1, 0 * pair.w), len(x)) == 0, x, 0))
-                dual = split.penalty.dual_at(split.head(x), dual)
-        if not split.penalty.has_zeros:
-            return x, measure(split, self.scaling, x, pairs, dual)
-        is_tiny = jnp.sqrt(self.scaling.curvature) * abs(x) <= 100 * self.tol * size_of(self.scaling, x)
-        both = jnp.stack([x, split.project(jnp.where(is_tiny, 0, x))])
-        residuals = lax.map(lambda x: measure(split, self.scaling, x, pairs, dual), both)
-        drops = jax.vmap(lambda each: each.largest)(residuals)[1] <= self.tol
-        return jax.tree.map(lambda each: jnp.where(drops, each[1], each[0]), (both, residuals))
+        tried = [x]
+        shown = any(term.shows_zeros for term in split.terms)
+        if shown:
+            tried.insert(0, split.project(jnp.where(self._shown_zeros(pairs, x) > 0, 0, x)))
+        if shown or split.penalty.has_zeros:
+            is_tiny = jnp.sqrt(self.scaling.curvature) * abs(x) <= 100 * self.tol * size_of(self.scaling, x)
+            tried.insert(0, split.project(jnp.where(is_tiny, 0, tried[0])))
+
+        tilt = split.tilt(pairs, x)
+
+        def residuals_at(x: Array) -> Residuals:
+            return measure(split, self.scaling, x, pairs, tilt, split.penalty.dual_at(split.head(x), dual))
+
+        points = jnp.stack(tried)
+        residuals = lax.map(residuals_at, points)
+        passes = jax.vmap(lambda each: each.largest)(residuals) <= self.tol
+        first = jnp.argmax(passes.at[-1].set(True))
+        return jax.tree.map(lambda each: each[first], (points, residuals))
 
     def solution(self, end: Round) -> tuple[Solution, Array, PyTree]:
         """Return the result with x as a flat vector, and the step and the dual that its derivatives need."""
         split = self.split
         x = end.answer
         step = self.scaling.step(split)
-        dual = split.penalty.first_dual(split.head(x))
-        kink = at_kink(split, x, end.residuals.gradient, step, dual, self.tol * end.residuals.units)
+        dual = split.penalty.dual_at(split.head(x), end.dual)
+        allowed = self.tol * end.residuals.units
+        kink = at_kink(split.replace(moved=()), x, end.residuals.gradient, step, dual, allowed, jnp.max(allowed))
         kink |= is_near_a_kink(split, self.scaling, x, end.pairs, self.tol)
         counts = end.k, end.n_trials
         return (

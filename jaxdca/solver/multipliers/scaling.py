@@ -6,12 +6,13 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ...problem.split import Split
 from ...problem.terms import Term
 from ...tracing.types import Array, Module
 from ..certificate import gradient_units
-from ..curvature import hessian_diagonal, noise, positive
+from ..curvature import hessian_diagonal, largest_eigenvalue, noise, positive
 
 _PROBES = 8
 
@@ -70,6 +71,20 @@ class Scaling(Module):
     def diagonal(self, boosts: Array) -> Array:
         """Return about the diagonal of the Hessian, if each term's `rho` is multiplied by its boost."""
         return functools.reduce(jnp.add, map(jnp.multiply, boosts, self.diagonals), self.curvature)
+
+    def least_boosts(self, split: Split, x: Array) -> Array:
+        """Return for each term the least boost that is safe. A constraint's envelope must outcurve `h` at x.
+
+        Otherwise a subproblem could be unbounded, where the problem is not.
+        """
+        ones = jnp.ones(len(split.terms), x.dtype)
+        is_constraint = np.array([term.outer.is_indicator for term in split.terms], bool)
+        if split.penalty.convex or not is_constraint.any():
+            return ones
+        root = jnp.sqrt(self.curvature)
+        subgradient = functools.partial(split.replace(moved=()).subgradient, gradient=jnp.zeros_like(x))
+        concavity = largest_eigenvalue(lambda v: jax.jvp(subgradient, (x,), (v / root,))[1] / root, x)
+        return jnp.where(is_constraint, jnp.fmax(4 * concavity, 1), ones)
 
     def step(self, split: Split) -> Array:
         """Return a step in x that suits the first `rho`."""

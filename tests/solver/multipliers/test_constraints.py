@@ -222,3 +222,23 @@ def test_they_can_be_pickled():
 def test_misuse_is_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+@pytest.mark.slow
+@pytest.mark.colab
+def test_a_constant_is_a_loss():
+    sol = solve(lambda x: 0, penalties.L1(), np.zeros(3), constraint=Linear([1, 2, 4], 1, 1))
+    assert sol.converged and sol.x.tolist() == [0, 0, pytest.approx(0.25)]
+
+
+@pytest.mark.slow
+@pytest.mark.x32
+def test_a_concave_objective_stays_within_its_constraints():
+    """Sparse PCA, against the thresholded power method. The envelope of the ball must outcurve the variance."""
+    covariance, x = 100 * np.cov(X.T), ONES / 6**0.5
+    penalty = penalties.L1(150.0) + penalties.Custom(h=lambda x: x @ covariance @ x / 2)
+    sol = solve(None, penalty, x, constraint=Ball(1.0))
+    x = np.asarray(sol.x, float)
+    step = np.sign(covariance @ x) * np.maximum(abs(covariance @ x) - 150, 0)
+    assert sol.converged and 0 < np.count_nonzero(x) < 6
+    np.testing.assert_allclose(x, step / np.linalg.norm(step), atol=1e-4)

@@ -57,6 +57,15 @@ def test_a_trend_filter_against_its_dual():
 
 
 @pytest.mark.slow
+@pytest.mark.x32
+def test_a_sharply_concave_trend_filter_has_just_the_two_knots():
+    trend = np.interp(np.arange(200), [0, 60, 140, 199], [0, 2, -1, 1.5])
+    y = trend + 0.2 * np.random.default_rng(0).standard_normal(200)
+    sol = solve(distance_from(y), Analysis(lambda x: jnp.diff(x, 2), penalties.LogSum(50.0, eps=0.002)), np.zeros(200))
+    assert sol.converged and np.sum(abs(np.diff(sol.x, 2)) > 1e-3) == 2
+
+
+@pytest.mark.slow
 def test_the_fused_lasso_is_a_threshold_of_total_variation():
     expected = soft(solve(distance_from(STEPS), TotalVariation(0.5), STEPS, tol=1e-12).x, 0.3)
     sol = solve(distance_from(STEPS), TotalVariation(0.5) + L1(0.3), STEPS)
@@ -67,10 +76,11 @@ def test_the_fused_lasso_is_a_threshold_of_total_variation():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("isotropic", [False, True])
-def test_total_variation_as_a_term_is_the_same(isotropic):
+@pytest.mark.parametrize(
+    "penalty", [TotalVariation(0.5, isotropic=True, l1_ratio=0.8), penalties.TotalVariationMCP(0.3, gamma=9.0)]
+)
+def test_total_variation_as_a_term_is_the_same(penalty):
     image = STEPS.reshape(4, 6)
-    penalty = TotalVariation(0.5, isotropic=isotropic, l1_ratio=0.8)
     expected = solve(distance_from(image), penalty, image, constraint=constraints.Box(-0.1, 1))
     sol = solve(distance_from(image), penalty, image, constraint=constraints.Box(np.full((4, 6), -0.1), 1))
     assert sol.converged and sol.objective == pytest.approx(float(expected.objective), rel=1e-7)
@@ -127,3 +137,14 @@ def test_the_sparse_group_lasso_on_working_sets(share):
 def test_misuse_is_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_fused_lasso_of_an_image_has_exact_zeros(dtype):
+    disc = np.hypot(*np.indices((32, 32)) - 16) < 9
+    image = (disc + 0.2 * np.random.default_rng(0).standard_normal(disc.shape)).astype(dtype)
+    expected = soft(solve(distance_from(image), TotalVariation(0.3), image).x, 0.1)
+    sol = solve(distance_from(image), L1(0.1) + TotalVariation(0.3), image)
+    assert sol.converged and np.array_equal(sol.x == 0, expected == 0) and np.any(expected == 0)
+    np.testing.assert_allclose(sol.x, expected, atol=100 * sol.residual + 1e-7)

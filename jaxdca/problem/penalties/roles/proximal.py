@@ -36,6 +36,7 @@ class DualTerm(NamedTuple):
 class Proximal(Formula):
     has_prox: ClassVar[bool] = True  # Otherwise `g` is known only `as_terms`.
     has_inexact_prox: ClassVar[bool] = False  # The prox is an iteration of its own.
+    beats_multipliers: ClassVar[bool] = False  # That iteration is much faster than the method of multipliers would be.
     equal_steps: ClassVar[bool] = False  # The prox may be wrong if the entries of `step` differ.
     dear_prox: ClassVar[bool] = False  # The prox costs far more than the loss, so rejected trials must be rare.
 
