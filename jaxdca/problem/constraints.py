@@ -16,7 +16,7 @@ from ..tracing.inheritance import withdraw_claims
 from ..tracing.layout import Layout
 from ..tracing.types import Array, Data, Module, PyTree, Scalar, is_traced, namespace, static
 from .operators.operator import Dense
-from .terms import Indicator, Interval, Term
+from .terms import Interval, Outer, Pair, Term
 
 
 class Pieces(NamedTuple):
@@ -61,7 +61,7 @@ class Constraint(Module):
 
     def pieces(self, size: int) -> Pieces:
         """Return the bound set as the method of multipliers takes it, for a vector of that size."""
-        return Pieces((), (Term(Indicator(self), None, (size,)),))
+        return Pieces((), (Term(_Indicator(self), None, (size,)),))
 
     def project(self, v: Array, step: Scalar = 1.0) -> Array:
         """Return the nearest point of the set in the metric `diag(1 / step)`."""
@@ -87,6 +87,19 @@ class Constraint(Module):
     def piece(self, x: Array) -> tuple[Array, ...]:
         """Return labels that stay the same as long as x stays on one face of the set, as far as that is known."""
         return (x > 0,)
+
+
+class _Indicator(Outer):
+    """The indicator of a set that is known by its projection."""
+
+    constraint: Constraint
+
+    is_indicator = True
+
+    def pair(self, z: Array, y: Array, rho: Array) -> Pair:
+        v = z + y / rho
+        w = self.constraint.project(v, 1 / rho)
+        return Pair(w, jnp.where(jnp.all(w == v), 0, y + rho * (z - w)))
 
 
 class Box(Constraint):

@@ -4,18 +4,13 @@ The method of multipliers replaces each by the Moreau envelope of its outer func
 """
 
 import math
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..tracing.types import Array, Data, Module, Scalar, static
 from .operators.operator import Operator
-
-if TYPE_CHECKING:
-    from .constraints import Constraint
-    from .penalties.penalty import Penalty
 
 
 class Pair(NamedTuple):
@@ -82,19 +77,6 @@ class Interval(Outer):
         return Pair(w, multipliers, jnp.where(inside, jnp.minimum(-above, below) / rho, 0))
 
 
-class Indicator(Outer):
-    """The indicator of a set that is known by its projection."""
-
-    constraint: "Constraint"
-
-    is_indicator = True
-
-    def pair(self, z: Array, y: Array, rho: Array) -> Pair:
-        v = z + y / rho
-        w = self.constraint.project(v, 1 / rho)
-        return Pair(w, jnp.where(jnp.all(w == v), 0, y + rho * (z - w)))
-
-
 class Ridge(Outer):
     """The function `strength ||w||^2 / 2`."""
 
@@ -112,33 +94,6 @@ class Ridge(Outer):
     def admissible(self, rho: Array) -> Array:
         """A larger one would only stiffen the steps, since this function has no kink."""
         return jnp.minimum(rho, self.strength + jnp.finfo(rho.dtype).eps ** 2 * rho)
-
-
-class OfPenalty(Outer):
-    """The convex part `g` of a bound penalty."""
-
-    penalty: "Penalty"
-
-    is_separable = property(lambda self: self.penalty.weighted_l1)
-    has_zeros = property(lambda self: self.penalty.has_zeros)
-
-    def pair(self, z: Array, y: Array, rho: Array) -> Pair:
-        penalty = self.penalty
-        w = penalty.prox(z + y / rho, 1 / rho)
-        multipliers = y + rho * (z - w)
-        if penalty.has_signed_violation:  # Away from 0 that difference cancels, and the slope is known anyway.
-            away = jnp.where(w == 0, jnp.finfo(w.dtype).tiny ** 0.25, w)  # Derivatives then meet no 0 / 0.
-            multipliers = jnp.where(w == 0, multipliers, jax.grad(penalty.g)(away))
-        return Pair(w, multipliers, abs(w) if self.is_separable else None)
-
-    def value(self, w: Array) -> Array:
-        return self.penalty.g(w)
-
-    def tilt(self, pair: Pair) -> Array | None:
-        return None if self.penalty.convex else self.penalty.subgradient(pair.w, -pair.multipliers)
-
-    def admissible(self, rho: Array) -> Array:
-        return self.penalty.admissible(rho)
 
 
 class Term(Module):

@@ -7,6 +7,7 @@ import pytest
 import scipy.optimize
 
 from jaxdca import constraints, penalties
+from jaxdca.problem.losses.loss import Loss
 from jaxdca.problem.problem import Problem
 from jaxdca.tracing.arrays import cast
 from jaxdca.tracing.layout import Layout
@@ -21,12 +22,13 @@ KINKS = np.array([[0.0] * 6, [1, 0, 0, 0, 0, 0], [1, -1, 1, 1, 0, 0]])
 
 def bound(penalty, constraint=None):
     layout = Layout.of(POINTS[0])
-    return Problem.of(None, *cast((penalty.trace(layout, POINTS[0]), constraint), np.dtype(float)), layout)
+    return Problem.of(Loss(), *cast((penalty.trace(layout, POINTS[0]), constraint), np.dtype(float)), layout)
 
 
 def test_the_catalogue_is_complete():
-    assert {name.split()[0] for name in PENALTIES | ON_MATRICES} == set(penalties.__all__) - {"L1Minus"}
-    assert set(CONSTRAINTS) - {"None"} == set(constraints.__all__)
+    swept = {"Analysis", "SparseGroupLasso", "Ball", "Linear", "Projection"}  # by `bench.sweep_multipliers`
+    assert {name.split()[0] for name in PENALTIES | ON_MATRICES} == set(penalties.__all__) - {"L1Minus"} - swept
+    assert set(CONSTRAINTS) - {"None"} == set(constraints.__all__) - swept
 
 
 @pytest.mark.first_is_quick

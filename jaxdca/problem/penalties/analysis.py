@@ -10,8 +10,8 @@ from ...arguments.checks import require
 from ...tracing.layout import Layout
 from ...tracing.types import ABSENT, Array, PyTree, static
 from ..operators.matrices import as_operator, on_leaves
-from ..terms import OfPenalty, Term, argument_shape, image_shape
-from .penalty import Penalty
+from ..terms import Term, argument_shape, image_shape
+from .penalty import OfPenalty, Penalty
 
 
 class Analysis(Penalty):

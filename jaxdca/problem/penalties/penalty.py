@@ -4,6 +4,7 @@ import dataclasses
 import inspect
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -13,7 +14,7 @@ from ...tracing.arrays import cast, working_dtype
 from ...tracing.inheritance import overrides, withdraw_claims
 from ...tracing.layout import Layout
 from ...tracing.types import Array, PyTree
-from ..terms import OfPenalty, Term
+from ..terms import Outer, Pair, Term
 from .roles.proximal import Proximal
 from .roles.sparsity import Sparsity
 
@@ -204,3 +205,30 @@ class Penalty(Proximal, Sparsity):
         new = object.__new__(kind)
         new._set(**{field.name: getattr(self, field.name) for field in dataclasses.fields(kind)})
         return new
+
+
+class OfPenalty(Outer):
+    """A bound penalty as the outer function of a term: `q` is its `g`, and its `h` gives the tilt."""
+
+    penalty: Penalty
+
+    is_separable = property(lambda self: self.penalty.weighted_l1)
+    has_zeros = property(lambda self: self.penalty.has_zeros)
+
+    def pair(self, z: Array, y: Array, rho: Array) -> Pair:
+        penalty = self.penalty
+        w = penalty.prox(z + y / rho, 1 / rho)
+        multipliers = y + rho * (z - w)
+        if penalty.has_signed_violation:  # Away from 0 that difference cancels, and the slope is known anyway.
+            away = jnp.where(w == 0, jnp.finfo(w.dtype).tiny ** 0.25, w)  # Derivatives then meet no 0 / 0.
+            multipliers = jnp.where(w == 0, multipliers, jax.grad(penalty.g)(away))
+        return Pair(w, multipliers, abs(w) if self.is_separable else None)
+
+    def value(self, w: Array) -> Array:
+        return self.penalty.g(w)
+
+    def tilt(self, pair: Pair) -> Array | None:
+        return None if self.penalty.convex else self.penalty.subgradient(pair.w, -pair.multipliers)
+
+    def admissible(self, rho: Array) -> Array:
+        return self.penalty.admissible(rho)

@@ -12,13 +12,13 @@ from ...tracing.layout import Layout
 from ...tracing.types import Array, Count, PyTree, Scalar, static
 from ..constraints import Box, Constraint
 from ..operators.matrix_free import Linear
-from ..terms import OfPenalty, Ridge, Term
+from ..terms import Ridge, Term
 from . import shapes
 from .closed_forms import safe_sqrt
 from .denoising import Denoising
 from .differences import Differences
 from .entrywise import L1, MCP
-from .penalty import Penalty
+from .penalty import OfPenalty, Penalty
 from .roles.proximal import DualTerm
 from .row_norms import RowNorms
 

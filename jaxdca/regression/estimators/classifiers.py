@@ -7,7 +7,6 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
-from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 
 from ...arguments.alignment import in_row_order
@@ -77,7 +76,12 @@ class _Classifier(ClassifierMixin, Estimator):
     def _gives_probabilities(self) -> bool:
         return not takes_labels(self.loss) or family_of(self.loss).gives_probabilities
 
-    @available_if(_gives_probabilities)
+    def __getattribute__(self, name: str) -> Any:
+        """scikit-learn asks `hasattr` whether there are probabilities. The class keeps its plain method."""
+        if name == "predict_proba" and not self._gives_probabilities():
+            raise AttributeError("the hinge loss gives no probabilities; use decision_function")
+        return super().__getattribute__(name)
+
     def predict_proba(self, X: ArrayInput, offset: ArrayInput | None = None) -> np.ndarray:
         """Return the probability of each of `classes_`."""
         scores = self._predictors(X, offset)

@@ -13,7 +13,7 @@ from ...tracing.types import Array, Module, PyTree, Scalar
 from ..certificate import Scales
 from ..curvature import noise
 from ..state import Solver, State
-from .result import RUNNING, History, Solution, Status
+from .result import FAR, RUNNING, History, Solution, Status
 
 
 class Run(Module):
@@ -84,8 +84,9 @@ class Driver(Module):
         estimate = self.scales.residual(state.pull)
 
         blur = 100 * jnp.finfo(estimate.dtype).eps
-        # Along a flat valley the momentum can carry x a long way, although each step by itself is lost in rounding.
-        motion = self.scales.residual(jnp.maximum(abs(state.pull), abs(state.point.x - state.previous.x) / state.step))
+        # Near a solution, the momentum can carry x far along a flat valley in steps that are each lost in rounding.
+        carried = self.scales.residual((state.point.x - state.previous.x) / state.step)
+        motion = jnp.where(estimate < FAR, jnp.maximum(estimate, carried), estimate)
         rounding = motion <= blur * jnp.maximum(self.scales.residual(state.point.x / state.step), 1)
         improved = estimate < 0.9 * run.best
         idle = jnp.where(improved, 0, run.idle + rounding.astype(run.idle.dtype))

@@ -61,7 +61,7 @@ _NOT_SMOOTH = (
     "wrong. Round the kink off over a width like that of the residuals (under Huber's loss, raise delta), or move it "
     "into the penalty. losses.Quantile and losses.Hinge need neither"
 )
-_FAR = 0.01  # This is a residual that rounding does not explain.
+FAR = 0.01  # This is a residual that rounding does not explain.
 
 
 def is_usable(status: Array) -> Array:
@@ -71,7 +71,7 @@ def is_usable(status: Array) -> Array:
 
 def explain(status: Data, residual: Data) -> list[str]:
     """Return the meaning and remedy of each status that occurs."""
-    rough = (np.asarray(status) == Status.STALLED) & (np.asarray(residual) > _FAR)
+    rough = (np.asarray(status) == Status.STALLED) & (np.asarray(residual) > FAR)
     messages = [Status(code).message for code in np.unique(np.asarray(status)[~rough])]
     return [*messages, _NOT_SMOOTH] if rough.any() else messages
 

@@ -116,6 +116,16 @@ def test_groups_within_bounds_that_are_never_reached(loss):
 
 
 @pytest.mark.slow
+def test_rows_of_several_outputs_within_bounds():
+    X, Y = regression(n=60, p=9, loss="outputs")
+    options = {"grouped": True, "penalty": "l1", "lams": [0.3, 0.1], "standardize": False}
+    path = fit_path(X, Y, bounds=(-0.2, np.inf), **options)
+    shifted = fit_path(X, Y, bounds=(-1e-12, np.inf), **options)
+    assert path.converged.all() and path.coef.min() == -0.2 and not path.coef[0].any(axis=1).all()
+    np.testing.assert_allclose(shifted.coef, fit_path(X, Y, bounds=(0, None), **options).coef, atol=1e-5)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["host", "device"])
 def test_the_sparse_group_lasso_is_a_sum(route):
     groups = np.arange(9) % 3

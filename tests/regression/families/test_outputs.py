@@ -87,7 +87,6 @@ def test_names_scores_and_criteria():
     ("options", "message"),
     [
         ({"loss": "huber"}, "Only the squared loss has several outputs"),
-        ({"grouped": True, "bounds": (-1, 1)}, "with grouped=True"),
         ({"grouped": True, "penalty": penalties.TotalVariation()}, "not TotalVariation"),
         ({"offset": np.ones(50)}, "offset has shape"),
     ],

@@ -247,7 +247,7 @@ def changed(array, place, value):
         ({"lams": [1, -1]}, r"lams\[1\] is -1"),
         ({"penalty_factor": [1, 2]}, "X has 12 columns"),
         ({"bounds": (1, 0)}, "bounds"),
-        ({"loss": "hinge"}, "unknown loss 'hinge'; choose from squared"),
+        ({"loss": "probit"}, "unknown loss 'probit'; choose from squared"),
         ({"penalty": "l0"}, "unknown penalty 'l0'; choose from l1"),
         ({"l1_ratio": 1.5}, "l1_ratio"),
         ({"lam_ratio": 0}, "lam_ratio"),

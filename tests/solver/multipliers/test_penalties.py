@@ -148,3 +148,14 @@ def test_the_fused_lasso_of_an_image_has_exact_zeros(dtype):
     sol = solve(distance_from(image), L1(0.1) + TotalVariation(0.3), image)
     assert sol.converged and np.array_equal(sol.x == 0, expected == 0) and np.any(expected == 0)
     np.testing.assert_allclose(sol.x, expected, atol=100 * sol.residual + 1e-7)
+
+
+@pytest.mark.slow
+def test_singular_values_within_bounds():
+    """The leading vectors of a positive matrix are positive, so the bounds change nothing at rank 1."""
+    matrix = 1 + np.random.default_rng(0).random((5, 4))
+    left, values, right = np.linalg.svd(matrix)
+    penalty = penalties.Spectral(MCP(1.5))
+    sol = solve(distance_from(matrix), penalty, 0 * matrix, constraint=constraints.NonNegative())
+    assert sol.converged and values[1] < 1.5 < values[0] / 3
+    np.testing.assert_allclose(sol.x, values[0] * np.outer(left[:, 0], right[0]), atol=1e-6)

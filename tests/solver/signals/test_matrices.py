@@ -6,7 +6,7 @@ import numpy as np
 import optax
 import pytest
 
-from jaxdca import Status, constraints, fit_path, losses, penalties, solve, solve_path, solvers
+from jaxdca import Status, fit_path, losses, penalties, solve, solve_path, solvers
 from jaxdca.optax import spdcae
 from jaxdca.tracing.arrays import cast
 from jaxdca.tracing.layout import Layout
@@ -206,7 +206,6 @@ def test_methods_that_move_x_themselves_do_not_keep_old_factors(solver):
         (lambda: penalties.Spectral(penalties.L1(factor=[1, 2])), "takes no factor"),
         (lambda: NUCLEAR(np.ones(3)), r"needs one matrix.*\[\(3,\)\]"),
         (lambda: NUCLEAR([np.eye(2), np.eye(2)]), "a penalty of its own"),
-        (lambda: solve(distance(B), NUCLEAR, B, constraint=constraints.NonNegative()), "Spectral none"),
         (lambda: fit_path(A, B, penalty=NUCLEAR), "give Spectral to solve_path"),
         (lambda: penalties.TotalVariation(axes=()), "one or more whole numbers"),
         (lambda: penalties.TotalVariation(axes=2)(B), "x, which has 2"),
