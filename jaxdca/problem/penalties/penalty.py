@@ -51,6 +51,7 @@ class Penalty(Proximal, Sparsity):
 
     starts_convex: ClassVar[bool] = False  # A path also descends from the solution of `convex_part`.
     proportional: ClassVar[bool] = False  # Its value is proportional to `lam`.
+    _sum_of: ClassVar[Any]  # `sums.py` sets it, since a sum is a penalty in its turn.
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -107,9 +108,7 @@ class Penalty(Proximal, Sparsity):
 
     def __add__(self, other: "Penalty") -> "Penalty":
         """Return the sum of two penalties, such as `L1(a) + TotalVariation(b)`."""
-        from .sums import Sum
-
-        return Sum.of(self, other) if isinstance(other, Penalty) else NotImplemented
+        return self._sum_of(self, other) if isinstance(other, Penalty) else NotImplemented
 
     def __radd__(self, other: int) -> Self:
         """Let the built-in `sum` add penalties."""

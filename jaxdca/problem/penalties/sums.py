@@ -77,3 +77,6 @@ class Sum(Penalty):
     def subgradient(self, x: Array, gradient: Array | None = None) -> Array:
         each = (part.subgradient(x, gradient) for part in self.summands() if not part.convex)
         return functools.reduce(jnp.add, each, jnp.zeros_like(x))
+
+
+Penalty._sum_of = Sum.of
