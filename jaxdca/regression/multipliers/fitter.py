@@ -49,7 +49,7 @@ class MultiplierFitter(Fitter):
         finely = self.inputs.with_options(tol=null_tol(self.inputs), slope_share=np.inf, max_iter=10_000)
 
         def refit(movable: np.ndarray, *_: object) -> list[np.ndarray]:
-            self.start = self._on(self._columns_for(self.start, movable), finely, 0.0, self.start, ~movable)
+            self.start = self._on(self._columns_for(self.start, movable), finely, 0.0, self.start, ~movable, True)
             route.require_finite_start(self.start.gradient)
             return [self.start.gradient]
 
@@ -191,7 +191,9 @@ class MultiplierFitter(Fitter):
         start = start.replace(x=np.append(fit.coef[variables], fit.intercept - self.blocks.level))
         if fit.solved is not None and len(fit.solved.multipliers) == len(start.multipliers):
             # Those of a loss belong to the rows. Those of a penalty belong to the columns of their block.
-            n_kept = len(start.multipliers) if np.array_equal(columns, fit.columns) else int(not block.loss.is_smooth)  # type: ignore[arg-type]
+            n_kept = 0 if block.loss.is_smooth else 1
+            if fit.columns is not None and np.array_equal(columns, fit.columns):
+                n_kept = len(start.multipliers)
             multipliers = fit.solved.multipliers[:n_kept] + start.multipliers[n_kept:]
             start = start.replace(multipliers=multipliers, boosts=fit.solved.boosts)
         solved = solve_block(block, start, options.tol, options.slope_share, options.max_iter)

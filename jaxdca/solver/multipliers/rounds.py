@@ -11,11 +11,11 @@ from ...problem.split import Split
 from ...problem.terms import Pair
 from ...tracing.lanes import Batch, in_any_lane, in_each_lane, select
 from ...tracing.types import Array, Module, PyTree, Scalar
-from ..certificate import Scales
+from ..certificate import Scales, certifies
 from ..loop.driver import at_kink
 from ..loop.result import RUNNING, History, Solution, Status, is_usable
 from ..newton.settings import PROGRESS
-from ..state import Solver
+from ..state import Solver, State
 from . import settings
 from .certificate import Residuals, distance_to_feasibility, is_near_a_kink, measure, size_of
 from .inner import Descent, Inner
@@ -81,11 +81,10 @@ class Rounds(Module):
 
     def _round(self, old: Round) -> Round:
         split = self.split.replace(h_share=old.h_share)
-        rho = tuple(map(jnp.multiply, old.boosts, self.scaling.rho))
-        problem = Lagrangian.at(split, old.x, old.pairs, rho, self.scaling.diagonal(old.boosts))
+        problem = Lagrangian.at(split, old.x, old.pairs, self._rho(old), self.scaling.diagonal(old.boosts))
 
         def goal(residuals: Residuals) -> Array:
-            """It is idle to be more stationary than feasible, unless the rounds have stopped gaining."""
+            """The stationarity need be no smaller than the gaps, unless the rounds have stopped gaining."""
             allowed = jnp.minimum(jnp.max(residuals.gaps, initial=0), 0.3 ** old.idle.astype(self.tol.dtype))
             return jnp.maximum(allowed, self.tol / 2)
 
@@ -93,45 +92,58 @@ class Rounds(Module):
         inner = Inner(problem, self.scaling, solver, self.newton, goal, self._objective, self.max_iter, self.floor)
         descent = inner.minimise(old)
         state = descent.state
-        x = state.point.x
         pairs = tuple(Pair(pair.w, pair.multipliers) for pair in problem.loss.pairs(state.point.z))
-        answer, residuals = self._measured(split, x, pairs, state.dual)
-        residual = residuals.largest
+        answer, residuals = self._measured(split, state.point.x, pairs, state.dual)
+        gains = residuals.largest < PROGRESS * old.best
+        new = old._replace(
+            x=state.point.x,
+            answer=answer,
+            dual=state.dual,
+            pairs=pairs,
+            boosts=self._boosts(old, descent, is_solved=descent.residuals.stationarity <= goal(descent.residuals)),
+            memory=descent.memory,
+            residuals=residuals,
+            best=jnp.where(gains, residuals.largest, old.best),
+            idle=jnp.where(gains, 0, old.idle + 1),
+            k=state.k,
+            n_trials=state.n_trials,
+            history=descent.history,
+        )
+        new = new._replace(status=self._status(new, state, self._rho(old)))
 
-        boosts = self._boosts(old, descent, is_solved=descent.residuals.stationarity <= goal(descent.residuals))
-        gains = residual < PROGRESS * old.best
-        best = jnp.where(gains, residual, old.best)
-        idle = jnp.where(gains, 0, old.idle + 1)
-        has_stalled = idle >= settings.PATIENCE
-        is_out = state.k >= self.max_iter
+        # `h` comes in once the convex part is roughly solved, or has stalled.
+        is_rough = residuals.largest <= jnp.maximum(self.tol, settings.CONVEX_UNTIL)
+        turns = (new.h_share < self.split.h_share) & (is_rough | (new.idle >= settings.PATIENCE))
+        return select(turns, new._replace(h_share=1 + new.h_share, best=jnp.inf + new.best, idle=0 * new.idle), new)
+
+    def _rho(self, current: Round) -> tuple[Array, ...]:
+        return tuple(map(jnp.multiply, current.boosts, self.scaling.rho))
+
+    def _status(self, new: Round, state: State, rho: tuple[Array, ...]) -> Array:
+        """Return the status after a round, whose inner solve with this `rho` has ended in this `state`."""
+        residual = new.residuals.largest
+        is_whole = new.h_share == self.split.h_share
+        has_stalled = new.idle >= settings.PATIENCE
+        is_out = new.k >= self.max_iter
         # A point that passes only without the zeros that its terms show is worth another round or two.
-        lacks_zeros = jnp.any((self._shown_zeros(pairs, x) > 0) & (answer != 0))
-        passes = (residual <= self.tol) & ~(lacks_zeros & gains & ~is_out & (residual > self.tol / 100))
-        # The convex part may have no minimum, or none that can be found. Then `h` comes in all the same.
-        is_whole = old.h_share == self.split.h_share
-        turns = ~is_whole & ((residual <= jnp.maximum(self.tol, settings.CONVEX_UNTIL)) | has_stalled)
-
-        # Rounding limits that bound, so a solve that has stalled needs less of it.
-        far = jnp.where(has_stalled, settings.FAR, jnp.finfo(x.dtype).eps ** (-1 / 3))
-        is_far = distance_to_feasibility(split, self.scaling, x, rho) > far
+        lacks_zeros = jnp.any((self._shown_zeros(new.pairs, new.x) > 0) & (new.answer != 0))
+        waits = lacks_zeros & (new.idle == 0) & ~is_out & (residual > self.tol / 100)
+        # Rounding limits the distance that can be shown, so a solve that has stalled needs less of it.
+        far = jnp.where(has_stalled, settings.FAR, jnp.finfo(residual.dtype).eps ** (-1 / 3))
+        is_far = distance_to_feasibility(self.split, self.scaling, new.x, rho) > far
 
         status = jnp.int32(RUNNING)
         for holds, code in (  # Later rows win.
             (is_out, Status.MAX_ITER),
-            (has_stalled & ~turns, Status.STALLED),
+            (has_stalled & is_whole, Status.STALLED),
             ((is_out | has_stalled) & (state.objective < 1e-9 * self.floor), Status.DIVERGING),
-            (is_far & (jnp.max(residuals.gaps, initial=0) > self.tol), Status.INFEASIBLE),
+            (is_far & (jnp.max(new.residuals.gaps, initial=0) > self.tol), Status.INFEASIBLE),
             (state.failed | ~jnp.isfinite(residual + state.objective), Status.NOT_FINITE),
-            (passes & jnp.isfinite(state.objective) & is_whole, Status.CONVERGED),
+            (certifies(residual, state.objective, self.tol) & is_whole & ~waits, Status.CONVERGED),
             (state.objective < self.floor, Status.DIVERGING),
         ):
             status = jnp.where(holds, jnp.int32(code), status)
-        new = Round(
-            x, answer, state.dual, pairs, boosts, descent.memory, residuals, old.h_share, best, idle, state.k,
-            state.n_trials, descent.history, status,
-        )  # fmt: skip
-        afresh = new._replace(best=jnp.inf + best, idle=0 * idle)
-        return select(turns, afresh._replace(h_share=1 + old.h_share), new)
+        return status
 
     def _objective(self, x: Array) -> Array:
         return self.problem.objective(self.problem.point(x))
@@ -194,12 +206,9 @@ class Rounds(Module):
         allowed = self.tol * end.residuals.units
         kink = at_kink(split.replace(moved=()), x, end.residuals.gradient, step, dual, allowed, jnp.max(allowed))
         kink |= is_near_a_kink(split, self.scaling, x, end.pairs, self.tol)
-        counts = end.k, end.n_trials
-        return (
-            Solution(x, self._objective(x), end.residuals.largest, *counts, end.status, kink, end.history),
-            step,
-            dual,
-        )
+        objective = self._objective(x)
+        solution = Solution(x, objective, end.residuals.largest, end.k, end.n_trials, end.status, kink, end.history)
+        return solution, step, dual
 
     def next_start(self, start: WarmStart, end: Round, batch: Batch) -> WarmStart:
         own = WarmStart(start.x0, end.answer, end.multipliers, end.boosts, jnp.array(False))

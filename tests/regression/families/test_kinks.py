@@ -159,3 +159,16 @@ def test_a_stored_program_finds_lapack(tmp_path):
 def test_misuse_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.slow
+def test_the_relatives_of_fit_path_and_awkward_tables():
+    options = {"loss": "quantile", **GRID}
+    path = fit_path(X, y, **options)
+    np.testing.assert_allclose(jaxdca.fit_many(X, np.column_stack([-y, y]), **options)[1].coef, path.coef, atol=1e-5)
+    np.testing.assert_allclose(fit_path(X.astype(np.float32), y, **options).objective, path.objective, rtol=1e-4)
+    moved = fit_path(X + 1e4, 1e3 * y + 1e9 + X[:, 0], offset=X[:, 0], **options)
+    np.testing.assert_allclose(moved.objective, 1e3 * path.objective, rtol=1e-5)
+    constant = fit_path(X, np.full(60, 3.0), **options)
+    assert constant.converged.all() and not constant.coef.any() and np.allclose(constant.intercept, 3)
+    assert 0 in jaxdca.stability_selection(X, y + 2 * X[:, 0], per_sample=2, n_subsamples=10, loss="quantile").selected
