@@ -16,6 +16,7 @@ plugins:
 nav:
   - Tables:
       - index.md
+      - tables.md
       - families.md
       - penalties.md
       - selection.md

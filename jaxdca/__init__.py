@@ -16,6 +16,7 @@ __all__ = [
     "ManyCrossValidations",
     "ManyPaths",
     "Path",
+    "Preparation",
     "SeparationWarning",
     "Solution",
     "StabilitySelection",
@@ -51,6 +52,7 @@ if TYPE_CHECKING:
     from .regression.selection.result import CrossValidation
     from .regression.selection.stability import StabilitySelection, stability_selection
     from .regression.selection.validation import cross_validate
+    from .regression.table.preparation.settings import Preparation
     from .solver.lambda_max import lambda_max
     from .solver.loop.result import History, Solution, Status
     from .solver.solve import solve, solve_path

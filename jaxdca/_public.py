@@ -16,6 +16,9 @@ from .regression.selection.result import CrossValidation
 from .regression.selection.stability import StabilitySelection, stability_selection
 from .regression.selection.validation import cross_validate
 from .regression.table.categories import Encoding
+from .regression.table.preparation.prepared import Prepared
+from .regression.table.preparation.recipes import Recipe
+from .regression.table.preparation.settings import Preparation
 from .solver.lambda_max import lambda_max
 from .solver.loop.result import History, Solution, Status
 from .solver.solve import solve, solve_path

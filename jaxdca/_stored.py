@@ -11,7 +11,8 @@ import sys
 import types
 from typing import Any
 
-INSIDE_RESULTS = "Baseline", "Encoding"  # These are stored under `jaxdca`, although they are not public.
+# These are stored under `jaxdca`, although they are not public.
+INSIDE_RESULTS = "Baseline", "Encoding", "Prepared", "Recipe"
 
 # Each module that a stored file may name: the module that has its classes now, and their names, as old=new where
 # one has changed. Never drop a row.

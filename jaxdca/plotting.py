@@ -6,6 +6,19 @@ from typing import Any
 import numpy as np
 
 _BESIDE = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False}  # A legend there covers no curve.
+_LEGEND_ROWS = 12
+_LONGEST_NAME = 36
+
+
+def _legend(ax: Any, handles: Sequence[Any], names: Sequence[str]) -> None:
+    """Name the curves beside the axes. Long names lose their middle, and many get a smaller font."""
+    columns = -(-len(names) // (2 * _LEGEND_ROWS)) if len(names) > 2 * _LEGEND_ROWS else 1
+    size = "x-small" if len(names) > _LEGEND_ROWS else "small"
+    # The texts are set afterwards, or a name with "$" would be typeset and one with "_" left out.
+    legend = ax.legend(handles, ["name"] * len(names), ncols=columns, fontsize=size, labelspacing=0.3, **_BESIDE)
+    half = _LONGEST_NAME // 2
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set(text=name if len(name) <= _LONGEST_NAME else f"{name[:half]}\u2026{name[-half:]}", parse_math=False)
 
 
 def _axes(ax: Any) -> Any:
@@ -60,10 +73,7 @@ def plot_path(
         ax.plot(lams[order], coef[:, others][order], color="0.75", linewidth=0.7, marker=marker)
     lines = [ax.plot(lams[order], coef[order, j], linewidth=1.6, marker=marker)[0] for j in leading]
     if lines:
-        # The texts are set afterwards, or a name with "$" would be typeset and one with "_" left out.
-        legend = ax.legend(lines, ["name"] * len(lines), **_BESIDE)
-        for text, j in zip(legend.get_texts(), leading, strict=True):
-            text.set(text=names[j], parse_math=False)
+        _legend(ax, lines, [names[j] for j in leading])
     _lambda_axis(ax, lams)
     ax.set_ylabel(label)
     return ax
@@ -77,9 +87,24 @@ def plot_scores(
     for (name, lam), style, colour in zip(chosen.items(), ("--", ":"), ("C1", "C2"), strict=True):
         ax.axvline(lam, linestyle=style, color=colour, label=f"{name} = {lam:.3g}")
     _lambda_axis(ax, lams)
+    _keep_in_view(ax, mean, stderr, int(np.argmax(lams)), int(np.argmin(abs(lams - next(iter(chosen.values()))))))
     ax.set_ylabel(f"{score}, held out")
-    ax.legend(**_BESIDE)
+    _legend(ax, *ax.get_legend_handles_labels())
     return ax
+
+
+def _keep_in_view(ax: Any, mean: np.ndarray, stderr: np.ndarray, first: int, best: int) -> None:
+    """Cut off scores that are far worse than that of the `first` lambda. They would flatten the dip at the `best`."""
+    with np.errstate(invalid="ignore"):
+        reach = 2 * np.nanmax([abs(mean[first] - mean[best]), 4 * stderr[best], 0.02 * abs(mean[best]), 0])
+        ends = np.concatenate([mean - stderr, mean, mean + stderr])
+        is_near = abs(ends - mean[best]) <= reach
+    if 0 < reach < np.inf and np.any(np.isfinite(ends) & ~is_near):
+        shown = np.tile(abs(mean - mean[best]) <= reach, 3) & is_near
+        low = ends[shown].min()
+        high = ends[shown].max()
+        margin = 0.1 * (high - low) or reach
+        ax.set_ylim(low - margin, high + margin)
 
 
 def plot_comparison(winner: str, others: list[tuple[str, np.ndarray, np.ndarray, int]], ax: Any) -> Any:
@@ -95,5 +120,5 @@ def plot_comparison(winner: str, others: list[tuple[str, np.ndarray, np.ndarray,
         low = min(low, mean[best] - margin)
         high = max(high, mean[best] + margin)
     ax.set_ylim(low, high)
-    ax.legend(**_BESIDE, fontsize="small")
+    _legend(ax, *ax.get_legend_handles_labels())
     return ax

@@ -111,6 +111,12 @@ def as_scalar(value: Any, name: str) -> Scalar:
     return array if isinstance(array, jax.Array) else float(value)
 
 
+def as_seed(seed: Any) -> int:
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise ValueError(f"seed must be a whole number, 0 or more, not {seed!r}")
+    return int(seed)
+
+
 def as_count(value: Any, name: str, least: int = 1) -> Count:
     """Return a whole number as an int32. `1e6` will do."""
     if is_traced(value):

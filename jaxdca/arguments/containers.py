@@ -2,6 +2,7 @@
 
 import numbers
 import sys
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -70,6 +71,15 @@ def values_of(value: Any, name: str) -> np.ndarray:
     return np.array(found.to_list(), object) if has_gaps else found.to_numpy()
 
 
+def cells_of(value: Any, name: str) -> np.ndarray:
+    """Return `values_of`, except that a masked entry is `None`, and the entries of a list keep their types."""
+    if not np.ma.isMaskedArray(value) or value.dtype.names:
+        return np.array(value, object) if isinstance(value, list | tuple) else values_of(value, name)
+    cells = value.data.astype(object)
+    cells[np.ma.getmaskarray(value)] = None
+    return cells
+
+
 def refuse_times(value: Any, name: str) -> None:
     """Refuse dates, times and durations as numbers. Some libraries would hand over their counts of an unknown unit."""
     found = _narwhals(value, name)
@@ -121,6 +131,25 @@ def take_columns(frame: Any, places: list[int]) -> Any:
     return frame.iloc[:, places] if index_of(frame) is not None else _narwhals(frame, "X")[:, places].to_native()
 
 
+def columns_named(frame: Any, wanted: np.ndarray) -> Any:
+    """Return those columns of a frame that a fit had, in its order."""
+    names: Any = column_names(frame)
+    if np.array_equal(names, wanted):
+        return frame
+    counts = Counter(names)
+    missing = [name for name in wanted if name not in counts]
+    if missing:
+        listed = ", ".join(map(repr, missing[:5]))
+        if len(missing) > 5:
+            listed += f" and {len(missing) - 5} more"
+        raise ValueError(f"X lacks the column{'s' if len(missing) > 1 else ''} {listed}, which the fit had")
+    repeated = [name for name, count in Counter(wanted).items() if max(count, counts[name]) > 1]
+    if repeated:
+        raise ValueError(f"several columns are named {repeated[0]!r}, so X must have just those of the fit, in order")
+    place = {name: j for j, name in enumerate(names)}
+    return take_columns(frame, [place[name] for name in wanted])
+
+
 def index_of(value: Any) -> Any:
     """Return the row labels of a pandas series or frame, else `None`."""
     if isinstance(value, _PLAIN):
@@ -145,7 +174,7 @@ def _declared_order(value: Any, name: str) -> list[Any] | None:
     return series.cat.get_categories().to_list() if is_ordered else None
 
 
-def _is_missing(label: Any) -> bool:
+def is_null(label: Any) -> bool:
     differs = label != label  # That is true of NaN and NaT; for pandas's NA it is no boolean.
     return label is None or not isinstance(differs, bool | np.bool_) or bool(differs)
 
@@ -155,7 +184,7 @@ def read_labels(value: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
     given = values_of(value, name)
     flat = given.ravel()
     if flat.dtype.kind == "O":
-        missing = np.array([_is_missing(label) for label in flat], bool)
+        missing = np.array([is_null(label) for label in flat], bool)
     else:
         missing = ~np.isfinite(flat) if flat.dtype.kind in "fmM" else np.zeros(len(flat), bool)
     for i in np.flatnonzero(missing)[:1]:
@@ -180,3 +209,18 @@ def take_rows(value: Any, rows: np.ndarray, otherwise: Any) -> Any:
         return value.iloc[rows]
     found = _narwhals(value, "X")
     return found[rows].to_native() if _is_frame(found) else otherwise[rows]
+
+
+def at_rows(value: Any, rows: np.ndarray) -> Any:
+    """Return those entries of a series, a frame, an array or a list. Any index stays as it was."""
+    if index_of(value) is not None:
+        taken = value.iloc[rows].set_axis(value.index).infer_objects()
+        is_categorical = getattr(getattr(taken, "dtype", None), "name", "") == "category"
+        return taken.cat.remove_unused_categories() if is_categorical else taken
+    found = _narwhals(value, "y")
+    if found is not None:
+        return found[rows.tolist()].to_native()
+    if isinstance(value, list | tuple):
+        return [value[row] for row in rows]
+    taken = np.ma.getdata(value)[rows]
+    return np.array(taken.tolist()) if taken.dtype == object else taken

@@ -11,6 +11,55 @@ from typing import Any
 
 import numpy as np
 
+# `prepare` takes these texts as missing. They include all the usual ones of pandas, so a file and its frame agree.
+MISSING_MARKS = (
+    "NA", "na", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NaN", "nan", "NAN", "-NaN", "-nan", "NULL", "null", "Null",
+    "None", "?",
+)  # fmt: skip
+TRUTHS = {"false": 0, "true": 1}
+_DIGITS = r"(\d+|\d{1,3}([.,' ]\d\d)*([.,' ]\d{3})+)([.,]\d*)?|[.,]\d+"
+_NUMBER = re.compile(rf"[-+\u2212$\u20ac\u00a3 ]*({_DIGITS})([eE][-+]?\d+)? ?%?")
+_FEW = 10
+
+
+def looks_like_number(text: str) -> bool:
+    """Return whether it is a number, perhaps with grouped digits, a currency or a percent sign."""
+    return bool(_NUMBER.fullmatch(text.strip()))
+
+
+def words_are_strays(is_word: np.ndarray, counts: np.ndarray) -> bool:
+    """Return whether a column is one of numbers, given which of its distinct values are words, and their rows.
+
+    It is one of levels if the words are many, or are common among few numbers, as `3+` is beside 0, 1 and 2.
+    """
+    n_numbers = np.count_nonzero(~is_word)
+    share = counts[is_word].sum() / counts.sum()
+    if n_numbers < 2 or (is_word.sum() > _FEW and share > 0.1):
+        return not is_word.any()
+    return bool(n_numbers > _FEW or share < 0.05 or counts[is_word].max(initial=0) < 2 and share < 0.5)
+
+
+def level_text(value: Any) -> str:
+    """Return a level of any type as a file would spell it."""
+    return plain_level(str(value))
+
+
+def level_key(text: str) -> float | str:
+    """Return what the spellings of one level have in common. A single letter keeps its case, since codes rely on it."""
+    if re.fullmatch(r"-?\d{1,15}(\.\d+)?", text):
+        return float(text)
+    return text.casefold() if len(text) > 1 else text
+
+
+def as_line(cells: Iterable[str]) -> str:
+    """Return the cells as a line of CSV."""
+    return ",".join(map(quoted, cells))
+
+
+def quoted(text: str) -> str:
+    """Return the text as a cell of CSV. The `csv` module would leave one with a semicolon or a tab bare."""
+    return '"' + text.replace('"', '""') + '"' if re.search(r'[,;"\t\r\n]', text) else text
+
 
 def as_objects(labels: np.ndarray) -> list[Any]:
     """Return the labels as Python objects. NumPy alone would turn nanoseconds into bare integers."""

@@ -4,6 +4,7 @@ import contextlib
 import inspect
 import os
 import warnings
+from collections.abc import Iterator
 from types import CodeType
 
 _OURS = (os.path.dirname(os.path.dirname(__file__)) + os.sep, contextlib.__file__)
@@ -33,3 +34,12 @@ def warn(warning: str | Warning) -> None:
         frame = frame.f_back
         level = level + 1
     warnings.warn(FitWarning(warning) if isinstance(warning, str) else warning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def curable(remedy: str) -> Iterator[None]:
+    """Add the remedy to a refusal of the block."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{str(error).rstrip('. ')}; {remedy}") from error

@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import Any, get_args
 
 from .. import __version__
-from ..regression.table.names import LossName, PenaltyName, SearchName, TiesName, WeightType
+from ..regression.table.names import LossName, PenaltyAlias, PenaltyName, SearchName, TiesName, WeightType
 
 _EXAMPLES = """examples:
   jaxdca path --loss logistic --penalty l1-l2         on data that ships with scikit-learn
   jaxdca path train.svm.gz --loss logistic --output coefs.csv
   jaxdca cv houses.csv --target price --plot scores.png
   jaxdca cv trial.csv --loss cox --time days --event died --categorical centre
-  jaxdca cv houses.csv --target price --penalty auto --save model
+  jaxdca cv houses.csv --target price --prepare --penalty auto --save model
   jaxdca predict model new.csv --output predictions.csv
 
 exit status: 0 done, 1 bad input, 2 bad usage, 3 some lambdas did not converge, 130 interrupted"""
@@ -26,7 +26,7 @@ class _Columns(argparse.Namespace):
         before = getattr(self, name, None)
         if before not in (None, value) and name in ("target", "strata"):
             value = [*([before] if isinstance(before, str) else before), value]
-        elif before not in (None, value) and name in ("time", "event", "start", "weights", "offset"):
+        elif before not in (None, value) and name in ("time", "event", "start", "weights", "offset", "groups"):
             raise argparse.ArgumentError(None, f"--{name} takes one column, but was given {before!r} and {value!r}")
         super().__setattr__(name, value)
 
@@ -79,11 +79,11 @@ def _add_text_options(add: Callable[..., object]) -> None:
 def _add_options(command: argparse.ArgumentParser, is_cv: bool) -> None:
     several = "Where several columns are allowed, repeat the flag or list them as a,b."
     add = command.add_argument_group("input", several).add_argument
-    formats = "LIBSVM, CSV or TSV; plain, gzip, bzip2 or xz (default: bundled data)"
+    formats = "LIBSVM, CSV, TSV or Parquet; plain, gzip, bzip2 or xz (default: bundled data)"
     add("file", nargs="?", type=Path, metavar="FILE", help=formats)
-    add("--target", metavar="COLUMN", help="the column to predict, or several; it marks FILE as a CSV or TSV table")
+    add("--target", metavar="COLUMN", help="the column to predict, or several; it marks FILE as a table")
     add("--time", metavar="COLUMN", help="for cox, in place of --target: when a row ends")
-    add("--event", metavar="COLUMN", help="for cox: 1 if it ends in an event, 0 if it is censored")
+    add("--event", metavar="COLUMN", help="for cox: 1, true or yes for an event; or COLUMN=VALUE, as in status=2")
     add("--start", metavar="COLUMN", help="for cox: when it enters, if that is late")
     add("--strata", metavar="COLUMN", help="for cox: labels that each get their own baseline hazard; may be several")
     add("--weights", metavar="COLUMN", help="the weight of each row; for binomial, its trials")
@@ -93,6 +93,15 @@ def _add_options(command: argparse.ArgumentParser, is_cv: bool) -> None:
     add("--categorical", metavar="COLUMN", action="append", default=[], help=levels)
     add("--drop", metavar="COLUMN", action="append", default=[], help="a column to leave out; may be repeated")
     _add_text_options(add)
+    add("--prepare", action="store_true", help="take the table as it comes: find levels and dates, impute, and pool")
+    add(
+        "--missing",
+        metavar="MARK",
+        action="append",
+        default=[],
+        help="with --prepare: a further mark of missing values",
+    )
+    add("--date-format", metavar="FORMAT", help="with --prepare: such as %%d/%%m/%%Y, where the dates do not show it")
 
     add = command.add_argument_group("model").add_argument
     add("--loss", choices=get_args(LossName), default="squared", help="default: squared")
@@ -102,7 +111,10 @@ def _add_options(command: argparse.ArgumentParser, is_cv: bool) -> None:
     add("--quantile", type=float, default=0.5, metavar="Q", help="of the quantile loss (default: 0.5)")
     add("--ties", choices=get_args(TiesName), default="efron", help="of cox (default: efron)")
     add("--grouped", action="store_true", help="select a column for all outputs or classes, or for none")
-    add("--penalty", choices=[*get_args(PenaltyName), *(["auto"] if is_cv else [])], default="mcp", help="default: mcp")
+    penalties = [*get_args(PenaltyName), *get_args(PenaltyAlias), *(["auto"] if is_cv else [])]
+    add("--penalty", choices=penalties, default="mcp", help="default: mcp; a group is the levels of one column")
+    free = "a column that is always in the model; may be repeated"
+    add("--unpenalised", "--unpenalized", metavar="COLUMN", action="append", default=[], help=free)
     add("--gamma", type=float, help="of mcp (default: 3) or scad (default: 3.7)")
     add("--l1-ratio", type=float, default=1.0, metavar="R", help="the penalty's share of lambda; the rest is ridge")
     add("--n-lams", type=int, default=100, metavar="N", help="the number of lambdas (default: 100)")
@@ -116,6 +128,8 @@ def _add_options(command: argparse.ArgumentParser, is_cv: bool) -> None:
     if is_cv:
         add("--relax", action="store_true", help="also choose a blend with unpenalised refits")
         add("--folds", type=int, default=5, metavar="K", help="default: 5; rows with one qid stay together")
+        add("--groups", metavar="COLUMN", help="rows with the same label in it stay in one fold")
+        add("--seed", type=int, default=0, metavar="N", help="chooses the folds (default: 0)")
         add("--scoring", metavar="NAME", help="deviance (default), mse, mae, misclassification, auc, concordance, ...")
 
     add = command.add_argument_group("output").add_argument
@@ -133,3 +147,6 @@ def _add_options(command: argparse.ArgumentParser, is_cv: bool) -> None:
     add("--o", dest="output", type=Path, help=argparse.SUPPRESS)
     if not is_cv:
         add("--s", dest="search", choices=get_args(SearchName), help=argparse.SUPPRESS)
+    else:
+        add("--se", dest="search", choices=get_args(SearchName), help=argparse.SUPPRESS)
+        add(*("--grouped"[:end] for end in range(4, 8)), dest="grouped", action="store_true", help=argparse.SUPPRESS)

@@ -2,16 +2,18 @@
 
 import re
 import shlex
-from collections import defaultdict
+from collections import Counter, defaultdict
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..arguments.containers import pandas
-from ..arguments.labels import KnownLabels, plain_level
+from ..arguments.labels import MISSING_MARKS, TRUTHS, KnownLabels, first_few, level_key, plain_level, words_are_strays
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "?"}
+_ANSWERS = dict.fromkeys(("true", "t", "yes", "y"), 1) | dict.fromkeys(("false", "f", "no", "n"), 0)
 
 
 def _number_pattern(decimal: str) -> str:
@@ -39,15 +41,59 @@ class Cells:
     text: np.ndarray
     lines: list[int]
     names: list[str]
+    hints: bool = True  # This tells whether preparing the table would cure a missing value here.
 
     def only(self, columns: list[int]) -> "Cells":
-        return Cells(self.text[:, columns], self.lines, [self.names[j] for j in columns])
+        return replace(self, text=self.text[:, columns], names=[self.names[j] for j in columns])
+
+    def among(self, words: Collection[str]) -> np.ndarray:
+        """Return which cells are one of these words."""
+        codes, distinct = pandas().factorize(self.text.ravel())
+        return np.array([word in words for word in distinct], bool)[codes].reshape(self.text.shape)
+
+    def holds_numbers(self, missing: Collection[str]) -> bool:
+        """Return whether one column holds numbers or truth values, beside missing ones and a few stray words."""
+        counts = Counter(word for word in self.text[:, 0].tolist() if word not in missing)
+        is_word = np.array([not is_number(word) and word.casefold() not in TRUTHS for word in counts], bool)
+        return not is_word.any() or words_are_strays(is_word, np.array(list(counts.values())))
+
+    def numbers_or_gaps(self, decimal: str | None, delimiter: str, missing: Collection[str]) -> np.ndarray:
+        """Return `numbers`, with NaN for the `missing` marks, and 0 and 1 for truth values."""
+        codes, words = pandas().factorize(self.text.ravel())
+        plain = ["0" if word in missing else str(TRUTHS.get(word.casefold(), word)) for word in words]
+        filled = replace(self, text=np.array(plain, object)[codes].reshape(self.text.shape))
+        try:
+            numbers = filled.numbers(decimal, delimiter)
+        except ValueError as error:
+            if "is not a number" not in str(error):
+                raise
+            raise ValueError(f"{error}. Mend it, or fit with it as --missing or its column as --categorical") from error
+        return np.where(self.among(missing), np.nan, numbers)
+
+    def events(self, value: str | None) -> np.ndarray | None:
+        """Return 1 where one column has that `value`, or says true or yes. It is `None` for a column of numbers."""
+        words = self.text[:, 0]
+        if value is None and any(map(is_number, words[:20])):
+            return None
+        if value is None:
+            known = np.array([word.casefold() in _ANSWERS for word in words])
+            if not known.all():
+                remedy = f"name the value of an event, as in --event {shlex.quote(f'{self.names[0]}=VALUE')}"
+                raise self._fault(~known, f"is none of 1, 0, true, false, yes and no; {remedy}")
+            return np.array([_ANSWERS[word.casefold()] for word in words], float)
+        found = np.array([level_key(word) == level_key(plain_level(value)) for word in self.levels()], float)
+        if not found.any():
+            raise ValueError(
+                f"column {self.names[0]!r} never has the value {value!r}, but {first_few(sorted(set(words)))}"
+            )
+        return found
 
     def _fault(self, where: np.ndarray, problem: str) -> ValueError:
         i, j = divmod(int(np.argmax(where)), len(self.names))
         cell = self.text[i, j]
         what = f"{cell[:40]!r} {problem}" if cell else "the cell is empty"
-        return ValueError(f"line {self.lines[i]}, column {self.names[j]!r}: {what}")
+        remedy = "; --prepare allows missing values" if self.hints and cell in ("", *MISSING_MARKS) else ""
+        return ValueError(f"line {self.lines[i]}, column {self.names[j]!r}: {what}{remedy}")
 
     def numbers(self, decimal: str | None, delimiter: str) -> np.ndarray:
         """Return every cell as a float. Unless it is given, the decimal mark is the one that the cells prove."""
@@ -85,7 +131,7 @@ class Cells:
         words = self.text[:, 0]
         if any(is_number(word) for word in words[:20]) or all(word.casefold() in _MISSING for word in words[:20]):
             return
-        remedy = "If its values are levels, give --categorical {0}; or leave it out with --drop {0}"
+        remedy = "If its values are levels, give --categorical {0}; or leave it out with --drop {0}; or give --prepare"
         where = np.array([word.casefold() not in _MISSING for word in words])
         raise self._fault(where, f"is not a number. {remedy.format(shlex.quote(self.names[0]))}")
 
@@ -107,7 +153,9 @@ class Cells:
         for word, candidates in found.items():
             if len(candidates) != 1:
                 fault = known.fault(candidates).replace("which", "that", 1)
-                raise self._fault(words == word, f"is a level {fault}")
+                raise self._fault(
+                    words == word, f"is a level {fault}; a model that is fitted with --prepare allows that"
+                )
         return [known.labels[found[word][0]] for word in words]
 
     def _words(self) -> np.ndarray:

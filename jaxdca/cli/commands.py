@@ -6,15 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from ..arguments.labels import MISSING_MARKS
 from ..arguments.notices import ConvergenceWarning
 from ..regression.files import check_destination
 from ..regression.fit import fit_path
+from ..regression.results.coefficients import Coefficients, ratios
 from ..regression.results.mfdr import LOW_RATE, last_within
 from ..regression.results.path import Path
 from ..regression.selection.result import CrossValidation
 from ..regression.selection.validation import cross_validate
+from ..regression.table.preparation.settings import Preparation
 from ..regression.table.response import takes_labels
-from ..regression.table.terms import PENALTIES
+from ..regression.table.terms import ALIASES, PENALTIES
 from . import output
 from .dataset import Dataset, Roles, bundled
 from .libsvm import looks_like_libsvm, read_libsvm
@@ -33,6 +36,10 @@ def run(args: argparse.Namespace) -> int:
     options = _fit_options(args)
     source, data = _load(args)
     options |= data.per_row
+    if args.prepare:
+        options["prepare"] = Preparation(
+            missing=_marks(args), date_format=args.date_format, categorical=data.categorical
+        )
 
     with telling_warnings() as caught:
         _fit_and_report(args, options, source, data, figure)
@@ -43,7 +50,8 @@ def _fit_and_report(args: argparse.Namespace, options: dict[str, Any], source: s
     began = time.perf_counter()
     cv = None
     if args.command == "cv":
-        cv = cross_validate(data.X, data.y, cv=args.folds, scoring=args.scoring, groups=data.groups, **options)
+        folds = {"cv": args.folds, "groups": data.groups, "seed": args.seed}
+        cv = cross_validate(data.X, data.y, scoring=args.scoring, **folds, **options)
     path = cv.path if cv else fit_path(data.X, data.y, **options)
     names = data.names if path.feature_names is None else path.feature_names
     (cv or path)._amend(feature_names=names, _offset_column=args.offset)
@@ -62,6 +70,8 @@ def _fit_and_report(args: argparse.Namespace, options: dict[str, Any], source: s
         output.write_figure(args.plot, figure)
 
     print(f"{source}: {data.X.shape[0]} rows, {path.coef.shape[1]} features; {args.loss} loss, {args.penalty} penalty")
+    if path._encoding is not None and path._encoding.summary():
+        print(path._encoding.summary())
     if path.intercept.ndim == 1 and path.classes is not None:
         print(f"positive class: {path.classes[1]}")
     print(f"\n{(cv or path)._summary(12, with_rates=False)}\n")  # Scripts may rely on these columns.
@@ -76,15 +86,19 @@ def _fit_and_report(args: argparse.Namespace, options: dict[str, Any], source: s
 
 
 def _fit_options(args: argparse.Namespace) -> dict[str, Any]:
-    if args.gamma is not None and args.penalty not in ("mcp", "scad"):
+    if args.gamma is not None and args.penalty.removeprefix("group-") not in ("mcp", "scad"):
         raise ValueError(f"--gamma belongs to mcp and scad, not to {args.penalty}")
     if args.dispersion is not None and args.loss != "negative-binomial":
         raise ValueError(f"--dispersion belongs to negative-binomial, not to {args.loss}")
     if args.dispersion is None and args.loss == "negative-binomial":
         raise ValueError("the negative-binomial loss needs --dispersion D: the variance is mean + D mean^2")
+    if not args.prepare and (args.missing or args.date_format):
+        raise ValueError("--missing and --date-format need --prepare")
+    if args.penalty == "ridge" and args.l1_ratio != 1:
+        raise ValueError("--l1-ratio is 0 for ridge; for an elastic net, give --penalty l1")
     shape: dict[str, Any] = {} if args.gamma is None else {"gamma": args.gamma}
     return {
-        "penalty": PENALTIES[args.penalty](**shape) if shape else args.penalty,
+        "penalty": (ALIASES | PENALTIES)[args.penalty](**shape) if shape else args.penalty,
         "relax": getattr(args, "relax", False),
         "search": args.search,
         "fit_intercept": not args.no_intercept,
@@ -107,11 +121,22 @@ def _roles(args: argparse.Namespace) -> Roles | None:
     if times or args.target is not None:
         targets = times or _listed(args.target)
         strata = _listed(args.strata)
-        return Roles(targets, not times, takes_labels(args.loss), args.drop, args.categorical, strata, per_row)
-    for option in "drop", "decimal", "categorical", "weights", "offset":
-        if getattr(args, option):
+        needs_frame = bool(args.unpenalised) or args.penalty.startswith("group-")
+        missing = frozenset(["", *_marks(args)]) if args.prepare else None
+        return Roles(
+            targets, not times, takes_labels(args.loss), args.drop, args.categorical, strata, per_row,
+            getattr(args, "groups", None), args.unpenalised, needs_frame, missing,
+        )  # fmt: skip
+    if args.penalty.startswith("group-"):
+        raise ValueError(f"--penalty {args.penalty} is for a table, which needs --target COLUMN")
+    for option in "drop", "decimal", "categorical", "weights", "offset", "groups", "unpenalised":
+        if getattr(args, option, None):
             raise ValueError(f"--{option} is for a table, which needs --target COLUMN")
     return None
+
+
+def _marks(args: argparse.Namespace) -> list[str]:
+    return [*MISSING_MARKS, *args.missing]
 
 
 def _listed(value: str | list[str] | None) -> list[str]:
@@ -134,9 +159,13 @@ def _load(args: argparse.Namespace) -> tuple[str, Dataset]:
 
 def _chosen(cv: CrossValidation) -> str:
     """Return the model at `lam_1se`, as far as it fits on a screen."""
-    header, rows = cv._model("1se").table()
-    terms = [(name, value) for name, value in zip(header, rows[0], strict=True) if value][1:]
-    lines = [f"  {value:12.5g}  {name}" for name, value in terms[:20]]
+    model = cv._model("1se")
+    table = Coefficients.of(model._column_names(), model.coef[0], model.intercept[0])
+    terms, values, _ = table.listed(model._output_labels, intercept=bool(model.intercept.any()))
+    lines = [f"  {value:12.5g}  {name}" for name, value in zip(terms[:20], values, strict=False)]
+    if model._kind.has_ratios and lines:
+        width = max(map(len, lines))
+        lines = [f"{line:<{width}}  ratio {ratio:.4g}" for line, ratio in zip(lines, ratios(values), strict=False)]
     more = [f"  and {len(terms) - 20} more; see --output"] if len(terms) > 20 else []
     rates = cv.path._sound_rates()
     rate = np.nan if rates is None else rates[cv.index_1se]

@@ -13,7 +13,8 @@ class Dataset:
     X: Any
     y: Any
     names: np.ndarray  # These are the names of the columns of X.
-    groups: np.ndarray | None = None  # These are query ids, which cross-validation keeps together.
+    groups: np.ndarray | None = None  # These are labels such as query ids, which cross-validation keeps together.
+    categorical: tuple[str, ...] = ()  # These were named as such, for a table that is yet to be prepared.
     per_row: dict[str, np.ndarray] = field(default_factory=dict)  # These are keywords of `fit_path`.
 
 
@@ -28,6 +29,10 @@ class Roles:
     categorical: list[str]
     strata: list[str]
     per_row: dict[str, str]  # These are for keywords of `fit_path`.
+    groups: str | None
+    unpenalised: list[str]
+    needs_frame: bool  # The fit must know the columns by name.
+    missing: frozenset[str] | None  # These mark missing values, if the table is to be prepared.
 
 
 def bundled(loss: str) -> tuple[str, Dataset]:

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 
 from .arguments import parser
-from .messages import tell
+from .messages import in_flags, tell
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -28,5 +28,5 @@ def main(argv: Sequence[str] | None = None) -> int:
     except MemoryError as error:
         tell(f"error: {str(error) or 'out of memory; the input, once it is unpacked and read, must fit in memory'}")
     except (ValueError, ImportError) as error:
-        tell(f"error: {error}")
+        tell(f"error: {in_flags(str(error))}")
     return 1

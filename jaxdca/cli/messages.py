@@ -1,6 +1,7 @@
 """What the command says beside its results."""
 
 import contextlib
+import re
 import sys
 import warnings
 from collections.abc import Iterator
@@ -20,3 +21,11 @@ def telling_warnings() -> Iterator[list[warnings.WarningMessage]]:
         yield caught
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         tell(f"warning: {message}")
+
+
+def in_flags(message: str) -> str:
+    """Return a message of the library with the command's flags in place of the keywords for preparing a table."""
+    message = re.sub(
+        r"(?:prepare=)?Preparation\((\w+)=\.\.\.\)", lambda found: "--" + found[1].replace("_", "-"), message
+    )
+    return message.replace("prepare=True", "--prepare")

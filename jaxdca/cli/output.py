@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from ..arguments.labels import quoted
 from ..regression.files import writing
 from .cells import is_number
 
@@ -36,11 +37,6 @@ def _line(cells: Iterable[Any]) -> str:
         for j, cell in enumerate(cells)
     )
     return (",".join(texts) or '""') + "\n"
-
-
-def quoted(text: str) -> str:
-    """Return the text as a cell of CSV. The `csv` module would leave one with a semicolon or a tab bare."""
-    return '"' + text.replace('"', '""') + '"' if re.search(r'[,;"\t\r\n]', text) else text
 
 
 def as_text(text: str) -> str:

@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..regression.loading import load
 from ..regression.results.path import Path, likeliest, mean_response
 from ..regression.selection.result import CrossValidation
 from ..regression.table.categories import Encoding
+from ..regression.table.preparation.prepared import Prepared
 from . import output
 from .cells import Cells
 from .libsvm import read_libsvm, starts_like_libsvm
@@ -93,20 +95,37 @@ def _from_libsvm(text: str, model: Path, args: argparse.Namespace) -> tuple[Any,
 def _from_table(text: str, model: Path, args: argparse.Namespace, notes: list[str]) -> tuple[Any, Any, Columns]:
     names = _features(model)
     offset = _offset_column(model, args)
-    table = read_cells(text, names[0], False, notes, alone=len(names) == 1)
+    table = read_cells(
+        text, min(names, key=lambda name: name.startswith("Unnamed: ")), False, notes, alone=len(names) == 1
+    )
+    table = table.with_every_name() if isinstance(model._encoding, Prepared) else table
     places = table.each_column(names)
     levels = {} if model._encoding is None else model._encoding.levels
     if len(set(places)) < len(places):
         raise ValueError(
             f"column {table.cells.names[max(places, key=places.count)]!r} would stand for two of the model's"
         )
+    kept = [(table.cells.names[j], table.cells.text[:, j]) for j in table.columns(*args.keep)]
+    if isinstance(model._encoding, Prepared):
+        offsets = replace(table.cells.only([table.column(offset)]), hints=False) if offset else None
+        X = _raw_frame(model._encoding, table.cells.only(places), args.decimal, table.delimiter)
+        return X, offsets.numbers(args.decimal, table.delimiter)[:, 0] if offsets else 0.0, kept
     numeric = [place for j, place in enumerate(places) if j not in levels] + ([table.column(offset)] if offset else [])
     numbers = table.cells.only(numeric).numbers(args.decimal, table.delimiter) if numeric else np.zeros((0, 0))
     X = numbers[:, : len(names)]
     if model._encoding is not None:
         X = _frame(model._encoding, table.cells.only(places), dict(zip(numeric, numbers.T, strict=True)), places)
-    kept = [(table.cells.names[j], table.cells.text[:, j]) for j in table.columns(*args.keep)]
     return X, numbers[:, -1] if offset else 0.0, kept
+
+
+def _raw_frame(prepared: Prepared, cells: Cells, decimal: str | None, delimiter: str) -> Any:
+    """Return the columns of a prepared model. Only its numbers are read here, since a file has its own decimal mark."""
+    columns = dict(enumerate(cells.text.T))
+    numeric = [j for j, recipe in enumerate(prepared.kept) if recipe.holds == "numbers"]
+    if numeric:
+        numbers = cells.only(numeric).numbers_or_gaps(decimal, delimiter, {"", *prepared.marks})
+        columns |= dict(zip(numeric, numbers.T, strict=True))
+    return pandas().DataFrame(columns).set_axis(prepared.columns, axis=1)
 
 
 def _frame(encoding: Encoding, cells: Cells, numbers: dict[int, np.ndarray], places: list[int]) -> Any:

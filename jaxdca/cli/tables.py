@@ -7,6 +7,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -123,6 +124,12 @@ class Table(NamedTuple):
 
     def column(self, name: str) -> int:
         return _column(self.cells.names, name, self.header_line)
+
+    def with_every_name(self) -> "Table":
+        """Name each column that has cells but no name, as pandas does. It usually counts the rows."""
+        cells = self.cells
+        names = [f"Unnamed: {j}" if not name and cells.text[:, j].any() else name for j, name in enumerate(cells.names)]
+        return self._replace(cells=replace(cells, names=names))
 
     def each_column(self, names: list[str]) -> list[int]:
         """Apply `column` to each, quickly enough for a wide table."""

@@ -9,6 +9,7 @@ import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
+from .formats import is_parquet, parquet_as_text, refuse_other_formats
 from .messages import tell
 
 _COMPRESSED = {b"\x1f\x8b": gzip.decompress, b"BZh": bz2.decompress, b"\xfd7zXZ\x00": lzma.decompress}
@@ -43,8 +44,9 @@ def read_text(path: Path, encoding: str | None, notes: list[str]) -> str:
                 data = decompress(data)
             except (OSError, EOFError, ValueError, lzma.LZMAError, zlib.error) as error:
                 raise ValueError(f"the compressed data is damaged or cut short: {error}") from error
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError("this is a workbook or a zip archive; save the table as CSV")
+    if is_parquet(data):
+        return parquet_as_text(data)
+    refuse_other_formats(data)
     text = _decode(data, encoding or _marked_encoding(data), notes)
     if "\0" in text:
         raise ValueError("this is not a text file; if it is, name its --encoding")

@@ -51,6 +51,9 @@ def _check_path(path: Path) -> None:
     _require(np.isin(path.status, list(Status)).all(), "status")
     _require(path.feature_names is None or len(path.feature_names) == n_columns, "feature_names")
     _require(path._encoding is None or len(path._encoding.source) == n_columns, "encoding")
+    for recipe in getattr(path._encoding, "recipes", ()):
+        _require(recipe.holds in ("numbers", "dates", "levels", "left out") and np.isfinite(recipe.fill), "recipes")
+        _require(len(recipe.levels) == len(recipe.counts), "recipes")
     _require((path.classes is not None) == (family.most_classes > 0), "loss")
     _require((path._baseline is not None) == family.couples_rows, "loss")
     _require(bool(outputs) == (family.most_classes > 2 or (family.quadratic and path._outputs is not None)), "loss")

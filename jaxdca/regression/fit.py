@@ -18,6 +18,7 @@ from .search.separation import separation_begins
 from .table.inputs import Inputs
 from .table.names import RouteName, SearchName, TiesName, WeightType
 from .table.options import Bounds, LossOption, Options, PenaltyOption, PerColumn
+from .table.preparation.settings import Preparation
 from .table.weights import sample_size
 
 
@@ -53,6 +54,7 @@ def fit_path(
     max_nonzero: int | None = None,
     weight_type: WeightType | None = None,
     quantile: float = 0.5,
+    prepare: bool | Preparation = False,
 ) -> Path:
     """Fit a penalised regression for each of a grid of lambdas.
 
@@ -68,7 +70,8 @@ def fit_path(
             `"negative-binomial"`, `"cox"`, `"quantile"`, `"hinge"`, `"square-root"`, or a smooth convex JAX function
             `(u, y) -> loss` of one row's linear predictor and target.
         penalty: `"l1"`, `"l1-l2"`, `"mcp"`, `"scad"`, `"capped-l1"`, `"log-sum"`, or an object from
-            `penalties`, whose `lam` is ignored.
+            `penalties`, whose `lam` is ignored. `"lasso"` is `"l1"`, and `"ridge"` is that with an `l1_ratio` of 0.
+            `"group-lasso"`, `"group-mcp"` and `"group-scad"` let the levels of each column of a frame enter together.
         lams: The lambdas, in any order. By default a geometric grid down from lambda_max, the smallest
             lambda at which the lasso has no penalised coefficient. For l1-l2 and top-k it starts at the smallest
             lambda at which the fit has only the coefficients that the penalty leaves free.
@@ -81,8 +84,9 @@ def fit_path(
         sample_weight: One non-negative weight per row.
         offset: Added to each row's linear predictor; `predict` then needs one too.
         penalty_factor: Multiplies lambda column by column. 0 frees a column and infinity excludes it. Like
-            `bounds`, it may be a series or mapping keyed by the names of the columns.
-        bounds: `(lower, upper)` for the coefficients: each `None`, a number, or one number per column.
+            `bounds`, it may be a series or mapping keyed by the names of the columns. A mapping may leave columns out.
+        bounds: `(lower, upper)` for the coefficients: each `None`, a number, or one number per column. Or a
+            mapping from names to such pairs.
         tol: The residual to reach: by default 1e-6 in float64 and 1e-4 in float32, and less where that would allow a
             violation of over a hundredth of the penalty's slope.
         max_iter: The iteration limit for each lambda.
@@ -100,7 +104,8 @@ def fit_path(
             so that a column enters for all of them or for none.
         tweedie_power: Between 1 and 2: the variance under the Tweedie loss goes as that power of the mean.
         dispersion: Required by the negative binomial loss, whose variance is `mean + dispersion * mean^2`.
-        strata: For the Cox loss, one label per row. Each stratum has its own baseline hazard.
+        strata: For the Cox loss, one label per row, or several columns of them. Each stratum has its own
+            baseline hazard.
         ties: How the Cox loss counts events at the same time: `"efron"` or `"breslow"`.
         relax: Also refit the non-zeros of each fit without any penalty, as `path.relaxed`.
         max_nonzero: End the path before the first fit that has more non-zero coefficients.
@@ -109,6 +114,9 @@ def fit_path(
             of. `"relative"` is for sampling weights. By default whole numbers are frequencies and others relative,
             with a warning wherever that guess decides a choice.
         quantile: The quantile of y that the quantile loss predicts, above 0 and below 1.
+        prepare: Take the table as it comes: impute missing values, pool rare levels, read dates, and leave out
+            identifiers, constants and rows without a target. A `Preparation` sets each step. The result's
+            `preparation` says what was done, and new rows are treated alike.
 
     Warns:
         ConvergenceWarning: If some lambdas were not certified.
@@ -127,7 +135,7 @@ def fit_path(
         penalty_factor=penalty_factor, bounds=bounds, tol=tol, max_iter=max_iter, progress=progress,
         huber_delta=huber_delta, route=route, scale_y=scale_y, search=search, grouped=grouped,
         tweedie_power=tweedie_power, dispersion=dispersion, strata=strata, ties=ties, relax=relax,
-        max_nonzero=max_nonzero, weight_type=weight_type, quantile=quantile,
+        max_nonzero=max_nonzero, weight_type=weight_type, quantile=quantile, prepare=prepare,
     )  # fmt: skip
     path, troubles = fit_quietly(X, y, options)
     for trouble in troubles:

@@ -21,6 +21,8 @@ from .results.penalty_names import PLAIN
 from .results.saving import INDEX, VERSION
 from .selection.result import CrossValidation
 from .table.categories import Encoding
+from .table.preparation.prepared import Prepared
+from .table.preparation.recipes import Recipe
 from .table.response import LOSSES
 
 # By default a file may unpack to so many bytes, and so many times its own size more. Real coefficients hardly shrink.
@@ -32,6 +34,8 @@ _RECORDS: dict[str, Any] = {
     "many paths": ManyPaths,
     "many cross-validations": ManyCrossValidations,
     "encoding": Encoding,
+    "prepared": Prepared,
+    "recipe": Recipe,
     "baseline": Baseline,
 }
 
@@ -147,8 +151,10 @@ class _Unpacker:
         keys = {name: name.lstrip("_") for name in names}
         found = {name: self.unpack(value[key]) for name, key in keys.items() if key in value}
         if kind == "encoding":
-            for name in "levels", "absent":
+            for name in "levels", "absent", "counts":
                 found[name] = found.get(name) and {j: each for j, each in enumerate(found[name]) if each is not None}
+        if kind == "prepared":
+            found["levels"] = {}
         if kind == "path" and found["loss"] not in (*LOSSES, Rowwise.family) and not _has_own_family(value):
             raise ValueError(f"its loss {found['loss']!r} is none of {', '.join(LOSSES)}")
         return _RECORDS[kind](**found)

@@ -53,7 +53,7 @@ class Labelled(RowLoss):
 
 
 class _Logit(RowLoss):
-    strictly_convex = True
+    strictly_convex = has_ratios = True
     max_curvature = 0.25
     inverse_link = staticmethod(scipy.special.expit)
 

@@ -17,6 +17,7 @@ class Family:
     family: ClassVar[str] = "custom"  # This is its name as `loss=`.
     keywords: ClassVar[dict[str, str]] = {}  # This maps each field to the keyword of `fit_path` that sets it.
     most_classes: ClassVar[float] = 0  # Above 0, y holds labels.
+    has_ratios: ClassVar[bool] = False  # Its link is the log or the logit, so a coefficient is the log of a ratio.
     gives_probabilities: ClassVar[bool] = True  # If y holds labels, the mean response is their probability.
     default_score: ClassVar[str] = "deviance"
     of_residuals: ClassVar[bool] = False  # It depends on `u - b` alone.

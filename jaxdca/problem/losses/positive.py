@@ -14,6 +14,7 @@ from .rows import RowLoss
 class LogLink(RowLoss):
     """The mean is `exp(u)`, and the targets are not negative."""
 
+    has_ratios = True
     strictly_convex = is_likelihood = True
     takes_zero: ClassVar[bool] = True
 

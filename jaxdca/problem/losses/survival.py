@@ -51,6 +51,7 @@ class Cox(RowLoss):
     ties: str = static(default="efron")
     sets: RiskSets = field(init=False, repr=False)
 
+    has_ratios = True
     family = "cox"
     keywords = {"strata": "strata", "ties": "ties"}
     strictly_convex = couples_rows = is_likelihood = True

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...arguments.checks import as_array, require
-from ...arguments.containers import read_labels
+from ...arguments.containers import column_names, labelled_columns, read_labels
+from ...arguments.labels import as_line, as_objects, level_text
 from ...tracing.types import Data, Module, is_traced, namespace
 
 
@@ -71,10 +72,24 @@ def read_strata(strata: Any, n: int) -> tuple[np.ndarray | None, Data]:
     """Return the labels, unless they are traced or absent, and a number for each row."""
     if strata is None:
         return None, np.zeros(n, np.int32)
+    if not is_traced(strata) and len(np.shape(strata)) == 2 and np.shape(strata)[1] > 1:
+        strata = _combined(strata)
     labels, codes = (None, jnp.asarray(strata)) if is_traced(strata) else read_labels(strata, "strata")
     if codes.shape not in ((n,), (n, 1)):
         raise ValueError(f"strata has shape {codes.shape}, but there are {n} rows")
     return labels, codes.ravel()
+
+
+def _combined(strata: Any) -> np.ndarray:
+    """Return one label for each row of several columns: its labels as a line of CSV."""
+    is_frame = column_names(strata, "strata") is not None
+    columns = (
+        [values for _, values, _ in labelled_columns(strata, every=True)] if is_frame else np.array(strata, object).T
+    )
+    texts = []
+    for labels, codes in (read_labels(column, "strata") for column in columns):
+        texts.append(np.array(list(map(level_text, as_objects(labels))))[codes].tolist())
+    return np.array(list(map(as_line, zip(*texts, strict=True))))
 
 
 class RiskSets(Module):

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any, Literal, Self
 
 import numpy as np
+import scipy.sparse
 import sklearn.exceptions
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -19,17 +20,19 @@ from ..fit import fit_quietly
 from ..results.path import Path, with_offset
 from ..selection.validation import validate_quietly
 from ..table.categories import Encoding
-from ..table.inputs import refuse_tracing
+from ..table.inputs import refuse_tracing, with_targets
 from ..table.matrix import read_matrix, read_new_rows
 from ..table.names import RouteName, SearchName, WeightType
 from ..table.options import Options, PenaltyOption
+from ..table.preparation.raw import as_array_of_cells
+from ..table.preparation.settings import Preparation, read_preparation
 from ..table.terms import as_penalty
 
 # Read as attributes: `get_params` would miss those that a subclass fixes in its own `__init__`.
 _SHARED = (
     "loss", "penalty", "l1_ratio", "fit_intercept", "standardize", "penalty_factor", "bounds", "tol", "max_iter",
     "huber_delta", "route", "scale_y", "search", "grouped", "tweedie_power", "dispersion", "ties", "relax",
-    "max_nonzero", "weight_type", "quantile",
+    "max_nonzero", "weight_type", "quantile", "prepare",
 )  # fmt: skip
 
 
@@ -52,6 +55,8 @@ class Estimator(BaseEstimator):
     _encoding: Encoding | None = None
     _labels: np.ndarray | None = None  # These are the labels of the rows of `coef_`.
     _had_offset = False
+    prepare: bool | Preparation = False
+    preparation_: dict[str, str] | None
 
     def _keep(self, **parameters: object) -> None:
         self.__dict__.update(parameters)
@@ -59,6 +64,7 @@ class Estimator(BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = tags.target_tags.required = True
+        tags.input_tags.allow_nan = bool(self.prepare)
         return tags
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
@@ -79,22 +85,47 @@ class Estimator(BaseEstimator):
         refuse_tracing(X, y, per_row["sample_weight"])
         X, y, *values = in_row_order(X=X, y=y, **per_row)
         per_row = dict(zip(per_row, values, strict=True))
-        names = column_names(X)
-        encoding = Encoding.of(X)
-        checked = read_matrix(X, encoding) if encoding or _is_foreign(X) else X
-        checked, y = self._validated(checked, values_of(y, "y") if np.ma.isMaskedArray(y) else y)
-        if names is not None and (encoding or _is_foreign(X)):
-            self.feature_names_in_ = names
-            self.n_features_in_ = len(names)
         groups = per_row.pop("groups", None)
         shared = {name: getattr(self, name) for name in _SHARED if hasattr(self, name)}
-        options = self._options(y, Options(progress=False, **shared, **per_row))
-        path, troubles = self._choose(checked if names is None else X, y, options, groups)
+        options = Options(progress=False, **shared, **per_row)
+        how = read_preparation(self.prepare)
+        X, y, options = self._as_given(X, y, options) if how is None else self._to_prepare(X, y, options, how)
+        path, troubles = self._choose(X, y, options, groups)
         for trouble in troubles:
             is_convergence = isinstance(trouble, ConvergenceWarning)
             warn(sklearn.exceptions.ConvergenceWarning(*trouble.args) if is_convergence else trouble)
         self._adopt(path)
         return self
+
+    def _as_given(self, X: Any, y: Any, options: Options) -> tuple[Any, Any, Options]:
+        """Return the arguments of the fit, checked as scikit-learn checks them."""
+        names = column_names(X)
+        encoding = Encoding.of(X)
+        checked = read_matrix(X, encoding) if encoding or _is_foreign(X) else X
+        try:
+            checked, y = self._validated(checked, values_of(y, "y") if np.ma.isMaskedArray(y) else y)
+        except ValueError as error:
+            if "contains NaN" not in str(error):
+                raise
+            remedy = "prepare=True imputes missing numbers, and leaves out the rows without a target"
+            raise ValueError(f"{str(error).splitlines()[0]} {remedy}") from error
+        if names is not None and (encoding or _is_foreign(X)):
+            self.feature_names_in_ = names
+            self.n_features_in_ = len(names)
+        return checked if names is None else X, y, self._options(y, options)
+
+    def _to_prepare(self, X: Any, y: Any, options: Options, how: Preparation) -> tuple[Any, Any, Options]:
+        """Return the arguments of a fit that prepares its table, and so checks X itself."""
+        complete, options, n_left_out = (y, options, 0)
+        if how.missing_target == "drop" and y is not None:
+            complete, options, n_left_out = with_targets(y, options, how.missing, quietly=True)
+        names = column_names(X)
+        shape = X.shape if names is not None or scipy.sparse.issparse(X) else as_array_of_cells(X).shape
+        complete = self._validated(np.zeros((shape[0], 1)), complete)[1]
+        self.n_features_in_ = shape[1]
+        if names is not None:
+            self.feature_names_in_ = names
+        return X, y if n_left_out else complete, self._options(complete, options)
 
     def _validated(self, X: Any, y: Any, **how: Any) -> tuple[Any, Any]:
         return validate_data(self, X, y, accept_sparse="csr", dtype=[float, np.float32], **how)
@@ -115,6 +146,7 @@ class Estimator(BaseEstimator):
         self.n_iter_ = int(path.n_iter[0])
         self.coef_names_ = path.feature_names
         self._encoding = path._encoding
+        self.preparation_ = path.preparation
         self._labels = path._labels
         self._had_offset = path._had_offset
 
@@ -125,7 +157,10 @@ class Estimator(BaseEstimator):
         norms = np.hypot.reduce(abs(np.atleast_2d(self.coef_)), axis=0)
         if self._encoding is None:
             return norms
-        return np.hypot.reduceat(norms, np.unique(self._encoding.source, return_index=True)[1])
+        importances = np.zeros(self.n_features_in_)
+        firsts = np.unique(self._encoding.source, return_index=True)[1]
+        importances[self._encoding.places] = np.hypot.reduceat(norms, firsts)
+        return importances
 
     def _predictors(self, X: ArrayInput, offset: ArrayInput | None) -> np.ndarray:
         """Return the linear predictors, shaped `(n_samples,)`, with a last axis if there are several classes or
@@ -171,6 +206,7 @@ class ChosenAlpha(Estimator):
     relax: bool = False
     max_nonzero: int | None = None
     weight_type: WeightType | None = None
+    seed: int = 0
 
     # This is how scikit-learn's own CV estimators pass them to their splitter.
     __metadata_request__fit = {"groups": True}
@@ -190,7 +226,7 @@ class ChosenAlpha(Estimator):
         if self.alphas is not None:
             options = replace(options, **{"lams" if np.ndim(self.alphas) else "n_lams": self.alphas})
         options = replace(options, lam_ratio=self.eps)
-        result, troubles = validate_quietly(X, y, self.cv, self.scoring, groups, options)
+        result, troubles = validate_quietly(X, y, self.cv, self.scoring, groups, options, self.seed)
         if result.path._encoding is None:
             result._amend(feature_names=getattr(self, "feature_names_in_", None))
         model = result._model(self.rule)

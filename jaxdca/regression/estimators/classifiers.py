@@ -16,6 +16,7 @@ from ...tracing.types import ArrayInput, Floats
 from ..results.path import Path
 from ..table.names import RouteName, SearchName, WeightType
 from ..table.options import Bounds, LossOption, Options, PenaltyChoice, PenaltyOption, PerColumn
+from ..table.preparation.settings import Preparation
 from ..table.response import family_of, takes_labels
 from ..table.weights import read_weights
 from .base import ChosenAlpha, Estimator, OneAlpha
@@ -123,11 +124,13 @@ class DCClassifier(_Classifier, OneAlpha):
         standardize: bool = True, penalty_factor: PerColumn | None = None, bounds: Bounds | None = None,
         tol: float | None = None, max_iter: int = 10_000, search: SearchName = "path", route: RouteName = "auto",
         loss: LossOption | None = None, grouped: bool = False, class_weight: ClassWeight = None,
+        prepare: bool | Preparation = False,
     ) -> None:  # fmt: skip
         self._keep(
             alpha=alpha, penalty=penalty, l1_ratio=l1_ratio, fit_intercept=fit_intercept, standardize=standardize,
             penalty_factor=penalty_factor, bounds=bounds, tol=tol, max_iter=max_iter, search=search, route=route,
             loss=loss, grouped=grouped, class_weight=class_weight,
+            prepare=prepare,
         )  # fmt: skip
 
 
@@ -142,10 +145,12 @@ class DCClassifierCV(_Classifier, ChosenAlpha):
         route: RouteName = "auto", loss: LossOption | None = None, grouped: bool = False,
         class_weight: ClassWeight = None, relax: bool = False, max_nonzero: int | None = None,
         weight_type: WeightType | None = None,
+        prepare: bool | Preparation = False, seed: int = 0,
     ) -> None:  # fmt: skip
         self._keep(
             alphas=alphas, eps=eps, cv=cv, scoring=scoring, rule=rule, penalty=penalty, l1_ratio=l1_ratio,
             fit_intercept=fit_intercept, standardize=standardize, penalty_factor=penalty_factor, bounds=bounds, tol=tol,
             max_iter=max_iter, search=search, route=route, loss=loss, grouped=grouped, class_weight=class_weight,
             relax=relax, max_nonzero=max_nonzero, weight_type=weight_type,
+            prepare=prepare, seed=seed,
         )  # fmt: skip

@@ -13,6 +13,7 @@ from ...tracing.types import ArrayInput
 from ..results.path import mean_response
 from ..table.names import RouteName, SearchName, WeightType
 from ..table.options import Bounds, LossOption, Options, PenaltyChoice, PenaltyOption, PerColumn
+from ..table.preparation.settings import Preparation
 from ..table.response import family_of, takes_labels
 from .base import ChosenAlpha, Estimator, OneAlpha
 
@@ -69,6 +70,7 @@ class DCRegressor(_Regressor, OneAlpha):
         coef_names_: Those features' names if X was a data frame, else `None`.
         intercept_: A number, or `(n_outputs,)`.
         n_iter_: Iterations of the core.
+        preparation_: As `Path.preparation`.
 
     Examples:
         >>> from jaxdca.sklearn import DCRegressor
@@ -84,12 +86,14 @@ class DCRegressor(_Regressor, OneAlpha):
         tol: float | None = None, max_iter: int = 10_000, scale_y: bool = False, search: SearchName = "path",
         route: RouteName = "auto", grouped: bool = False, tweedie_power: float = 1.5, dispersion: float | None = None,
         quantile: float = 0.5,
+        prepare: bool | Preparation = False,
     ) -> None:  # fmt: skip
         self._keep(
             alpha=alpha, penalty=penalty, loss=loss, l1_ratio=l1_ratio, fit_intercept=fit_intercept,
             standardize=standardize, penalty_factor=penalty_factor, bounds=bounds, huber_delta=huber_delta, tol=tol,
             max_iter=max_iter, scale_y=scale_y, search=search, route=route, grouped=grouped,
             tweedie_power=tweedie_power, dispersion=dispersion, quantile=quantile,
+            prepare=prepare,
         )  # fmt: skip
 
 
@@ -122,6 +126,7 @@ class DCRegressorCV(_Regressor, ChosenAlpha):
         route: RouteName = "auto", grouped: bool = False, tweedie_power: float = 1.5, dispersion: float | None = None,
         relax: bool = False, max_nonzero: int | None = None, weight_type: WeightType | None = None,
         quantile: float = 0.5,
+        prepare: bool | Preparation = False, seed: int = 0,
     ) -> None:  # fmt: skip
         self._keep(
             alphas=alphas, eps=eps, cv=cv, scoring=scoring, rule=rule, penalty=penalty, loss=loss, l1_ratio=l1_ratio,
@@ -129,4 +134,5 @@ class DCRegressorCV(_Regressor, ChosenAlpha):
             huber_delta=huber_delta, tol=tol, max_iter=max_iter, scale_y=scale_y, search=search, route=route,
             grouped=grouped, tweedie_power=tweedie_power, dispersion=dispersion, relax=relax, max_nonzero=max_nonzero,
             weight_type=weight_type, quantile=quantile,
+            prepare=prepare, seed=seed,
         )  # fmt: skip

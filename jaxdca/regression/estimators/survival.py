@@ -13,6 +13,7 @@ from ..results.path import Path
 from ..selection.survival import SurvivalModel
 from ..table.names import RouteName, SearchName, TiesName, WeightType
 from ..table.options import Bounds, Options, PenaltyChoice, PenaltyOption, PerColumn
+from ..table.preparation.settings import Preparation
 from .base import ChosenAlpha, Estimator, OneAlpha
 
 
@@ -41,10 +42,12 @@ class DCCox(_Cox, OneAlpha):
         self, alpha: float = 0.01, *, penalty: PenaltyOption = "mcp", ties: TiesName = "efron", l1_ratio: float = 1.0,
         standardize: bool = True, penalty_factor: PerColumn | None = None, bounds: Bounds | None = None,
         tol: float | None = None, max_iter: int = 10_000, search: SearchName = "path", route: RouteName = "auto",
+        prepare: bool | Preparation = False,
     ) -> None:  # fmt: skip
         self._keep(
             alpha=alpha, penalty=penalty, ties=ties, l1_ratio=l1_ratio, standardize=standardize,
             penalty_factor=penalty_factor, bounds=bounds, tol=tol, max_iter=max_iter, search=search, route=route,
+            prepare=prepare,
         )  # fmt: skip
 
     def fit(
@@ -65,11 +68,13 @@ class DCCoxCV(_Cox, ChosenAlpha):
         bounds: Bounds | None = None, tol: float | None = None, max_iter: int = 10_000, search: SearchName = "path",
         route: RouteName = "auto", relax: bool = False, max_nonzero: int | None = None,
         weight_type: WeightType | None = None,
+        prepare: bool | Preparation = False, seed: int = 0,
     ) -> None:  # fmt: skip
         self._keep(
             alphas=alphas, eps=eps, cv=cv, scoring=scoring, rule=rule, penalty=penalty, ties=ties, l1_ratio=l1_ratio,
             standardize=standardize, penalty_factor=penalty_factor, bounds=bounds, tol=tol, max_iter=max_iter,
             search=search, route=route, relax=relax, max_nonzero=max_nonzero, weight_type=weight_type,
+            prepare=prepare, seed=seed,
         )  # fmt: skip
 
     def fit(

@@ -21,7 +21,7 @@ from ..selection.candidates import read_candidates
 from ..selection.folds import reusable, split
 from ..selection.result import CrossValidation
 from ..selection.scores import read_score
-from ..selection.validation import validate_quietly
+from ..selection.validation import loss_options, validate_quietly
 from ..table.columns import columns_of
 from ..table.inputs import Inputs, read_inputs, refuse_tracing
 from ..table.matrix import on_host
@@ -49,6 +49,7 @@ def fit_many(X: ArrayInput, Y: ArrayInput, **options: Any) -> ManyPaths:
         Y: An array, a sparse matrix or a data frame, with a column for each target. Under the Cox loss it is an array
             whose third axis holds the times and the event.
         **options: The keywords of `fit_path`, for a loss with one output. They apply to every target, `offset` too.
+            `prepare` applies to X alone.
 
     Examples:
         >>> import jaxdca
@@ -74,8 +75,9 @@ def fit_many(X: ArrayInput, Y: ArrayInput, **options: Any) -> ManyPaths:
 
 
 def cross_validate_many(
-    X: ArrayInput, Y: ArrayInput, *, cv: Any = 5, scoring: Any = None, groups: ArrayInput | None = None, **options: Any
-) -> ManyCrossValidations:
+    X: ArrayInput, Y: ArrayInput, *, cv: Any = 5, scoring: Any = None, groups: ArrayInput | None = None,
+    seed: int = 0, **options: Any,
+) -> ManyCrossValidations:  # fmt: skip
     """Cross-validate a path for each column of Y, and so give each target its own best lambda.
 
     All targets have the same folds, unless those are stratified by their classes or events.
@@ -86,6 +88,7 @@ def cross_validate_many(
         cv: As in `cross_validate`.
         scoring: As in `cross_validate`.
         groups: As in `cross_validate`.
+        seed: As in `cross_validate`.
         **options: As in `cross_validate`. With a list of penalties, each target gets its own winner.
 
     Examples:
@@ -104,9 +107,10 @@ def cross_validate_many(
     path = _blank_path(first.inputs)
     with on_the_host():
         name = read_score(scoring, X, first.inputs).name
-        cv, groups = reusable(X, first.inputs, cv, groups)
+        cv, groups = reusable(X, first.inputs, cv, groups, seed)
     unknown = np.full(len(path.lams), np.nan)
     choice: dict[str, Any] = {"penalty": first.penalty, "l1_ratio": float(first.inputs.options.penalty.l1_ratio)}
+    choice["_loss_options"] = loss_options(own, scoring)
     like = stack_of(CrossValidation(path, name, unknown[None], unknown, unknown, 0, 0, **choice))
 
     def batches(on_cpu: bool) -> ValidationBatches | None:
@@ -117,7 +121,7 @@ def cross_validate_many(
         return ValidationBatches(table, like, on_cpu, *split(X, first.inputs, cv, groups))
 
     def validate(place: int, response: Response) -> tuple[CrossValidation, list[Warning]]:
-        return validate_quietly(X, targets.column(place), cv, scoring, groups, own)
+        return validate_quietly(X, targets.column(place), cv, scoring, groups, own, seed, keeps_predictions=False)
 
     return _survey(ManyCrossValidations, table, like, batches, validate, given.progress)
 

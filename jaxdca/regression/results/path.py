@@ -20,6 +20,7 @@ from ..table.response import LOSSES, read_offset
 from ..table.weights import SampleSize
 from .baseline import Baseline
 from .between import Between
+from .coefficients import Coefficients, Reference
 from .criteria import Criteria
 from .mfdr import WHERE_DEFINED
 from .pending import WORK_WHEN_STORED, PendingDegrees, PendingRates
@@ -121,6 +122,40 @@ class Path:
         """
         model = self._usable(lam)
         return (model.coef, model.intercept) if np.asarray(lam).ndim else (model.coef[0], model.intercept[0])
+
+    def coefficients(self, lam: float, *, intercept: bool = False, reference: Reference = False) -> Any:
+        """Return the non-zeros at one lambda as a pandas frame, indexed by name.
+
+        It has the column `coefficient`. Under a log or logit link it also has the `ratio`, of means, odds or hazards.
+
+        Args:
+            lam: As in `coef_at`.
+            intercept: Whether to list the intercept too.
+            reference: `True` reads the levels of each category against its commonest, or against the one without an
+                indicator. A mapping names the reference of some columns. All levels of a category in the model are then
+                listed, with their training `rows`.
+        """
+        if np.ndim(lam) or isinstance(lam, str | None):
+            raise ValueError(f"lam must be one number, not {lam!r}")
+        model = self._usable(lam)
+        table = Coefficients.of(self._column_names(), model.coef[0], model.intercept[0])
+        has_intercept = not self._kind.couples_rows
+        if reference:
+            table = table.against(reference, self._encoding, has_intercept)
+        return table.frame(self._output_labels, intercept and has_intercept, self._kind.has_ratios, bool(reference))
+
+    @property
+    def _output_labels(self) -> np.ndarray | None:
+        return None if self.intercept.ndim == 1 else self._labels
+
+    @property
+    def preparation(self) -> dict[str, str] | None:
+        """After `prepare=`, what was done to each column that was given. Otherwise it is `None`."""
+        return None if self._encoding is None else self._encoding.notes
+
+    def _with_preparation(self, summary: str) -> str:
+        done = None if self._encoding is None else self._encoding.summary()
+        return summary if done is None else f"{done}\n\n{summary}"
 
     def _at(self, lam: ArrayInput, blend: float = 0.0) -> "Path":
         """Return the models at these lambdas, in which the refits have the share `blend`."""
@@ -290,9 +325,9 @@ class Path:
     def summary(self, rows: int | None = 12) -> str:
         """Return a table of so many evenly spaced lambdas, or of all.
 
-        It has any `mfdr`, and the status of any refits.
+        It has any `mfdr`, and the status of any refits. Any preparation is told first.
         """
-        return self._summary(rows, with_rates=True)
+        return self._with_preparation(self._summary(rows, with_rates=True))
 
     def _summary(self, rows: int | None, with_rates: bool) -> str:
         counts = self.n_nonzero
@@ -316,11 +351,14 @@ class Path:
         """Write a file for `jaxdca.load`. It holds no pickle and no row of X, and appears only once it is complete."""
         save(self, file)
 
-    def plot(self, ax: Any = None, *, n_labels: int = 8, standardize: bool = False) -> Any:
+    def plot(self, ax: Any = None, *, n_labels: int = 8, standardize: bool | None = None) -> Any:
         """Draw the coefficients against lambda, naming those of the largest effect; return the axes.
 
         With `standardize`, each is multiplied by its column's deviation, so that columns in different units compare.
+        That is the default for a prepared table.
         """
+        if standardize is None:
+            standardize = self.preparation is not None
         coef = self.coef.reshape(len(self.lams), -1)
         scaled = coef * np.repeat(self._scale, coef.shape[1] // len(self._scale))
         effect = np.nan_to_num(abs(scaled)).mean(axis=0)

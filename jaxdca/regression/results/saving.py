@@ -19,13 +19,15 @@ from ...problem.penalties.penalty import Penalty
 from ..files import writing
 from .penalty_names import label, plain_numbers
 
-VERSION = 1
+VERSION = 2
+_SINCE = {"prepared": 2}  # A file gets the oldest version that has all its kinds, so that older readers can open it.
 INDEX = "jaxdca.json"
 
 
 def save(result: Any, file: str | os.PathLike[str]) -> None:
     packer = _Packer()
-    index = {"version": VERSION, "written_by": f"jaxdca {__version__}", "result": packer.pack(result)}
+    packed = packer.pack(result)
+    index = {"version": packer.version, "written_by": f"jaxdca {__version__}", "result": packed}
     with writing(pathlib.Path(file)) as stream, zipfile.ZipFile(stream, "w") as archive:
         for name, content in {INDEX: index, **packer.members}.items():
             member = zipfile.ZipInfo(name)  # It has no date, so that the same result gives the same bytes.
@@ -42,6 +44,7 @@ class _Packer:
     """Turns a result into JSON, whose arrays become `members` of the archive. Each is stored once."""
 
     def __init__(self) -> None:
+        self.version = 1
         self.members: dict[str, Any] = {}
         self.seen: dict[int, tuple[np.ndarray, Any]] = {}  # The array is kept so that its id stays its own.
 
@@ -63,6 +66,7 @@ class _Packer:
             return {"kind": "penalty", "name": type(value).__name__, "arguments": arguments}
         if hasattr(value, "_record"):
             kind, fields = value._record()
+            self.version = max(self.version, _SINCE.get(kind, 1))
             return {"kind": kind} | {name.lstrip("_"): self.pack(each) for name, each in fields.items()}
         return value.item() if isinstance(value, np.generic) else value
 

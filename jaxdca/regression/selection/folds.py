@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse.csgraph
 
-from ...arguments.checks import as_count
+from ...arguments.checks import as_count, as_seed
 from ...arguments.containers import column_names, read_labels, values_of
 from ...arguments.notices import warn
 from ...tracing.types import ArrayInput, Floats
@@ -21,13 +21,13 @@ _SMALL_STRATUM = 20  # The parts of a stratum with fewer rows would have hardly 
 
 
 def split(
-    X: ArrayInput, inputs: Inputs, cv: Any, groups: ArrayInput | None
+    X: ArrayInput, inputs: Inputs, cv: Any, groups: ArrayInput | None, seed: int = 0
 ) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """Return the training weights and the test rows of each fold. `X` is as it was given."""
     n = len(inputs.data.weights)
     weightings = []
     tests = []
-    for k, (train, test) in enumerate(_splits(X, inputs, 5 if cv is None else cv, groups)):
+    for k, (train, test) in enumerate(_splits(X, inputs, 5 if cv is None else cv, groups, seed)):
         weights = inputs.data.weights * np.bincount(train, minlength=n)
         try:
             if not weights.any():
@@ -65,10 +65,12 @@ def halves(inputs: Inputs, groups: ArrayInput | None, count: int, seed: int) -> 
     )
 
 
-def reusable(X: ArrayInput, inputs: Inputs, cv: Any, groups: ArrayInput | None) -> tuple[Any, ArrayInput | None]:
+def reusable(
+    X: ArrayInput, inputs: Inputs, cv: Any, groups: ArrayInput | None, seed: int
+) -> tuple[Any, ArrayInput | None]:
     """Return a `cv` and `groups` for many targets. All get the same folds, unless classes or events decide."""
     if inputs.data.response.kinds is None:
-        return list(_splits(X, inputs, 5 if cv is None else cv, groups)), None
+        return list(_splits(X, inputs, 5 if cv is None else cv, groups, seed)), None
     return list(cv) if isinstance(cv, Iterator) else cv, groups
 
 
@@ -104,11 +106,11 @@ def fits_of(route: Route, weightings: list[np.ndarray], lams: Floats, tick: Tick
         yield from route.fit(weightings[first : first + together], lams, tick)
 
 
-def _splits(X: ArrayInput, inputs: Inputs, cv: Any, groups: ArrayInput | None) -> Iterator[Split]:
+def _splits(X: ArrayInput, inputs: Inputs, cv: Any, groups: ArrayInput | None, seed: int) -> Iterator[Split]:
     rows = np.arange(len(inputs.data.weights))
     group_numbers = None if groups is None else _per_row(groups, "groups", len(rows))[1]
     if isinstance(cv, numbers.Real) or getattr(cv, "shape", None) == ():
-        return _by_number(_deal(inputs, cv, group_numbers))
+        return _by_number(_deal(inputs, cv, group_numbers, as_seed(seed)))
     if hasattr(cv, "split") and not isinstance(cv, str):
         groups = None if groups is None else values_of(groups, "groups").ravel()
         y = inputs.data.response.y if inputs.data.response.kinds is None else inputs.data.response.kinds

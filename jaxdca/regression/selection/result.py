@@ -2,7 +2,7 @@
 
 import os
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -10,13 +10,25 @@ from ...arguments.containers import pandas
 from ...plotting import plot_comparison, plot_scores
 from ...tracing.types import ArrayInput, Floats
 from ..results.baseline import Baseline
+from ..results.coefficients import Reference
 from ..results.path import Path
 from ..results.penalty_names import label, portable
 from ..results.saving import save
 from ..results.text import spaced, with_column
-from ..table.options import PenaltyOption
+from ..table.options import Options, PenaltyOption
+from .new_rows import score_rows
+from .predictions import HeldOutPredictions
+from .scores import PER_ROW
 
 Choice: TypeAlias = Literal["best", "1se"] | float
+
+
+class Unstored(NamedTuple):
+    """What no file holds: predictions that reveal the table, and the score and the loss, which may be code."""
+
+    predictions: HeldOutPredictions | None
+    scoring: Any
+    loss_keywords: dict[str, Any]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,9 +63,12 @@ class CrossValidation:
     candidates: "tuple[CrossValidation, ...]" = field(kw_only=True, default=())
     _place: int = field(kw_only=True, default=0)  # This is its place among the candidates.
     _baseline: Baseline | None = field(kw_only=True, default=None)  # This is the baseline of a blend of Cox fits.
+    # These are the keywords of the loss, if they and the name of the score are all that `score` needs.
+    _loss_options: tuple[tuple[str, Any], ...] | None = field(kw_only=True, default=None)
+    _unstored: Unstored | None = field(kw_only=True, default=None)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"penalty": portable(self.penalty)}
+        return vars(self) | {"penalty": portable(self.penalty), "_unstored": None}
 
     @property
     def lam_best(self) -> float:
@@ -81,6 +96,48 @@ class CrossValidation:
         """Return the coefficients and the intercept at `"best"`, at `"1se"`, or at a number as in `Path.coef_at`."""
         model = self._model(lam)
         return model.coef[0], model.intercept[0]
+
+    def coefficients(self, lam: Choice = "best", *, intercept: bool = False, reference: Reference = False) -> Any:
+        """Return the chosen model's non-zeros as a pandas frame. See `Path.coefficients`."""
+        model = self._model(lam)
+        return model.coefficients(float(model.lams[0]), intercept=intercept, reference=reference)
+
+    @property
+    def preparation(self) -> dict[str, str] | None:
+        """As in `Path`."""
+        return self.path.preparation
+
+    def held_out_predictions(self, lam: Choice = "best") -> np.ndarray:
+        """Return for each row what `predict` gives under the fold that did not see it, at the nearest lambda.
+
+        A row that was held out several times gets the mean, and one that never was gets NaN. These predictions reveal
+        the table, so they are not saved or pickled.
+        """
+        predictions = self._unstored and self._unstored.predictions
+        if not predictions:
+            raise ValueError(
+                "this result has no held-out predictions: only the one that cross_validate returns has them, and "
+                "they are not stored with it"
+            )
+        return predictions.at(int(np.argmin(abs(self.path.lams - self._model(lam).lams[0]))))
+
+    def score(
+        self, X: ArrayInput, y: ArrayInput, sample_weight: ArrayInput | None = None, offset: ArrayInput | None = None,
+        *, strata: ArrayInput | None = None, lam: Choice = "best",
+    ) -> float:  # fmt: skip
+        """Return the chosen model's score on new rows: the one that `scoring` names, on the scale of `mean`.
+
+        Under the Cox loss, the deviance is that of the new rows among themselves, which is lower for fewer rows.
+        """
+        kind = self.path._kind
+        if self._unstored is None and self._loss_options is None and (kind.keywords or self.scoring not in PER_ROW):
+            raise ValueError(
+                f"the score {self.scoring!r} needs code or settings that were not stored with this result; score its "
+                "predictions yourself"
+            )
+        _, scoring, keywords = self._unstored or (None, self.scoring, {"loss": kind, **dict(self._loss_options or ())})
+        options = Options(sample_weight=sample_weight, offset=offset, strata=strata, **keywords)
+        return score_rows(self._model(lam), scoring, X, y, options)
 
     def decision_function(self, X: ArrayInput, offset: ArrayInput | None = None, *, lam: Choice = "best") -> np.ndarray:
         """Return the chosen model's linear predictors: `(n_samples,)`, and an axis for several classes or outputs."""
@@ -136,7 +193,7 @@ class CrossValidation:
         """Return a table of any candidates, and one of so many evenly spaced lambdas (or all) and
         the two chosen ones.
         """
-        return self._summary(rows, with_rates=True)
+        return self.path._with_preparation(self._summary(rows, with_rates=True))
 
     def _summary(self, rows: int | None, with_rates: bool) -> str:
         shown = np.union1d(spaced(len(self.mean), rows), [self.index_best, self.index_1se])
@@ -176,7 +233,9 @@ class CrossValidation:
         )
 
     def _record(self) -> tuple[str, dict[str, Any]]:
-        return "cross-validation", {field.name: getattr(self, field.name) for field in fields(self)}
+        return "cross-validation", {
+            each.name: getattr(self, each.name) for each in fields(self) if each.name != "_unstored"
+        }
 
 
 def _marked(lines: list[str], marks: list[str]) -> str:

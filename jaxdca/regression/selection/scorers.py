@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.metrics import average_precision_score, check_scoring, get_scorer, roc_auc_score
 
 from ...arguments.alignment import in_row_order
-from ...arguments.containers import take_rows
+from ...arguments.containers import column_names, take_rows
 from ...arguments.notices import warn
 from ...problem.losses.classes import Multinomial
 from ...tracing.types import ArrayInput
@@ -19,6 +19,7 @@ from ..results.baseline import Baseline
 from ..results.path import mean_response
 from ..table.inputs import Inputs
 from ..table.matrix import on_host, read_new_rows
+from ..table.preparation.raw import as_array_of_cells
 from ..table.response import read_offset
 from .held_out import HeldOut
 from .survival import SurvivalModel
@@ -132,7 +133,7 @@ def measure_with(scoring: Any, X: ArrayInput, inputs: Inputs) -> Callable[[HeldO
         warn("scoring takes no sample_weight, so the rows of a fold count equally in its score; give it that keyword")
 
     def measure(held: HeldOut) -> np.ndarray:
-        rows = held.rows if named else take_rows(X, held.rows, on_host(inputs.data.X))
+        rows = held.rows if named else take_rows(X, held.rows, _unnamed(X, inputs))
         model: _Shown = _Cox() if response.loss.couples_rows else _Regressor()
         fold_scorer = scorer
         if labels is not None:
@@ -154,6 +155,13 @@ def measure_with(scoring: Any, X: ArrayInput, inputs: Inputs) -> Callable[[HeldO
         return np.array(scores, float)
 
     return measure
+
+
+def _unnamed(X: ArrayInput, inputs: Inputs) -> Any:
+    """Return the table that a scorer is shown rows of, unless X is a frame."""
+    encoding = inputs.data.encoding
+    is_raw = encoding is not None and encoding.takes_raw_rows and column_names(X) is None
+    return as_array_of_cells(X) if is_raw else on_host(inputs.data.X)
 
 
 def _told_of(scorer: Any, classes: np.ndarray) -> Any:

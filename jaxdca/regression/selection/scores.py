@@ -150,11 +150,12 @@ def _partial_deviance(held: HeldOut) -> Floats:
     X = on_host(held.inputs.data.X)
     both = held.training.copy()
     both[held.rows] += held.weights
-    sides = [(response.coupled(weights), weights.sum()) for weights in (both, held.training)]
+    sides = [(response.coupled(weights), weights.sum()) for weights in (both, held.training) if weights.any()]
     scores = []
     for coef in pieces(held.coef[..., 0], 20):
         u = predictors(X, coef, np.zeros(len(coef))).T + response.offset
-        scores.append(np.subtract(*(total * loss.totals_and_slopes(u)[0] for loss, total in sides)))
+        with_them, *without = (total * loss.totals_and_slopes(u)[0] for loss, total in sides)
+        scores.append(with_them - sum(without))
     return 2 * np.concatenate(scores) / held.weights.sum()
 
 

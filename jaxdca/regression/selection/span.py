@@ -9,6 +9,7 @@ from ...arguments.notices import FitWarning
 from ..results.path import Path
 from ..route import RawPath, Route
 from .leftover import Leftover
+from .predictions import FoldFits
 from .scores import Curve
 
 _MOST_GRIDS = 12
@@ -24,6 +25,7 @@ class ScoredGrid:
     path: Path
     curves: dict[float, Curve]  # They are keyed by the refits' share.
     troubles: list[Warning]
+    folds: list[tuple[FoldFits, FoldFits | None]]  # Each has its fits, and any refits.
 
     @property
     def curve(self) -> Curve:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...arguments.alignment import in_row_order
-from ...arguments.checks import as_count, as_scalar, require
+from ...arguments.checks import as_count, as_scalar, as_seed, require
 from ...arguments.containers import pandas
 from ...arguments.notices import warn
 from ...plotting import plot_path
@@ -39,6 +39,7 @@ class StabilitySelection:
         bound: Of Meinshausen and Bühlmann, on the expected number of noise columns among the stable ones:
             `per_sample^2 / ((2 threshold - 1) p)`, for `p` penalised columns.
         feature_names: As in `Path`.
+        preparation: As in `Path`.
     """
 
     frequency: Floats
@@ -50,6 +51,7 @@ class StabilitySelection:
     # This is the share that has selected each column so far, shaped (lambdas, columns with a frequency).
     _curves: Floats = field(kw_only=True)
     _units: np.ndarray | None = field(kw_only=True, default=None)  # Each column has the number of what it counts with.
+    preparation: dict[str, str] | None = field(kw_only=True, default=None)
 
     @property
     def selected(self) -> np.ndarray:
@@ -135,7 +137,7 @@ def stability_selection(
         raise TypeError(f"stability_selection takes no {name}: it only counts columns, up to per_sample")
     given = Options.of({"penalty": "l1"} | options, "stability_selection")
     count = int(as_count(n_subsamples, "n_subsamples", 2))
-    seed = _read_seed(seed)
+    seed = as_seed(seed)
     threshold = float(as_scalar(threshold, "threshold"))
     require(threshold, "threshold", lambda share: (share > 0.5) & (share <= 1), "above 0.5 and at most 1")
     # A half-sample's path ends early, so it is worth about a tenth of a whole one.
@@ -177,15 +179,10 @@ def stability_selection(
     curves = np.array([np.mean(entry[:, frequency > 0] <= i, axis=0) for i in range(last + 1)])
     bound = q**2 / ((2 * threshold - 1) * p)
     lams = lams[: last + 1]
+    notes = None if inputs.data.encoding is None else inputs.data.encoding.notes
     return StabilitySelection(
-        frequency, threshold, q, bound, inputs.data.names, _lams=lams, _curves=curves, _units=units
+        frequency, threshold, q, bound, inputs.data.names, _lams=lams, _curves=curves, _units=units, preparation=notes
     )
-
-
-def _read_seed(seed: Any) -> int:
-    if not isinstance(seed, int | np.integer) or seed < 0:
-        raise ValueError(f"seed must be a whole number, 0 or more, not {seed!r}")
-    return int(seed)
 
 
 def _top_of_path(route: Route) -> RawPath:

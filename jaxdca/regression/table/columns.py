@@ -107,7 +107,8 @@ def require_finite(X: HostMatrix, square: Floats, names: np.ndarray | None) -> N
         place = f"X[{i}, {j}]" + ("" if names is None else f" (column {names[j]!r})")
         if np.isfinite(column[i]):
             raise ValueError(f"{place} is {column[i]:.3g}, too large: its square would overflow. Rescale X")
-        raise ValueError(f"X must be finite, but {place} is {'NaN' if np.isnan(column[i]) else column[i]}")
+        found = "NaN; prepare=True imputes missing numbers in a frame or an array" if np.isnan(column[i]) else column[i]
+        raise ValueError(f"X must be finite, but {place} is {found}")
 
 
 def dense_columns(X: HostMatrix, which: np.ndarray) -> np.ndarray:

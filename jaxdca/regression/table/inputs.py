@@ -1,16 +1,20 @@
 """Checking the arguments of `fit_path` and `cross_validate`, before anything is compiled."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any, get_args
 
 import jax
 import numpy as np
+import scipy.sparse
 
 from ...arguments import checks
 from ...arguments.alignment import in_row_order
 from ...arguments.checks import read_numbers
 from ...arguments.containers import column_names
+from ...arguments.notices import warn
 from ...problem.constraints import Box
+from ...problem.operators.matrices import is_jax_sparse
 from ...problem.penalties.penalty import Penalty
 from ...problem.problem import needs_multipliers
 from ...solver.certificate import SLOPE_SHARE
@@ -21,6 +25,10 @@ from .categories import Encoding
 from .matrix import device_of, read_matrix
 from .names import RouteName, SearchName, WeightType
 from .options import Options
+from .preparation.prepared import Prepared, left_out
+from .preparation.raw import as_array_of_cells
+from .preparation.settings import read_preparation
+from .preparation.targets import filled, without_target
 from .response import Response
 from .terms import read_bounds, read_penalty
 from .weights import read_weight_types, read_weights
@@ -144,16 +152,20 @@ class Inputs:
 
 def read_inputs(X: ArrayInput, y: ArrayInput, options: Options) -> Inputs:
     refuse_tracing(X, y, list(vars(options).values()))
-    X, y, sample_weight, offset, strata = in_row_order(X=X, y=y, **options.per_row)
-    encoding = Encoding.of(X)
+    X, y, *per_row = in_row_order(X=X, y=y, **options.per_row)
+    options = replace(options, **dict(zip(options.per_row, per_row, strict=True)))
     device = device_of(X)
-    names = column_names(X) if encoding is None else encoding.names
-    X = read_matrix(X, encoding)
+    X, y, options, encoding, names = _read_table(X, y, options)
     n, p = X.shape
-    response = Response.read(y, X.shape[0], offset, replace(options, strata=strata))
+    try:
+        response = Response.read(y, n, options.offset, options)
+    except ValueError as error:
+        if options.prepare or not without_target(y).any():
+            raise
+        raise ValueError(f"{error}; prepare=True leaves out the rows without a target") from error
     fit_intercept = bool(options.fit_intercept) and not response.loss.couples_rows
     refuse_tracing(response.loss)
-    weights = read_weights(sample_weight, n)
+    weights = read_weights(options.sample_weight, n)
     weight_types = read_weight_types(options.weight_type, weights, response)
     response.check_optimum(weights, fit_intercept)
     if options.scale_y and not response.loss.quadratic:
@@ -198,6 +210,34 @@ def read_inputs(X: ArrayInput, y: ArrayInput, options: Options) -> Inputs:
         max_nonzero=max_nonzero,
     )
     return Inputs(data, checked)
+
+
+def _read_table(X: Any, y: Any, options: Options) -> tuple[Any, Any, Options, Encoding | None, np.ndarray | None]:
+    """Return the matrix, y and the options as they are after any preparation, and the matrix's encoding and names."""
+    how = read_preparation(options.prepare)
+    n_left_out = 0
+    if how is not None and how.missing_target == "drop":
+        y, options, n_left_out = with_targets(y, options, how.missing)
+    if how is None or scipy.sparse.issparse(X) or is_jax_sparse(X):
+        encoding = Encoding.of(X)
+        return read_matrix(X, encoding), y, options, encoding, column_names(X) if encoding is None else encoding.names
+    X = X if column_names(X) is not None else as_array_of_cells(X)
+    if not np.shape(X)[0]:
+        raise ValueError(f"X has no rows: its shape is {np.shape(X)}")
+    prepared, X = Prepared.learn(X, read_weights(options.sample_weight, np.shape(X)[0]) > 0, how, n_left_out)
+    return read_matrix(X), y, options, prepared, prepared.names
+
+
+def with_targets(y: Any, options: Options, marks: Collection[str], quietly: bool = False) -> tuple[Any, Options, int]:
+    """Return y and the options with the weight 0 for rows without a target, and the number of those."""
+    gaps = without_target(y, marks)
+    if not gaps.any():
+        return y, options, 0
+    per_row = {name: filled(value, gaps) for name, value in options.per_row.items()}
+    per_row["sample_weight"] = np.where(gaps, 0, read_weights(per_row["sample_weight"], len(gaps)))
+    if not quietly:
+        warn(left_out(int(gaps.sum())))
+    return filled(y, gaps), replace(options, **per_row), int(gaps.sum())
 
 
 def _read_terms(options: Options, data: TrainingData) -> dict[str, Any]:

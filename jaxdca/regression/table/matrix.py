@@ -1,6 +1,6 @@
 """Reading X: arrays, frames and sparse matrices."""
 
-from collections import Counter
+import contextlib
 from typing import Any
 
 import jax
@@ -9,7 +9,9 @@ import scipy.sparse
 
 from ...arguments import checks
 from ...arguments.checks import read_numbers
-from ...arguments.containers import column_names, refuse_times, take_columns, values_of
+from ...arguments.containers import column_names, columns_named, is_null, refuse_times, values_of
+from ...arguments.labels import MISSING_MARKS
+from ...arguments.notices import curable
 from ...problem.operators.matrices import canonical, entries_of, is_jax_sparse
 from ...tracing.process import on_the_host
 from ...tracing.types import Array, Floats, HostMatrix
@@ -33,7 +35,8 @@ def read_matrix(X: Any, encoding: Encoding | None = None) -> Any:
     if scipy.sparse.issparse(X):
         X = canonical(X.astype(_as_floats(np.empty(0, X.dtype)).dtype, copy=False)) if X.ndim == 2 else X
     elif not is_jax_sparse(X):
-        refuse_times(X, "X")
+        with curable("prepare=True does that"):
+            refuse_times(X, "X")
         try:
             X = _as_floats(X)
         except ValueError as error:
@@ -48,23 +51,9 @@ def read_matrix(X: Any, encoding: Encoding | None = None) -> Any:
 def fitted_columns(X: Any, fitted_names: np.ndarray | None, encoding: Encoding | None) -> Any:
     """Return the columns of a frame that the fit had, in its order. They may be encoded already."""
     names = None if fitted_names is None else column_names(X)
-    if fitted_names is None or names is None:
+    if fitted_names is None or names is None or (encoding is not None and encoding.takes_raw_rows):
         return X
-    counts = Counter(names)
-    wanted = fitted_names if encoding is None or all(name in counts for name in fitted_names) else encoding.columns
-    if np.array_equal(names, wanted):
-        return X
-    missing = [name for name in wanted if name not in counts]
-    if missing:
-        listed = ", ".join(map(repr, missing[:5]))
-        if len(missing) > 5:
-            listed += f" and {len(missing) - 5} more"
-        raise ValueError(f"X lacks the column{'s' if len(missing) > 1 else ''} {listed}, which the fit had")
-    repeated = [name for name, count in Counter(wanted).items() if max(count, counts[name]) > 1]
-    if repeated:
-        raise ValueError(f"several columns are named {repeated[0]!r}, so X must have just those of the fit, in order")
-    place = {name: j for j, name in enumerate(names)}
-    return take_columns(X, [place[name] for name in wanted])
+    return columns_named(X, fitted_names if encoding is None or set(fitted_names) <= set(names) else encoding.columns)
 
 
 def read_new_rows(
@@ -74,6 +63,8 @@ def read_new_rows(
 
     They may be encoded already.
     """
+    if encoding is not None and encoding.takes_raw_rows:
+        return read_matrix(encoding.matrix(X))
     names = column_names(X)
     if encoding is not None and names is None and np.shape(X)[1:] != (n_columns,):
         raise ValueError(f"the fit had categories, so X must be a data frame with the columns {list(encoding.columns)}")
@@ -85,7 +76,9 @@ def read_new_rows(
     with on_the_host():
         X = on_host(read_matrix(X, encoding))
     _require_columns(X.shape[1], names, n_columns, fitted_names)
-    read_numbers(X.data if hasattr(X, "indptr") else X, "X.data" if hasattr(X, "indptr") else "X")
+    has_gaps = isinstance(X, np.ndarray) and np.isnan(X).any()
+    with curable("fit with prepare=True to impute missing numbers") if has_gaps else contextlib.nullcontext():
+        read_numbers(X.data if hasattr(X, "indptr") else X, "X.data" if hasattr(X, "indptr") else "X")
     return X
 
 
@@ -112,7 +105,9 @@ def _first_bad_cell(X: Any) -> str | None:
             float(cell)
         except (TypeError, ValueError):
             column = j if names is None else repr(names[j])
-            return f"X must hold real numbers, but row {i} of column {column} is {cell!r}"
+            is_gap = is_null(cell) or str(cell).strip() in ("", *MISSING_MARKS)
+            remedy = "; prepare=True imputes missing numbers" if is_gap else ""
+            return f"X must hold real numbers, but row {i} of column {column} is {cell!r}{remedy}"
     return None
 
 

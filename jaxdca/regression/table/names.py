@@ -7,6 +7,7 @@ LossName: TypeAlias = Literal[
     "cox", "quantile", "hinge", "square-root",
 ]  # fmt: skip
 PenaltyName: TypeAlias = Literal["l1", "l1-l2", "mcp", "scad", "capped-l1", "log-sum"]
+PenaltyAlias: TypeAlias = Literal["lasso", "ridge", "group-lasso", "group-mcp", "group-scad"]
 TiesName: TypeAlias = Literal["efron", "breslow"]
 WeightType: TypeAlias = Literal["frequency", "precision", "relative"]
 RouteName: TypeAlias = Literal["auto", "host", "device"]

@@ -7,13 +7,14 @@ from typing import Any, Literal, Self, TypeAlias
 from ...problem.constraints import Box
 from ...problem.penalties.penalty import Penalty
 from ...tracing.types import ArrayInput
-from .names import LossName, PenaltyName, RouteName, SearchName, TiesName, WeightType
+from .names import LossName, PenaltyAlias, PenaltyName, RouteName, SearchName, TiesName, WeightType
+from .preparation.settings import Preparation
 
 LossOption: TypeAlias = LossName | Callable[..., Any]
-PenaltyOption: TypeAlias = PenaltyName | Penalty
+PenaltyOption: TypeAlias = PenaltyName | Penalty | PenaltyAlias
 PenaltyChoice: TypeAlias = PenaltyOption | Literal["auto"] | Sequence[PenaltyOption]
 PerColumn: TypeAlias = ArrayInput | Mapping[Any, float]
-Bounds: TypeAlias = Sequence[PerColumn | None] | Box
+Bounds: TypeAlias = Sequence[PerColumn | None] | Mapping[Any, Sequence[float | None]] | Box
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,6 +49,7 @@ class Options:
     max_nonzero: int | None = None
     weight_type: WeightType | None = None
     quantile: float = 0.5
+    prepare: bool | Preparation = False
 
     @property
     def per_row(self) -> dict[str, ArrayInput | None]:

@@ -1,14 +1,17 @@
 """The penalty and the bounds of a fit, laid out on the columns of X."""
 
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
 from ...arguments import checks
-from ...arguments.alignment import by_name, in_column_order
+from ...arguments.alignment import by_name, in_column_order, labels_of
 from ...problem.constraints import Box, Constraint, NonNegative
 from ...problem.penalties.entrywise import L1, MCP, SCAD, CappedL1, L1MinusL2, LogSum
+from ...problem.penalties.groups import GroupLasso, GroupMCP, GroupSCAD
 from ...problem.penalties.penalty import Penalty
 from ...tracing.inheritance import overrides
 from .categories import Encoding
@@ -22,6 +25,24 @@ PENALTIES: dict[str, type[Penalty]] = {
     "capped-l1": CappedL1,
     "log-sum": LogSum,
 }
+ALIASES: dict[str, Callable[..., Penalty]] = {
+    "lasso": L1,
+    "ridge": functools.partial(L1, l1_ratio=0.0),
+    "group-lasso": GroupLasso,
+    "group-mcp": GroupMCP,
+    "group-scad": GroupSCAD,
+}
+
+
+def completed(values: Any, default: float, names: np.ndarray | None, encoding: Encoding | None) -> Any:
+    """Return a mapping with the `default` for each column that it leaves out, or with its own if it has one."""
+    if not isinstance(values, Mapping) or names is None:
+        return values
+    factory = getattr(values, "default_factory", None)
+    given = {str(key): value for key, value in values.items()}
+    columns = names if encoding is None else encoding.columns[encoding.source]
+    lacking = [column for name, column in zip(names, columns, strict=True) if name not in given and column not in given]
+    return given | dict.fromkeys(lacking, default if factory is None else factory())
 
 
 def per_item(values: Any, name: str, n: int, items: str) -> np.ndarray:
@@ -39,10 +60,10 @@ def as_penalty(penalty: Any) -> Penalty:
             f"penalty={penalty!r} is a choice among penalties, which takes held-out rows: use cross_validate or a CV "
             "estimator"
         )
-    if penalty not in list(PENALTIES):
-        known = ", ".join(PENALTIES)
+    if penalty not in [*PENALTIES, *ALIASES]:
+        known = ", ".join([*PENALTIES, *ALIASES])
         raise ValueError(f"unknown penalty {penalty!r}; choose from {known}, or pass an object from penalties")
-    return PENALTIES[penalty]()
+    return (ALIASES | PENALTIES)[penalty]()
 
 
 def read_penalty(
@@ -51,7 +72,7 @@ def read_penalty(
     """Return the penalty on the variables, and the columns that it excludes."""
     penalty = as_penalty(options.penalty)
     l1_ratio = options.l1_ratio
-    factor = options.penalty_factor
+    factor = completed(options.penalty_factor, 1.0, names, encoding)
     if encoding is not None:
         penalty = encoding.spread_fields(penalty, "factor", "groups", "weights")
         factor = encoding.spread(factor, "penalty_factor")
@@ -97,13 +118,26 @@ def read_bounds(
             bounds if encoding is None else encoding.spread_fields(bounds, "lower", "upper"), names
         )
         bounds = bounds.lower, bounds.upper
+    if isinstance(bounds, Mapping) and all(np.shape(pair) == (2,) for pair in bounds.values()):
+        bounds = [
+            {key: pair[side] for key, pair in bounds.items() if pair[side] is not None} or None for side in (0, 1)
+        ]
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-        raise ValueError("bounds must be a pair (lower, upper), each None, a number, or one number per column")
+        raise ValueError(
+            "bounds must be a pair (lower, upper), each None, a number, or one number per column; or a mapping from "
+            "columns to such pairs"
+        )
+    named = {str(key) for bound in bounds for key in labels_of(bound) or ()}
+    bounds = [completed(bound, free, names, encoding) for bound, free in zip(bounds, (-np.inf, np.inf), strict=True)]
     bounds = bounds if encoding is None else [encoding.spread(bound, "bounds") for bound in bounds]
     lower, upper = (
         per_item(default if bound is None else by_name(bound, names, name), name, len(excluded), "columns")
         for bound, name, default in zip(bounds, ("bounds[0]", "bounds[1]"), (-np.inf, np.inf), strict=True)
     )
+    if encoding is not None:  # An indicator of missing numbers is not in their units.
+        is_free = np.isin(encoding.names, [name for name in encoding.gap_names if name not in named])
+        lower[is_free] = -np.inf
+        upper[is_free] = np.inf
     try:
         box = Box(lower, upper)
     except ValueError as error:
