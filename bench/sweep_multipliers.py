@@ -10,7 +10,6 @@ import multiprocessing
 import sys
 import warnings
 from collections import Counter, defaultdict
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -254,8 +253,9 @@ def main() -> None:
     chosen = kinds(args.kinds)
     counts: dict[tuple[str, str], Counter[Any]] = defaultdict(Counter)
     # One process could not hold all the compiled programs.
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn"), max_tasks_per_child=12) as pool:
-        for kind, found in zip(chosen, pool.map(functools.partial(check, per_kind=args.per_kind), chosen), strict=True):
+    with multiprocessing.get_context("spawn").Pool(2, maxtasksperchild=12) as pool:
+        results = pool.imap(functools.partial(check, per_kind=args.per_kind), chosen)
+        for kind, found in zip(chosen, results, strict=True):
             counts["`fit_path`" if kind.on_table else "`solve`", kind.dtype.__name__].update(found)
     columns = ["fits", *list(jaxdca.Status)[:5], jaxdca.Status.INFEASIBLE, "false certificate"]
     rows = [[*key, *(found[column] for column in columns)] for key, found in sorted(counts.items())]
