@@ -66,7 +66,10 @@ def _fit_and_report(args: argparse.Namespace, options: dict[str, Any], source: s
     if args.save:
         (cv or path).save(args.save)
     if figure:
-        (cv or path).plot(figure.add_subplot())
+        if cv:
+            cv.plot(figure.add_subplot())
+        else:  # The columns of a raw table are in all kinds of units.
+            path.plot(figure.add_subplot(), standardize=args.prepare)
         output.write_figure(args.plot, figure)
 
     print(f"{source}: {data.X.shape[0]} rows, {path.coef.shape[1]} features; {args.loss} loss, {args.penalty} penalty")

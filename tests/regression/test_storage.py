@@ -97,7 +97,7 @@ def rewritten(saved, file, change):
         (lambda saved, file: file.write_text("a,b\n1,2\n"), "not a model saved by jaxdca$"),
         (lambda saved, file: file.write_bytes(pickle.dumps([1])), "looks like a pickle"),
         (lambda saved, file: np.savez(file, coef=y), "not a model saved by jaxdca$"),
-        (lambda *files: rewritten(*files, lambda index: index.update(version=2, result=0)), "version 2.*Upgrade"),
+        (lambda *files: rewritten(*files, lambda index: index.update(version=99, result=0)), "version 99.*Upgrade"),
         (lambda *files: rewritten(*files, lambda index: index["result"].pop("coef")), "damaged"),
         (
             lambda *files: rewritten(*files, lambda index: index["result"].update(lams=index["result"]["scale"])),

@@ -116,7 +116,8 @@ class Estimator(BaseEstimator):
 
     def _to_prepare(self, X: Any, y: Any, options: Options, how: Preparation) -> tuple[Any, Any, Options]:
         """Return the arguments of a fit that prepares its table, and so checks X itself."""
-        complete, options, n_left_out = (y, options, 0)
+        complete = y
+        n_left_out = 0
         if how.missing_target == "drop" and y is not None:
             complete, options, n_left_out = with_targets(y, options, how.missing, quietly=True)
         names = column_names(X)

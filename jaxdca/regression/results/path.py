@@ -351,14 +351,11 @@ class Path:
         """Write a file for `jaxdca.load`. It holds no pickle and no row of X, and appears only once it is complete."""
         save(self, file)
 
-    def plot(self, ax: Any = None, *, n_labels: int = 8, standardize: bool | None = None) -> Any:
+    def plot(self, ax: Any = None, *, n_labels: int = 8, standardize: bool = False) -> Any:
         """Draw the coefficients against lambda, naming those of the largest effect; return the axes.
 
         With `standardize`, each is multiplied by its column's deviation, so that columns in different units compare.
-        That is the default for a prepared table.
         """
-        if standardize is None:
-            standardize = self.preparation is not None
         coef = self.coef.reshape(len(self.lams), -1)
         scaled = coef * np.repeat(self._scale, coef.shape[1] // len(self._scale))
         effect = np.nan_to_num(abs(scaled)).mean(axis=0)

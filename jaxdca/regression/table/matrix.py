@@ -125,6 +125,6 @@ def predictors(X: HostMatrix, coef: Floats, intercept: Floats) -> Floats:
     """Return the predictors, shaped (rows, lambdas, ...), for `coef` (lambdas, columns, ...) and `intercept` (lambdas,
     ...).
     """
-    used = np.flatnonzero(coef.reshape(*coef.shape[:2], -1).any(axis=(0, 2)))
+    used = np.flatnonzero(coef.any(axis=(0, *range(2, coef.ndim))))
     by_column = coef[:, used].swapaxes(0, 1).reshape(len(used), intercept.size)
     return (X[:, used] @ by_column).reshape(X.shape[0], *intercept.shape) + intercept

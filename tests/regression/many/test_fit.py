@@ -105,7 +105,7 @@ def test_targets_are_found_by_place_or_name_and_rows_by_their_index(capsys):
         ({"Y": Y * np.nan}, "no target can be fitted. With target 'u', y must be finite"),
         ({"X": X.assign(c=np.nan)}, "X must be finite"),
         ({"loss": "multinomial"}, "several outputs"),
-        ({"penalty": "lasso"}, "unknown penalty"),
+        ({"penalty": "l0"}, "unknown penalty"),
         ({"lams": [1e-3], "max_nonzero": 1}, "no target can be fitted.*max_nonzero"),
     ],
 )

@@ -101,7 +101,7 @@ def test_a_penalty_that_pickle_cannot_take_leaves_its_description():
     [
         (cross_validate, {"penalty": []}, "penalty is an empty list"),
         (cross_validate, {"penalty": ["l1", "auto"]}, "cannot be one in a list"),
-        (cross_validate, {"penalty": ["l1", "lasso"]}, "unknown penalty 'lasso'"),
+        (cross_validate, {"penalty": ["l1", "l0"]}, "unknown penalty 'l0'"),
         (cross_validate, {"l1_ratio": [1, 2]}, "between 0 and 1"),
         (cross_validate, {"relax": 0.5}, "True or False"),
         (fit_path, {"penalty": "auto"}, "use cross_validate"),
