@@ -43,6 +43,7 @@ def test_the_shell_and_python_prepare_alike(saved, tmp_path, capsys):
     np.testing.assert_allclose(printed.prediction, expected.predict(TABLE)[:, -1], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_events_groups_strata_and_free_columns(tmp_path, capsys):
     rng = np.random.default_rng(0)
     times = pd.DataFrame({"days": rng.exponential(np.exp(y.mean() - y)), "died": rng.random(N) < 0.7})

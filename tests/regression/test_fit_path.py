@@ -85,6 +85,7 @@ def test_fits_by_glmnet_and_ncvreg_are_matched(name):
     np.testing.assert_allclose(path.intercept, reference["intercept"], rtol=0, atol=allowed)
 
 
+@pytest.mark.slow
 @pytest.mark.first_is_quick
 @pytest.mark.parametrize("name", data.WORKLOADS)
 def test_the_benchmark_paths_pass_the_referee(name):

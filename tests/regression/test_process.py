@@ -103,6 +103,7 @@ forked(fit, "jaxdca.solve(loss)", "jaxdca.losses.Squared([[1.0]], [1.0])")
 """
 
 
+@pytest.mark.slow
 @pytest.mark.cpu
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="this system does not fork")
 def test_a_fork_works_until_jax_has_started_and_then_says_to_spawn():

@@ -79,6 +79,7 @@ def test_sharded_lambdas_match_with_uneven_counts(form, kind, batch_size):
     assert_same(runs[0](loss), runs[1](loss))
 
 
+@pytest.mark.slow
 def test_sharded_lambdas_never_communicate():
     loss, lams = (losses.Logistic(A, b), jax.device_put(LAMS[:4], NamedSharding(mesh(), PartitionSpec("devices"))))
     assert len(solve_path(loss, penalties.L1(), lams).x.addressable_shards[0].data) == 1

@@ -15,6 +15,7 @@ def loss(params, target=b):
     return jnp.mean((A @ params["w"] + params["bias"] - target) ** 2) / 2
 
 
+@pytest.mark.slow
 @pytest.mark.numerical
 def test_updates_follow_solve_step_by_step_inside_a_chain():
     penalty, box = penalties.MCP(0.1, skip="bias"), constraints.Box(-0.3, 5)

@@ -32,6 +32,7 @@ def test_permuting_rescaling_and_sparsity_map_a_convex_path(loss, seed):
     np.testing.assert_allclose(mapped.predict(moved), expected, atol=1e-5 * abs(expected).max())
 
 
+@pytest.mark.slow
 @given(seeds)
 def test_batched_equals_solo(seed):
     X, y, w, _ = Case("squared", "mcp", SHAPES[0], np.float64, False, seed).draw()

@@ -124,6 +124,7 @@ def test_sparse_equals_dense_along_a_path():
     np.testing.assert_allclose(thin.x, dense.x, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_history():
     sol = solve(losses.Squared(A, b), penalties.L1(0.1), history=True, max_iter=200)
     k = int(sol.n_iter)

@@ -97,6 +97,7 @@ def test_a_column_that_entered_first_gives_way_to_a_better_one(monkeypatch):
     assert fit_path(X, y, lams=lams, penalty=penalties.MCP()).objective[-1] > path.objective[-1] + 0.01
 
 
+@pytest.mark.slow
 def test_coefficients_that_are_due_enter_together_unless_they_are_alike(monkeypatch):
     a, c = np.linalg.qr(Z[:, :2] - Z[:, :2].mean(0))[0].T * np.sqrt(500)
     X = np.c_[a, 0.15 * a + np.sqrt(1 - 0.15**2) * c]

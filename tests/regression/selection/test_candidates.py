@@ -49,6 +49,7 @@ def test_a_splitter_that_can_be_read_only_once_serves_all():
     assert first.scores.shape == (3, 8) and np.array_equal(first.scores, second.scores)
 
 
+@pytest.mark.slow
 def test_auto_leaves_the_lasso_only_for_a_clear_gain():
     choices = []
     for seed, noise in enumerate([0, 0, 1, 1, 2, 2, 4, 4]):

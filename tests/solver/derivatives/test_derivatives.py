@@ -136,6 +136,7 @@ def test_an_image_behind_a_matrix_free_operator():
     check_first_order(f, [0.2, 0.005])
 
 
+@pytest.mark.slow
 @pytest.mark.numerical
 def test_values_that_f_and_h_close_over():
     def f(t):

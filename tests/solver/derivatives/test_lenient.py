@@ -10,6 +10,7 @@ from tests.textbook import regression
 A, b = regression(n=40, p=6)
 
 
+@pytest.mark.slow
 def test_it_is_close_to_the_exact_one_and_finite_where_that_is_not():
     @jax.jit
     @jax.jacrev

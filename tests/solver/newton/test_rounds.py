@@ -62,6 +62,7 @@ def test_the_default_batches_of_a_convex_path_come_back_in_the_order_given():
     )
 
 
+@pytest.mark.slow
 def test_bounds_factors_and_a_start():
     factor, lower, upper = np.ones(700), np.full(700, -0.1), np.full(700, 0.3)
     factor[:2], factor[5:9], lower[20], upper[21] = np.inf, 0, 0.05, -0.02

@@ -24,6 +24,7 @@ def soft(v, cut):
     return np.sign(v) * np.maximum(abs(v) - cut, 0)
 
 
+@pytest.mark.slow
 def test_subtrees_skips_factors_bounds_and_a_path():
     factor = np.array([0, np.inf, 1, 2, 1])
     tree = {"a": penalties.L1(0.1, factor=factor), "layer": penalties.L1(0.5, skip="bias"), "z": None}
