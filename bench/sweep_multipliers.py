@@ -211,7 +211,10 @@ class Case:
                 return np.inf
             value += multipliers @ (self.A @ z - bounds)
         problem = cp.Problem(cp.Minimize(value / scale), [*self.sets(z), cp.abs(move) <= 0.1])
-        problem.solve("CLARABEL")
+        try:
+            problem.solve("CLARABEL")
+        except cp.SolverError:  # Interior points can break down on a degenerate problem.
+            problem.solve("SCS", eps=1e-9)
         return float(max([here / scale - problem.value, *errors]))
 
 
