@@ -37,8 +37,9 @@ def check_against_fit_path(name, X, y, given, options, **common):
     assert sols.converged.all() and np.any(sols.x[-1] != 0)
     np.testing.assert_allclose(sols.objective, path.objective, rtol=1e-8)
     ours = np.asarray(sols.x) if np.ndim(sols.x) == 2 or sols.x.shape == path.coef.shape else sols.x.swapaxes(1, 2)
-    np.testing.assert_allclose(ours, path.coef, atol=1e-6)
-    np.testing.assert_allclose(sols.intercept, path.intercept, atol=1e-5)
+    unique = slice(1 if name == "quantile" else 0, None)  # At lambda_max, a whole edge solves that linear program.
+    np.testing.assert_allclose(ours[unique], path.coef[unique], atol=1e-6)
+    np.testing.assert_allclose(sols.intercept[unique], path.intercept[unique], atol=1e-5)
 
 
 @pytest.mark.first_is_quick

@@ -170,6 +170,9 @@ class SquareRoot(_NonSmooth):
         """Return those of least squares, by which single rows are scored."""
         return (u - b) ** 2 / 2, u - b
 
+    def curvature(self, u: Data, b: Data) -> Data:
+        return namespace(u).ones_like(u)
+
     def evaluate(self, x: Array, z: Array) -> tuple[Array, Array]:
         half_square, slope = super().evaluate(x, z)
         root = safe_sqrt(2 * half_square)

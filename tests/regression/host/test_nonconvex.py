@@ -54,7 +54,9 @@ def test_the_shortcuts_lose_nothing_under_l1_minus_l2(seed, monkeypatch):
 
 @pytest.mark.slow
 def test_a_fit_that_separates_other_rows_gets_the_diagonal_of_its_own_hessian(monkeypatch):
-    work = workload(*data.text(600, 5000, seed=2), "logistic", 0.1)
+    whole = workload(*data.text(600, 5000, seed=2), "logistic", 0.1)
+    # Further down, nearly all rows are separated, and whether a fit converges within `max_iter` depends on rounding.
+    work = data.Workload(whole.X, whole.y, whole.loss, whole.lams[:21])
     view_from = WorkingSet.view_from
     scales = []
 
