@@ -91,7 +91,9 @@ class Scales(Module):
             return tol
         units = problem.head(self.units)
         slopes = problem.penalty.slopes(units / problem.head(self.curvature))
-        return jnp.fmin(tol, slope_share * least_slope(slopes, units))
+        allowed = slope_share * least_slope(slopes, units)
+        # The residual is itself rounded, so a bound near the precision needs room, or it could be met by chance.
+        return jnp.fmin(tol, jnp.maximum(allowed - jnp.finfo(units.dtype).eps, allowed / 16))
 
     def take(self, entries: Data) -> Self:
         """Return the units of some entries, which end with all the intercepts."""
