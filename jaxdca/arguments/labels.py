@@ -19,7 +19,7 @@ MISSING_MARKS = (
 TRUTHS = {"false": 0, "true": 1}
 _DIGITS = r"(\d+|\d{1,3}([.,' ]\d\d)*([.,' ]\d{3})+)([.,]\d*)?|[.,]\d+"
 _NUMBER = re.compile(rf"[-+\u2212$\u20ac\u00a3 ]*({_DIGITS})([eE][-+]?\d+)? ?%?")
-_FEW = 10
+_FEW = 10  # Up to this many distinct words, or numbers, count as few.
 
 
 def looks_like_number(text: str) -> bool:

@@ -147,6 +147,6 @@ def _add_options(command: argparse.ArgumentParser, is_cv: bool) -> None:
     add("--o", dest="output", type=Path, help=argparse.SUPPRESS)
     if not is_cv:
         add("--s", dest="search", choices=get_args(SearchName), help=argparse.SUPPRESS)
-    else:
+    else:  # These abbreviations worked before --seed and --groups made them ambiguous.
         add("--se", dest="search", choices=get_args(SearchName), help=argparse.SUPPRESS)
         add(*("--grouped"[:end] for end in range(4, 8)), dest="grouped", action="store_true", help=argparse.SUPPRESS)

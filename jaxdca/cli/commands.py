@@ -73,8 +73,9 @@ def _fit_and_report(args: argparse.Namespace, options: dict[str, Any], source: s
         output.write_figure(args.plot, figure)
 
     print(f"{source}: {data.X.shape[0]} rows, {path.coef.shape[1]} features; {args.loss} loss, {args.penalty} penalty")
-    if path._encoding is not None and path._encoding.summary():
-        print(path._encoding.summary())
+    prepared = None if path._encoding is None else path._encoding.summary()
+    if prepared:
+        print(prepared)
     if path.intercept.ndim == 1 and path.classes is not None:
         print(f"positive class: {path.classes[1]}")
     print(f"\n{(cv or path)._summary(12, with_rates=False)}\n")  # Scripts may rely on these columns.
