@@ -27,4 +27,10 @@ def test_mcp_scad_and_the_options_share_a_program(compiles_nothing):
     with compiles_nothing():
         fit_path(X, y, n_lams=5, penalty="scad", penalty_factor=np.arange(12.0))
         fit_path(X, y, n_lams=5, penalty=penalties.MCP(gamma=2), l1_ratio=0.5, scale_y=True)
-        fit_path(X, y > np.median(y), n_lams=5, lam_ratio=0.5, loss="logistic")
+
+
+def test_they_share_one_under_the_logistic_loss_too(compiles_nothing):
+    options = {"n_lams": 5, "lam_ratio": 0.5, "loss": "logistic"}
+    fit_path(X, y > np.median(y), **options)
+    with compiles_nothing():
+        fit_path(X, y > np.median(y), penalty="scad", **options)
