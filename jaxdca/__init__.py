@@ -13,6 +13,7 @@ __all__ = [
     "ConvergenceWarning",
     "CrossValidation",
     "History",
+    "Intervals",
     "ManyCrossValidations",
     "ManyPaths",
     "Path",
@@ -27,6 +28,7 @@ __all__ = [
     "datasets",
     "fit_many",
     "fit_path",
+    "intervals",
     "lambda_max",
     "load",
     "losses",
@@ -45,6 +47,8 @@ if TYPE_CHECKING:
     from .arguments.notices import ConvergenceWarning, SeparationWarning
     from .problem.losses.sharded import shard_rows
     from .regression.fit import fit_path
+    from .regression.inference.intervals import intervals
+    from .regression.inference.result import Intervals
     from .regression.loading import load
     from .regression.many.fit import cross_validate_many, fit_many
     from .regression.many.results import ManyCrossValidations, ManyPaths

@@ -6,6 +6,8 @@ from . import _stored, constraints, datasets, losses, metrics, operators, penalt
 from .arguments.notices import ConvergenceWarning, SeparationWarning
 from .problem.losses.sharded import shard_rows
 from .regression.fit import fit_path
+from .regression.inference.intervals import intervals
+from .regression.inference.result import Intervals
 from .regression.loading import load
 from .regression.many.fit import cross_validate_many, fit_many
 from .regression.many.results import ManyCrossValidations, ManyPaths

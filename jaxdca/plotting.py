@@ -8,6 +8,9 @@ import numpy as np
 _BESIDE = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False}  # A legend there covers no curve.
 _LEGEND_ROWS = 12
 _LONGEST_NAME = 36
+_WIDEST_RATIO = (
+    10  # An interval that reaches further beyond all estimates runs off the axes, or it would dwarf the rest.
+)
 
 
 def _legend(ax: Any, handles: Sequence[Any], names: Sequence[str]) -> None:
@@ -16,9 +19,13 @@ def _legend(ax: Any, handles: Sequence[Any], names: Sequence[str]) -> None:
     size = "x-small" if len(names) > _LEGEND_ROWS else "small"
     # The texts are set afterwards, or a name with "$" would be typeset and one with "_" left out.
     legend = ax.legend(handles, ["name"] * len(names), ncols=columns, fontsize=size, labelspacing=0.3, **_BESIDE)
-    half = _LONGEST_NAME // 2
     for text, name in zip(legend.get_texts(), names, strict=True):
-        text.set(text=name if len(name) <= _LONGEST_NAME else f"{name[:half]}\u2026{name[-half:]}", parse_math=False)
+        text.set(text=_shortened(name), parse_math=False)
+
+
+def _shortened(name: str) -> str:
+    half = _LONGEST_NAME // 2
+    return name if len(name) <= _LONGEST_NAME else f"{name[:half]}\u2026{name[-half:]}"
 
 
 def _axes(ax: Any) -> Any:
@@ -31,15 +38,21 @@ def _axes(ax: Any) -> Any:
     return plt.subplots(layout="constrained")[1]
 
 
+def _logarithmic(ax: Any, span: float) -> None:
+    """Give the x axis a logarithmic scale with plain numbers, for values whose largest is `span` times the least."""
+    from matplotlib.ticker import AutoLocator, LogLocator, NullFormatter
+
+    ax.set_xscale("log")
+    if span < 50:  # matplotlib would label so many places that they overlap.
+        locator = AutoLocator() if span < 5 else LogLocator(subs=(1, 2, 5))
+        ax.xaxis.set(major_locator=locator, minor_formatter=NullFormatter())
+    ax.xaxis.set_major_formatter("{x:g}")
+
+
 def _lambda_axis(ax: Any, lams: np.ndarray) -> None:
     """Make the axis logarithmic, and let it run from large to small as the path does."""
     if lams.min() > 0:
-        from matplotlib.ticker import LogLocator, NullFormatter
-
-        ax.set_xscale("log")
-        if lams.max() < 50 * lams.min():  # matplotlib would label so many places that they overlap.
-            ax.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
-        ax.xaxis.set_major_formatter("{x:g}")
+        _logarithmic(ax, lams.max() / lams.min())
     elif lams.max() > 0:
         ax.set_xscale("symlog", linthresh=lams[lams > 0].min())
     if not ax.xaxis_inverted():
@@ -121,4 +134,27 @@ def plot_comparison(winner: str, others: list[tuple[str, np.ndarray, np.ndarray,
         high = max(high, mean[best] + margin)
     ax.set_ylim(low, high)
     _legend(ax, *ax.get_legend_handles_labels())
+    return ax
+
+
+def plot_forest(names: np.ndarray, values: np.ndarray, notes: np.ndarray, as_ratios: bool, label: str, ax: Any) -> Any:
+    """Draw a line for each name, from the top down. `values` holds the estimates and the two ends of the intervals."""
+    is_ours = ax is None
+    ax = _axes(ax)
+    if is_ours:
+        ax.figure.set_figheight(max(1.2 + 0.25 * len(names), 2))
+    shown = np.flatnonzero(notes == "")
+    middle, lower, upper = np.exp(np.clip(values[:, shown], -30, 30)) if as_ratios else values[:, shown]
+    ax.axvline(1 if as_ratios else 0, color="0.3", linewidth=0.8, linestyle="--")
+    ax.errorbar(middle, shown, xerr=[middle - lower, upper - middle], fmt="o", markersize=4, capsize=2)
+    for i in np.flatnonzero(notes != ""):
+        ax.text(0.02, i, notes[i], color="0.4", fontsize="small", va="center", transform=ax.get_yaxis_transform())
+    ax.set_yticks(range(len(names)), list(map(_shortened, names)), parse_math=False)
+    ax.set(ylim=(len(names) - 0.5, -0.5), xlabel=label)
+    if as_ratios:
+        low = max(lower.min(initial=0.9), middle.min(initial=1) / _WIDEST_RATIO)
+        high = min(upper.max(initial=1.1), middle.max(initial=1) * _WIDEST_RATIO)
+        _logarithmic(ax, high / low)
+        margin = (high / low) ** 0.04
+        ax.set_xlim(low / margin, high * margin)
     return ax

@@ -15,6 +15,7 @@ _EXAMPLES = """examples:
   jaxdca cv trial.csv --loss cox --time days --event died --categorical centre
   jaxdca cv houses.csv --target price --prepare --penalty auto --save model
   jaxdca predict model new.csv --output predictions.csv
+  jaxdca intervals trial.csv --target pressure --columns dose,sex --groups patient
 
 exit status: 0 done, 1 bad input, 2 bad usage, 3 some lambdas did not converge, 130 interrupted"""
 
@@ -46,6 +47,8 @@ def parser() -> argparse.ArgumentParser:
         _add_options(command, name == "cv")
     purpose = "predict for new rows with a saved model"
     _add_prediction(commands.add_parser("predict", help=purpose, description=f"{purpose.capitalize()}.", **style))  # type: ignore[arg-type]
+    purpose = "estimate effects, with intervals and p-values"
+    _add_intervals(commands.add_parser("intervals", help=purpose, description=f"{purpose.capitalize()}.", **style))  # type: ignore[arg-type]
     return top
 
 
@@ -76,7 +79,7 @@ def _add_text_options(add: Callable[..., object]) -> None:
     add("--encoding", help="such as cp1250, where FILE is not Unicode")
 
 
-def _add_options(command: argparse.ArgumentParser, is_cv: bool) -> None:
+def _add_input(command: argparse.ArgumentParser) -> None:
     several = "Where several columns are allowed, repeat the flag or list them as a,b."
     add = command.add_argument_group("input", several).add_argument
     formats = "LIBSVM, CSV, TSV or Parquet; plain, gzip, bzip2 or xz (default: bundled data)"
@@ -103,24 +106,46 @@ def _add_options(command: argparse.ArgumentParser, is_cv: bool) -> None:
     )
     add("--date-format", metavar="FORMAT", help="with --prepare: such as %%d/%%m/%%Y, where the dates do not show it")
 
-    add = command.add_argument_group("model").add_argument
+
+def _add_model(add: Callable[..., object]) -> None:
+    """Add the options that a path and the intervals share."""
     add("--loss", choices=get_args(LossName), default="squared", help="default: squared")
-    add("--huber-delta", type=float, default=1.345, metavar="D", help="in the target's units (default: 1.345)")
     add("--tweedie-power", type=float, default=1.5, metavar="P", help="between 1 and 2 (default: 1.5)")
+    add("--ties", choices=get_args(TiesName), default="efron", help="of cox (default: efron)")
+    free = "a column that is always in the model; may be repeated"
+    add("--unpenalised", "--unpenalized", metavar="COLUMN", action="append", default=[], help=free)
+    add("--no-intercept", action="store_true", help="fit no intercept")
+
+
+def _add_intervals(command: argparse.ArgumentParser) -> None:
+    _add_input(command)
+    add = command.add_argument_group("model").add_argument
+    add("--columns", metavar="COLUMN", action="append", default=[], help="those to report, in order (default: all)")
+    add("--level", type=float, default=0.95, metavar="P", help="of the intervals (default: 0.95)")
+    add("--groups", metavar="COLUMN", help="rows with the same label in it may be dependent")
+    level = "the level to compare the others with (default: the commonest); may be repeated"
+    add("--reference", metavar="COLUMN=LEVEL", action="append", default=[], help=level)
+    _add_model(add)
+    add = command.add_argument_group("output").add_argument
+    add("--output", type=Path, metavar="CSV", help="a row per column: its estimate, interval and p-values")
+    add("--plot", type=Path, metavar="IMAGE", help="draw a forest plot: .png, .svg or .pdf")
+
+
+def _add_options(command: argparse.ArgumentParser, is_cv: bool) -> None:
+    _add_input(command)
+    add = command.add_argument_group("model").add_argument
+    _add_model(add)
+    add("--huber-delta", type=float, default=1.345, metavar="D", help="in the target's units (default: 1.345)")
     add("--dispersion", type=float, metavar="D", help="of negative-binomial: the variance is mean + D mean^2")
     add("--quantile", type=float, default=0.5, metavar="Q", help="of the quantile loss (default: 0.5)")
-    add("--ties", choices=get_args(TiesName), default="efron", help="of cox (default: efron)")
     add("--grouped", action="store_true", help="select a column for all outputs or classes, or for none")
     penalties = [*get_args(PenaltyName), *get_args(PenaltyAlias), *(["auto"] if is_cv else [])]
     add("--penalty", choices=penalties, default="mcp", help="default: mcp; a group is the levels of one column")
-    free = "a column that is always in the model; may be repeated"
-    add("--unpenalised", "--unpenalized", metavar="COLUMN", action="append", default=[], help=free)
     add("--gamma", type=float, help="of mcp (default: 3) or scad (default: 3.7)")
     add("--l1-ratio", type=float, default=1.0, metavar="R", help="the penalty's share of lambda; the rest is ridge")
     add("--n-lams", type=int, default=100, metavar="N", help="the number of lambdas (default: 100)")
     add("--lam-ratio", type=float, metavar="R", help="the smallest lambda over the largest (default: 0.01)")
     add("--search", choices=get_args(SearchName), default="path", help="thorough tries more starts (default: path)")
-    add("--no-intercept", action="store_true", help="fit no intercept")
     add("--no-standardize", action="store_true", help="penalise the coefficients in the file's own units")
     add("--tol", type=float, help="the residual to reach (default: 1e-6)")
     add("--max-iter", type=int, default=10_000, metavar="N", help="per lambda (default: 10000)")

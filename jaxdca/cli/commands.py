@@ -6,43 +6,28 @@ from typing import Any
 
 import numpy as np
 
-from ..arguments.labels import MISSING_MARKS
 from ..arguments.notices import ConvergenceWarning
-from ..regression.files import check_destination
 from ..regression.fit import fit_path
 from ..regression.results.coefficients import Coefficients, ratios
 from ..regression.results.mfdr import LOW_RATE, last_within
 from ..regression.results.path import Path
 from ..regression.selection.result import CrossValidation
 from ..regression.selection.validation import cross_validate
-from ..regression.table.preparation.settings import Preparation
-from ..regression.table.response import takes_labels
 from ..regression.table.terms import ALIASES, PENALTIES
 from . import output
-from .dataset import Dataset, Roles, bundled
-from .libsvm import looks_like_libsvm, read_libsvm
+from .dataset import Dataset
 from .messages import telling_warnings
-from .roles import read_table
-from .text import reading
+from .source import check_destinations, read_source
 
 
 def run(args: argparse.Namespace) -> int:
     """Run the command, and return the exit status."""
-    used = [args.file]
-    for destination in filter(None, [args.output, args.plot, args.save]):
-        check_destination(destination, used)
-        used.append(destination)
+    check_destinations(args.file, args.output, args.plot, args.save)
     figure = args.plot and output.new_figure(args.plot)
     options = _fit_options(args)
-    source, data = _load(args)
-    options |= data.per_row
-    if args.prepare:
-        options["prepare"] = Preparation(
-            missing=_marks(args), date_format=args.date_format, categorical=data.categorical
-        )
-
+    source, data, shared = read_source(args)
     with telling_warnings() as caught:
-        _fit_and_report(args, options, source, data, figure)
+        _fit_and_report(args, options | shared, source, data, figure)
     return 3 if any(warning.category is ConvergenceWarning for warning in caught) else 0
 
 
@@ -96,8 +81,6 @@ def _fit_options(args: argparse.Namespace) -> dict[str, Any]:
         raise ValueError(f"--dispersion belongs to negative-binomial, not to {args.loss}")
     if args.dispersion is None and args.loss == "negative-binomial":
         raise ValueError("the negative-binomial loss needs --dispersion D: the variance is mean + D mean^2")
-    if not args.prepare and (args.missing or args.date_format):
-        raise ValueError("--missing and --date-format need --prepare")
     if args.penalty == "ridge" and args.l1_ratio != 1:
         raise ValueError("--l1-ratio is 0 for ridge; for an elastic net, give --penalty l1")
     shape: dict[str, Any] = {} if args.gamma is None else {"gamma": args.gamma}
@@ -105,60 +88,10 @@ def _fit_options(args: argparse.Namespace) -> dict[str, Any]:
         "penalty": (ALIASES | PENALTIES)[args.penalty](**shape) if shape else args.penalty,
         "relax": getattr(args, "relax", False),
         "search": args.search,
-        "fit_intercept": not args.no_intercept,
         "standardize": not args.no_standardize,
-        **{name: getattr(args, name) for name in ("loss", "l1_ratio", "n_lams", "lam_ratio", "tol", "max_iter")},
-        **{name: getattr(args, name) for name in ("tweedie_power", "dispersion", "ties", "grouped", "max_nonzero")},
-        **{name: getattr(args, name) for name in ("huber_delta", "weight_type", "quantile")},
+        **{name: getattr(args, name) for name in ("l1_ratio", "n_lams", "lam_ratio", "tol", "max_iter", "max_nonzero")},
+        **{name: getattr(args, name) for name in ("dispersion", "huber_delta", "quantile", "grouped")},
     }
-
-
-def _roles(args: argparse.Namespace) -> Roles | None:
-    """Return the roles of the columns, or `None` unless the file is a table."""
-    times = [name for name in (args.start, args.time, args.event) if name is not None]
-    if args.loss != "cox" and (times or args.strata is not None):
-        raise ValueError("--time, --event, --start and --strata need --loss cox")
-    if args.loss == "cox" and (None in (args.time, args.event) or args.target is not None):
-        raise ValueError("the cox loss needs a FILE with --time COLUMN and --event COLUMN, and no --target")
-    given = {"sample_weight": args.weights, "offset": args.offset}
-    per_row = {keyword: name for keyword, name in given.items() if name is not None}
-    if times or args.target is not None:
-        targets = times or _listed(args.target)
-        strata = _listed(args.strata)
-        needs_frame = bool(args.unpenalised) or args.penalty.startswith("group-")
-        missing = frozenset(["", *_marks(args)]) if args.prepare else None
-        return Roles(
-            targets, not times, takes_labels(args.loss), args.drop, args.categorical, strata, per_row,
-            getattr(args, "groups", None), args.unpenalised, needs_frame, missing,
-        )  # fmt: skip
-    if args.penalty.startswith("group-"):
-        raise ValueError(f"--penalty {args.penalty} is for a table, which needs --target COLUMN")
-    for option in "drop", "decimal", "categorical", "weights", "offset", "groups", "unpenalised":
-        if getattr(args, option, None):
-            raise ValueError(f"--{option} is for a table, which needs --target COLUMN")
-    return None
-
-
-def _marks(args: argparse.Namespace) -> list[str]:
-    return [*MISSING_MARKS, *args.missing]
-
-
-def _listed(value: str | list[str] | None) -> list[str]:
-    return [] if value is None else [value] if isinstance(value, str) else value
-
-
-def _load(args: argparse.Namespace) -> tuple[str, Dataset]:
-    roles = _roles(args)
-    if args.file is None:
-        if roles is not None:
-            raise ValueError(f"{'--time' if args.target is None else '--target'} needs a FILE")
-        return bundled(args.loss)
-    with reading(args.file, args.encoding) as (text, notes):
-        if roles is not None:
-            return args.file.name, read_table(text, roles, args.decimal, notes)
-        if not looks_like_libsvm(text):
-            raise ValueError("this is not LIBSVM. For a CSV or TSV table, name the column to predict with --target")
-        return args.file.name, read_libsvm(text)
 
 
 def _chosen(cv: CrossValidation) -> str:

@@ -15,9 +15,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # A console may lack a column name's letters.
     try:
         from .commands import run  # It is imported only now, so that --help does not wait for JAX.
+        from .intervals import report_intervals
         from .predict import predict
 
-        return predict(args) if args.command == "predict" else run(args)
+        return {"predict": predict, "intervals": report_intervals}.get(args.command, run)(args)
     except KeyboardInterrupt:
         tell("interrupted")
         return 130

@@ -34,10 +34,7 @@ class Coefficients(NamedTuple):
     def against(self, reference: Reference, encoding: Encoding | None, has_intercept: bool) -> "Coefficients":
         """Return the same model with the levels of each category less a reference, which the intercept takes up."""
         categories = {} if encoding is None else encoding.categories()
-        chosen = {str(name): level for name, level in reference.items()} if isinstance(reference, Mapping) else {}
-        known = [encoding.columns[j] for j in categories] if encoding else []
-        for name in set(chosen) - set(known):
-            raise ValueError(f"reference names {name!r}, but the columns with levels are {first_few(known) or 'none'}")
+        places = reference_places(reference if isinstance(reference, Mapping) else {}, encoding)
         source = np.arange(len(self.names) - 1) if encoding is None else encoding.source
         intercept = self.values[:1].copy()
         parts = [self._take(np.zeros(1, int))._replace(values=intercept)]
@@ -47,7 +44,7 @@ class Coefficients(NamedTuple):
                 name = encoding.columns[j]
                 levels = categories[j]
                 values = np.pad(part.values, ((len(levels.labels) - len(part.values), 0), (0, 0)))
-                base = values[_place_of(chosen.get(name), name, levels, len(part.values))]
+                base = values[places[j]]
                 intercept += base if has_intercept else 0
                 rows = np.array(levels.counts, float) if levels.counts else np.full(len(values), np.nan)
                 is_used = np.full(len(values), np.any(values != base))
@@ -85,6 +82,18 @@ class Coefficients(NamedTuple):
 def ratios(values: Floats) -> Floats:
     with np.errstate(over="ignore"):
         return np.exp(values)
+
+
+def reference_places(reference: Mapping[Any, Any], encoding: Encoding | None) -> dict[int, int]:
+    """Return the place of the reference among the levels of each column that has such."""
+    categories = {} if encoding is None else encoding.categories()
+    chosen = {str(name): level for name, level in reference.items()}
+    names = {j: encoding.columns[j] for j in categories} if encoding else {}
+    for name in set(chosen) - set(names.values()):
+        known = first_few(list(names.values())) or "none"
+        raise ValueError(f"reference names {name!r}, but the columns with levels are {known}")
+    widths = np.bincount(encoding.source) if encoding else []
+    return {j: _place_of(chosen.get(name), name, categories[j], widths[j]) for j, name in names.items()}
 
 
 def _place_of(level: Any, name: str, levels: Levels, n_indicators: int) -> int:

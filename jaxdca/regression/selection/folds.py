@@ -46,7 +46,7 @@ def split(
 
 def halves(inputs: Inputs, groups: ArrayInput | None, count: int, seed: int) -> list[np.ndarray]:
     """Return the weights of so many half-samples, in pairs that complement each other."""
-    codes = None if groups is None else _per_row(groups, "groups", len(inputs.data.weights))[1]
+    codes = None if groups is None else row_labels(groups, "groups", len(inputs.data.weights))[1]
     units = np.flatnonzero(inputs.data.weights) if codes is None else np.unique(codes[inputs.data.weights > 0])
     if len(units) < 4:
         raise ValueError(f"half-samples need at least 4 {'rows' if codes is None else 'groups'}, not {len(units)}")
@@ -108,7 +108,7 @@ def fits_of(route: Route, weightings: list[np.ndarray], lams: Floats, tick: Tick
 
 def _splits(X: ArrayInput, inputs: Inputs, cv: Any, groups: ArrayInput | None, seed: int) -> Iterator[Split]:
     rows = np.arange(len(inputs.data.weights))
-    group_numbers = None if groups is None else _per_row(groups, "groups", len(rows))[1]
+    group_numbers = None if groups is None else row_labels(groups, "groups", len(rows))[1]
     if isinstance(cv, numbers.Real) or getattr(cv, "shape", None) == ():
         return _by_number(_deal(inputs, cv, group_numbers, as_seed(seed)))
     if hasattr(cv, "split") and not isinstance(cv, str):
@@ -120,7 +120,7 @@ def _splits(X: ArrayInput, inputs: Inputs, cv: Any, groups: ArrayInput | None, s
             f"cv must be a number of folds, one fold number per row, a splitter or pairs of indices, not {cv!r}"
         )
     elif _is_one_per_row(cv):
-        labels, folds = _per_row(cv, "cv", len(rows))
+        labels, folds = row_labels(cv, "cv", len(rows))
         if len(labels) < 2:
             raise ValueError("cv gives every row the same fold number, which leaves none to train on")
         return _by_number(np.where(np.array([label == -1 for label in labels.tolist()])[folds], -1, folds))
@@ -135,7 +135,7 @@ def _is_one_per_row(cv: Any) -> bool:
     return isinstance(cv, range) or (hasattr(cv, "__array__") and np.shape(cv)[1:] in ((), (1,)))
 
 
-def _per_row(value: Any, name: str, n: int) -> tuple[np.ndarray, np.ndarray]:
+def row_labels(value: Any, name: str, n: int) -> tuple[np.ndarray, np.ndarray]:
     labels, codes = read_labels(value, name)
     if codes.shape not in ((n,), (n, 1)):
         raise ValueError(f"{name} has shape {codes.shape}, but X has {n} rows")

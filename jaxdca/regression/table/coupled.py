@@ -26,11 +26,24 @@ def _bend(loss: Cox, u: Array, directions: Array) -> Array:
     return jax.vmap(loss.image_hessian(u))(directions)
 
 
+def _score_residuals(loss: Cox, u: Array, directions: Array) -> Array:
+    """A row's part in a score is its weight times the score's derivative in that weight."""
+
+    def gradient(weights: Array) -> Array:
+        return loss.replace(sample_weight=weights).evaluate(u, u)[1] * jnp.sum(weights)
+
+    weights = jnp.asarray(loss.sample_weight)
+    return jax.vmap(jax.vjp(gradient, weights)[1])(directions)[0] * weights / jnp.sum(weights)
+
+
 def _log_hazards(loss: Cox, u: Array) -> Array:
     return jax.vmap(loss.log_hazards)(u)
 
 
-_PROGRAMS = {f: Program(f, f.__name__, lambda: for_small_loops(True)) for f in (_evaluate, _bend, _log_hazards)}
+_PROGRAMS = {
+    function: Program(function, function.__name__, lambda: for_small_loops(True))
+    for function in (_evaluate, _bend, _score_residuals, _log_hazards)
+}
 
 
 def padded(loss: Cox, weights: Floats, rows: int) -> Cox:
@@ -74,6 +87,10 @@ class Coupled:
     def hessian_times(self, u: Floats, directions: Floats) -> Floats:
         """Return each of `directions` times the Hessian at one fit."""
         return self._call(_bend, directions, DIRECTIONS, np.pad(u, (0, self.rows - self.n)))[:, : self.n]
+
+    def score_residuals(self, u: Floats, directions: Floats) -> Floats:
+        """Return each row's part in the derivative of the loss along each of `directions`, at one fit."""
+        return self._call(_score_residuals, directions, DIRECTIONS, np.pad(u, (0, self.rows - self.n)))[:, : self.n]
 
     def log_hazards(self, u: Floats) -> Floats:
         return self._call(_log_hazards, u, FITS)[:, : self.n]

@@ -1,0 +1,86 @@
+"""The estimate of each column of interest, in the units of the standardised columns."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ...tracing.types import Floats
+from ..table.matrix import pieces
+from .basis import Basis, dots, independent
+from .controls import Refit, has_few_columns, scale_error
+from .forward import Targets, select_forward
+from .marks import determined_by_neighbours, runs_off, separates_alone
+from .variance import score_variance
+
+CONSTANT = "it is constant"
+IS_DETERMINED = "the other columns determine it"
+SEPARATED = "the data is separated along it"
+
+_AT_ONCE = 2**19  # A stack of vectors has about this many entries.
+_MOST_OWN = 50  # A column of interest adds at most this many controls.
+_LEAST_SHARE = 0.01  # Each must explain this much of it. Sparse columns that share one row are significant by far less.
+
+
+class Estimates(NamedTuple):
+    """One entry for each column. If it has a note, its numbers mean nothing."""
+
+    value: Floats
+    stderr: Floats
+    degrees: Floats
+    note: np.ndarray
+
+
+def estimate(fit: Refit, columns: np.ndarray, tick: Callable[[int], object]) -> Estimates:
+    """Return the estimates of distinct columns."""
+    sample = fit.basis.at.sample
+    value, stderr, degrees = np.ones((3, len(columns)))
+    found = Estimates(value, stderr, degrees, np.full(len(columns), CONSTANT, object))
+    live = np.flatnonzero(np.isin(columns, sample.live))
+    height = max(_AT_ONCE // max(sample.data.X.shape), 16)
+    for basis, places in _bases(fit, columns[live]):
+        for some in pieces(live[places], height):
+            for array, values in zip(found, _debias(fit, basis, columns[some]), strict=True):
+                array[some] = values
+            tick(len(some))
+    found.note[determined_by_neighbours(fit.null, columns)] = IS_DETERMINED
+    return found
+
+
+def _bases(fit: Refit, columns: np.ndarray) -> Iterator[tuple[Basis, np.ndarray]]:
+    """Yield the controls that some columns share, with the places of those.
+
+    A level needs all others of its category, or it would not be compared with the reference alone.
+    """
+    sample = fit.basis.at.sample
+    encoding = sample.data.encoding
+    source = np.arange(sample.data.X.shape[1]) if encoding is None else encoding.source
+    lacking = np.setdiff1d(sample.live, fit.basis.columns)
+    has_siblings = np.bincount(source[sample.live], minlength=len(source)) > 1
+    category = np.where(has_siblings[source[columns]] & np.isin(source[columns], source[lacking]), source[columns], -1)
+    for k in np.unique(category):
+        wider = np.union1d(fit.basis.columns, lacking[source[lacking] == k])
+        basis = fit.basis if k < 0 else Basis(fit.basis.at, independent(fit.null, wider))
+        yield basis, np.flatnonzero(category == k)
+
+
+def _debias(fit: Refit, basis: Basis, columns: np.ndarray) -> Estimates:
+    at = basis.at
+    sample = at.sample
+    residuals = basis.residuals(sample.design.dense(columns))
+    is_member, own = basis.own_parts(columns)
+    residuals[is_member] = own
+    slopes = at.hessian_times(residuals)
+    restored = np.zeros_like(residuals)
+    restored[is_member] = own / np.sqrt(dots(own, slopes[is_member]))[:, None]
+    most = int(np.clip((sample.count() - len(basis.columns)) / 4, 1, _MOST_OWN))
+    targets = Targets(residuals, slopes, columns, restored)
+    residuals = select_forward(basis, targets, sample.threshold(1), most, _LEAST_SHARE)[0]
+
+    squares = dots(residuals, at.hessian_times(residuals))
+    note = np.where(squares > basis.floor[columns], "", IS_DETERMINED).astype(object)
+    note[runs_off(fit, residuals, squares) | separates_alone(sample, columns)] = SEPARATED
+    with np.errstate(all="ignore"):
+        variance, degrees = score_variance(fit.basis, residuals, squares, has_few_columns(sample))
+        value = fit.coef[columns] - residuals @ at.slopes / squares
+        return Estimates(value, np.hypot(np.sqrt(variance) / squares, scale_error(sample) * value), degrees, note)

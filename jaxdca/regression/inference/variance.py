@@ -1,0 +1,44 @@
+"""The sandwich variance of a score, and the degrees of freedom of that estimate."""
+
+import numpy as np
+
+from ...tracing.types import Floats
+from .basis import Basis
+
+_FEW = 10  # With fewer effective rows or clusters than this, the plain sandwich is far too small.
+_LEAST_LEFT = 1e-6  # A row with a leverage of 1 has no residual to scale up.
+
+
+def score_variance(fitted: Basis, directions: Floats, squares: Floats, is_plain: bool) -> tuple[Floats, Floats]:
+    """Return both for each direction, whose curvature is `squares`.
+
+    The plain sandwich, which other packages report, is too small if the fit has used up a fair share of the rows, or if
+    few of them carry the direction. Then the scores are scaled up for their leverage (HC2), and the variance is no less
+    than the one for equal variances (Angrist and Pischke 2009). The degrees of freedom are Satterthwaite's.
+    """
+    at = fitted.at
+    sample = at.sample
+    scores = at.scores(directions)
+    weighted = directions * at.curvature
+    parts = directions * weighted
+    if sample.clusters is None:
+        copies = sample.copies
+        n_units = sample.count()
+        leverage = np.square(fitted.vectors).sum(axis=0) * at.curvature / copies
+    else:
+        copies = np.ones(sample.clusters.shape[1])
+        n_units = np.count_nonzero(sample.data.weights @ sample.clusters)
+        scores = scores @ sample.clusters
+        parts = parts @ sample.clusters
+        # This is the share of the direction's part in a cluster that the fitted columns span.
+        spanned = sum(np.square((weighted * vector) @ sample.clusters) for vector in fitted.vectors)
+        leverage = spanned / np.maximum(parts, np.finfo(float).tiny)
+    terms = scores**2 / copies * n_units / (n_units - 1)
+    effective = parts.sum(axis=1) ** 2 / (parts**2 @ (1 / copies))
+
+    used = (len(fitted.columns) + sample.data.n_intercepts) / sample.count()
+    pooled = squares * at.dispersion(at.slopes) / (1 - used)
+    corrected = np.maximum(np.sum(terms / np.maximum(1 - leverage, _LEAST_LEFT), axis=1), pooled)
+    suffices = is_plain & (effective >= _FEW)
+    variance = np.where(suffices, terms.sum(axis=1) * (1 - 1 / sample.count()) / (1 - used), corrected)
+    return variance, np.where(suffices, n_units - 1, np.minimum(effective, n_units - 1))
