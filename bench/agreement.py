@@ -35,12 +35,12 @@ def survival_case(name: str, ties: str, everything: bool) -> tuple[Any, Any, dic
     return frame[features], frame[times], {"ties": ties, **more}
 
 
-def _in_r(expression: str, **arrays: Any) -> np.ndarray:
+def in_r(expression: str, package: str = "glmnet", **arrays: Any) -> np.ndarray:
     with tempfile.TemporaryDirectory() as folder:
         for name, values in arrays.items():
             np.savetxt(f"{folder}/{name}", np.asarray(values, float))
         reads = "".join(f"{name} <- drop(as.matrix(read.table('{name}'))); " for name in arrays)
-        script = f"library(survival); library(glmnet); {reads} cat(sprintf('%.17g', {expression}))"
+        script = f"library(survival); library({package}); {reads} cat(sprintf('%.17g', {expression}))"
         done = subprocess.run(["Rscript", "-e", script], cwd=folder, check=True, capture_output=True, text=True)
     return np.array(done.stdout.split(), float)
 
@@ -52,7 +52,7 @@ def _unpenalised() -> Iterator[Row]:
         times = ", ".join(f"y[, {j + 1}]" for j in range(y.shape[1]))
         call = f"coef(coxph(Surv({times}) ~ X + strata(s), weights = w, ties = '{ties}', eps = 1e-11))"
         ours = jaxdca.fit_path(X, y, loss="cox", penalty="l1", lams=[0], tol=1e-10, **options).coef[0]
-        theirs = _in_r(call, X=X, y=y, s=s, w=w)
+        theirs = in_r(call, X=X, y=y, s=s, w=w)
         yield "unpenalised Cox: three data sets, both ties, strata and weights", "coxph", ours, theirs, 1e-6
 
 
@@ -64,15 +64,15 @@ def _penalised() -> Iterator[Row]:
     from glum import GeneralizedLinearRegressor, NegativeBinomialDistribution, TweedieDistribution
 
     w, offset = 0.5 + np.arange(200) % 4, np.sin(np.arange(200))
-    for loss, y_in_r, family, options in (
+    for loss, yin_r, family, options in (
         ("cox", "Surv(y[, 1], y[, 2])", "'cox', cox.ties = 'efron'", {"loss": "cox"}),
         ("cox", "Surv(y[, 1], y[, 2])", "'cox', cox.ties = 'breslow'", {"loss": "cox", "ties": "breslow"}),
         ("outputs", "y", "'mgaussian'", {"grouped": True}),
         ("multinomial", "y", "'multinomial', type.multinomial = 'grouped'", {"loss": "multinomial", "grouped": True}),
     ):
         X, y = regression(0, 200, 20, loss)
-        fit = f"glmnet(X, {y_in_r}, {family}, weights = w, lambda = lams, standardize = FALSE, thresh = 1e-20)"
-        theirs = _in_r(f"unlist(lapply(c({fit}$beta), as.matrix))", X=X, y=y, w=w, lams=LAMS)
+        fit = f"glmnet(X, {yin_r}, {family}, weights = w, lambda = lams, standardize = FALSE, thresh = 1e-20)"
+        theirs = in_r(f"unlist(lapply(c({fit}$beta), as.matrix))", X=X, y=y, w=w, lams=LAMS)
         ours = _lasso(X, y, sample_weight=w, **options).reshape(3, 20, -1).transpose(2, 0, 1).ravel()
         yield "grouped " * (loss != "cox") + f"lasso, {loss}", "glmnet", ours, theirs, 1e-5
     for loss, peer, own in (

@@ -91,7 +91,7 @@ class Expansion:
         self.coupled = response.coupled(weights) if response.loss.couples_rows else None
         self.slopes = shares * response.slopes(u, weights)
         if self.coupled is None:
-            self.curvature = shares * np.where(weights > 0, response.curvature(u), 0)
+            self.curvature: Floats = shares * np.where(weights > 0, response.curvature(u), 0)
         else:
             self.curvature = self.coupled.expected(u)
 

@@ -67,7 +67,7 @@ def select_forward(
         enters &= noise > rounding[going]
         if not enters.any():
             break
-        kept = going, best, slopes, restored, restored_images, products, squares
+        kept: tuple[np.ndarray, ...] = going, best, slopes, restored, restored_images, products, squares
         going, best, slopes, restored, restored_images, products, squares = (array[enters] for array in kept)
         vectors[: len(going), :step] = vectors[: len(enters), :step][enters]
         earlier = vectors[: len(going), :step]

@@ -27,7 +27,7 @@ def score_variance(fitted: Basis, directions: Floats, squares: Floats, is_plain:
         leverage = np.square(fitted.vectors).sum(axis=0) * at.curvature / copies
     else:
         copies = np.ones(sample.clusters.shape[1])
-        n_units = np.count_nonzero(sample.data.weights @ sample.clusters)
+        n_units = float(np.count_nonzero(sample.data.weights @ sample.clusters))
         scores = scores @ sample.clusters
         parts = parts @ sample.clusters
         # This is the share of the direction's part in a cluster that the fitted columns span.

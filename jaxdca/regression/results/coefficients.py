@@ -92,7 +92,7 @@ def reference_places(reference: Mapping[Any, Any], encoding: Encoding | None) ->
     for name in set(chosen) - set(names.values()):
         known = first_few(list(names.values())) or "none"
         raise ValueError(f"reference names {name!r}, but the columns with levels are {known}")
-    widths = np.bincount(encoding.source) if encoding else []
+    widths = np.bincount(encoding.source) if encoding else np.zeros(0, int)
     return {j: _place_of(chosen.get(name), name, categories[j], widths[j]) for j, name in names.items()}
 
 

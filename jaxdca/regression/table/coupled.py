@@ -33,7 +33,7 @@ def _score_residuals(loss: Cox, u: Array, directions: Array) -> Array:
         return loss.replace(sample_weight=weights).evaluate(u, u)[1] * jnp.sum(weights)
 
     weights = jnp.asarray(loss.sample_weight)
-    return jax.vmap(jax.vjp(gradient, weights)[1])(directions)[0] * weights / jnp.sum(weights)
+    return jax.vmap(jax.vjp(gradient, weights)[1])(directions)[0] * weights[None] / jnp.sum(weights)
 
 
 def _log_hazards(loss: Cox, u: Array) -> Array:
