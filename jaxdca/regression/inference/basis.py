@@ -69,16 +69,11 @@ class Basis:
 
     @functools.cached_property
     def whole_squares(self) -> Floats:
-        """The curvature along each column of X. Under the Cox loss it is an upper bound."""
-        sample = self.at.sample
-        curvature = self.at.curvature
-        sums = sample.products(curvature[None])[0]
-        squares = sample.design.squares(np.arange(len(sums)), curvature, sums, False)
-        return squares - (sums**2 / curvature.sum() if sample.data.centres else 0)
+        return self.at.column_squares()
 
     @functools.cached_property
     def squares(self) -> Floats:
-        """What the basis leaves of that."""
+        """The curvature along what the basis leaves of each column of X."""
         left = self.whole_squares - np.square(self.at.sample.products(self.images)).sum(axis=0)
         left[self.columns] = 0
         return left

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from ...problem.penalties.entrywise import L1
 from ...tracing.types import Floats
@@ -11,8 +10,9 @@ from ..fit import troubles_of
 from ..host.route import HostRoute
 from ..table.grid import free_variables
 from .basis import Basis, independent
-from .expansion import Expansion, Sample
+from .expansion import Expansion
 from .forward import Targets, select_forward
+from .sample import Sample
 
 MOST_DENSE = 2**26  # The controls are made dense, so they may have only this many entries.
 _MOST_CONTROLS = 1000
@@ -96,14 +96,10 @@ def _design_effects(at: Expansion) -> Floats | float:
     sample = at.sample
     if sample.clusters is None:
         return 1.0
-    design = sample.design
-    weighted = scipy.sparse.diags_array(at.slopes) @ sample.clusters
-    totals = weighted.sum(axis=0)
-    sums = weighted.T @ design.X  # The columns are centred implicitly, since they may be sparse.
-    squares = (sums * sums).sum(axis=0) - 2 * design.centre * (totals @ sums) + design.centre**2 * (totals @ totals)
-    between = squares * design.gain**2 - sample.products(at.slopes[None])[0] ** 2 / len(totals)
-    within = np.sum(at.slopes**2 / sample.copies) * design.columns.size**2
-    return np.maximum(between / max(within.max(), np.finfo(float).tiny), 1)
+    total = sample.products(at.slopes[None])[0]
+    between = sample.squared_sums(at.slopes, sample.clusters) - total**2 / sample.n_units
+    within = np.sum(at.slopes**2 / sample.copies) * sample.design.columns.size**2
+    return np.maximum(between / np.maximum(within, np.finfo(float).tiny), 1)
 
 
 def _refit(null: Expansion, columns: np.ndarray) -> Refit:

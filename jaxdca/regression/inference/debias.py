@@ -10,6 +10,7 @@ from ..table.matrix import pieces
 from .basis import Basis, dots, independent
 from .controls import Refit, has_few_columns, scale_error
 from .forward import Targets, select_forward
+from .line import search_lines
 from .marks import determined_by_neighbours, runs_off, separates_alone
 from .variance import score_variance
 
@@ -73,7 +74,7 @@ def _debias(fit: Refit, basis: Basis, columns: np.ndarray) -> Estimates:
     slopes = at.hessian_times(residuals)
     restored = np.zeros_like(residuals)
     restored[is_member] = own / np.sqrt(dots(own, slopes[is_member]))[:, None]
-    most = int(np.clip((sample.count() - len(basis.columns)) / 4, 1, _MOST_OWN))
+    most = int(np.clip(min(sample.count() - len(basis.columns), sample.n_units) / 4, 1, _MOST_OWN))
     targets = Targets(residuals, slopes, columns, restored)
     residuals = select_forward(basis, targets, sample.threshold(1), most, _LEAST_SHARE)[0]
 
@@ -81,6 +82,10 @@ def _debias(fit: Refit, basis: Basis, columns: np.ndarray) -> Estimates:
     note = np.where(squares > basis.floor[columns], "", IS_DETERMINED).astype(object)
     note[runs_off(fit, residuals, squares) | separates_alone(sample, columns)] = SEPARATED
     with np.errstate(all="ignore"):
-        variance, degrees = score_variance(fit.basis, residuals, squares, has_few_columns(sample))
-        value = fit.coef[columns] - residuals @ at.slopes / squares
-        return Estimates(value, np.hypot(np.sqrt(variance) / squares, scale_error(sample) * value), degrees, note)
+        line = search_lines(at, residuals * (note == "")[:, None], squares)
+        variance, degrees = score_variance(
+            fit.basis, line, np.isin(columns, fit.basis.columns), has_few_columns(sample)
+        )
+        value = fit.coef[columns] + line.length
+        stderr = np.hypot(np.sqrt(variance) / line.squares, scale_error(sample) * value)
+    return Estimates(value, stderr, degrees, note)

@@ -1,77 +1,9 @@
 """The loss around one fit, to second order in the predictors. Vectors over the rows come in stacks."""
 
-from dataclasses import dataclass
-from typing import Self
-
 import numpy as np
-import scipy.sparse
-import scipy.special
 
 from ...tracing.types import Floats
-from ..host.designs.dense import DenseDesign
-from ..host.designs.design import Design
-from ..host.designs.sparse import SparseDesign
-from ..table.columns import columns_of
-from ..table.inputs import Inputs, TrainingData
-from ..table.matrix import on_host
-
-
-def members_of(codes: np.ndarray) -> scipy.sparse.csr_array:
-    """Return the indicators (rows, groups) of these numbers."""
-    return scipy.sparse.csr_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)))
-
-
-@dataclass(frozen=True)
-class Sample:
-    """The table with standardised columns, and which of its rows are independent.
-
-    Attributes:
-        copies: The number of observations that each row stands for.
-        clusters: The indicators of the groups, if there are any.
-    """
-
-    inputs: Inputs
-    design: Design
-    copies: Floats
-    clusters: scipy.sparse.csr_array | None
-
-    @classmethod
-    def of(cls, inputs: Inputs, groups: np.ndarray | None) -> Self:
-        weights = inputs.data.weights
-        columns, X, centre = columns_of(
-            on_host(inputs.data.X).astype(float, copy=False), weights / weights.sum(), inputs
-        )
-        design = (SparseDesign if scipy.sparse.issparse(X) else DenseDesign)(X, columns, centre)
-        repeats = inputs.data.weight_types[0] == "frequency"
-        copies = np.where(weights > 0, weights, 1) if repeats else np.ones(len(weights))
-        return cls(inputs, design, copies, None if groups is None else members_of(groups))
-
-    @property
-    def data(self) -> TrainingData:
-        return self.inputs.data
-
-    @property
-    def live(self) -> np.ndarray:
-        """The places of the columns that vary and are not excluded."""
-        return np.flatnonzero(self.design.columns.live)
-
-    def count(self, rows: np.ndarray | bool = True) -> float:
-        """Return the number of observations in the rows of this mask."""
-        return float(self.copies @ (rows & (self.data.weights > 0)))
-
-    @property
-    def n_events(self) -> float:
-        """The observations that limit the size of a model: those of the rarer class, the events, or else all."""
-        needed = self.data.response.needed_rows(True)
-        return min(map(self.count, needed.values()), default=self.count())
-
-    def threshold(self, expected: float) -> float:
-        """Return the squared t-statistic that so many of all columns would reach if they were noise."""
-        return float(scipy.special.chdtri(1, expected / max(len(self.live), 2)))
-
-    def products(self, stack: Floats) -> Floats:
-        """Return the product of each vector with each column."""
-        return self.design.adjoint(stack, stack.sum(axis=1))
+from .sample import Sample, members_of
 
 
 class Expansion:
@@ -80,6 +12,7 @@ class Expansion:
     Attributes:
         slopes: Its gradient.
         curvature: Its Hessian's diagonal. Under the Cox loss it is a diagonal that bounds the Hessian.
+        trace: The Hessian's trace, or under the Cox loss an estimate of it.
     """
 
     def __init__(self, sample: Sample, u: Floats) -> None:
@@ -92,8 +25,12 @@ class Expansion:
         self.slopes = shares * response.slopes(u, weights)
         if self.coupled is None:
             self.curvature: Floats = shares * np.where(weights > 0, response.curvature(u), 0)
+            self.trace = self.curvature.sum()
         else:
             self.curvature = self.coupled.expected(u)
+            # A slope has the variance of its entry of the Hessian, which in a small stratum is well below the bound.
+            expected = (shares * self.curvature) @ (1 / sample.copies)
+            self.trace = self.curvature.sum() * np.minimum(self.slopes**2 @ (1 / sample.copies) / expected, 1)
 
     def centred(self, stack: Floats) -> Floats:
         """Return the vectors less what the intercept or the baseline hazards take up."""
@@ -102,9 +39,32 @@ class Expansion:
         codes = self.sample.data.response.strata
         if not codes.any():
             return stack - (stack @ self.curvature)[:, None] / self.curvature.sum()
-        strata = members_of(codes)
-        totals = np.maximum(self.curvature @ strata, np.finfo(float).tiny)
-        return stack - ((stack * self.curvature) @ strata / totals)[:, codes]
+        return stack - ((stack * self.curvature) @ members_of(codes) / self._by_stratum())[:, codes]
+
+    def _by_stratum(self) -> Floats:
+        return np.maximum(np.bincount(self.sample.data.response.strata, self.curvature), np.finfo(float).tiny)
+
+    def column_squares(self) -> Floats:
+        """Return the curvature along each `centred` column of X. Under the Cox loss it is an upper bound."""
+        sample = self.sample
+        sums = sample.products(self.curvature[None])[0]
+        squares = sample.design.squares(np.arange(len(sums)), self.curvature, sums, False)
+        if not sample.data.centres:
+            return squares
+        codes = sample.data.response.strata
+        return squares - sample.squared_sums(self.curvature / np.sqrt(self._by_stratum())[codes], members_of(codes))
+
+    @np.errstate(all="ignore")
+    def moved(self, stack: Floats) -> tuple[Floats, Floats]:
+        """Return the slopes and curvatures after each move of the predictors. A baseline hazard stays as it is."""
+        if self.coupled is not None:
+            curvature = self.curvature * np.exp(stack)
+            return self.slopes + curvature - self.curvature, curvature
+        response = self.sample.data.response
+        weights = self.sample.data.weights
+        u = np.where(weights > 0, self.u + stack, 0)
+        shares = weights / weights.sum()
+        return shares * response.row_and_slope(u)[1], shares * response.curvature(u)
 
     def hessian_times(self, stack: Floats) -> Floats:
         """Return the Hessian times each of the `centred` vectors."""
@@ -116,4 +76,4 @@ class Expansion:
 
     def dispersion(self, slopes: Floats) -> Floats:
         """Return the variance of a score over its curvature, if these slopes are independent of the direction."""
-        return np.square(slopes) @ (1 / self.sample.copies) / self.curvature.sum()
+        return np.square(slopes) @ (1 / self.sample.copies) / self.trace

@@ -24,8 +24,8 @@ from ..table.weights import guessed
 from .asked import read_columns, with_references
 from .controls import fit_controls
 from .debias import SEPARATED, Estimates, estimate
-from .expansion import Sample
 from .result import Intervals
+from .sample import Sample
 
 # These are the families that are covered, with the name of the exponential of a coefficient.
 RATIOS = {

@@ -6,7 +6,8 @@ import scipy.linalg
 from ...tracing.types import Floats
 from .basis import DETERMINED, dots, gram_of, pivoted
 from .controls import MOST_DENSE, Refit
-from .expansion import Expansion, Sample
+from .expansion import Expansion
+from .sample import Sample
 
 _WIDEST = 1000
 _FEW_COLUMNS = 10  # A dependence among so few columns is never put down to a lack of rows.
