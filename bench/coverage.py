@@ -30,9 +30,11 @@ class Setting(NamedTuple):
     noise: str = "plain"  # It may also be "unequal", or "clustered" in 50 groups.
     rows: int = 200
     columns: int = 500
+    masked: bool = False  # The effects are neighbours with alternating signs, so that they hide each other.
 
     def __str__(self) -> str:
         more = ["dense truth"] if self.dense else [] if self.noise == "plain" else [f"{self.noise} noise"]
+        more += ["masked effects"] if self.masked else []
         return ", ".join([f"{self.rows} x {self.columns}", f"correlation {self.correlation}", *more])
 
 
@@ -52,8 +54,12 @@ def draw(setting: Setting, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarra
         X[:, j] = setting.correlation * X[:, j - 1] + np.sqrt(1 - setting.correlation**2) * X[:, j]
     sizes = [1, 1, 1, 0.3, 0.3, 0.3, *([0.1] * (p // 5) if setting.dense else [])]
     places = rng.permutation(p)[: len(sizes)]
+    signs = rng.choice([-1, 1], len(sizes))
+    if setting.masked:
+        places = np.arange(len(sizes))
+        signs = (-1) ** places
     coef = np.zeros(p)
-    coef[places] = STRONG[setting.loss] * rng.choice([-1, 1], len(sizes)) * sizes
+    coef[places] = STRONG[setting.loss] * signs * sizes
     if setting.noise == "unequal":
         noise *= np.hypot(*X[:, places[[0, 3]]].T) / np.sqrt(2)
     return X, response(setting.loss, X @ coef, noise, rng), coef, options
@@ -100,7 +106,8 @@ def main() -> None:
     parser.add_argument("--draws", type=int, default=200, help="for each setting")
     one = functools.partial(measure, draws=parser.parse_args().draws)
     meant = [Setting(loss) for loss in FAMILIES] + [Setting("squared", noise=kind) for kind in ("unequal", "clustered")]
-    hard = [Setting(loss, *how) for how, loss in itertools.product([(0.9, False), (0.5, True)], FAMILIES)]
+    kinds = {"correlation": 0.9}, {"dense": True}, {"masked": True}
+    hard = [Setting(loss, **kind) for kind, loss in itertools.product(kinds, FAMILIES)]
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn"), start_worker) as pool:
         shares = np.array(list(pool.map(one, meant + hard)))
     rows = [[each.loss, each, *(f"{100 * x:.1f}" for x in row)] for each, row in zip(meant + hard, shares, strict=True)]

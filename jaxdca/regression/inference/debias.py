@@ -7,9 +7,9 @@ import numpy as np
 
 from ...tracing.types import Floats
 from ..table.matrix import pieces
-from .basis import Basis, dots, independent
+from .basis import Basis, independent
 from .controls import Refit, has_few_columns, scale_error
-from .forward import Targets, select_forward
+from .directions import directions_of
 from .line import search_lines
 from .marks import determined_by_neighbours, runs_off, separates_alone
 from .variance import score_variance
@@ -19,8 +19,6 @@ IS_DETERMINED = "the other columns determine it"
 SEPARATED = "the data is separated along it"
 
 _AT_ONCE = 2**19  # A stack of vectors has about this many entries.
-_MOST_OWN = 50  # A column of interest adds at most this many controls.
-_LEAST_SHARE = 0.01  # Each must explain this much of it. Sparse columns that share one row are significant by far less.
 
 
 class Estimates(NamedTuple):
@@ -66,26 +64,14 @@ def _bases(fit: Refit, columns: np.ndarray) -> Iterator[tuple[Basis, np.ndarray]
 
 
 def _debias(fit: Refit, basis: Basis, columns: np.ndarray) -> Estimates:
-    at = basis.at
-    sample = at.sample
-    residuals = basis.residuals(sample.design.dense(columns))
-    is_member, own = basis.own_parts(columns)
-    residuals[is_member] = own
-    slopes = at.hessian_times(residuals)
-    restored = np.zeros_like(residuals)
-    restored[is_member] = own / np.sqrt(dots(own, slopes[is_member]))[:, None]
-    most = int(np.clip(min(sample.count() - len(basis.columns), sample.n_units) / 4, 1, _MOST_OWN))
-    targets = Targets(residuals, slopes, columns, restored)
-    residuals = select_forward(basis, targets, sample.threshold(1), most, _LEAST_SHARE)[0]
-
-    squares = dots(residuals, at.hessian_times(residuals))
-    note = np.where(squares > basis.floor[columns], "", IS_DETERMINED).astype(object)
-    note[runs_off(fit, residuals, squares) | separates_alone(sample, columns)] = SEPARATED
+    sample = basis.at.sample
+    along = directions_of(basis, columns)
+    note = np.where(along.left > basis.floor[columns], "", IS_DETERMINED).astype(object)
+    note[runs_off(fit, along.residuals, along.left) | separates_alone(sample, columns)] = SEPARATED
     with np.errstate(all="ignore"):
-        line = search_lines(at, residuals * (note == "")[:, None], squares)
-        variance, degrees = score_variance(
-            fit.basis, line, np.isin(columns, fit.basis.columns), has_few_columns(sample)
-        )
-        value = fit.coef[columns] + line.length
-        stderr = np.hypot(np.sqrt(variance) / line.squares, scale_error(sample) * value)
+        line = search_lines(basis.at, np.where(note[:, None] == "", along.vectors, 0), along.squares)
+        is_fitted = np.isin(columns, fit.basis.columns)
+        variance, degrees = score_variance(fit.basis, line, is_fitted, has_few_columns(sample))
+        value = fit.coef[columns] + along.per_length * line.length
+        stderr = np.hypot(along.per_length * np.sqrt(variance) / line.squares, scale_error(sample) * value)
     return Estimates(value, stderr, degrees, note)

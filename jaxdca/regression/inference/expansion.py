@@ -25,12 +25,12 @@ class Expansion:
         self.slopes = shares * response.slopes(u, weights)
         if self.coupled is None:
             self.curvature: Floats = shares * np.where(weights > 0, response.curvature(u), 0)
-            self.trace = self.curvature.sum()
+            self.trace = float(self.curvature.sum())
         else:
             self.curvature = self.coupled.expected(u)
             # A slope has the variance of its entry of the Hessian, which in a small stratum is well below the bound.
             expected = (shares * self.curvature) @ (1 / sample.copies)
-            self.trace = self.curvature.sum() * np.minimum(self.slopes**2 @ (1 / sample.copies) / expected, 1)
+            self.trace = float(self.curvature.sum()) * min(float(self.slopes**2 @ (1 / sample.copies) / expected), 1)
 
     def centred(self, stack: Floats) -> Floats:
         """Return the vectors less what the intercept or the baseline hazards take up."""

@@ -16,7 +16,12 @@ def same(one, other):
 
 @pytest.mark.first_is_quick
 @pytest.mark.parametrize(
-    "setting", [*map(Setting, FAMILIES), Setting("squared", noise="unequal"), Setting("squared", noise="clustered")]
+    "setting",
+    [
+        *map(Setting, FAMILIES),
+        *(Setting("squared", noise=kind) for kind in ("unequal", "clustered")),
+        Setting("poisson", masked=True),
+    ],
 )
 def test_real_effects_and_their_neighbours_are_covered_as_often_as_stated(setting):
     covered = [[], []]
