@@ -20,12 +20,10 @@ nav:
       - families.md
       - penalties.md
       - selection.md
-      - many.md
-      - minima.md
       - trust.md
       - models.md
       - command.md
-  - JAX programs:
+  - Batches and JAX programs:
       - batches.md
       - differentiation.md
       - constraints.md

@@ -11,6 +11,7 @@ from . import ROOT, small_png
 
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 INSTALL = (ROOT / "notebooks" / "install.py").read_text().rstrip()  # the first code cell of each
+FOLDED = {"cellView": "form", "jupyter": {"source_hidden": True}}  # for Colab, and for Jupyter
 
 
 def code_cells(notebook: nbformat.NotebookNode) -> list[nbformat.NotebookNode]:
@@ -25,6 +26,7 @@ def run(path: Path) -> nbformat.NotebookNode:
     """With new outputs, but for progress bars. A warning is an error."""
     notebook = nbformat.read(path, 4)
     code_cells(notebook)[0].source = INSTALL
+    code_cells(notebook)[0].metadata = FOLDED
     env = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
     client = nbclient.NotebookClient(notebook, timeout=600, record_timing=False, coalesce_streams=True)
     client.execute(env={**env, "PYTHONPATH": str(ROOT)})

@@ -13,7 +13,7 @@ from ..arguments.containers import pandas
 from ..arguments.labels import MISSING_MARKS, TRUTHS, KnownLabels, first_few, level_key, plain_level, words_are_strays
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "?"}
-_ANSWERS = dict.fromkeys(("true", "t", "yes", "y"), 1) | dict.fromkeys(("false", "f", "no", "n"), 0)
+_ANSWERS = TRUTHS | dict.fromkeys(("t", "yes", "y"), 1) | dict.fromkeys(("f", "no", "n"), 0)
 
 
 def _number_pattern(decimal: str) -> str:

@@ -17,6 +17,11 @@ def default_platform() -> str:
     return jax.default_backend() if chosen is None else getattr(chosen, "platform", chosen)
 
 
+def default_device() -> jax.Device:
+    """Return the device on which JAX would put a new array. Outside a trace only."""
+    return next(iter(jax.device_put(False).devices()))
+
+
 def on_accelerator() -> bool:
     """Return whether JAX would put a new array elsewhere than on a CPU."""
     return default_platform() != "cpu"

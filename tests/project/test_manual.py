@@ -26,12 +26,13 @@ def test_only_rounding_is_forgiven(shown, noticed):
     assert bool(pages.differences(shown, "3 at 0.25")) == noticed
 
 
-@pytest.mark.parametrize("name", ["README.md", "CONTRIBUTING.md"])
+@pytest.mark.parametrize("name", ["README.md", "CONTRIBUTING.md", "bench/README.md", "jaxdca/solver/newton/README.md"])
 def test_the_links_that_mkdocs_does_not_check(name):
-    links = re.findall(r"]\(([^)#]+)#?([^)]*)\)", (ROOT / name).read_text())
-    assert links and all((ROOT / file).exists() for file, _ in links)
+    page = ROOT / name
+    links = re.findall(r"]\(([^)#]+)#?([^)]*)\)", page.read_text())
+    assert links and all((page.parent / file).exists() for file, _ in links)
     for file, anchor in (link for link in links if link[1]):
-        assert anchor.replace("-", " ") in re.findall(r"(?m)^#+ (.*)", (ROOT / file).read_text().lower())
+        assert anchor.replace("-", " ") in re.findall(r"(?m)^#+ (.*)", (page.parent / file).read_text().lower())
 
 
 @pytest.mark.parametrize("path", notebooks.NOTEBOOKS, ids=lambda path: path.stem)

@@ -11,6 +11,7 @@ import scipy.sparse
 from ...arguments.checks import memory_limit
 from ...problem.operators.blocks import block_height
 from ...solver.newton import cost, select, settings
+from ...tracing.process import default_device
 from ..table.inputs import Inputs
 from .padding import Padding
 
@@ -19,7 +20,7 @@ SPARE = 0.5e9  # Scratch memory aims to stay within twice the data and this many
 
 def free_bytes(device: jax.Device | None = None) -> float:
     """Return the memory that JAX can still take on a device, by default on its default one."""
-    stats = (device or next(iter(jax.device_put(False).devices()))).memory_stats() or {}
+    stats = (device or default_device()).memory_stats() or {}
     return stats.get("bytes_limit", memory_limit()) - stats.get("bytes_in_use", 0)
 
 

@@ -9,14 +9,12 @@ from ...problem.penalties.penalty import Penalty
 from ...tracing.arrays import cast
 from ...tracing.layout import Stacked
 from ...tracing.types import Array, Floats, HostMatrix
-from ..table.columns import moments, require_finite, require_no_underflow, shifted, variances
+from ..table.columns import LEAST_VARIANCE, moments, require_finite, require_no_underflow, shifted, variances
 from ..table.inputs import Inputs
 from ..table.matrix import on_host
 from . import measures
 from .folds import Shared
 from .padding import Padding
-
-LEAST_VARIANCE = 1e-2  # Below this share of a column's mean square, centring it inside the products loses too much.
 
 
 class DeviceTable:

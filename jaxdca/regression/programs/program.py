@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
+from ...tracing.process import default_device
 from ...tracing.types import PyTree
 from . import folder
 from .keys import key_of
@@ -66,7 +67,7 @@ class _Version:
     def __init__(self, program: Program, structure: Any, shapes: tuple[Any, ...]) -> None:
         self.program = program
         self.structure = structure
-        self.device = next(iter(jax.device_put(False).devices()))
+        self.device = default_device()
         self.key = folder.location() and key_of(structure, self.device, program.name, shapes)
         self.run: Callable[..., PyTree] | None = None
         self.memory: int | None = None

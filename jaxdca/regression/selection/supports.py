@@ -26,13 +26,12 @@ from ...tracing.process import at_full_precision
 from ...tracing.types import Array, Converted, Floats, Module, static
 from ..device.folds import Fold, Shared
 from ..device.route import DeviceRoute
-from ..device.table import LEAST_VARIANCE
 from ..host.route import HostRoute
 from ..programs.options import for_small_loops
 from ..programs.program import Program
 from ..route import Endings, Route
 from ..runtime import cores, on_threads
-from ..table.columns import Columns, variances
+from ..table.columns import LEAST_VARIANCE, Columns, variances
 from ..table.compiled import AIM, LEAST_FITS, centred, needs_one_pass, working_dtype
 from ..table.grid import free_variables, gradient_noise
 from ..table.inputs import Inputs

@@ -10,6 +10,9 @@ from ...problem.constraints import Box
 from ...tracing.types import Floats, HostMatrix
 from .inputs import Inputs
 
+# Below this share of a column's mean square, centring it inside float32 products loses too much.
+LEAST_VARIANCE = 1e-2
+
 
 @dataclass(frozen=True)
 class Columns:
@@ -121,7 +124,7 @@ def variances(X: HostMatrix, weights: Floats, mean: Floats, square: Floats) -> t
     """
     variance = square - mean**2
     shift = np.zeros_like(mean)
-    suspects = np.flatnonzero((variance <= (1e-4 if X.dtype == np.float64 else 1e-2) * square) & (mean != 0))
+    suspects = np.flatnonzero((variance <= (1e-4 if X.dtype == np.float64 else LEAST_VARIANCE) * square) & (mean != 0))
     if len(suspects):
         block = dense_columns(X, suspects)
         typical = block[np.argmax(weights)].copy()
