@@ -75,4 +75,6 @@ def _keys(columns: Any, given: list[str]) -> list[Any]:
             raise TypeError(f"columns takes names, places or a mask of all columns, but holds {key!r}")
         if isinstance(key, int) and not -len(given) <= key < len(given):
             raise ValueError(f"columns holds the place {key}, but X has {len(given)} columns")
+        if isinstance(key, int) and str(key) in given and given[key] != str(key):
+            raise ValueError(f"columns holds {key}, which is one column's name and another's place; give names as text")
     return keys

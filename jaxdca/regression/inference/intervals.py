@@ -136,8 +136,8 @@ def _check_size(sample: Sample) -> None:
     if sample.count() < 4:
         raise ValueError(f"intervals needs at least 4 rows of positive weight, but has {sample.count():g}")
     response = sample.data.response
-    rest = (response.b - response.offset)[sample.data.weights > 0]
-    if response.loss.quadratic and not np.ptp(rest):
+    rows = sample.data.weights > 0
+    if not (response.loss.couples_rows or np.ptp(response.b[rows]) or np.ptp(response.offset[rows])):
         raise ValueError("y is constant, so there is no variance to estimate")
 
 

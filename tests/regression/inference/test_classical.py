@@ -29,7 +29,8 @@ def sandwich(X, y, loss, weights, offset, groups, strata):
 
 
 @pytest.mark.colab
-@pytest.mark.parametrize("loss", ["squared", "logistic", "poisson", "gamma", "tweedie", "cox"])
+@pytest.mark.first_is_quick
+@pytest.mark.parametrize("loss", ["logistic", "squared", "poisson", "gamma", "tweedie", "cox"])
 def test_weights_offsets_strata_and_clusters_give_the_jackknife(loss):
     X, y = textbook.regression(n=240, p=3, loss=loss)
     rng = np.random.default_rng(0)
@@ -65,6 +66,7 @@ def test_late_entry_gives_the_robust_errors_of_coxph():
     np.testing.assert_allclose(found.stderr * np.sqrt(169 / 172), [0.0147202, 0.0718816], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_pension_plan_has_the_effect_that_double_selection_finds():
     X, y = pension()
     # The second table has too many columns to fit them all.

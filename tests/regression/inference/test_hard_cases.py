@@ -84,6 +84,12 @@ def test_an_effect_that_one_observation_carries_has_a_wide_interval(groups, p):
         ({"alpha": 1}, TypeError, "unexpected keyword argument 'alpha'"),
         ({"columns": ["f"]}, ValueError, "names 'f', but X has 'a'"),
         ({"columns": [6]}, ValueError, "place 6, but X has 6 columns"),
+        (
+            {"X": pd.DataFrame(X, columns=range(1, 6)), "columns": 2},
+            ValueError,
+            "one column's name and another's place",
+        ),
+        ({"y": np.ones(200), "loss": "gamma"}, ValueError, "y is constant"),
         ({"columns": [0.5]}, TypeError, "holds 0.5"),
         ({"columns": []}, ValueError, "columns is empty"),
         ({"columns": "arm=x"}, ValueError, "reference level"),

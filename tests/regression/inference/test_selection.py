@@ -70,6 +70,7 @@ def test_the_form_of_the_table_and_the_other_columns_asked_for_make_no_differenc
     np.testing.assert_allclose(intervals(X.astype(np.float32), y, **options).upper, found.upper, atol=1e-4)
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("loss", ["squared", "poisson"])
 def test_frequencies_count_as_repeated_rows_and_other_weights_are_relative(loss):
     X, y, _, options = draw(Setting(loss, rows=120, columns=150), 0)
