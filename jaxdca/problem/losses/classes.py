@@ -54,6 +54,7 @@ class Labelled(RowLoss):
 
 class _Logit(RowLoss):
     strictly_convex = has_ratios = True
+    is_collapsible = False
     max_curvature = 0.25
     inverse_link = staticmethod(scipy.special.expit)
 

@@ -18,6 +18,7 @@ class Family:
     keywords: ClassVar[dict[str, str]] = {}  # This maps each field to the keyword of `fit_path` that sets it.
     most_classes: ClassVar[float] = 0  # Above 0, y holds labels.
     has_ratios: ClassVar[bool] = False  # Its link is the log or the logit, so a coefficient is the log of a ratio.
+    is_collapsible: ClassVar[bool] = True  # Leaving out an independent column changes no other coefficient.
     gives_probabilities: ClassVar[bool] = True  # If y holds labels, the mean response is their probability.
     default_score: ClassVar[str] = "deviance"
     of_residuals: ClassVar[bool] = False  # It depends on `u - b` alone.

@@ -52,6 +52,7 @@ class Cox(RowLoss):
     sets: RiskSets = field(init=False, repr=False)
 
     has_ratios = True
+    is_collapsible = False
     family = "cox"
     keywords = {"strata": "strata", "ties": "ties"}
     strictly_convex = couples_rows = is_likelihood = True

@@ -50,7 +50,7 @@ def scale_error(sample: Sample) -> float:
     Odds ratios and hazard ratios change when a column joins the model, even if it is independent of the rest. One at
     the threshold, which is in or out by chance, changes them by about the share of the variance that it explains.
     """
-    if has_few_columns(sample) or sample.data.response.loss.family not in ("logistic", "cox"):
+    if has_few_columns(sample) or sample.data.response.loss.is_collapsible:
         return 0.0
     return sample.threshold(_FALSE_CONTROLS) / sample.count()
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...arguments.checks import require_memory
 from ...tracing.types import Floats
 from ..table.matrix import pieces
 from .basis import Basis, independent
@@ -59,6 +60,8 @@ def _bases(fit: Refit, columns: np.ndarray) -> Iterator[tuple[Basis, np.ndarray]
     category = np.where(has_siblings[source[columns]] & np.isin(source[columns], source[lacking]), source[columns], -1)
     for k in np.unique(category):
         wider = np.union1d(fit.basis.columns, lacking[source[lacking] == k])
+        what = f"a dense copy of {len(wider)} controls"
+        require_memory(32.0 * len(wider) * len(sample.copies), what, "leave columns with many levels out of `columns`")
         basis = fit.basis if k < 0 else Basis(fit.basis.at, independent(fit.null, wider))
         yield basis, np.flatnonzero(category == k)
 

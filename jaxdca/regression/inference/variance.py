@@ -15,7 +15,7 @@ def score_variance(fitted: Basis, line: Line, is_fitted: np.ndarray, is_plain: b
 
     The plain sandwich, which other packages report, is too small if the fit has used up a fair share of the rows, or if
     few of them carry the direction. Then the scores are scaled up for their leverage (HC2), and the variance is no less
-    than the one for equal variances (Angrist and Pischke 2009). The degrees of freedom are Satterthwaite's.
+    than the one for equal variances. The degrees of freedom are Satterthwaite's.
     """
     at = fitted.at
     sample = at.sample
