@@ -196,7 +196,8 @@ def scale(ours: Worker) -> Rows:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (paths, nonconvex, coding, resamples, scale)}
+    # A child inherits the peak memory of this process, so `scale` comes before anything has raised that.
+    parts = {part.__name__: part for part in (scale, paths, nonconvex, coding, resamples)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=list(parts), default=list(parts))
     names, tables = parser.parse_args().parts, []
