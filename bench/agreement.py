@@ -64,14 +64,14 @@ def _penalised() -> Iterator[Row]:
     from glum import GeneralizedLinearRegressor, NegativeBinomialDistribution, TweedieDistribution
 
     w, offset = 0.5 + np.arange(200) % 4, np.sin(np.arange(200))
-    for loss, yin_r, family, options in (
+    for loss, y_in_r, family, options in (
         ("cox", "Surv(y[, 1], y[, 2])", "'cox', cox.ties = 'efron'", {"loss": "cox"}),
         ("cox", "Surv(y[, 1], y[, 2])", "'cox', cox.ties = 'breslow'", {"loss": "cox", "ties": "breslow"}),
         ("outputs", "y", "'mgaussian'", {"grouped": True}),
         ("multinomial", "y", "'multinomial', type.multinomial = 'grouped'", {"loss": "multinomial", "grouped": True}),
     ):
         X, y = regression(0, 200, 20, loss)
-        fit = f"glmnet(X, {yin_r}, {family}, weights = w, lambda = lams, standardize = FALSE, thresh = 1e-20)"
+        fit = f"glmnet(X, {y_in_r}, {family}, weights = w, lambda = lams, standardize = FALSE, thresh = 1e-20)"
         theirs = in_r(f"unlist(lapply(c({fit}$beta), as.matrix))", X=X, y=y, w=w, lams=LAMS)
         ours = _lasso(X, y, sample_weight=w, **options).reshape(3, 20, -1).transpose(2, 0, 1).ravel()
         yield "grouped " * (loss != "cox") + f"lasso, {loss}", "glmnet", ours, theirs, 1e-5

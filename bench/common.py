@@ -1,11 +1,14 @@
 """Timing, tables and the record of the machine."""
 
 import importlib.metadata
+import multiprocessing
 import os
 import platform
 import statistics
 import time
+import warnings
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +31,19 @@ def in_turns(*functions: Callable[[], Any], turns: int, repeats: int = 1) -> lis
     """The `median_time` of each. They take turns, so that a slow spell of the machine falls on all of them."""
     times = [[median_time(function, repeats, warm=not turn) for function in functions] for turn in range(turns)]
     return [statistics.median(each) for each in zip(*times, strict=True)]
+
+
+def two_processes() -> ProcessPoolExecutor:
+    """Return a pool for simulations. Its workers show no warnings, and give BLAS one thread."""
+    return ProcessPoolExecutor(2, multiprocessing.get_context("spawn"), _start_worker)
+
+
+def _start_worker() -> None:
+    import scipy.linalg  # noqa: F401  (a BLAS must be loaded to be limited)
+    import threadpoolctl
+
+    warnings.simplefilter("ignore")
+    threadpoolctl.threadpool_limits(1)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

@@ -3,17 +3,14 @@
 import argparse
 import functools
 import itertools
-import multiprocessing
 import sys
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import jaxdca
 
-from .common import report, table
-from .discoveries import start_worker
+from .common import report, table, two_processes
 
 FAMILIES = "squared", "logistic", "poisson", "gamma", "tweedie", "cox"
 # A strong effect is some seven standard errors at 200 rows, or four under the logistic loss. A weak one is 0.3 of it.
@@ -108,7 +105,7 @@ def main() -> None:
     meant = [Setting(loss) for loss in FAMILIES] + [Setting("squared", noise=kind) for kind in ("unequal", "clustered")]
     kinds = {"correlation": 0.9}, {"dense": True}, {"masked": True}
     hard = [Setting(loss, **kind) for kind, loss in itertools.product(kinds, FAMILIES)]
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn"), start_worker) as pool:
+    with two_processes() as pool:
         shares = np.array(list(pool.map(one, meant + hard)))
     rows = [[each.loss, each, *(f"{100 * x:.1f}" for x in row)] for each, row in zip(meant + hard, shares, strict=True)]
     report("coverage", table(["loss", "setting", *KINDS, "any false, after Holm"], rows))

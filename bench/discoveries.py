@@ -3,19 +3,15 @@
 import argparse
 import functools
 import itertools
-import multiprocessing
 import sys
-import warnings
-from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import scipy.special
-import threadpoolctl
 
 import jaxdca
 from tests import textbook
 
-from .common import report, table
+from .common import report, table, two_processes
 
 ROWS, COLUMNS, EFFECTS, LEVEL = 400, 200, 6, 0.2
 STABILITY_TRIALS = 20
@@ -78,16 +74,11 @@ def bounds_row(kind: tuple[str, float]) -> list[object]:
     return [*kind, f"{bound[0]:.2f}", with_error(false), f"{true.mean():.1f}"]
 
 
-def start_worker() -> None:
-    warnings.simplefilter("ignore")
-    threadpoolctl.threadpool_limits(1)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=100, help="draws for each cell of the rates")
     one = functools.partial(rates_row, trials=parser.parse_args().trials)
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn"), start_worker) as pool:
+    with two_processes() as pool:
         rates, ratios = zip(*pool.map(one, itertools.product(FAMILIES, ["l1", "mcp"])), strict=True)
         bounds = list(pool.map(bounds_row, itertools.product(["squared", "logistic"], (0, 0.8))))
     text = table(["loss", "penalty", "no weights", "exponential weights", "correlated noise"], rates)

@@ -2,11 +2,9 @@
 
 import argparse
 import itertools
-import multiprocessing
 import sys
 import time
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -16,9 +14,8 @@ import jaxdca
 
 from . import data
 from .agreement import SURVIVAL, in_r, survival_case
-from .common import median_time, report, table
+from .common import median_time, report, table, two_processes
 from .coverage import FAMILIES, KINDS, Setting, draw, kinds_of
-from .discoveries import start_worker
 
 Pair = tuple[str, jaxdca.Intervals, np.ndarray, np.ndarray]  # the peer, ours, and its estimates and standard errors
 WIDTHS = Setting("squared", rows=150, columns=200)
@@ -108,7 +105,7 @@ def _one_draw(seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def widths(draws: int) -> str:
     """A method's intervals are all stretched alike, until they cover 95% of each kind of coefficient."""
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn"), start_worker) as pool:
+    with two_processes() as pool:
         kinds, errors, reaches = map(np.hstack, zip(*pool.map(_one_draw, range(draws)), strict=True))
     rows = []
     for name, error, reach in zip(["jaxdca", "hidimstat", "hidimstat, tuned"], errors, reaches, strict=True):

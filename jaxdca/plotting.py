@@ -8,9 +8,8 @@ import numpy as np
 _BESIDE = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False}  # A legend there covers no curve.
 _LEGEND_ROWS = 12
 _LONGEST_NAME = 36
-_WIDEST_RATIO = (
-    10  # An interval that reaches further beyond all estimates runs off the axes, or it would dwarf the rest.
-)
+# An interval that reaches this many times beyond all estimates runs off the axes, or it would dwarf the rest.
+_WIDEST_RATIO = 10
 
 
 def _legend(ax: Any, handles: Sequence[Any], names: Sequence[str]) -> None:

@@ -42,13 +42,14 @@ def parser() -> argparse.ArgumentParser:
     top = _Parser("jaxdca", description="Sparse regression with certified paths.", **style)  # type: ignore[arg-type]
     top.add_argument("--version", action="version", version=f"jaxdca {__version__}")
     commands = top.add_subparsers(dest="command", required=True)
-    for name, purpose in ("path", "fit a regularisation path"), ("cv", "choose lambda by cross-validation"):
-        command = commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.", **style)  # type: ignore[arg-type]
-        _add_options(command, name == "cv")
-    purpose = "predict for new rows with a saved model"
-    _add_prediction(commands.add_parser("predict", help=purpose, description=f"{purpose.capitalize()}.", **style))  # type: ignore[arg-type]
-    purpose = "estimate effects, with intervals and p-values"
-    _add_intervals(commands.add_parser("intervals", help=purpose, description=f"{purpose.capitalize()}.", **style))  # type: ignore[arg-type]
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.", **style)  # type: ignore[arg-type]
+
+    _add_options(command("path", "fit a regularisation path"), is_cv=False)
+    _add_options(command("cv", "choose lambda by cross-validation"), is_cv=True)
+    _add_prediction(command("predict", "predict for new rows with a saved model"))
+    _add_intervals(command("intervals", "estimate effects, with intervals and p-values"))
     return top
 
 

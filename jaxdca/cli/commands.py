@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ..arguments.notices import ConvergenceWarning
 from ..regression.fit import fit_path
 from ..regression.results.coefficients import Coefficients, ratios
 from ..regression.results.mfdr import LOW_RATE, last_within
@@ -16,7 +15,7 @@ from ..regression.selection.validation import cross_validate
 from ..regression.table.terms import ALIASES, PENALTIES
 from . import output
 from .dataset import Dataset
-from .messages import telling_warnings
+from .messages import exit_status, telling_warnings
 from .source import check_destinations, read_source
 
 
@@ -28,7 +27,7 @@ def run(args: argparse.Namespace) -> int:
     source, data, shared = read_source(args)
     with telling_warnings() as caught:
         _fit_and_report(args, options | shared, source, data, figure)
-    return 3 if any(warning.category is ConvergenceWarning for warning in caught) else 0
+    return exit_status(caught)
 
 
 def _fit_and_report(args: argparse.Namespace, options: dict[str, Any], source: str, data: Dataset, figure: Any) -> None:

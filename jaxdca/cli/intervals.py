@@ -8,12 +8,11 @@ import numpy as np
 
 from ..arguments.containers import column_names
 from ..arguments.labels import first_few
-from ..arguments.notices import ConvergenceWarning
 from ..regression.inference.intervals import intervals
 from ..regression.inference.result import Intervals
 from . import output
 from .dataset import Dataset
-from .messages import telling_warnings
+from .messages import exit_status, telling_warnings
 from .source import check_destinations, read_source
 
 
@@ -41,7 +40,7 @@ def report_intervals(args: argparse.Namespace) -> int:
         if found.classes is not None:
             print(f"positive class: {found.classes[1]}")
         print(f"\n{found.summary(None if asked else 40)}", flush=True)
-    return 3 if any(warning.category is ConvergenceWarning for warning in caught) else 0
+    return exit_status(caught)
 
 
 def _references(pairs: list[str], names: list[str]) -> dict[str, str]:

@@ -6,7 +6,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 
-from ..arguments.notices import FitWarning
+from ..arguments.notices import ConvergenceWarning, FitWarning
 
 
 def tell(message: str) -> None:
@@ -21,6 +21,11 @@ def telling_warnings() -> Iterator[list[warnings.WarningMessage]]:
         yield caught
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         tell(f"warning: {message}")
+
+
+def exit_status(caught: list[warnings.WarningMessage]) -> int:
+    """Return the status of a command that has ended with these warnings."""
+    return 3 if any(warning.category is ConvergenceWarning for warning in caught) else 0
 
 
 def in_flags(message: str) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from ...tracing.process import double_precision
-from ...tracing.types import Floats
+from ...tracing.types import Floats, HostMatrix
 from ..route import Fitter, RawPath, Route, Tick
 from ..runtime import cores, free_cores, one_blas_thread
 from ..search.grid import choose_lams
@@ -25,6 +25,12 @@ from .designs.sparse import SparseDesign
 from .fitter import HostFitter
 from .models import Model
 from .threads import on_cores
+
+
+def design_of(X: HostMatrix, weights: Floats, inputs: Inputs) -> Design:
+    """Return X with its columns centred and scaled under these weights of the rows."""
+    columns, X, centre = columns_of(X, weights / weights.sum(), inputs)
+    return (SparseDesign if scipy.sparse.issparse(X) else DenseDesign)(X, columns, centre)
 
 
 class HostRoute(Route):
@@ -58,11 +64,7 @@ class HostRoute(Route):
         model = None if self.covariances is None else self.covariances.model(weights, self.inputs)
         if model is not None:
             return model
-        return row_model(self._design(weights / weights.sum()), weights, self.inputs)
-
-    def _design(self, weights: Floats) -> Design:
-        columns, X, centre = columns_of(self.X, weights, self.inputs)
-        return (SparseDesign if scipy.sparse.issparse(X) else DenseDesign)(X, columns, centre)
+        return row_model(design_of(self.X, weights, self.inputs), weights, self.inputs)
 
     def _fitter(self, weights: Floats, tick: Tick) -> Fitter:
         return HostFitter(self, self._model(weights), weights, tick)

@@ -50,9 +50,8 @@ def read_columns(columns: Any, inputs: Inputs) -> np.ndarray:
             raise ValueError(f"columns names {name!r}, but X has {first_few(given)}")
         if name in given:
             members = np.flatnonzero(source == (given.index(name) if isinstance(key, str) else key % len(given)))
-            members = (
-                members[:1] if len(members) and names[members[0]] == name else members
-            )  # It skips a gap's indicator.
+            if len(members) and names[members[0]] == name:  # A number is asked for without its indicator of gaps.
+                members = members[:1]
         else:
             members = np.array([names.index(name)])
         if not len(members) and encoding is not None:

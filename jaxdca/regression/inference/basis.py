@@ -68,17 +68,13 @@ class Basis:
         return is_member, mixing / dots(mixing, mixing)[:, None] @ self.vectors
 
     @functools.cached_property
-    def whole_squares(self) -> Floats:
-        return self.at.column_squares()
-
-    @functools.cached_property
     def squares(self) -> Floats:
         """The curvature along what the basis leaves of each column of X."""
-        left = self.whole_squares - np.square(self.at.sample.products(self.images)).sum(axis=0)
+        left = self.at.column_squares - np.square(self.at.sample.products(self.images)).sum(axis=0)
         left[self.columns] = 0
         return left
 
     @functools.cached_property
     def floor(self) -> Floats:
         """A column is determined if less than this is left. The second term is the rounding of sparse products."""
-        return DETERMINED * self.whole_squares + 1e-14 * self.at.curvature.sum()
+        return DETERMINED * self.at.column_squares + 1e-14 * self.at.curvature.sum()

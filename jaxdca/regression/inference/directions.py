@@ -49,10 +49,11 @@ def directions_of(basis: Basis, columns: np.ndarray) -> Directions:
     explained = np.maximum(dots(targets.residuals, targets.slopes) - left, 0)
     with np.errstate(all="ignore"):
         share = left / (left + explained)
-        score = (residuals - share[:, None] * targets.residuals) @ at.slopes  # This is theirs, beside the column.
-        are_idle = score**2 < _MATTERS * left * (1 - share) * at.dispersion(at.slopes)
+        # This is the score test of the column's own controls, in a model that has the column.
+        score = (residuals - share[:, None] * targets.residuals) @ at.slopes
+        are_insignificant = score**2 < _MATTERS * left * (1 - share) * at.dispersion(at.slopes)
         kept = np.minimum(np.sqrt(threshold * at.dispersion(slopes) / explained), 1)
-        kept = np.where(are_idle & ~targets.restored.any(axis=1), kept, 0)
+        kept = np.where(are_insignificant & ~targets.restored.any(axis=1), kept, 0)
         squares = left + kept**2 * explained
         vectors = residuals + kept[:, None] * (targets.residuals - residuals)
         return Directions(residuals, left, vectors, squares, squares / (left + kept * explained))

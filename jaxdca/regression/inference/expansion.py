@@ -1,5 +1,7 @@
 """The loss around one fit, to second order in the predictors. Vectors over the rows come in stacks."""
 
+import functools
+
 import numpy as np
 
 from ...tracing.types import Floats
@@ -44,8 +46,9 @@ class Expansion:
     def _by_stratum(self) -> Floats:
         return np.maximum(np.bincount(self.sample.data.response.strata, self.curvature), np.finfo(float).tiny)
 
+    @functools.cached_property
     def column_squares(self) -> Floats:
-        """Return the curvature along each `centred` column of X. Under the Cox loss it is an upper bound."""
+        """The curvature along each `centred` column of X. Under the Cox loss it is an upper bound."""
         sample = self.sample
         sums = sample.products(self.curvature[None])[0]
         squares = sample.design.squares(np.arange(len(sums)), self.curvature, sums, False)

@@ -24,18 +24,9 @@ from ..table.weights import guessed
 from .asked import read_columns, with_references
 from .controls import fit_controls
 from .debias import SEPARATED, Estimates, estimate
-from .result import Intervals
+from .result import RATIOS, Intervals
 from .sample import Sample
 
-# These are the families that are covered, with the name of the exponential of a coefficient.
-RATIOS = {
-    "squared": None,
-    "logistic": "odds ratio",
-    "poisson": "rate ratio",
-    "gamma": "ratio of means",
-    "tweedie": "ratio of means",
-    "cox": "hazard ratio",
-}
 _OPTIONS = (
     "loss", "sample_weight", "weight_type", "offset", "strata", "ties", "tweedie_power", "fit_intercept",
     "penalty_factor", "prepare", "standardize", "tol", "max_iter", "progress",
@@ -173,7 +164,6 @@ def _result(
         reference={name: each for name, each in references.items() if name in sources},
         preparation=None if encoding is None else encoding.notes,
         _scale=scale[places],
-        _ratio=RATIOS[data.response.loss.family],
     )
 
 

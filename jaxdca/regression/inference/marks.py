@@ -9,7 +9,7 @@ from .controls import MOST_DENSE, Refit
 from .expansion import Expansion
 from .sample import Sample
 
-_WIDEST = 1000
+_WIDEST = 1000  # At most this many neighbouring columns are searched together.
 _FEW_COLUMNS = 10  # A dependence among so few columns is never put down to a lack of rows.
 _RUNNING = 0.1  # At a finite optimum, a further Newton step moves no predictor this far.
 _FLAT = 1e3  # A coefficient that runs off has lost this factor of its curvature when the solver stops.
@@ -33,6 +33,7 @@ def determined_by_neighbours(null: Expansion, columns: np.ndarray) -> np.ndarray
 
 
 def _in_a_dependence(gram: np.ndarray) -> np.ndarray:
+    """Return the places of the columns that take part in a linear dependence."""
     order, factor = pivoted(gram)
     rank = len(factor)
     needs = abs(scipy.linalg.solve_triangular(factor[:, :rank], factor[:, rank:])) > 1e-6
@@ -41,16 +42,18 @@ def _in_a_dependence(gram: np.ndarray) -> np.ndarray:
     shared = needs.T.astype(float) @ needs
     sizes = np.diag(shared)
     is_alike = shared >= 0.9 * np.maximum.outer(sizes, sizes)
-    counts = (sizes <= _FEW_COLUMNS) | (is_alike.sum(axis=1) == 1)
-    return order[np.append(needs[:, counts].any(axis=1), counts)]
+    is_genuine = (sizes <= _FEW_COLUMNS) | (is_alike.sum(axis=1) == 1)
+    return order[np.append(needs[:, is_genuine].any(axis=1), is_genuine)]
 
 
 def runs_off(fit: Refit, directions: Floats, squares: Floats) -> np.ndarray:
     """Return whether the fit has no finite optimum along each direction, whose curvature there is `squares`."""
     at = fit.basis.at
     data = at.sample.data
+    if not data.response.loss.has_ratios:
+        return np.zeros(len(squares), bool)
     step = (fit.basis.vectors @ at.slopes) @ fit.basis.vectors
-    if not data.response.loss.has_ratios or abs(step[data.weights > 0]).max() < _RUNNING:
+    if abs(step[data.weights > 0]).max() < _RUNNING:
         return np.zeros(len(squares), bool)
     at_null = fit.null.centred(directions)
     at_null = dots(at_null, fit.null.hessian_times(at_null))

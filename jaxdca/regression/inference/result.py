@@ -11,6 +11,16 @@ from ...tracing.types import Floats
 from ..results.coefficients import ratios
 from ..results.text import with_column
 
+# These are the families that are covered, with the name of the exponential of a coefficient.
+RATIOS = {
+    "squared": None,
+    "logistic": "odds ratio",
+    "poisson": "rate ratio",
+    "gamma": "ratio of means",
+    "tweedie": "ratio of means",
+    "cox": "hazard ratio",
+}
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Intervals:
@@ -51,7 +61,10 @@ class Intervals:
     reference: dict[str, Any]
     preparation: dict[str, str] | None
     _scale: Floats = field(kw_only=True)  # This is the deviation of each column.
-    _ratio: str | None = field(kw_only=True)  # This is what the exponential of a coefficient is called.
+
+    @property
+    def _ratio(self) -> str | None:
+        return RATIOS[self.loss]
 
     def _table(self) -> dict[str, np.ndarray]:
         names = "estimate", "stderr", "lower", "upper", "p_value", "p_adjusted", "q_value"

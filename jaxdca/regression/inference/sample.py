@@ -8,10 +8,8 @@ import scipy.sparse
 import scipy.special
 
 from ...tracing.types import Floats
-from ..host.designs.dense import DenseDesign
 from ..host.designs.design import Design
-from ..host.designs.sparse import SparseDesign
-from ..table.columns import columns_of
+from ..host.route import design_of
 from ..table.inputs import Inputs, TrainingData
 from ..table.matrix import on_host
 
@@ -38,10 +36,7 @@ class Sample:
     @classmethod
     def of(cls, inputs: Inputs, groups: np.ndarray | None) -> Self:
         weights = inputs.data.weights
-        columns, X, centre = columns_of(
-            on_host(inputs.data.X).astype(float, copy=False), weights / weights.sum(), inputs
-        )
-        design = (SparseDesign if scipy.sparse.issparse(X) else DenseDesign)(X, columns, centre)
+        design = design_of(on_host(inputs.data.X).astype(float, copy=False), weights, inputs)
         repeats = inputs.data.weight_types[0] == "frequency"
         copies = np.where(weights > 0, weights, 1) if repeats else np.ones(len(weights))
         return cls(inputs, design, copies, None if groups is None else members_of(groups))

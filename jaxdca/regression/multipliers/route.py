@@ -1,7 +1,7 @@
 """The route itself. Like the host's, it fits one path in each thread."""
 
 from ...tracing.types import Floats
-from ..host.route import HostRoute
+from ..host.route import HostRoute, design_of
 from ..route import Tick
 from .fitter import MultiplierFitter
 
@@ -13,4 +13,4 @@ class MultiplierRoute(HostRoute):
             raise ValueError(
                 "search='thorough' needs a smooth loss and a penalty whose prox is exact within the bounds"
             )
-        return MultiplierFitter(self, self._design(weights / weights.sum()), weights, tick)
+        return MultiplierFitter(self, design_of(self.X, weights, self.inputs), weights, tick)
