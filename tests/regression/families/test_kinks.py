@@ -32,7 +32,6 @@ def assert_is_scikit_learns(path, X, y, quantile, weights=None):
         assert objective == pytest.approx(loss + lam * abs(peer.coef_).sum(), rel=2e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.colab
 def test_quantiles_at_every_level_of_the_library(tmp_path):
     cv = cross_validate(X, y, loss="quantile", quantile=0.8, cv=np.arange(60) % 2, **GRID)
