@@ -5,14 +5,13 @@ Every method offers a path of models, and the one with the least loss on as many
 
 import argparse
 import functools
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 
 import jaxdca
 
-from .common import RESULTS, report, table
+from .common import RESULTS, report, table, two_processes
 
 EFFECTS, TEST_ROWS, N_LAMS = 8, 5000, 50
 LAM_RATIO = {"squared": 0.01, "logistic": 0.05}  # further down, MCP only separates the classes
@@ -98,16 +97,25 @@ def measure(loss: str, seed: int, variance: float) -> np.ndarray:
     return np.array(found)
 
 
+def mean_measures(loss: str, trials: int) -> np.ndarray:
+    """Return the mean of `measure` over the trials, for each variance of the signal."""
+    with two_processes() as pool:
+        pending = [pool.map(functools.partial(measure, loss, variance=v), range(trials)) for v in SETTINGS[loss][2]]
+        return np.mean([list(each) for each in pending], axis=1)
+
+
 def main() -> None:
     from matplotlib.figure import Figure
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=20)
-    trials, figure, text = parser.parse_args().trials, Figure(figsize=(10, 6.5), layout="constrained"), ""
-    warnings.simplefilter("ignore")
+    trials = parser.parse_args().trials
+    figure = Figure(figsize=(10, 6.5), layout="constrained")
+    text = ""
     for axes, (loss, (n, p, variances)) in zip(figure.subplots(2, 2), SETTINGS.items(), strict=True):
-        means = np.array([np.mean([measure(loss, seed, v) for seed in range(trials)], axis=0) for v in variances])
-        rows, error = [], "squared error" if loss == "squared" else "log loss"
+        means = mean_measures(loss, trials)
+        rows = []
+        error = "squared error" if loss == "squared" else "log loss"
         for (name, found), marker in zip(zip(METHODS, means.swapaxes(0, 1), strict=True), "osv^xd", strict=True):
             objective = "" if np.isnan(found[0, 2]) else f"{found[:, 2].mean():.3f}"
             rows.append([name, *(f"{test:.3f}, {score:.2f}" for test, score, _ in found), objective])

@@ -5,7 +5,7 @@ Each follows a path down to 1e-5 of its first lambda, and succeeds if it ends wi
 
 import argparse
 import functools
-import warnings
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 
 import jaxdca
 
-from .common import RESULTS, report, table
+from .common import RESULTS, report, table, two_processes
 
 Instance = tuple[np.ndarray, np.ndarray]  # the matrix and the signal
 
@@ -47,10 +47,14 @@ PENALTIES = {"lasso": "l1", "l1-l2": "l1-l2", "MCP": "mcp", "MCP, gamma 100": ja
 
 
 def recovers(penalty: Any, A: np.ndarray, signal: np.ndarray) -> bool:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", jaxdca.ConvergenceWarning)
-        path = jaxdca.fit_path(A, A @ signal, penalty=penalty, fit_intercept=False, standardize=False, lam_ratio=1e-5)
+    path = jaxdca.fit_path(A, A @ signal, penalty=penalty, fit_intercept=False, standardize=False, lam_ratio=1e-5)
     return bool(np.linalg.norm(path.coef[-1] - signal) < 0.01 * np.linalg.norm(signal))
+
+
+def count_recovered(design: str, label: str, trials: int, k: int) -> int:
+    """Return how many signals of `k` non-zeros the penalty with that label recovers."""
+    make = DESIGNS[design][0]
+    return sum(recovers(PENALTIES[label], *make(np.random.default_rng([seed, k]), k)) for seed in range(trials))
 
 
 def main() -> None:
@@ -58,17 +62,20 @@ def main() -> None:
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=10)
-    trials, figure, text = parser.parse_args().trials, Figure(figsize=(10, 6.5), layout="constrained"), ""
-    for ax, (design, (make, sparsities)) in zip(figure.subplots(2, 2, sharey=True).flat, DESIGNS.items(), strict=True):
-        instances, rows = (
-            [[make(np.random.default_rng([seed, k]), k) for seed in range(trials)] for k in sparsities],
-            [],
-        )
-        for (label, penalty), marker in zip(PENALTIES.items(), "osv^", strict=True):
-            counts = [sum(recovers(penalty, *instance) for instance in some) for some in instances]
-            rows.append([label, *map(str, counts)])
-            ax.plot(sparsities, counts, marker=marker, fillstyle="none", label=label)
+    trials = parser.parse_args().trials
+    with two_processes() as pool:
+        pending = {
+            (design, label): pool.map(functools.partial(count_recovered, design, label, trials), DESIGNS[design][1])
+            for design, label in itertools.product(DESIGNS, PENALTIES)
+        }
+        counts = {key: list(each) for key, each in pending.items()}
+    figure = Figure(figsize=(10, 6.5), layout="constrained")
+    text = ""
+    for ax, (design, (_, sparsities)) in zip(figure.subplots(2, 2, sharey=True).flat, DESIGNS.items(), strict=True):
+        for label, marker in zip(PENALTIES, "osv^", strict=True):
+            ax.plot(sparsities, counts[design, label], marker=marker, fillstyle="none", label=label)
         ax.set(title=design, xlabel="non-zeros in the signal", ylabel=f"recovered, of {trials}", xticks=sparsities)
+        rows = [[label, *counts[design, label]] for label in PENALTIES]
         text += f"### {design}\n\n" + table(["non-zeros", *map(str, sparsities)], rows) + "\n"
     figure.axes[0].legend()
     report("recovery", text)
