@@ -22,6 +22,11 @@ _NUMBER = re.compile(rf"[-+\u2212$\u20ac\u00a3 ]*({_DIGITS})([eE][-+]?\d+)? ?%?"
 _FEW = 10  # Up to this many distinct words, or numbers, count as few.
 
 
+def marks_a_gap(text: str) -> bool:
+    """Return whether `prepare` takes this text as missing by default."""
+    return text.strip() in ("", *MISSING_MARKS)
+
+
 def looks_like_number(text: str) -> bool:
     """Return whether it is a number, perhaps with grouped digits, a currency or a percent sign."""
     return bool(_NUMBER.fullmatch(text.strip()))

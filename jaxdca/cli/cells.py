@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from ..arguments.containers import pandas
-from ..arguments.labels import MISSING_MARKS, TRUTHS, KnownLabels, first_few, level_key, plain_level, words_are_strays
+from ..arguments.labels import TRUTHS, KnownLabels, first_few, level_key, marks_a_gap, plain_level, words_are_strays
 
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "?"}
+# Without --prepare these are refused, in any letter case. They are fewer than its marks, since "None" is often a level.
+_NOT_LABELS = {"", "na", "n/a", "#n/a", "nan", "null", "?"}
 _ANSWERS = TRUTHS | dict.fromkeys(("t", "yes", "y"), 1) | dict.fromkeys(("f", "no", "n"), 0)
 
 
@@ -62,12 +63,8 @@ class Cells:
         codes, words = pandas().factorize(self.text.ravel())
         plain = ["0" if word in missing else str(TRUTHS.get(word.casefold(), word)) for word in words]
         filled = replace(self, text=np.array(plain, object)[codes].reshape(self.text.shape))
-        try:
-            numbers = filled.numbers(decimal, delimiter)
-        except ValueError as error:
-            if "is not a number" not in str(error):
-                raise
-            raise ValueError(f"{error}. Mend it, or fit with it as --missing or its column as --categorical") from error
+        remedy = ". Mend it, or fit with it as --missing or its column as --categorical"
+        numbers = filled.numbers(decimal, delimiter, remedy)
         return np.where(self.among(missing), np.nan, numbers)
 
     def events(self, value: str | None) -> np.ndarray | None:
@@ -92,11 +89,14 @@ class Cells:
         i, j = divmod(int(np.argmax(where)), len(self.names))
         cell = self.text[i, j]
         what = f"{cell[:40]!r} {problem}" if cell else "the cell is empty"
-        remedy = "; --prepare allows missing values" if self.hints and cell in ("", *MISSING_MARKS) else ""
+        remedy = "; --prepare allows missing values" if self.hints and marks_a_gap(cell) else ""
         return ValueError(f"line {self.lines[i]}, column {self.names[j]!r}: {what}{remedy}")
 
-    def numbers(self, decimal: str | None, delimiter: str) -> np.ndarray:
-        """Return every cell as a float. Unless it is given, the decimal mark is the one that the cells prove."""
+    def numbers(self, decimal: str | None, delimiter: str, remedy: str = "") -> np.ndarray:
+        """Return every cell as a float. Unless it is given, the decimal mark is the one that the cells prove.
+
+        The `remedy` ends the message about a cell that is not a number.
+        """
         codes, words = pandas().factorize(self.text.ravel())  # Each distinct word is looked at once.
         words = [word.translate(_TYPOGRAPHY) if not word.isascii() else word for word in words]
 
@@ -113,7 +113,8 @@ class Cells:
             mark = max(fits, key=lambda mark: fits[mark][codes].sum())
             either = np.any(list(fits.values()), axis=0)
             if not either.all():
-                raise self._fault(~either[codes], f"is not a number{f' with --decimal {decimal!r}' if decimal else ''}")
+                given = f" with --decimal {decimal!r}" if decimal else ""
+                raise self._fault(~either[codes], f"is not a number{given}{remedy}")
             raise self._fault(~fits[mark][codes], f"does not use the decimal mark {mark!r} as other cells do")
         result = values(marks[0])
         # With commas between cells, a point is a decimal point; other readings must be proved by some cell.
@@ -129,10 +130,10 @@ class Cells:
     def refuse_text(self) -> None:
         """Refuse text in one column that is to hold numbers. A stray word among those is left to `numbers`."""
         words = self.text[:, 0]
-        if any(is_number(word) for word in words[:20]) or all(word.casefold() in _MISSING for word in words[:20]):
+        if any(is_number(word) for word in words[:20]) or all(word.casefold() in _NOT_LABELS for word in words[:20]):
             return
         remedy = "If its values are levels, give --categorical {0}; or leave it out with --drop {0}; or give --prepare"
-        where = np.array([word.casefold() not in _MISSING for word in words])
+        where = np.array([word.casefold() not in _NOT_LABELS for word in words])
         raise self._fault(where, f"is not a number. {remedy.format(shlex.quote(self.names[0]))}")
 
     def levels(self) -> np.ndarray:
@@ -163,7 +164,7 @@ class Cells:
         words = self.text[:, 0]
         distinct = dict.fromkeys(words)
         spellings = dict[str, str]()
-        missing = [word for word in distinct if word.casefold() in _MISSING]
+        missing = [word for word in distinct if word.casefold() in _NOT_LABELS]
         if missing:
             raise self._fault(words == missing[0], "marks a missing value")
         for word in distinct:

@@ -10,10 +10,12 @@ from ..arguments.containers import column_names
 from ..arguments.labels import first_few
 from ..regression.inference.intervals import intervals
 from ..regression.inference.result import Intervals
+from ..regression.table.preparation.prepared import changes
 from . import output
 from .dataset import Dataset
 from .messages import exit_status, telling_warnings
 from .source import check_destinations, read_source
+from .tables import as_spelled, listed_names
 
 
 def report_intervals(args: argparse.Namespace) -> int:
@@ -22,7 +24,7 @@ def report_intervals(args: argparse.Namespace) -> int:
     figure = args.plot and output.new_figure(args.plot)
     source, data, options = read_source(args)
     names = data.names.tolist()
-    asked = [name for each in args.columns for name in ([each] if each in names else map(str.strip, each.split(",")))]
+    asked = [as_spelled(names, name) for name in listed_names(args.columns, names)]
     options |= {"level": args.level, "groups": data.groups, "reference": _references(args.reference, names)}
     with telling_warnings() as caught:
         found = _intervals(data, asked, options)
@@ -34,9 +36,8 @@ def report_intervals(args: argparse.Namespace) -> int:
             found.plot(figure.add_subplot())
             output.write_figure(args.plot, figure)
         print(f"{source}: {data.X.shape[0]} rows, {len(names)} columns; {args.loss} loss")
-        for name, note in (found.preparation or {}).items():
-            if note != "numbers":
-                print(f"  {name}: {note}")
+        for line in changes((found.preparation or {}).items()):
+            print(line)
         if found.classes is not None:
             print(f"positive class: {found.classes[1]}")
         print(f"\n{found.summary(None if asked else 40)}", flush=True)
@@ -49,7 +50,7 @@ def _references(pairs: list[str], names: list[str]) -> dict[str, str]:
         if "=" not in pair:
             raise ValueError(f"--reference takes COLUMN=LEVEL, not {pair!r}")
         name = max((name for name in names if pair.startswith(f"{name}=")), key=len, default=pair.partition("=")[0])
-        references[name] = pair[len(name) + 1 :]
+        references[as_spelled(names, name)] = pair[len(name) + 1 :]
     return references
 
 

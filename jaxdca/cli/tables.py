@@ -6,7 +6,7 @@ import itertools
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -106,9 +106,26 @@ def _is_label(target: str, header: list[str], column: np.ndarray) -> bool:
     return 2 * len(numbers) >= len(header) - 1 and not counts and _key(target) in map(_key, column)
 
 
+def _matches(names: list[str], wanted: str) -> list[int]:
+    """Return the places of a name. Letter case and spacing count only if some column has exactly that spelling."""
+    exact = [j for j, name in enumerate(names) if name == wanted.strip()]
+    return exact or [j for j, name in enumerate(names) if _key(name) == _key(wanted)]
+
+
+def as_spelled(names: list[str], wanted: str) -> str:
+    """Return the one of `names` that is meant, or else the `wanted` name itself."""
+    matches = _matches(names, wanted)
+    return names[matches[0]] if len(matches) == 1 else wanted.strip()
+
+
+def listed_names(lists: Iterable[str], names: list[str]) -> list[str]:
+    """Return the names in the values of a flag, each of which is one name or several with commas."""
+    known = set(map(_key, names))
+    return [name for each in lists for name in ([each] if _key(each) in known else each.split(","))]
+
+
 def _column(names: list[str], wanted: str, line: int) -> int:
-    matches = [j for j, name in enumerate(names) if name == wanted.strip()]
-    matches = matches or [j for j, name in enumerate(names) if _key(name) == _key(wanted)]
+    matches = _matches(names, wanted)
     if not matches:
         hint = "; this flag takes one column, not a list" if "," in wanted else ""
         raise ValueError(f"line {line}: no column is named {wanted!r}{hint}")
@@ -138,10 +155,8 @@ class Table(NamedTuple):
         return [place[name] if counts[name] == 1 else self.column(name) for name in names]
 
     def columns(self, *lists: str) -> list[int]:
-        """Return the distinct columns of these lists, each of which is one name or several with commas."""
-        known = set(map(_key, self.cells.names))
-        names = [name for each in lists for name in ([each] if _key(each) in known else each.split(","))]
-        return list(dict.fromkeys(map(self.column, names)))
+        """Return the distinct columns of these lists, as `listed_names` reads them."""
+        return list(dict.fromkeys(map(self.column, listed_names(lists, self.cells.names))))
 
 
 def read_cells(text: str, target: str, classes: bool, notes: list[str], alone: bool = False) -> Table:

@@ -33,6 +33,15 @@ def test_the_command_reports_what_the_library_does(source, tmp_path, capsys, lev
     assert (tmp_path / "out.png").stat().st_size > 1000
 
 
+def test_columns_are_named_in_any_letter_case_as_in_the_other_flags(source, capsys):
+    flags = ["--target", "y", "--drop", "site", "--prepare"]
+    printed = []
+    for columns, reference in ("arm,a", "arm=y"), ("ARM, A", "Arm=y"):
+        assert main(["intervals", source, *flags, "--columns", columns, "--reference", reference]) == 0
+        printed.append(capsys.readouterr().out)
+    assert printed[0] == printed[1] and "arm=x" in printed[0]
+
+
 def test_libsvm_columns_go_by_the_names_that_the_file_gives_them(tmp_path, capsys):
     dump_svmlight_file(X, y, str(tmp_path / "in.svm"), zero_based=False)
     assert main(["intervals", str(tmp_path / "in.svm"), "--output", str(tmp_path / "all.csv")]) == 0

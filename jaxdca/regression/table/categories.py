@@ -8,7 +8,7 @@ import scipy.sparse
 
 from ...arguments.alignment import AnyModule, by_name, labels_of
 from ...arguments.containers import column_names, declared_levels, labelled_columns, read_labels, take_columns
-from ...arguments.labels import MISSING_MARKS, KnownLabels, as_objects, looks_like_number
+from ...arguments.labels import KnownLabels, as_objects, looks_like_number, marks_a_gap
 from ...arguments.notices import curable
 from ...tracing.types import ArrayInput, HostMatrix
 
@@ -213,5 +213,5 @@ def _refuse_numbers(values: np.ndarray, name: str) -> None:
         raise ValueError(
             f"X must hold real numbers, but row {i} of column {name!r} is {cells[i]!r}, among what look like numbers. "
             "Mend it, or make the column categorical if its values are levels"
-            + (". prepare=True takes it as missing" if cells[i].strip() in ("", *MISSING_MARKS) else "")
+            + (". prepare=True takes it as missing" if marks_a_gap(cells[i]) else "")
         )

@@ -10,7 +10,7 @@ import scipy.sparse
 from ...arguments import checks
 from ...arguments.checks import read_numbers
 from ...arguments.containers import column_names, columns_named, is_null, refuse_times, values_of
-from ...arguments.labels import MISSING_MARKS
+from ...arguments.labels import marks_a_gap
 from ...arguments.notices import curable
 from ...problem.operators.matrices import canonical, entries_of, is_jax_sparse
 from ...tracing.process import on_the_host
@@ -105,7 +105,7 @@ def _first_bad_cell(X: Any) -> str | None:
             float(cell)
         except (TypeError, ValueError):
             column = j if names is None else repr(names[j])
-            is_gap = is_null(cell) or str(cell).strip() in ("", *MISSING_MARKS)
+            is_gap = is_null(cell) or marks_a_gap(str(cell))
             remedy = "; prepare=True imputes missing numbers" if is_gap else ""
             return f"X must hold real numbers, but row {i} of column {column} is {cell!r}{remedy}"
     return None

@@ -1,5 +1,6 @@
 """The encoding of a whole table under `prepare=`."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -15,6 +16,11 @@ from ..categories import Encoding, Levels, dense_if_narrow
 from .raw import names_of, raw_columns
 from .recipes import Applied, Recipe
 from .settings import Preparation
+
+
+def changes(notes: Iterable[tuple[str, str]]) -> list[str]:
+    """Return an indented line for each column that was not taken as it is, given the names with their notes."""
+    return [f"  {name}: {note}" for name, note in notes if note != "numbers"]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -85,11 +91,10 @@ class Prepared(Encoding):
 
     def summary(self) -> str:
         """Return a line for each column that was not taken as it is."""
-        changed = [recipe for recipe in self.recipes if recipe.note != "numbers"]
         lines = [f"{len(self.recipes)} columns were prepared as {len(self.source)} features"]
         if self.n_left_out:
             lines[0] += f"; {left_out(self.n_left_out)}"
-        return "\n".join([*lines, *(f"  {recipe.name}: {recipe.note}" for recipe in changed)])
+        return "\n".join(lines + changes((recipe.name, recipe.note) for recipe in self.recipes))
 
     def categories(self) -> dict[int, Levels]:
         kept = enumerate(self.kept)
