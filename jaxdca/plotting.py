@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .tracing.arrays import ceil_div
+
 _BESIDE = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False}  # A legend there covers no curve.
 _LEGEND_ROWS = 12
 _LONGEST_NAME = 36
@@ -14,7 +16,7 @@ _WIDEST_RATIO = 10
 
 def _legend(ax: Any, handles: Sequence[Any], names: Sequence[str]) -> None:
     """Name the curves beside the axes. Long names lose their middle, and many get a smaller font."""
-    columns = -(-len(names) // (2 * _LEGEND_ROWS)) if len(names) > 2 * _LEGEND_ROWS else 1
+    columns = ceil_div(len(names), 2 * _LEGEND_ROWS) if len(names) > 2 * _LEGEND_ROWS else 1
     size = "x-small" if len(names) > _LEGEND_ROWS else "small"
     # The texts are set afterwards, or a name with "$" would be typeset and one with "_" left out.
     legend = ax.legend(handles, ["name"] * len(names), ncols=columns, fontsize=size, labelspacing=0.3, **_BESIDE)

@@ -67,10 +67,8 @@ def choose(inputs: Inputs, n_paths: float = 1) -> Placement:
     if inputs.needs_multipliers:  # Its blocks are in float64.
         stays = {platform, default_platform()} == {"cpu"} or (route == "device" and platform != "tpu")
         return Placement(not stays, MultiplierRoute)
-    penalty = getattr(inputs.options.penalty, "inner", inputs.options.penalty)
-    # A subclass that has only lost its parent's shortcuts still runs on the CPU, in the device route's programs.
-    inherits_sets = any(vars(kind).get("working_sets") for kind in type(penalty).__mro__)
-    if route == "host" and not inherits_sets:
+    penalty = inputs.options.penalty.as_given
+    if route == "host" and not penalty.inherits_working_sets():
         raise ValueError(f"{type(penalty).__name__} cannot be cut down to a working set; use route='auto'")
     response = inputs.data.response
     unfit = platform == "tpu" and inputs.data.dtype == np.float64  # A TPU only emulates float64.

@@ -83,17 +83,23 @@ def one_blas_thread() -> Iterator[None]:
         yield
 
 
-def on_threads(function: Callable[[Any], Any], items: list[Any], workers: int) -> Iterator[Any]:
-    """Yield the results in order, with JAX set up in each thread as it is in this one."""
-    if workers == 1 or len(items) < 2:
-        yield from map(function, items)
-        return
+def for_any_thread(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Return `function` with float64 and this thread's default device, which other threads do not inherit."""
     device = jax.config.jax_default_device
 
     def placed(item: Any) -> Any:
         with double_precision(), jax.default_device(device):
             return function(item)
 
+    return placed
+
+
+def on_threads(function: Callable[[Any], Any], items: list[Any], workers: int) -> Iterator[Any]:
+    """Yield the results in order, with JAX set up in each thread as it is in this one."""
+    if workers == 1 or len(items) < 2:
+        yield from map(function, items)
+        return
+    placed = for_any_thread(function)
     with one_blas_thread(), ThreadPoolExecutor(workers) as pool:
         for first in range(0, len(items), _UNDER_WAY):
             yield from pool.map(placed, items[first : first + _UNDER_WAY])

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
+from ..tracing.arrays import ceil_div
 from ..tracing.mapped import Mapped
 from ..tracing.meshes import automatic
 from ..tracing.types import Array, PyTree, is_traced
@@ -50,7 +51,7 @@ def lanes_over_devices(run: Callable[[Mapped], PyTree], lanes: Mapped) -> PyTree
     if not (meshes and lanes.size) or _meshes(lanes.arguments[0].problem.loss, lanes.batched[0].problem.loss, False):
         return run(lanes)
     mesh = meshes[0]
-    share = -(-lanes.size // mesh.size)
+    share = ceil_div(lanes.size, mesh.size)
     spread = PartitionSpec(mesh.axis_names)
     specs = jax.tree.map(lambda batched: spread if batched else PartitionSpec(), lanes.batched)
 

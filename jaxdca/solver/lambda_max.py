@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from ..problem.constraints import Constraint
 from ..problem.losses.loss import Loss
 from ..problem.penalties.entrywise import L1
-from ..problem.penalties.penalty import Penalty
+from ..problem.penalties.penalty import LEAST_L1_RATIO, Penalty
 from ..problem.problem import Problem
 from ..tracing.process import at_full_precision
 from ..tracing.types import Array, PyTree
@@ -57,7 +57,8 @@ def lambda_max(
 @jax.jit
 @at_full_precision
 def _lambda_max(task: Task) -> Array:
-    penalty = task.penalty.replace(lam=jnp.ones_like(task.tol), l1_ratio=jnp.maximum(task.penalty.l1_ratio, 1e-3))
+    l1_ratio = jnp.maximum(task.penalty.l1_ratio, LEAST_L1_RATIO)
+    penalty = task.penalty.replace(lam=jnp.ones_like(task.tol), l1_ratio=l1_ratio)
     task = task.replace(penalty=penalty).in_solver_units()[0]
     problem, x0 = task.problem()
     x = problem.project(jnp.zeros_like(x0))

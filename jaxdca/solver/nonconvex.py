@@ -112,9 +112,9 @@ def _lam_max(unit: Job, x0: Array) -> Array:
     problem = unit.problem
     x = problem.project(x0)
     gradient = problem.feasible_part(x, problem.gradient(problem.point(x)))
-    pull, level = problem.penalty.pull(problem.head(gradient))
-    lam_max = jnp.max(jnp.where(level > 0, pull / level, 0))
-    is_null = ~jnp.any((level > 0) & (problem.penalty.sizes(problem.head(x))[0] > 0))
+    lam_max = problem.penalty.largest_pull(problem.head(gradient))
+    coef = problem.head(x)
+    is_null = ~jnp.any((problem.penalty.slopes(jnp.ones_like(coef)) > 0) & (coef != 0))
     return jnp.where(is_null & jnp.isfinite(lam_max), lam_max, 0)
 
 

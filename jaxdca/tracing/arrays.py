@@ -1,4 +1,4 @@
-"""The memory and the precision of the arrays that go into a compiled program."""
+"""The sizes, the memory and the precision of the arrays that go into a compiled program."""
 
 import math
 from typing import Any
@@ -9,6 +9,11 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .types import Array, Data, PyTree, is_complex
+
+
+def ceil_div(count: Any, size: Any) -> Any:
+    """Return the quotient of whole numbers or arrays of them, rounded up."""
+    return -(-count // size)
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> np.ndarray:

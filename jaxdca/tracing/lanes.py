@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from .arrays import ceil_div
 from .types import Array, PyTree
 
 
@@ -145,7 +146,7 @@ def in_needed_lanes(product: Product, matrix: PyTree, x: Array, needed: Array | 
             result = mapped(matrix, x.at[lanes].get(mode="clip"))
             return jnp.zeros((size, *result.shape[1:]), result.dtype).at[lanes].set(result, mode="drop")
 
-        counts = [-(-size // share) for share in (8, 4, 2)]
+        counts = [ceil_div(size, share) for share in (8, 4, 2)]
         branches = [*(functools.partial(some, count) for count in counts), functools.partial(mapped, matrix, x)]
         return lax.switch(largest_of_lanes(jnp.sum(jnp.sum(needed) > jnp.array(counts))), branches), True
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from .arrays import ceil_div
 from .process import on_accelerator
 from .types import Array, PyTree
 
@@ -39,7 +40,7 @@ class Mapped:
         """Run so many lanes side by side, and those groups in turn. The last lane is repeated to fill the last."""
         if width >= self.size:
             return self.map(function)
-        width = -(-self.size // -(-self.size // width))  # No more groups, but less to fill.
+        width = ceil_div(self.size, ceil_div(self.size, width))  # No more groups, but less to fill.
         groups = jnp.arange(self.size + -self.size % width).reshape(-1, width)
         found = lax.map(lambda group: Mapped(self.take(group), self.batched, width).map(function), groups)
         return jax.tree.map(lambda leaf: leaf.reshape(groups.size, *leaf.shape[2:])[: self.size], found)

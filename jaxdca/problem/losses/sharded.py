@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import DTypeLike
 
+from ...tracing.arrays import ceil_div
 from ...tracing.meshes import automatic
 from ...tracing.types import Array, is_traced, static
 from ..operators.operator import Dense, MatrixSize, Operator, Rows
@@ -83,7 +84,7 @@ def shard_rows(loss: AnyRowLoss, mesh: Mesh) -> AnyRowLoss:
     sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
     n_local = len(mesh.local_devices)
     n_rows = len(loss.b)
-    height = _largest(-(-n_rows // n_local), mesh)
+    height = _largest(ceil_div(n_rows, n_local), mesh)
     if _largest(-loss.A.in_shape[0], mesh) != -_largest(loss.A.in_shape[0], mesh):
         raise ValueError("the processes' matrices must have the same number of columns")
 

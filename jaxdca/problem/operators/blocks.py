@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from ...tracing.arrays import ceil_div
 from ...tracing.types import Array
 from .operator import Operator, Rows
 
@@ -15,8 +16,8 @@ MOST_BLOCKS = 32  # Each block of a sparse matrix takes a pass over all its entr
 
 def block_height(n_rows: int, n_columns: int) -> int:
     """Return the number of rows in each of the equal blocks that so many dense columns are cut into."""
-    n_blocks = min(-(-n_rows * n_columns // DENSE_AT_ONCE), MOST_BLOCKS)
-    return -(-n_rows // max(n_blocks, 1))
+    n_blocks = min(ceil_div(n_rows * n_columns, DENSE_AT_ONCE), MOST_BLOCKS)
+    return ceil_div(n_rows, max(n_blocks, 1))
 
 
 def sum_over_rows(A: Operator, n_columns: int, term: Callable[[Rows | None, Array], Array], weights: Array) -> Array:
@@ -32,5 +33,5 @@ def sum_over_rows(A: Operator, n_columns: int, term: Callable[[Rows | None, Arra
         return term(rows, jnp.where(is_new.reshape(height, *[1] * (weights.ndim - 1)), rows.of(weights), 0))
 
     like = jax.eval_shape(of_block, jnp.int32(0))
-    blocks = jnp.arange(-(-n_rows // height), dtype=jnp.int32)
+    blocks = jnp.arange(ceil_div(n_rows, height), dtype=jnp.int32)
     return lax.scan(lambda total, i: (total + of_block(i), None), jnp.zeros_like(like), blocks)[0]

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import DTypeLike
 
+from ...tracing.arrays import ceil_div
 from ...tracing.lanes import with_lanes_last
 from ...tracing.products import dot
 from ...tracing.types import Array, Module, Scalar
@@ -166,7 +167,7 @@ def _squares_times_block(matrix: Array, w: Array) -> Array:
     """
     n, p = matrix.shape
     block = w.reshape(len(w), -1).T
-    width = min(max(_SQUARED_AT_ONCE // n, -(-p // 32)), p)
+    width = min(max(_SQUARED_AT_ONCE // n, ceil_div(p, 32)), p)
 
     def add(i: Array, total: Array) -> Array:
         start = jnp.minimum(i * width, p - width)  # The last chunk overlaps the one before.
@@ -174,7 +175,7 @@ def _squares_times_block(matrix: Array, w: Array) -> Array:
         return lax.dynamic_update_slice_in_dim(total, part, start, 1)
 
     zeros = jnp.zeros((len(block), p), jnp.result_type(matrix, w))
-    total = dot(block, matrix**2) if width == p else lax.fori_loop(0, -(-p // width), add, zeros)
+    total = dot(block, matrix**2) if width == p else lax.fori_loop(0, ceil_div(p, width), add, zeros)
     return total.T.reshape(p, *w.shape[1:])
 
 

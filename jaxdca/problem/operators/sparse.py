@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 
+from ...tracing.arrays import ceil_div
 from ...tracing.lanes import with_lanes_last
 from ...tracing.types import Array, Data, Module, Scalar, is_traced, namespace, static
 from .operator import MatrixSize, Operator, Rows
@@ -35,7 +36,7 @@ class Strips(Module):
         n_strips = max((len(values) + (width - 1) * n_rows) // width, 1)
         order = xp.argsort(rows, stable=True)
         starts = xp.searchsorted(rows[order], xp.arange(n_rows + 1))
-        counts = -(-xp.diff(starts) // width)
+        counts = ceil_div(xp.diff(starts), width)
         ends = xp.cumsum(counts)
         row = xp.minimum(xp.searchsorted(ends, xp.arange(n_strips), side="right"), n_rows - 1)
         place = starts[row] + (xp.arange(n_strips) - (ends - counts)[row]) * width
@@ -70,7 +71,7 @@ class Strips(Module):
 
         zeros = jnp.zeros((self.n_rows, *x.shape[1:]), jnp.result_type(self.values, x))
         return lax.platform_dependent(
-            cpu=lambda: lax.fori_loop(0, -(-n // height), add, zeros), default=lambda: self.times(x)
+            cpu=lambda: lax.fori_loop(0, ceil_div(n, height), add, zeros), default=lambda: self.times(x)
         )
 
 

@@ -18,6 +18,8 @@ from ..terms import Outer, Pair, Term
 from .roles.proximal import Proximal
 from .roles.sparsity import Sparsity
 
+LEAST_L1_RATIO = 1e-3  # A ridge has no lambda_max, so a smaller `l1_ratio` counts as this one, as in glmnet.
+
 # These members define each part of a penalty.
 _G = "g", "prox"
 _H = "h", "bend"
@@ -174,6 +176,11 @@ class Penalty(Proximal, Sparsity):
 
     # Its relatives
 
+    @property
+    def as_given(self) -> "Penalty":
+        """The user's penalty, if the library has wrapped it in this one."""
+        return self
+
     def shared_form(self, n_variables: int) -> "Penalty":
         """Return the same function in a form that similar penalties have too, so that they share a compiled program."""
         return self
@@ -193,8 +200,7 @@ class Penalty(Proximal, Sparsity):
                 f"no lambda_max is known for {type(self).__name__}; it needs a penalty on entries, groups or singular "
                 "values"
             )
-        pull, level = self.pull(gradient)
-        return jnp.max(jnp.where(level > 0, pull / jnp.where(level > 0, level, 1), 0))
+        return self.largest_pull(gradient)
 
     def milder(self, times: float) -> "Penalty | None":
         """Return the penalty with so many times less concavity, if it has a parameter for that."""

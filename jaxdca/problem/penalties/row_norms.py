@@ -27,6 +27,7 @@ class RowNorms(GroupLasso):
     smooth_h = property(lambda self: self.inner.smooth_h)
     starts_convex = property(lambda self: self.inner.starts_convex)
     working_sets = property(lambda self: self.inner.working_sets)
+    as_given = property(lambda self: self.inner)
 
     @classmethod
     def of(cls, penalty: Penalty, rows: int, width: int) -> Self:

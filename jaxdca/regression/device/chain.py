@@ -12,7 +12,7 @@ from ...solver.certificate import Scales
 from ...solver.loop.result import RUNNING
 from ...solver.newton.traced.plan import Plan
 from ...solver.newton.traced.start import Start
-from ...tracing.arrays import cast
+from ...tracing.arrays import cast, ceil_div
 from ...tracing.types import Data, Floats, PyTree
 from ..route import Tick
 from . import memory, programs
@@ -56,7 +56,7 @@ class Chain:
             parts = [self._solve_batch(each, tol, max_iter, slope_share) for each in some]
         except _NoRoom:
             if width > 1:
-                self.most_lams = -(-width // 2)
+                self.most_lams = ceil_div(width, 2)
             elif self.plan is not None:
                 self.shared = self.shared.replace(plan=self.plan.halved())
                 self.begun = None

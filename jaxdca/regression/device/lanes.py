@@ -7,7 +7,7 @@ import numpy as np
 
 from ...problem.penalties.penalty import Penalty
 from ...solver.newton import predict, settings
-from ...tracing.arrays import cast
+from ...tracing.arrays import cast, ceil_div
 from ...tracing.process import on_accelerator
 from ...tracing.types import Floats
 from ..effort import Effort
@@ -46,8 +46,8 @@ class Lanes:
             most = LANES_ON_AN_ACCELERATOR if on_accelerator() else predict.window_width(length)
         else:
             most = settings.WINDOW if on_accelerator() else 1
-        n_batches = -(-length // min(most, self.needs.most_lanes(n_folds)))
-        return -(-length // n_batches)
+        n_batches = ceil_div(length, min(most, self.needs.most_lanes(n_folds)))
+        return ceil_div(length, n_batches)
 
     def starts_at_once(self) -> int:
         return min(self.needs.most_folds(), STARTS_ON_AN_ACCELERATOR) if on_accelerator() else 1

@@ -6,14 +6,14 @@ import jax
 import numpy as np
 
 from ...problem.penalties.penalty import Penalty
-from ...tracing.arrays import cast
+from ...tracing.arrays import cast, ceil_div
 from ...tracing.layout import Layout
 from ...tracing.types import Floats
 from ..route import RawPath, Route, Tick
 from ..search.grid import choose_lams
 from ..search.starts import finish
 from ..table.columns import Columns
-from ..table.grid import fit_nulls
+from ..table.grid import NULL_MAX_ITER, fit_nulls
 from ..table.inputs import CheckedOptions, Inputs, refuse_tracing
 from ..table.scales import FitScales
 from .fitter import DeviceFitter
@@ -50,7 +50,7 @@ class DeviceRoute(Route):
         return jax.device_put(cast(penalty, data.dtype))
 
     def fit(self, weightings: list[np.ndarray], lams: Floats | None, tick: Tick) -> list[RawPath]:
-        n_groups = -(-len(weightings) // Needs.of(self.inputs).most_folds())
+        n_groups = ceil_div(len(weightings), Needs.of(self.inputs).most_folds())
         raw: list[RawPath] = []
         for group in np.array_split(np.arange(len(weightings)), n_groups):
             raw += self._fit_together([weightings[i] for i in group], raw[0].lams if raw else lams, tick)
@@ -68,7 +68,7 @@ class DeviceRoute(Route):
                 f.replace(gain=f.gain * (on | f.coef.reshape(len(on), -1).any(axis=1)), scales=own)
                 for f, own in zip(folds, scales, strict=True)
             ]
-            found = lanes.chain(masked, tick).solve(np.ones(width), tol, 10_000)
+            found = lanes.chain(masked, tick).solve(np.ones(width), tol, NULL_MAX_ITER)
             for i, fold in enumerate(folds):
                 folds[i] = fold.replace(coef=found["coef"][i, 0, : len(fold.coef)], intercept=found["intercept"][i, 0])
             return gradients()

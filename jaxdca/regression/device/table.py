@@ -27,9 +27,10 @@ class DeviceTable:
     """
 
     def __init__(self, inputs: Inputs, padding: Padding) -> None:
-        self.data = data = inputs.data
+        data = inputs.data
+        self.data = data
         self.padding = padding
-        weights = data.weights / data.weights.sum()
+        weights = data.shares
         self.shift = np.zeros(data.X.shape[1])
         self.A = self._adopt(data.X, weights) if isinstance(data.X, jax.Array) else self._upload(weights)
         loss = data.response.loss

@@ -7,7 +7,7 @@ import numpy as np
 from ...problem.penalties.penalty import Penalty
 from ...tracing.types import Floats
 from ..route import Fitter, RawPath, Route, Tick
-from ..table.grid import fit_nulls
+from ..table.grid import NULL_MAX_ITER, fit_nulls
 from ..table.scales import FitScales
 from .eager.path import PathFollower
 from .eager.restarts import Restarts
@@ -37,7 +37,7 @@ class HostFitter(Fitter):
             return self.model.evaluate(coef[None], intercept[None])[0]
 
     def _refit(self, movable: np.ndarray, scales: list[FitScales], tol: float) -> list[np.ndarray]:
-        inputs = self.inputs.with_options(tol=tol, slope_share=np.inf, max_iter=10_000)
+        inputs = self.inputs.with_options(tol=tol, slope_share=np.inf, max_iter=NULL_MAX_ITER)
         self.start = PathFollower(inputs, self.model, scales[0], self.start, 1.0, movable).follow(
             np.ones(1), None, self.pulse
         )

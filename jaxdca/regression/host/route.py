@@ -4,14 +4,12 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
-import jax
 import numpy as np
 import scipy.sparse
 
-from ...tracing.process import double_precision
 from ...tracing.types import Floats, HostMatrix
 from ..route import Fitter, RawPath, Route, Tick
-from ..runtime import cores, free_cores, one_blas_thread
+from ..runtime import cores, for_any_thread, free_cores, one_blas_thread
 from ..search.grid import choose_lams
 from ..search.starts import finish
 from ..table.columns import columns_of
@@ -41,16 +39,15 @@ class HostRoute(Route):
 
     def fit(self, weightings: list[np.ndarray], lams: Floats | None, tick: Tick) -> list[RawPath]:
         cancelled = threading.Event()
-        device = jax.config.jax_default_device  # Other threads do not inherit it.
 
         def count(n: int) -> None:
             if cancelled.is_set():
                 raise KeyboardInterrupt
             tick(n)
 
+        @for_any_thread
         def fit_one(weights: Floats) -> RawPath:
-            with double_precision(), jax.default_device(device):
-                return self._fit(weights, lams, count)
+            return self._fit(weights, lams, count)
 
         if len(weightings) == 1:
             return [fit_one(weightings[0])]

@@ -69,12 +69,12 @@ def _bases(fit: Refit, columns: np.ndarray) -> Iterator[tuple[Basis, np.ndarray]
 def _debias(fit: Refit, basis: Basis, columns: np.ndarray) -> Estimates:
     sample = basis.at.sample
     along = directions_of(basis, columns)
-    note = np.where(along.left > basis.floor[columns], "", IS_DETERMINED).astype(object)
-    note[runs_off(fit, along.residuals, along.left) | separates_alone(sample, columns)] = SEPARATED
+    note = np.where(along.residual_squares > basis.floor[columns], "", IS_DETERMINED).astype(object)
+    note[runs_off(fit, along.residuals, along.residual_squares) | separates_alone(sample, columns)] = SEPARATED
     with np.errstate(all="ignore"):
         line = search_lines(basis.at, np.where(note[:, None] == "", along.vectors, 0), along.squares)
         is_fitted = np.isin(columns, fit.basis.columns)
         variance, degrees = score_variance(fit.basis, line, is_fitted, has_few_columns(sample))
-        value = fit.coef[columns] + along.per_length * line.length
-        stderr = np.hypot(along.per_length * np.sqrt(variance) / line.squares, scale_error(sample) * value)
+        value = fit.coef[columns] + along.coef_per_step * line.length
+        stderr = np.hypot(along.coef_per_step * np.sqrt(variance) / line.squares, scale_error(sample) * value)
     return Estimates(value, stderr, degrees, note)

@@ -18,17 +18,17 @@ class Directions(NamedTuple):
 
     Attributes:
         residuals: What all its controls leave of the column.
-        left: The curvature along that.
+        residual_squares: The weighted sum of squares of that, which is the curvature along it.
         vectors: The direction, which lies between the column and its residual.
         squares: The curvature along it.
-        per_length: The change in the column's coefficient that a step of 1 along it stands for.
+        coef_per_step: The change in the column's coefficient that a step of 1 along it stands for.
     """
 
     residuals: Floats
-    left: Floats
+    residual_squares: Floats
     vectors: Floats
     squares: Floats
-    per_length: Floats
+    coef_per_step: Floats
 
 
 def directions_of(basis: Basis, columns: np.ndarray) -> Directions:
@@ -45,18 +45,18 @@ def directions_of(basis: Basis, columns: np.ndarray) -> Directions:
     threshold = sample.threshold(1)
     residuals = select_forward(basis, targets, threshold, most, _LEAST_SHARE)[0]
     slopes = at.hessian_times(residuals)
-    left = dots(residuals, slopes)
-    explained = np.maximum(dots(targets.residuals, targets.slopes) - left, 0)
+    unexplained = dots(residuals, slopes)
+    explained = np.maximum(dots(targets.residuals, targets.slopes) - unexplained, 0)
     with np.errstate(all="ignore"):
-        share = left / (left + explained)
+        share = unexplained / (unexplained + explained)
         # This is the score test of the column's own controls, in a model that has the column.
         score = (residuals - share[:, None] * targets.residuals) @ at.slopes
-        are_insignificant = score**2 < _MATTERS * left * (1 - share) * at.dispersion(at.slopes)
+        are_insignificant = score**2 < _MATTERS * unexplained * (1 - share) * at.dispersion(at.slopes)
         kept = np.minimum(np.sqrt(threshold * at.dispersion(slopes) / explained), 1)
-        kept = np.where(are_insignificant & ~targets.restored.any(axis=1), kept, 0)
-        squares = left + kept**2 * explained
+        kept = np.where(are_insignificant & ~targets.withheld.any(axis=1), kept, 0)
+        squares = unexplained + kept**2 * explained
         vectors = residuals + kept[:, None] * (targets.residuals - residuals)
-        return Directions(residuals, left, vectors, squares, squares / (left + kept * explained))
+        return Directions(residuals, unexplained, vectors, squares, squares / (unexplained + kept * explained))
 
 
 def _as_targets(basis: Basis, columns: np.ndarray) -> Targets:
@@ -65,6 +65,6 @@ def _as_targets(basis: Basis, columns: np.ndarray) -> Targets:
     is_member, own = basis.own_parts(columns)
     residuals[is_member] = own
     slopes = basis.at.hessian_times(residuals)
-    restored = np.zeros_like(residuals)
-    restored[is_member] = own / np.sqrt(dots(own, slopes[is_member]))[:, None]
-    return Targets(residuals, slopes, columns, restored)
+    withheld = np.zeros_like(residuals)
+    withheld[is_member] = own / np.sqrt(dots(own, slopes[is_member]))[:, None]
+    return Targets(residuals, slopes, columns, withheld)

@@ -15,13 +15,13 @@ class Targets(NamedTuple):
         residuals: What the columns so far have left.
         slopes: The Hessian times that, which is the gradient of the weighted sum of squares.
         column: The column that may not explain the target, or -1.
-        restored: A unit vector that is taken out of the basis for the target, or 0.
+        withheld: If the target is in the basis, the unit vector of the basis that only it spans. Otherwise 0.
     """
 
     residuals: Floats
     slopes: Floats
     column: np.ndarray
-    restored: Floats
+    withheld: Floats
 
 
 def select_forward(
@@ -47,12 +47,12 @@ def select_forward(
     # These arrays lose the rows of the targets that have finished.
     going = np.arange(len(residuals))
     slopes = targets.slopes.copy()
-    restored = targets.restored
-    restored_images = at.hessian_times(restored)
+    withheld = targets.withheld
+    withheld_images = at.hessian_times(withheld)
     products = sample.products(slopes)
     squares = np.tile(basis.squares, (len(going), 1))
-    is_member = restored.any(axis=1)
-    squares[is_member] += sample.products(restored_images[is_member]) ** 2
+    is_member = withheld.any(axis=1)
+    squares[is_member] += sample.products(withheld_images[is_member]) ** 2
     squares[targets.column >= 0, targets.column[targets.column >= 0]] = 0
     vectors = np.zeros((len(going), most, residuals.shape[1]))  # Only the part that is written takes memory.
     rounding = DETERMINED**2 * at.dispersion(slopes)
@@ -67,13 +67,13 @@ def select_forward(
         enters &= noise > rounding[going]
         if not enters.any():
             break
-        kept: tuple[np.ndarray, ...] = going, best, slopes, restored, restored_images, products, squares
-        going, best, slopes, restored, restored_images, products, squares = (array[enters] for array in kept)
+        kept: tuple[np.ndarray, ...] = going, best, slopes, withheld, withheld_images, products, squares
+        going, best, slopes, withheld, withheld_images, products, squares = (array[enters] for array in kept)
         vectors[: len(going), :step] = vectors[: len(enters), :step][enters]
         earlier = vectors[: len(going), :step]
 
         columns = sample.design.dense(best)
-        new = basis.residuals(columns) + dots(columns, restored_images)[:, None] * restored
+        new = basis.residuals(columns) + dots(columns, withheld_images)[:, None] * withheld
         new -= (at.hessian_times(new)[:, None] @ earlier.mT @ earlier)[:, 0]
         image = at.hessian_times(new)
         size = np.sqrt(np.maximum(dots(new, image), basis.floor[best]))[:, None]

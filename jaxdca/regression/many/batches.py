@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from ...solver.loop.result import Status
+from ...tracing.arrays import ceil_div
 from ...tracing.types import Floats
 from ..results.path import Path
 from ..selection.folds import independent_folds
@@ -37,7 +38,7 @@ class PathBatches:
 
     @property
     def slab(self) -> int:
-        return -(-_LEAST_SLAB // self.whole.chunk) * self.whole.chunk
+        return ceil_div(_LEAST_SLAB, self.whole.chunk) * self.whole.chunk
 
     def __call__(self, places: np.ndarray) -> Part:
         """Return the stack of those targets that are finished."""

@@ -151,7 +151,7 @@ def _read_targets(X: ArrayInput, Y: ArrayInput, options: Options) -> tuple[Targe
 
 def _blank_path(inputs: Inputs) -> Path:
     """Return a path with no model, which has the fields that all targets share. It checks X on the way."""
-    columns = columns_of(on_host(inputs.data.X), inputs.data.weights / inputs.data.weights.sum(), inputs)[0]
+    columns = columns_of(on_host(inputs.data.X), inputs.data.shares, inputs)[0]
     lams = (
         np.geomspace(1, inputs.options.lam_ratio or 0.01, inputs.options.n_lams)
         if inputs.options.lams is None

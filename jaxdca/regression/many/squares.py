@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from ...solver.newton import settings
-from ...solver.newton.predict import waypoints, window_width
+from ...solver.newton.predict import nonconvex_width, waypoints, window_width
 from ...solver.newton.traced.covariance import roundings
 from ...solver.newton.traced.plan import Plan
 from ...tracing.arrays import cast
@@ -117,17 +117,12 @@ class Squares:
         )
 
     def _width(self) -> int:
-        """A window starts from the end of the one before. A nonconvex fit must not jump far from there."""
+        """Return how many lambdas share a working set."""
+        convex = self.inputs.options.penalty.convex
         ratios = self._ratios()
-        along = np.array(waypoints(self.inputs.options.penalty.convex, ratios[0], ratios)[0])
+        along = np.array(waypoints(convex, ratios[0], ratios)[0])
         width = window_width(len(along))
-        while (
-            not self.inputs.options.penalty.convex
-            and width > 1
-            and np.any(along[width:] < settings.LONGEST_JUMP * along[:-width])
-        ):
-            width -= 1
-        return width
+        return width if convex else nonconvex_width(along, width)
 
     @np.errstate(all="ignore")
     def nulls(self, Y: Floats) -> Nulls:

@@ -101,9 +101,8 @@ class Survey(Generic[Result]):
     def _constant(self, response: Response) -> float | None:
         """Return the intercept of a target that leaves the columns nothing to explain."""
         inputs = self.table.inputs
-        box = inputs.options.box
         counted = inputs.data.weights > 0
-        if response.kinds is not None or (box is not None and (np.any(box.lower > 0) or np.any(box.upper < 0))):
+        if response.kinds is not None or not inputs.options.allows_zero:
             return None
         b = response.b[counted]
         offset = response.offset[counted]

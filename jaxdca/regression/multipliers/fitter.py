@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...problem.penalties.penalty import Penalty
+from ...problem.penalties.penalty import LEAST_L1_RATIO, Penalty
 from ...solver.loop.result import Status, is_usable
 from ...solver.multipliers.state import WarmStart
 from ...solver.newton import predict, select, settings
 from ...tracing.types import Floats
 from ..host.designs.design import Design
 from ..route import Fitter, RawPath, Route, Tick
-from ..table.grid import entry_lams, fit_nulls, free_variables, null_tol, tolerance_per_lam
+from ..table.grid import NULL_MAX_ITER, entry_lams, fit_nulls, free_variables, null_tol, tolerance_per_lam
 from ..table.inputs import Inputs
 from .blocks import Blocks
 from .program import Solved, blank_start, solve_block
@@ -46,7 +46,7 @@ class MultiplierFitter(Fitter):
 
         coef, intercept = route.first_guess(weights, self.columns)
         self.start = _Fit(coef, intercept, np.zeros_like(coef))
-        finely = self.inputs.with_options(tol=null_tol(self.inputs), slope_share=np.inf, max_iter=10_000)
+        finely = self.inputs.with_options(tol=null_tol(self.inputs), slope_share=np.inf, max_iter=NULL_MAX_ITER)
 
         def refit(movable: np.ndarray, *_: object) -> list[np.ndarray]:
             self.start = self._on(self._columns_for(self.start, movable), finely, 0.0, self.start, ~movable, True)
@@ -56,7 +56,7 @@ class MultiplierFitter(Fitter):
         first = refit(np.zeros(len(coef), bool))
         self.null = fit_nulls(self.inputs, [self.columns], first, refit)[0]
         # At a kink, the objective is off by a few times the residual and not by its square. So a default is finer.
-        tol = self.inputs.options.tol / (1 if self.inputs.options.slope_share == np.inf else 10)
+        tol = self.inputs.options.tol / (1 if self.inputs.options.tol_was_given else 10)
         self.inputs = self.inputs.with_options(slope_share=self.null.slope_share(self.inputs), tol=tol)
 
     @functools.cached_property
@@ -106,7 +106,9 @@ class MultiplierFitter(Fitter):
         penalty = self.penalty
         is_flat_at_zero = convex or penalty.convex or not penalty.starts_convex
         is_zero = not self.start.coef[~free_variables(self.inputs)].any()
-        is_known = self.inputs.options.has_working_sets and penalty.l1_ratio >= 1e-3 and is_flat_at_zero and is_zero
+        is_known = (
+            self.inputs.options.has_working_sets and penalty.l1_ratio >= LEAST_L1_RATIO and is_flat_at_zero and is_zero
+        )
         return self.null.lam_max(self.inputs, self.columns) if is_known else np.inf
 
     def descend(

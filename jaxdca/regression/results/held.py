@@ -38,7 +38,7 @@ class HeldFits:
 
     @property
     def shares(self) -> Floats:
-        return self.inputs.data.weights / self.inputs.data.weights.sum()
+        return self.inputs.data.shares
 
     def is_intact(self) -> bool:
         """Return whether the columns of X still have the sizes that they were fitted with."""

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from ...tracing.arrays import ceil_div
 from ...tracing.types import Floats, HostMatrix
 from ..route import RawPath
 from ..table.columns import dense_columns
@@ -38,7 +39,7 @@ def is_separated(inputs: Inputs, raw: RawPath, coef: Floats, intercept: Floats) 
     Along it the loss falls for ever, and has lost all its curvature by the time its gradient passes `tol`.
     """
     response = inputs.data.response
-    weights = inputs.data.weights / inputs.data.weights.sum()
+    weights = inputs.data.shares
     usual = response.loss.usual_curvature(np.average(response.b, 0, weights))
     if usual is None:
         return response.loss.couples_rows and _is_monotone(inputs, raw, coef[:, 0])
@@ -81,7 +82,7 @@ def _is_monotone(inputs: Inputs, raw: RawPath, coef: Floats) -> bool:
     X = X[:, flat]
     centre = raw.columns.centre[used[flat]]
     parts = []
-    for some in np.array_split(np.arange(len(flat)), -(-len(flat) // 64)):
+    for some in np.array_split(np.arange(len(flat)), ceil_div(len(flat), 64)):
         columns = (dense_columns(X, some) - centre[some]).T
         products = coupled.hessian_times(u, columns), coupled.hessian_times(response.offset, columns)
         parts.append([each @ X - np.outer(each.sum(axis=1), centre) for each in products])

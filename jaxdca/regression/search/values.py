@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from ...problem.penalties.penalty import Penalty
+from ...tracing.arrays import ceil_div
 from ...tracing.types import Array, Floats
 from ..programs.program import Program
 
@@ -31,9 +32,9 @@ def penalty_values(
     while slots < len(variables):
         slots *= 4
     taken = penalty.take(np.pad(variables, (0, slots - len(variables)), constant_values=-1))
-    padded = np.zeros((-(-len(coef) // FITS), FITS, n_variables if taken is None else slots))
+    padded = np.zeros((ceil_div(len(coef), FITS), FITS, n_variables if taken is None else slots))
     padded.reshape(-1, padded.shape[2])[: len(coef), variables if taken is None else slice(len(variables))] = coef
-    groups = np.resize(lams, (-(-len(lams) // LAMS), LAMS))
+    groups = np.resize(lams, (ceil_div(len(lams), LAMS), LAMS))
     blocks = [[_block(taken or penalty, some, group) for group in groups] for some in padded]
     effort = len(padded) * len(groups) * (60 + 2e-3 * LAMS * padded[0].size)
     return np.block([list(map(np.asarray, row)) for row in blocks])[: len(coef), : len(lams)], effort

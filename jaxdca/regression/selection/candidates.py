@@ -68,7 +68,7 @@ def _automatic(inputs: Inputs) -> list[PenaltyOption]:
 def _usual_curvature(inputs: Inputs) -> float:
     """Return the curvature of the loss along a typical column, near the null model."""
     response = inputs.data.response
-    weights = inputs.data.weights / inputs.data.weights.sum()
+    weights = inputs.data.shares
     if response.loss.couples_rows:
         curvature = float(weights @ response.b)
     elif not response.loss.is_smooth:  # Averaged over the rows, a kink is curved by 1 over the spread of the targets.

@@ -23,7 +23,7 @@ class Leftover:
         inputs = route.inputs
         columns = raw.columns
         X = on_host(route.inputs.data.X)
-        self.weights = inputs.data.weights / inputs.data.weights.sum()
+        self.weights = inputs.data.shares
         self.n = observations(inputs)
         self.deviation = columns.scale * columns.size
         self.coef = path.coef[index].reshape(X.shape[1], -1)

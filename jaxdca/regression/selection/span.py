@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arguments.notices import FitWarning
+from ...problem.penalties.penalty import LEAST_L1_RATIO
 from ..results.path import Path
 from ..route import RawPath, Route
 from .leftover import Leftover
@@ -54,7 +55,10 @@ def widen(first: ScoredGrid, validate: Callable[[np.ndarray, float], ScoredGrid]
         has_room = left.share > min(100 * finest, 2 * inputs.options.tol) and not left.all_sure
         below = has_room and (goes_on or left.is_signal())
         # Only a pure ridge has no lambda_max, so only its grid can start too low.
-        above = inputs.options.penalty.l1_ratio < 1e-3 and 0 < Leftover(route, latest.raw, latest.path, 0).share < 0.5
+        above = (
+            inputs.options.penalty.l1_ratio < LEAST_L1_RATIO
+            and 0 < Leftover(route, latest.raw, latest.path, 0).share < 0.5
+        )
         if not (below or above):
             return best
         # With more columns than rows, each decade near the end costs more than all before it.

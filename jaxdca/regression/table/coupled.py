@@ -8,6 +8,7 @@ import numpy as np
 
 from ...problem.losses.survival import Cox
 from ...problem.losses.times import RiskSets
+from ...tracing.arrays import ceil_div
 from ...tracing.types import Array, Floats
 from ..programs.options import for_small_loops
 from ..programs.program import Program
@@ -71,7 +72,7 @@ class Coupled:
         self.died = loss.b * weights / weights.sum()
 
     def _call(self, function: Callable[..., Array], stack: Floats, height: int, *common: Floats) -> Floats:
-        spread = np.zeros((-(-len(stack) // height) * height or height, self.rows))
+        spread = np.zeros((ceil_div(len(stack), height) * height or height, self.rows))
         spread[: len(stack), : self.n] = stack
         parts = [_PROGRAMS[function](self.loss, *common, part) for part in spread.reshape(-1, height, self.rows)]
         return np.concatenate(parts)[: len(stack)]

@@ -6,11 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...problem.constraints import Box
+from ...problem.penalties.penalty import LEAST_L1_RATIO
 from ...solver.certificate import least_slope
 from ...tracing.types import Floats
 from .columns import Columns
 from .inputs import Inputs
 from .scales import FitScales
+
+NULL_MAX_ITER = 10_000  # The null model has its own limit, since every lambda depends on it.
 
 
 def entry_lams(inputs: Inputs, box: Box | None, gradient: Floats) -> np.ndarray:
@@ -28,7 +31,7 @@ def free_variables(inputs: Inputs) -> np.ndarray:
 
 def tolerance_per_lam(inputs: Inputs, units: Floats) -> float:
     """Return the residual that the penalty's slope allows at a lambda of 1. See `Scales.tolerance`."""
-    if inputs.options.slope_share == np.inf:
+    if inputs.options.tol_was_given:
         return np.inf
     slopes = inputs.options.penalty.l1_ratio / entry_lams(inputs, None, np.ones(inputs.data.n_variables))
     return inputs.options.slope_share * float(least_slope(slopes * np.isfinite(units), units))
@@ -51,7 +54,7 @@ class Null:
         lams = entry_lams(inputs, columns.box(inputs), self.gradient)
         largest = np.max(lams, where=np.isfinite(lams), initial=0.0)
         # A pure ridge has no lambda at which everything is 0, so its grid starts where glmnet's does.
-        return float((largest or self.scales.largest) / max(inputs.options.penalty.l1_ratio, 1e-3))
+        return float((largest or self.scales.largest) / max(inputs.options.penalty.l1_ratio, LEAST_L1_RATIO))
 
 
 Refit = Callable[[np.ndarray, list[FitScales], float], list[np.ndarray]]
@@ -71,8 +74,8 @@ def fit_nulls(inputs: Inputs, columns: list[Columns], gradients: list[np.ndarray
     free = free_variables(inputs)
     noise = gradient_noise(inputs)
     tol = null_tol(inputs)
-    at_zero = inputs.options.box is None or np.all((inputs.options.box.lower <= 0) & (inputs.options.box.upper >= 0))
-    if inputs.data.fit_intercept and not (at_zero and inputs.data.response.null_intercept(inputs.data.weights)[1]):
+    data = inputs.data
+    if data.fit_intercept and not (inputs.options.allows_zero and data.response.null_intercept(data.weights)[1]):
         for _ in range(2):  # The first pass is measured against the gradient at a guess.
             gradients = refit(np.zeros_like(free), scales(), tol)
     plain = scales()

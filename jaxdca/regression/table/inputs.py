@@ -57,6 +57,11 @@ class TrainingData:
     standardize: bool
 
     @property
+    def shares(self) -> Floats:
+        """The weights, scaled to add up to 1."""
+        return self.weights / self.weights.sum()
+
+    @property
     def centres(self) -> bool:
         """Whether a constant added to a column makes no difference, so that the columns can be centred."""
         return self.fit_intercept or self.response.loss.couples_rows
@@ -114,6 +119,15 @@ class CheckedOptions:
     @property
     def path_length(self) -> int:
         return self.n_lams if self.lams is None else len(self.lams)
+
+    @property
+    def tol_was_given(self) -> bool:
+        return self.slope_share == np.inf
+
+    @property
+    def allows_zero(self) -> bool:
+        """Whether 0 is within the bounds of every column."""
+        return self.box is None or bool(np.all((self.box.lower <= 0) & (self.box.upper >= 0)))
 
     @property
     def has_working_sets(self) -> bool:

@@ -11,6 +11,7 @@ from jax import lax
 from jax.scipy.linalg import cho_solve
 
 from ...problem.terms import Term
+from ...tracing.arrays import ceil_div
 from ...tracing.lanes import largest_of_lanes
 from ...tracing.products import dot
 from ...tracing.types import Array
@@ -70,7 +71,7 @@ def weighted_gram(term: Term, entries: Array, weights: Array) -> Array:
         scaled = roots[:, None] * columns.at[rows[i]].get(mode="clip")
         return total + dot(scaled.T, scaled)
 
-    count = largest_of_lanes(-(-jnp.count_nonzero(weights) // _ROWS_AT_ONCE))
+    count = largest_of_lanes(ceil_div(jnp.count_nonzero(weights), _ROWS_AT_ONCE))
     return lax.fori_loop(0, count, add, jnp.zeros((len(entries),) * 2, weights.dtype))
 
 

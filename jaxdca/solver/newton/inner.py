@@ -142,7 +142,7 @@ class _Inner(Module):
         moves = trial.accepted & old.going
         accepted = SOLVER.accept(state, trial.replace(accepted=moves), old.next_L)
         k = jnp.where(moves, old.k + 1, old.k)
-        unsettled = self.is_unsettled(accepted) | ~moves if tests else True
+        unsettled = (self.is_unsettled(accepted) | ~moves) if tests else True
         return Descent(
             point=_bare(accepted.point),
             previous=select(moves, old.point, old.previous),

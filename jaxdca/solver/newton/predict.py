@@ -1,9 +1,12 @@
 """Warm starts along a path: extrapolation in lambda, and waypoints for a nonconvex penalty."""
 
+from typing import Any
+
 import numpy as np
 
 from ...problem.losses.loss import Loss
 from ...problem.penalties.penalty import Penalty
+from ...tracing.arrays import ceil_div
 from ...tracing.types import Data, Either, Floats, Scalar, namespace
 from . import settings
 
@@ -59,9 +62,20 @@ def _furthest() -> int:
 
 def window_width(n_lams: int) -> int:
     """Return how many lambdas are to share a working set on a CPU, so that the last window needs little padding."""
-    fewest = -(-n_lams // settings.WINDOW)
-    widths = [-(-n_lams // n_windows) for n_windows in (fewest, fewest + 1)]
+    fewest = ceil_div(n_lams, settings.WINDOW)
+    widths = [ceil_div(n_lams, n_windows) for n_windows in (fewest, fewest + 1)]
     return min(widths, key=lambda width: -n_lams % width)
+
+
+def _is_short_jump(start: Data | float, lam: Data | float) -> Any:
+    """Return whether a nonconvex fit may go from the lambda `start` down to `lam` without a waypoint."""
+    return lam >= settings.LONGEST_JUMP * start
+
+
+def nonconvex_width(lams: Floats, most: int) -> int:
+    """Return the one width, up to `most`, at which every window of decreasing lambdas is within a short jump."""
+    fitting = (width for width in range(most, 1, -1) if np.all(_is_short_jump(lams[:-width], lams[width:])))
+    return next(fitting, 1)
 
 
 def nonconvex_windows(lams: Floats, most: int) -> list[slice]:
@@ -73,7 +87,7 @@ def nonconvex_windows(lams: Floats, most: int) -> list[slice]:
     windows = [slice(0, 1)]
     first = 1
     while first < len(lams):
-        within_reach = lams[first : first + most] >= settings.LONGEST_JUMP * lams[first - 1]
+        within_reach = _is_short_jump(lams[first - 1], lams[first : first + most])
         windows.append(slice(first, first + max(int(within_reach.sum()), 1)))
         first = windows[-1].stop
     return windows

@@ -16,6 +16,11 @@ class Sparsity(Formula):
     separable_h: ClassVar[bool] = False  # `h` is a sum over entries and flat at 0, so only `g` keeps an entry there.
     has_kinks: ClassVar[bool] = True  # `stop_at_zero` knows its kinks, so Newton steps can stay between them.
 
+    @classmethod
+    def inherits_working_sets(cls) -> bool:
+        """Return whether it or a base class has them. A subclass that has lost that claim can still run on a CPU."""
+        return any(vars(kind).get("working_sets") for kind in cls.__mro__)
+
     @property
     def has_signed_violation(self) -> bool:
         """Whether `violation` adds the gradient of `g` wherever x is not 0, and does not only measure a distance."""
@@ -35,6 +40,11 @@ class Sparsity(Formula):
     def pull(self, gradient: Array) -> tuple[Array, Scalar]:
         """Return how hard a gradient pulls each entry away from 0, and the pull that `g` can withstand."""
         return self.sizes(gradient)[:2]
+
+    def largest_pull(self, gradient: Array) -> Array:
+        """Return the largest pull on a penalised entry, as a multiple of the one that `g` can withstand."""
+        pull, level = self.pull(gradient)
+        return jnp.max(jnp.where(level > 0, pull / jnp.where(level > 0, level, 1), 0))
 
     def knots(self, level: Scalar) -> tuple[Scalar, ...]:
         """Return the sizes at which `h` is not twice differentiable."""

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ....solver.newton import cost, settings
-from ....tracing.arrays import aligned_zeros
+from ....tracing.arrays import aligned_zeros, ceil_div
 from ....tracing.types import Floats, HostMatrix
 from ...table.columns import Columns
 from ...table.matrix import pieces
@@ -22,7 +22,7 @@ class Store:
         self.X = design.X
         self.centre = design.centre
         self.gain = design.gain
-        self.rows = aligned_zeros((-(-p // BLOCK) * BLOCK, n), dtype)  # Only written rows take memory.
+        self.rows = aligned_zeros((ceil_div(p, BLOCK) * BLOCK, n), dtype)  # Only written rows take memory.
         self.place = np.full(p, -1)
         self.count = 0
         self.at_once = max(IN_CACHE // n, 16)

@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 
 from ....problem.operators.sparse import IN_BOUNDS, strip_sums
-from ....tracing.arrays import aligned_zeros
+from ....tracing.arrays import aligned_zeros, ceil_div
 from ....tracing.products import dot
 from ....tracing.types import Array, Data, Module, static
 from ...programs.sharing import size_class
@@ -30,7 +30,7 @@ class Blocks(Module):
 
     @classmethod
     def of(cls, columns: np.ndarray, used: int) -> Self:
-        return cls(columns, np.int32(-(-used // BLOCK)))
+        return cls(columns, np.int32(ceil_div(used, BLOCK)))
 
     n_rows = property(lambda self: self.columns.shape[1])
     n_columns = property(lambda self: len(self.columns))
@@ -68,7 +68,7 @@ class Strips(Module):
                 aligned_zeros(shape, dtype), aligned_zeros(shape, np.int32), aligned_zeros((room,), np.int32), 0, 0
             )
         lengths = np.diff(matrix.indptr)
-        counts = -(-lengths // width)
+        counts = ceil_div(lengths, width)
         total = int(counts.sum())
         places = np.repeat(width * (np.cumsum(counts) - counts) - matrix.indptr[:-1], lengths)
         places += np.arange(len(places))
@@ -76,7 +76,7 @@ class Strips(Module):
         old.values.ravel()[places] = matrix.data
         old.columns.ravel()[places] = matrix.indices
         old.rows[:total] = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
-        return old.replace(count=np.int32(-(-total // _CHUNK)), n_rows=n_rows)
+        return old.replace(count=np.int32(ceil_div(total, _CHUNK)), n_rows=n_rows)
 
     def times(self, x: Array) -> Array:
         def add(i: Array, total: Array) -> Array:

@@ -15,7 +15,7 @@ from jax import lax
 from ....problem.losses.rows import RowLoss
 from ....solver.certificate import Scales
 from ....solver.newton import forcing, settings
-from ....tracing.arrays import aligned_zeros
+from ....tracing.arrays import aligned_zeros, ceil_div
 from ....tracing.products import dot
 from ....tracing.types import Array, Data, Module
 from ...table.inputs import Inputs
@@ -158,7 +158,7 @@ class Chord:
         self.tiles = aligned_zeros((long, capacity // _WIDE + 1, _WIDE, _LONG), np.float32)
         self.rows = aligned_zeros((long, 4, _LONG))
         self.entries = np.ones((4, capacity + 1))
-        self.blocks = np.array([-(-self.n // _LONG), 0], np.int32)
+        self.blocks = np.array([ceil_div(self.n, _LONG), 0], np.int32)
         formula = model.loss.replace(A=None, b=None, offset=None)
         self.data = ChordData(formula, self.tiles, self.rows, self.entries, self.blocks)
 
