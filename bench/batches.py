@@ -19,7 +19,7 @@ from . import data
 from .batch_data import CODES, PATHS, voxels
 from .common import median_time, report, table
 from .loops import CAP, Jobs, race
-from .workers import ROOT, Case, Worker, in_turns
+from .workers import ROOT, Case, Worker, certified
 
 DTYPES = {1e-4: np.float32, 1e-6: np.float64}
 PENALTIES = {"l1": penalties.L1, "mcp": penalties.MCP, "scad": penalties.SCAD, "l1-l2": penalties.L1MinusL2}
@@ -82,10 +82,7 @@ def scale_case(targets: int) -> Case:
 
 def _ours(tol: float, *runs: tuple[Any, ...]) -> list[dict[str, float]]:
     """Each run is a worker, a case, a workload and a penalty."""
-    found = in_turns(*[(worker, f"bench.batches:{case.__name__}", *rest, tol) for worker, case, *rest in runs])
-    if not found[0]["violation"] <= 1.05 * tol:
-        raise RuntimeError(f"{runs[0][1:]} ended at a violation of {found[0]['violation']:.1e}")
-    return found
+    return certified(tol, *[(*run, tol) for run in runs])
 
 
 def _shown(seconds: float | None) -> str:

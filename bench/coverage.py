@@ -11,6 +11,7 @@ import numpy as np
 import jaxdca
 
 from .common import report, table, two_processes
+from .responses import draw_response
 
 FAMILIES = "squared", "logistic", "poisson", "gamma", "tweedie", "cox"
 # A strong effect is some seven standard errors at 200 rows, or four under the logistic loss. A weak one is 0.3 of it.
@@ -59,22 +60,7 @@ def draw(setting: Setting, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarra
     coef[places] = STRONG[setting.loss] * signs * sizes
     if setting.noise == "unequal":
         noise *= np.hypot(*X[:, places[[0, 3]]].T) / np.sqrt(2)
-    return X, response(setting.loss, X @ coef, noise, rng), coef, options
-
-
-def response(loss: str, u: np.ndarray, noise: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    mean = np.exp(u)
-    if loss == "cox":
-        life = rng.exponential(1 / mean)
-        censoring = rng.exponential(3, len(u))
-        return np.column_stack([np.minimum(life, censoring), life <= censoring])
-    return {
-        "squared": lambda: u + noise,
-        "logistic": lambda: u + rng.logistic(size=len(u)) > 0,
-        "poisson": lambda: rng.poisson(mean),
-        "gamma": lambda: rng.gamma(2, mean / 2),
-        "tweedie": lambda: rng.gamma(2 * rng.poisson(2 * mean**0.5), mean**0.5 / 4),
-    }[loss]()
+    return X, draw_response(setting.loss, X @ coef, noise, rng), coef, options
 
 
 def kinds_of(coef: np.ndarray) -> list[np.ndarray]:

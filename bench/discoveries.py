@@ -6,16 +6,20 @@ import itertools
 import sys
 
 import numpy as np
-import scipy.special
 
 import jaxdca
 from tests import textbook
 
 from .common import report, table, two_processes
+from .responses import draw_response
 
 ROWS, COLUMNS, EFFECTS, LEVEL = 400, 200, 6, 0.2
 STABILITY_TRIALS = 20
-FAMILIES = "squared", "logistic", "binomial", "poisson", "negative-binomial", "gamma", "tweedie", "cox"
+# For each family, this is the size of every effect.
+SIZES = {
+    "squared": 0.5, "logistic": 1.0, "binomial": 0.5, "poisson": 0.25, "negative-binomial": 0.25, "gamma": 0.25,
+    "tweedie": 0.25, "cox": 0.5,
+}  # fmt: skip
 
 
 def instance(loss: str, correlation: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -24,20 +28,8 @@ def instance(loss: str, correlation: float, seed: int) -> tuple[np.ndarray, np.n
     X = rng.standard_normal((ROWS, COLUMNS))
     for j in range(EFFECTS + 1, COLUMNS):
         X[:, j] = correlation * X[:, j - 1] + np.sqrt(1 - correlation**2) * X[:, j]
-    u = X[:, :EFFECTS] @ np.resize([0.5, -0.5], EFFECTS)
-    mean = np.exp(u / 2)
-    if loss == "cox":
-        life, censoring = rng.exponential(np.exp(-u)), rng.exponential(3, ROWS)
-        return X, np.column_stack([np.minimum(life, censoring), life <= censoring])
-    return X, {
-        "squared": lambda: u + rng.standard_normal(ROWS),
-        "logistic": lambda: 1 * (2 * u + rng.logistic(size=ROWS) > 0),
-        "binomial": lambda: rng.binomial(5, scipy.special.expit(u)) / 5,
-        "poisson": lambda: rng.poisson(mean),
-        "negative-binomial": lambda: rng.poisson(rng.gamma(2, 2 * mean)),
-        "gamma": lambda: rng.gamma(2, mean / 2),
-        "tweedie": lambda: rng.gamma(2 * rng.poisson(2 * mean**0.5), mean**0.5 / 4),
-    }[loss]()
+    u = X[:, :EFFECTS] @ np.resize([SIZES[loss], -SIZES[loss]], EFFECTS)
+    return X, draw_response(loss, u, rng.standard_normal(ROWS), rng)
 
 
 def with_error(values: np.ndarray) -> str:
@@ -79,7 +71,7 @@ def main() -> None:
     parser.add_argument("--trials", type=int, default=100, help="draws for each cell of the rates")
     one = functools.partial(rates_row, trials=parser.parse_args().trials)
     with two_processes() as pool:
-        rates, ratios = zip(*pool.map(one, itertools.product(FAMILIES, ["l1", "mcp"])), strict=True)
+        rates, ratios = zip(*pool.map(one, itertools.product(SIZES, ["l1", "mcp"])), strict=True)
         bounds = list(pool.map(bounds_row, itertools.product(["squared", "logistic"], (0, 0.8))))
     text = table(["loss", "penalty", "no weights", "exponential weights", "correlated noise"], rates)
     header = ["loss", "correlation", "bound", "false, observed", f"true, of {EFFECTS}"]

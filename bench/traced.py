@@ -19,7 +19,7 @@ from jaxdca import losses, penalties, solvers
 from . import data
 from .common import report, table
 from .referee import judge
-from .workers import ROOT, Case, Worker, in_turns
+from .workers import ROOT, Case, Worker, certified
 
 TOL = 1e-6
 PENALTIES = {"l1": penalties.L1, "mcp": penalties.MCP}
@@ -84,13 +84,6 @@ def solve_case(name: str, share: float, l1_ratio: float, gradient: bool, whole: 
     return _compiled(function, share * work.lams[0] / l1_ratio, loss, describe=describe)
 
 
-def _timed(ours: tuple[Any, ...], theirs: tuple[Any, ...]) -> list[dict[str, float]]:
-    found = in_turns(*[(worker, f"bench.traced:{case.__name__}", *rest) for worker, case, *rest in (ours, theirs)])
-    if not found[0]["violation"] <= 1.05 * TOL:
-        raise RuntimeError(f"{ours[1:]} ended at a violation of {found[0]['violation']:.1e}")
-    return found
-
-
 def _with_mean(rows: Iterator[Row]) -> Iterator[Row]:
     seen = []
     for row in rows:
@@ -109,7 +102,9 @@ def paths(ours: Worker, other: Worker) -> Iterator[Row]:
 
     def rows(penalty: str, batch_size: int | None) -> Iterator[Row]:
         for name in data.WORKLOADS:
-            a, b = _timed((ours, path_case, name, penalty, batch_size), (other, fit_case, name, penalty, "host"))
+            a, b = certified(
+                TOL, (ours, path_case, name, penalty, batch_size), (other, fit_case, name, penalty, "host")
+            )
             yield f"`solve_path`, {name}, {penalty}", a["seconds"], "`fit_path`", b["seconds"]
 
     yield from _with_mean(rows("l1", None))
@@ -119,7 +114,7 @@ def paths(ours: Worker, other: Worker) -> Iterator[Row]:
 def single(ours: Worker, other: Worker) -> Iterator[Row]:
     for gradient in False, True:
         problem = solve_case, "wide", 0.1, 1.0, gradient
-        a, b = _timed((ours, *problem, False), (other, *problem, True))
+        a, b = certified(TOL, (ours, *problem, False), (other, *problem, True))
         what = "`solve` and its gradient" if gradient else "`solve`"
         yield f"{what}, wide", a["seconds"], "whole matrix", b["seconds"]
         yield "compiling it", a["compilation"], "whole matrix", b["compilation"]
@@ -129,13 +124,13 @@ def dense(ours: Worker, other: Worker) -> Iterator[Row]:
     """Elastic nets that are nearly ridges, where working sets can only lose."""
     for name in data.WORKLOADS:
         problem = solve_case, name, 1e-3, 0.01, False
-        a, b = _timed((ours, *problem, False), (other, *problem, True))
+        a, b = certified(TOL, (ours, *problem, False), (other, *problem, True))
         yield f"`solve`, {name}, {a['density']:.0%} non-zero", a["seconds"], "whole matrix", b["seconds"]
 
 
 def routes(ours: Worker, other: Worker) -> Iterator[Row]:
     for name in data.WORKLOADS:
-        a, b = _timed((ours, fit_case, name, "mcp", "device"), (other, fit_case, name, "mcp", "host"))
+        a, b = certified(TOL, (ours, fit_case, name, "mcp", "device"), (other, fit_case, name, "mcp", "host"))
         yield f"device route, {name}, mcp", a["seconds"], "host route", b["seconds"]
         yield "its first call", a["compilation"], "a later one", a["seconds"]
         yield "its mean objective", a["objective"], "host route", b["objective"]

@@ -1,6 +1,7 @@
 """Timing calls in turns, each in a process of its own."""
 
 import importlib
+import inspect
 import json
 import os
 import statistics
@@ -40,6 +41,17 @@ def in_turns(*runs: tuple[Any, ...], seconds: float = 4) -> list[dict[str, float
     while not found or (len(found) < 15 and sum(run["seconds"] for turn in found for run in turn) < seconds):
         found.append([worker.run(*rest) for worker, *rest in runs])
     return [each[0] | {"seconds": statistics.median(r["seconds"] for r in each)} for each in zip(*found, strict=True)]
+
+
+def certified(tol: float, *runs: tuple[Any, ...]) -> list[dict[str, float]]:
+    """Return `in_turns` for cases that are given as functions. The first must end within `tol` of optimality."""
+    named = [
+        (worker, f"bench.{Path(inspect.getfile(case)).stem}:{case.__name__}", *rest) for worker, case, *rest in runs
+    ]
+    found = in_turns(*named)
+    if not found[0]["violation"] <= 1.05 * tol:
+        raise RuntimeError(f"{named[0][1:]} ended at a violation of {found[0]['violation']:.1e}")
+    return found
 
 
 def _serve() -> None:
