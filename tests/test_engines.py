@@ -45,6 +45,13 @@ def test_the_host_route_on_small_tables(kind):
     outcomes(sweep.check_fit_path, kind, 12)
 
 
+@pytest.mark.slow
+def test_a_fit_is_certified_where_the_mean_of_a_row_without_weight_overflows():
+    outcome = sweep.check_fit_path(Case("tweedie", "group-scad", (12, 24), np.float64, False, 2282))
+    assert outcome.statuses == [0] * 5
+    assert outcome.faults == []
+
+
 @cases(0, ["squared", "logistic", "multinomial", "cox", "outputs"])
 def test_the_host_route_with_a_gram_matrix_in_single_precision(kind):
     found = outcomes(sweep.check_large_gram, kind, 3)

@@ -50,7 +50,8 @@ def risk_sets(y, w, strata=None, ties="efron"):
 def mean_loss(loss, u, y, w, strata=None, ties="efron"):
     """The loss over the total weight, and its gradient in `u`."""
     if loss != "cox":
-        value, slope = row_loss(loss, u, y)
+        counted = np.where(w > 0, np.transpose(u), 0).T  # Nothing limits the predictor of a row without weight.
+        value, slope = row_loss(loss, counted, y)
         return w @ value.reshape(len(w), -1).sum(axis=1) / w.sum(), (slope.T * w).T / w.sum()
     value, slope = -(w * y[:, -1]) @ u, -w * y[:, -1]
     for _, count, shares in risk_sets(y, w, strata, ties):
