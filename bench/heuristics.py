@@ -58,7 +58,7 @@ HEURISTICS = {
         {(predict, "step_ratio"): lambda lam, *_: 0 * lam}, "wide/l1 riboflavin/l1 alike/l1"
     ),
     "a parabola for the gradient": Heuristic(
-        {(predict, "gradient_weights"): _on_a_line}, "BASEHOCK/l1 counts/l1 huber/l1"
+        {(predict, "gradient_weights"): _on_a_line}, "BASEHOCK/l1 counts/l1 w8a/l1 huber/l1 cox-tall/l1"
     ),
     "the forcing term": Heuristic({"FORCING": 1e-9}, "w8a/l1 cox-wide/l1/coarse huber/l1", compiled=True),
     "subspace steps": Heuristic({"TRIALS": NEVER}, "riboflavin/l1 CINA/l1 alike/l1", compiled=True),
@@ -73,7 +73,7 @@ HEURISTICS = {
     "going on from a rough fit": Heuristic({"ON_TRACK": 0}, "wide/mcp/fine alike/mcp/fine"),
     "going on after mild steps": Heuristic({"MILD": 0}, "counts/mcp huber/mcp CINA/mcp w8a/mcp cox-tall/mcp"),
     "l1-minus paths out of order": Heuristic(
-        {(predict, "goes_in_order"): lambda loss, penalty: not penalty.convex}, "BASEHOCK/l1-l2 counts/l1-l2"
+        {(predict, "goes_in_order"): lambda loss, penalty: not penalty.convex}, "BASEHOCK/l1-l2 counts/l1-l2 CINA/l1-l2"
     ),
     "dropping known minima": Heuristic({"SAME_MINIMUM": 0}, "CINA/l1-l2 BASEHOCK/l1-l2"),
     "descents that fit the slots": Heuristic({(Restarts, "_that_fit"): lambda _, all_: all_}, "wide/capped-l1"),
@@ -83,8 +83,13 @@ HEURISTICS = {
     "waypoints": Heuristic({"LONGEST_JUMP": 0}, "riboflavin/mcp/last wide/mcp/last riboflavin/mcp/coarse"),
     "exchanges": Heuristic({"MOST_EXCHANGES": 0}, "riboflavin/mcp alike/mcp"),
     "joint entry": Heuristic({(escape, "can_enter_jointly"): lambda *_: False}, "Prostate-GE/mcp/coarse BASEHOCK/mcp"),
-    "short subspace steps": Heuristic({"SUBSPACE_ITERATIONS": NEVER}, "wide/l1/traced alike/l1/traced"),
-    "longer limits for hard problems": Heuristic({"LATE_SHARE": 0}, "riboflavin/l1/coarse/fine/traced alike/l1/traced"),
+    "short subspace steps": Heuristic(
+        {"SUBSPACE_ITERATIONS": NEVER},
+        "riboflavin/mcp/traced riboflavin/mcp/fine/traced wide/l1/traced alike/l1/traced",
+    ),
+    "longer limits for hard problems": Heuristic(
+        {"LATE_SHARE": 0}, "riboflavin/mcp/fine/traced riboflavin/l1/coarse/fine/traced alike/l1/traced"
+    ),
 }
 
 
