@@ -142,8 +142,11 @@ def main() -> None:
             print(f"skipping {problem}: {reason}", file=sys.stderr)
             continue
         tolerances, rows, spent = TOLERANCES[cases[0].experiment], [], {}
-        for method in [*published, *UNPUBLISHED]:
-            curves = [errors(case, method, POISSON_LIMIT if problem == "poisson" else LIMIT) for case in cases]
+        methods = [*published, *UNPUBLISHED]
+        limit = POISSON_LIMIT if problem == "poisson" else LIMIT
+        # The methods take turns, so that a slow spell of the machine does not fall on one of them.
+        turns = [[errors(case, method, limit) for method in methods] for case in cases]
+        for method, *curves in zip(methods, *turns, strict=True):
             theirs = [f" ({k})" for k in published.get(method, ())] + [" (max)" * (method in published)] * 5
             rows.append([method, *map(functools.partial(_cell, curves), tolerances, theirs)])
             ax.loglog(curves[0][1], np.maximum(curves[0][0], tolerances[-1] / 2), label=method)
