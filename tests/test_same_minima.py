@@ -26,7 +26,7 @@ def correlated(seed, loss):
     return X, (signal / 2 + rng.logistic(size=100) > 0).astype(float)
 
 
-def mean_objectives(penalty, loss, n_lams, seeds=range(12)):
+def mean_objectives(penalty, loss, n_lams, seeds):
     """Return those of `solve_path`, the host route and the device route."""
     found = []
     for seed in seeds:
@@ -48,6 +48,8 @@ def mean_objectives(penalty, loss, n_lams, seeds=range(12)):
 @pytest.mark.filterwarnings("ignore::jaxdca.SeparationWarning")  # Some of the wide logistic fits are separable.
 @pytest.mark.parametrize(("penalty", "loss"), [*((name, "squared") for name in PENALTIES), ("mcp", "logistic")])
 def test_solve_path_and_both_routes_end_within_a_hundredth(penalty, loss):
+    # On one logistic table the levels differ by up to 6% either way, so it takes more tables to resolve 1%.
+    seeds = range(12 if loss == "squared" else 48)
     for n_lams in 4, 40:
-        means = mean_objectives(penalty, loss, n_lams)
+        means = mean_objectives(penalty, loss, n_lams, seeds)
         assert means.max() <= 1.01 * means.min()
