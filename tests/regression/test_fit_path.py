@@ -20,12 +20,19 @@ SMOOTH = [name for name, kind in LOSSES.items() if kind.is_smooth]
 GRID = {"n_lams": 12, "lam_ratio": 0.05}
 
 
+def pairs():
+    """Each pair is a program, so the later families, which differ only in their formula, take turns among penalties.
+
+    The quick ones are every penalty for the first family, and the first penalty of each other family.
+    """
+    for i, loss in enumerate(SMOOTH):
+        names = [name for j, name in enumerate(PENALTIES) if i < 5 or (i + j) % 3 == 0]
+        for name in names:
+            yield pytest.param(loss, name, marks=[] if i == 0 or name == names[0] else [pytest.mark.slow])
+
+
 @pytest.mark.filterwarnings("ignore::jaxdca.SeparationWarning")
-@pytest.mark.parametrize(
-    ("loss", "penalty"),
-    # Each pair is a program, so the later families, which differ only in their formula, take turns among the penalties.
-    [(loss, name) for i, loss in enumerate(SMOOTH) for j, name in enumerate(PENALTIES) if i < 5 or (i + j) % 3 == 0],
-)
+@pytest.mark.parametrize(("loss", "penalty"), list(pairs()))
 def test_every_loss_and_penalty_is_certified_dense_and_sparse(loss, penalty):
     X, y = regression(n=120, p=9, loss=loss)
     X[abs(X) < 0.4], options = 0, {"loss": loss, "penalty": penalty, **needs(loss)}

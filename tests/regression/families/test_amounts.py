@@ -12,6 +12,7 @@ RIDGE = {"penalty": "l1", "l1_ratio": 0, "standardize": False, "tol": 1e-10}
 LASSO = {"penalty": "l1", "lams": [0.1, 0.0], "tol": 1e-10}
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize(("loss", "power"), [("gamma", 2), ("tweedie", 1.3)])
 def test_fits_and_deviances_match_scikit_learn(loss, power):
     (X, y), w = regression(loss=loss), 1.0 + np.arange(60) % 3

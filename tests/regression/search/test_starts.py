@@ -103,6 +103,7 @@ def test_free_columns_bounds_and_a_ridge_leave_the_top_in_its_place():
     textbook.assert_certified(path, X, y, scale=1.0, **options)
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize(
     ("penalty", "columns", "noise"), [("l1-l2", 12, 0), (penalties.TopK(k=2), 2, 1), ("log-sum", 12, 1)], ids=str
 )

@@ -84,6 +84,7 @@ def test_an_unscaled_column_and_one_that_hides_behind_its_twin():
         assert cv.mean[cv.index_best] < 1.03 * least_squares_error(X, y)
 
 
+@pytest.mark.first_is_quick
 @pytest.mark.parametrize("penalty", ["mcp", "l1"])
 @pytest.mark.parametrize(("loss", "n", "p"), [("squared", 60, 12), ("squared", 60, 300), ("poisson", 200, 12)])
 def test_a_span_that_was_enough_is_kept(loss, n, p, penalty):
