@@ -20,10 +20,10 @@ SMOOTH = [name for name, kind in LOSSES.items() if kind.is_smooth]
 GRID = {"n_lams": 12, "lam_ratio": 0.05}
 
 
-def pairs():
-    """Each pair is a program, so the later families, which differ only in their formula, take turns among penalties.
+def loss_penalty_pairs():
+    """Yield the pairs to test. The quick ones are all those of the first loss, and the first of each other loss.
 
-    The quick ones are every penalty for the first family, and the first penalty of each other family.
+    Each pair compiles a program, so the later losses, which differ only in their formula, get every third penalty.
     """
     for i, loss in enumerate(SMOOTH):
         names = [name for j, name in enumerate(PENALTIES) if i < 5 or (i + j) % 3 == 0]
@@ -32,7 +32,7 @@ def pairs():
 
 
 @pytest.mark.filterwarnings("ignore::jaxdca.SeparationWarning")
-@pytest.mark.parametrize(("loss", "penalty"), list(pairs()))
+@pytest.mark.parametrize(("loss", "penalty"), list(loss_penalty_pairs()))
 def test_every_loss_and_penalty_is_certified_dense_and_sparse(loss, penalty):
     X, y = regression(n=120, p=9, loss=loss)
     X[abs(X) < 0.4], options = 0, {"loss": loss, "penalty": penalty, **needs(loss)}
